@@ -1,0 +1,90 @@
+"""Emulate the output distribution of a slow, random simulator, and optimise its quantiles.
+
+Names are imported on first use, so that the command line starts without torch.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from qfgp._errors import (
+    FitError,
+    InputError,
+    QFGPError,
+    QFGPWarning,
+    SimulatorError,
+    StorageError,
+    StudyFinished,
+)
+
+if _TYPE_CHECKING:
+    from qfgp import plots as plots
+    from qfgp import simulators as simulators
+    from qfgp._acquisition.qfei import QFEI
+    from qfgp._emulator.emulator import QuantileEmulator
+    from qfgp._objectives import Constraint, CVaR, Mean, Probability, Quantile
+    from qfgp._spaces.box import Box
+    from qfgp._spaces.candidates import Candidates
+    from qfgp._spaces.grid import Grid
+    from qfgp._study.result import Result
+    from qfgp._study.settings import Options
+    from qfgp._study.study import Study, optimize
+    from qfgp._study.trial import Trial
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "QFEI",
+    "Box",
+    "CVaR",
+    "Candidates",
+    "Constraint",
+    "FitError",
+    "Grid",
+    "InputError",
+    "Mean",
+    "Options",
+    "Probability",
+    "QFGPError",
+    "QFGPWarning",
+    "Quantile",
+    "QuantileEmulator",
+    "Result",
+    "SimulatorError",
+    "StorageError",
+    "Study",
+    "StudyFinished",
+    "Trial",
+    "optimize",
+]
+
+_HOMES = {
+    "QFEI": "_acquisition.qfei",
+    "QuantileEmulator": "_emulator.emulator",
+    "Constraint": "_objectives",
+    "CVaR": "_objectives",
+    "Mean": "_objectives",
+    "Probability": "_objectives",
+    "Quantile": "_objectives",
+    "Box": "_spaces.box",
+    "Candidates": "_spaces.candidates",
+    "Grid": "_spaces.grid",
+    "Result": "_study.result",
+    "Options": "_study.settings",
+    "Study": "_study.study",
+    "optimize": "_study.study",
+    "Trial": "_study.trial",
+}
+_MODULES = ("plots", "simulators")
+
+
+def __getattr__(name: str) -> object:
+    if name in _MODULES:
+        return _import_module(f"qfgp.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'qfgp' has no attribute {name!r}")
+    globals()[name] = getattr(_import_module(f"qfgp.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES, "__version__"]

@@ -1,0 +1,44 @@
+"""One simulator call, as a study records it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+State = Literal["pending", "complete", "failed"]
+Kind = Literal["added", "initial", "search"]
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One simulator call: run `simulator(trial.x, trial.n, trial.seed)` and tell the study.
+
+    Attributes:
+        id: The trial's position in its study, from 0.
+        x: The `(d,)` input in the space's order, environmental inputs last.
+        n: The number of draws.
+        seed: The seed to simulate with, in [0, 2**31). None for runs made earlier.
+        kind: "added" by `Study.add`, part of the "initial" design, or chosen by the "search".
+        state: "pending", "complete" or "failed".
+        values: Each objective on this call's own draws, once it is complete.
+        reason: Why the trial failed.
+    """
+
+    id: int
+    x: np.ndarray
+    n: int
+    seed: int | None
+    kind: Kind
+    state: State = "pending"
+    values: tuple[float, ...] | None = None
+    reason: str | None = None
+
+    def _key(self) -> tuple[object, ...]:
+        return (self.id, tuple(self.x.tolist()), self.n, self.seed)
+
+    def __eq__(self, other: object) -> bool:
+        """Trials are equal when they are the same call, whatever has become of it."""
+        return isinstance(other, Trial) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
