@@ -1,0 +1,196 @@
+"""The run loop: keep the engine supplied with trials, and store each outcome as it arrives."""
+
+import math
+import sys
+import time
+from collections import deque
+from contextlib import suppress
+from typing import Any
+
+from qfgp._errors import SimulatorError, StorageError, StudyFinished
+from qfgp._study.call import Outcome
+from qfgp._study.engines import Arrival, Engine
+from qfgp._study.ledger import Ledger
+from qfgp._study.signals import Stop
+from qfgp._study.trial import Trial
+
+FIRST_FAILURES = 5  # a run stops if this many of its first calls all fail,
+LATER_FAILURES = 25  # or this many in a row later on
+
+
+class Run:
+    """One call of `Study.run`, on a study that this thread has claimed."""
+
+    def __init__(self, ledger: Ledger, engine: Engine, stop: Stop, budget: int | None) -> None:
+        self._ledger, self._store = ledger, ledger.store
+        self._engine, self._stop, self._budget = engine, stop, budget
+        self._backlog: deque[Trial] = deque()  # issued before this run, or lost during it
+        self._out: set[int] = set()  # with the engine
+        self._lost_once: set[int] = set()
+        self._order: list[int] = []  # this run's calls as issued, without retries of old failures
+        self._failures: dict[int, Outcome] = {}
+        self._finished: str | None = None  # why no trial is to be had, as things stand
+        self._planning, self._simulating = 0.3, 0.0  # recent seconds per step and per call
+
+    def complete(self, progress: bool | None) -> None:
+        """Run until the study is finished, and record why it stopped."""
+        self._ledger.save()
+        retry = self._store.progress.retry
+        self._backlog += [t for t in self._store.trials if t.state == "pending" or t.id in retry]
+        if self._backlog:
+            self._ledger.note(stopped=None)
+        try:
+            with _bar(progress, *self._count()) as bar:
+                self._loop(bar)
+        except BaseException as error:
+            self._salvage(error)
+            raise
+        if self._failures and not self._store.checksums:
+            self._give_up(sorted(self._failures), "Every simulator call failed")
+        self._ledger.note(stopped=self._finished)
+
+    def _loop(self, bar: Any) -> None:
+        while True:
+            self._stop.check()
+            if arrivals := self._engine.arrived():
+                self._record(arrivals)
+                self._check_failures()
+                self._show(bar)
+            if len(self._out) < self._wanted() and (trial := self._next()):
+                self._stop.check()
+                if trial.state == "pending" and trial.id not in self._lost_once:
+                    self._order.append(trial.id)
+                self._out.add(trial.id)
+                self._engine.put(trial)
+            elif self._out:
+                self._engine.wait()
+            else:
+                return
+
+    def _wanted(self) -> int:
+        """Trials to have out: one per worker, and some ready if planning would keep workers idle.
+
+        A trial planned ahead is planned with less knowledge, so slow simulators get none, and
+        neither does a single worker, whose study stays exactly sequential.
+        """
+        workers = self._engine.capacity()
+        share = self._planning / max(self._simulating, self._planning)
+        if workers == 1 or share < 0.01:
+            return workers
+        return workers + (min(workers, math.ceil(4 * workers * share)) if self._simulating else 1)
+
+    def _next(self) -> Trial | None:
+        if self._backlog:
+            return self._backlog.popleft()
+        if self._finished is not None:
+            return None
+        trials = self._store.trials
+        if (
+            self._budget is not None
+            and sum(trial.kind == "search" for trial in trials) >= self._budget
+            and self._ledger.planner.next_kind(list(trials)) == "search"
+        ):
+            self._finished = f"the budget of {self._budget} iterations is spent"
+            return None
+        start = time.monotonic()
+        try:
+            (trial,) = self._ledger.propose(1, self._budget)
+        except StudyFinished as reason:
+            self._finished = str(reason)
+            return None
+        if trial.kind == "search":
+            self._planning += (time.monotonic() - start - self._planning) / 4
+        return trial
+
+    def _record(self, arrivals: list[Arrival]) -> None:
+        self._finished = None
+        self._keep_draws(arrivals)
+        for trial, outcome in arrivals:
+            self._out.remove(trial.id)
+            if outcome.draws is not None:
+                self._simulating += (outcome.seconds - self._simulating) / (
+                    4 if self._simulating else 1
+                )
+                continue
+            self._stop.check()  # the signal that stops the driver may have ended this call too
+            if outcome.lost and trial.id not in self._lost_once:
+                self._lost_once.add(trial.id)
+                self._backlog.appendleft(trial)
+            else:
+                self._ledger.fail(trial, outcome.reason or "")
+                self._failures[trial.id] = outcome
+
+    def _keep_draws(self, arrivals: list[Arrival]) -> None:
+        self._ledger.unsaved |= {t.id: o.draws for t, o in arrivals if o.draws is not None}
+        self._ledger.save()
+
+    def _salvage(self, error: BaseException) -> None:
+        """Store the draws that have arrived. Every other trial stays pending."""
+        self._engine.halt()
+        if isinstance(error, StorageError):
+            with suppress(StorageError):
+                self._keep_draws(self._engine.arrived())
+            return
+        self._keep_draws(self._engine.arrived())
+        if isinstance(error, KeyboardInterrupt):
+            self._ledger.note(stopped="it was interrupted")
+
+    def _check_failures(self) -> None:
+        # In the order of issue, not of arrival: failures often come back long before successes.
+        streak: list[int] = []
+        for position, id in enumerate(self._order if self._failures else ()):
+            streak = [*streak, id] if id in self._failures else []
+            if len(streak) == position + 1 == FIRST_FAILURES:
+                self._give_up(streak, f"The first {FIRST_FAILURES} simulator calls all failed")
+            if len(streak) == LATER_FAILURES:
+                self._give_up(streak, f"{LATER_FAILURES} simulator calls in a row failed")
+
+    def _give_up(self, streak: list[int], what: str) -> None:
+        """Stop, and have the next run try these inputs again: the fault is hardly theirs."""
+        later = self._order[self._order.index(streak[0]) :] if streak[0] in self._order else []
+        retry = {
+            *self._store.progress.retry,
+            *streak,
+            *(id for id in later if id in self._failures),
+        }
+        self._ledger.note(stopped=what[0].lower() + what[1:], retry=sorted(retry))
+        trial, outcome = self._store.trials[streak[-1]], self._failures[streak[-1]]
+        inputs = zip(self._ledger.settings.names, trial.x, strict=True)
+        raise SimulatorError(
+            f"{what}, so the study stopped. Mend the cause and run again: these trials will be "
+            f"tried once more. Trial {trial.id} ({', '.join(f'{k}={v:g}' for k, v in inputs)}, "
+            f"n={trial.n}, seed={trial.seed}) failed with:\n{outcome.trace or outcome.reason}"
+        )
+
+    def _count(self) -> tuple[int, int | None, str]:
+        """How much is done, of how much, in which unit."""
+        trials, settings = self._store.trials, self._ledger.settings
+        if self._budget is None and settings.max_draws is not None:
+            draws = sum(t.n for t in trials if t.state != "pending" and t.kind != "added")
+            return draws, settings.max_draws, "draw"
+        done = sum(t.state != "pending" and t.kind != "added" for t in trials)
+        if self._budget is None:
+            return done, None, "call"
+        added = sum(t.kind == "added" for t in trials)
+        initial = max(sum(t.kind == "initial" for t in trials), settings.n_initial - added)
+        return done, max(done, initial + self._budget), "call"
+
+    def _show(self, bar: Any) -> None:
+        if not bar.disable:
+            done, bar.total, _ = self._count()
+            if self._failures:
+                bar.set_postfix(failed=len(self._failures), refresh=False)
+            bar.update(done - bar.n)
+
+
+def _bar(progress: bool | None, done: int, total: int | None, unit: str) -> Any:
+    from tqdm import tqdm
+
+    if progress is None:
+        notebook = type(sys.stderr).__module__.startswith("ipykernel")
+        progress = notebook or (sys.stderr is not None and sys.stderr.isatty())
+
+    class Bar(tqdm):
+        monitor_interval = 0  # no thread left behind
+
+    return Bar(initial=done, total=total, unit=unit, desc="qfgp", disable=not progress, miniters=1)

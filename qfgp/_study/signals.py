@@ -1,0 +1,70 @@
+"""Ctrl-C and SIGTERM, held back until what has arrived is stored."""
+
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any
+
+
+class Stop:
+    """Inside this block a signal only sets `requested`; leaving the block acts on it.
+
+    Ctrl-C then raises KeyboardInterrupt, and SIGTERM raises SystemExit(143), so that the caller's
+    own clean-up runs. A second Ctrl-C does not wait. Only the main thread receives signals.
+    """
+
+    def __init__(self) -> None:
+        self.requested: int | None = None
+        self._at_once = False
+        self._pid = os.getpid()
+        self._previous: dict[int, Any] = {}
+
+    def __enter__(self) -> "Stop":
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                if (previous := signal.getsignal(number)) not in (signal.SIG_IGN, None):
+                    self._previous[number] = previous
+                    signal.signal(number, self._handle)
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        for number, previous in self._previous.items():
+            signal.signal(number, previous)
+        if self.requested is None or isinstance(error, Exception):
+            return
+        previous = self._previous[self.requested]
+        if callable(previous) and previous is not signal.default_int_handler:
+            previous(self.requested, None)
+        if self.requested == signal.SIGTERM:
+            raise SystemExit(128 + signal.SIGTERM) from None
+        if error is None:
+            raise KeyboardInterrupt
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        if os.getpid() != self._pid:  # a forked child inherited the handler
+            signal.signal(number, self._previous[number])
+            signal.raise_signal(number)
+            return
+        again = self.requested == number == signal.SIGINT
+        self.requested = self.requested or number
+        if self._at_once or again:
+            self._at_once = False
+            raise KeyboardInterrupt
+
+    def check(self) -> None:
+        """Leave the block if a signal has come."""
+        if self.requested is not None:
+            raise KeyboardInterrupt
+
+    @contextmanager
+    def at_once(self) -> Iterator[None]:
+        """Let a signal interrupt this inner block, which may last for hours."""
+        self._at_once = True
+        try:
+            self.check()
+            yield
+        finally:
+            self._at_once = False

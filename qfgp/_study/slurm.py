@@ -1,0 +1,206 @@
+"""Dask workers as Slurm jobs, started by dask-jobqueue and replaced when they end."""
+
+import getpass
+import os
+import re
+import shlex
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from qfgp._errors import InputError, SimulatorError
+
+_JOB_NAME = "qfgp-worker"
+_FRUITLESS_ROUNDS = 3  # times that every job may end in a row, with no worker seen
+
+
+@dataclass(frozen=True)
+class Slurm:
+    """Worker jobs to keep in Slurm's queue while a study runs. They talk to the driver over TLS.
+
+    Attributes:
+        jobs: How many jobs to keep.
+        workers_per_job: Simulator calls that one job runs at once.
+        cores: Cores per job, shared among its workers.
+        memory: Memory per job, such as "4GB".
+        gpus: GPUs per job: a number, or a type and a number such as "a100:1".
+        walltime: Each job's time limit, as Slurm writes it. A job that ends is replaced.
+        partition: Slurm's partition; by default the site's.
+        account: The account to charge.
+        interface: The network interface of driver and workers, such as "ib0", or "lo" on one
+            machine. By default, the one that the driver's host name stands for.
+        directives: Further options for sbatch, such as "--qos=long".
+        setup: Shell lines that each job runs first, such as "module load cuda".
+        folder: A folder that all nodes see, for the jobs' logs and short-lived TLS keys.
+    """
+
+    jobs: int = 1
+    workers_per_job: int = 1
+    cores: int = 1
+    memory: str = "4GB"
+    gpus: int | str = 0
+    walltime: str = "04:00:00"
+    partition: str | None = None
+    account: str | None = None
+    interface: str | None = None
+    directives: Sequence[str] = ()
+    setup: Sequence[str] = ()
+    folder: str | os.PathLike[str] = "qfgp-jobs"
+
+    def __post_init__(self) -> None:
+        for name in ("jobs", "workers_per_job", "cores"):
+            value = getattr(self, name)
+            self._check(name, type(value) is int and value >= 1, "an integer of at least 1")
+        self._check("cores", self.cores >= self.workers_per_job, "at least workers_per_job")
+        self._match("memory", r"(?i)\d+(\.\d+)? ?[KMGT](i?B)?", "a size such as '4GB'")
+        self._match("walltime", r"(\d+-)?\d+(:\d\d){0,2}", "a time such as '04:00:00'")
+        gpus = re.fullmatch(r"([\w.-]+:)?\d+", str(self.gpus))
+        self._check("gpus", gpus is not None, "a number, or a type and number such as 'a100:1'")
+        for name in ("partition", "account", "interface"):
+            if getattr(self, name) is not None:
+                self._match(name, r"[\w.,:@+-]+", "a name")
+        for name in ("directives", "setup"):
+            lines = getattr(self, name)
+            valid = isinstance(lines, list | tuple) and all(isinstance(s, str) for s in lines)
+            self._check(name, valid, "a list of strings")
+            object.__setattr__(self, name, tuple(lines))
+        valid = all(re.fullmatch(r"-.+", line) for line in self.directives)
+        self._check("directives", valid, "options for sbatch, such as '--qos=long'")
+        self._check("folder", isinstance(self.folder, str | os.PathLike), "a path")
+
+    def _match(self, name: str, pattern: str, expected: str) -> None:
+        value = getattr(self, name)
+        self._check(name, isinstance(value, str) and bool(re.fullmatch(pattern, value)), expected)
+
+    def _check(self, name: str, valid: bool, expected: str) -> None:
+        if not valid:
+            raise InputError(
+                f"The cluster's {name} is {getattr(self, name)!r}; expected {expected}."
+            )
+
+
+def job_arguments(settings: Slurm, folder: Path) -> dict[str, Any]:
+    """What dask-jobqueue needs to write one job's script."""
+    log = shlex.quote(str(folder / f"{_JOB_NAME}-%j.log"))
+    gpus = [] if str(settings.gpus) == "0" else [f"--gres=gpu:{settings.gpus}"]
+    # Workers must find the simulator's module wherever the driver found it.
+    own = [os.path.abspath(p) for p in sys.path if not p.startswith((sys.prefix, sys.base_prefix))]
+    return {
+        "job_name": _JOB_NAME,
+        "cores": settings.workers_per_job,  # to Dask, one thread per worker
+        "processes": settings.workers_per_job,
+        "job_cpu": settings.cores,
+        "memory": settings.memory,
+        "walltime": settings.walltime,
+        "queue": settings.partition,
+        "account": settings.account,
+        "python": shlex.quote(sys.executable),
+        "death_timeout": 60,
+        "job_extra_directives": [f"--output={log}", "--no-requeue", *gpus, *settings.directives],
+        "job_script_prologue": [
+            "set -e",
+            f"export PYTHONPATH={shlex.quote(os.pathsep.join(own))}",
+            *(
+                f"export {library}_NUM_THREADS={settings.cores // settings.workers_per_job}"
+                for library in ("OMP", "MKL", "OPENBLAS")
+            ),
+            *settings.setup,
+        ],
+        # Slurm enforces the memory. Dask's own limit would pause a worker for good below it.
+        "worker_extra_args": [
+            *("--memory-limit", "0"),
+            *("--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
+        ],
+    }
+
+
+class Jobs:
+    """The worker jobs of one cluster."""
+
+    def __init__(self, cluster: Any, settings: Slurm, folder: Path) -> None:
+        self.cluster, self._settings, self._folder = cluster, settings, folder
+        self._looked = time.monotonic()
+        self._fruitless = 0
+
+    def upkeep(self, threads: int) -> None:
+        """While workers are missing, replace the jobs that have left the queue."""
+        if threads:
+            self._fruitless = 0
+        wanted = self._settings.jobs * self._settings.workers_per_job
+        # Each look is a request to Slurm's controller, which everybody shares.
+        if threads >= wanted or time.monotonic() - self._looked < 10.0:
+            return
+        self._looked = time.monotonic()
+        queue = _slurm("squeue", "-h", "-o", "%i", "-n", _JOB_NAME, "-u", getpass.getuser())
+        if queue.returncode:  # a busy controller; ask again later
+            return
+        jobs = dict(self.cluster.workers)
+        alive = {None, *queue.stdout.split()}
+        ended = [name for name, job in jobs.items() if job.job_id not in alive]
+        self._fruitless += len(ended)
+        if not threads and self._fruitless >= _FRUITLESS_ROUNDS * self._settings.jobs:
+            log = self._folder / f"{_JOB_NAME}-{jobs[ended[-1]].job_id}.log"
+            said = log.read_text(errors="replace")[-1000:] if log.exists() else "(not written)"
+            raise SimulatorError(
+                "Slurm's jobs keep ending before their workers connect. Check the cluster's "
+                f"setup, interface and folder. {log} ends with:\n{said}"
+            )
+        if ended:
+            self.cluster.sync(self.cluster.scale_down, ended)
+        self.cluster.scale(jobs=self._settings.jobs)
+
+
+@contextmanager
+def slurm_jobs(settings: Slurm) -> Iterator[Jobs]:
+    """Start a scheduler in this process and submit the jobs; cancel them on leaving."""
+    import dask
+    from dask_jobqueue import SLURMCluster
+
+    if shutil.which("sbatch") is None:
+        raise InputError("sbatch was not found. Run on a Slurm cluster, or use local workers.")
+    interfaces = [name for _, name in socket.if_nameindex()]
+    if settings.interface not in (None, *interfaces):
+        raise InputError(
+            f"The cluster's interface is {settings.interface!r}; expected one of {interfaces}."
+        )
+    folder = Path(settings.folder).expanduser().absolute()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        keys = tempfile.TemporaryDirectory(prefix="keys-", dir=folder, ignore_cleanup_errors=True)
+    except OSError as error:
+        raise InputError(f"The cluster's folder {folder} cannot be written: {error}.") from error
+    scheduler: dict[str, Any] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    if settings.interface is None:
+        scheduler["host"] = socket.gethostname()
+    with (
+        keys,
+        # A simulator that holds Python's lock for long sends no heartbeat, yet is alive.
+        dask.config.set({"distributed.scheduler.worker-ttl": None}),
+        SLURMCluster(
+            security=True,
+            shared_temp_directory=keys.name,
+            interface=settings.interface,
+            scheduler_options=scheduler,
+            **job_arguments(settings, folder),
+        ) as cluster,
+    ):
+        trial = _slurm("sbatch", "--test-only", script=cluster.job_script())
+        if trial.returncode:
+            raise InputError(
+                f"Slurm refuses the worker jobs: {trial.stderr.strip()}\nCheck the cluster's "
+                "partition, account, cores, memory, gpus, walltime and directives."
+            )
+        cluster.scale(jobs=settings.jobs)
+        yield Jobs(cluster, settings, folder)
+
+
+def _slurm(*command: str, script: str = "") -> subprocess.CompletedProcess[str]:
+    return subprocess.run(command, input=script, capture_output=True, text=True, check=False)
