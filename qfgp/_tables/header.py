@@ -1,0 +1,103 @@
+"""Find the row of column names among titles, export details, group names and units."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from qfgp._errors import warn
+
+HEAD_ROWS = 200  # the header is looked for this far down
+_HEAD_COLUMNS = 60
+
+_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*([eEdD][-+]?\d+)?", re.ASCII)
+_MISSING = re.compile(r"(?i)[-+]?(nan|inf|infinity)|n/?a|null|none|#[a-z/0]+[!?]|#n/a")
+_UNIT = re.compile(r"\(.*\)|\[.*\]|[-–%€$£]")
+_UNNAMED = re.compile(r"Unnamed: \d+|__index_level_\d+__")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Positions among the first rows: the header's (None without one), and the first number's."""
+
+    header: int | None
+    numbers: int
+
+
+def clean(name: str) -> str:
+    """A column's name without stray spaces; "" for the names that pandas gives an index."""
+    name = " ".join(name.replace("\ufeff", "").replace("\u200b", "").split())
+    return "" if _UNNAMED.fullmatch(name) else unicodedata.normalize("NFC", name)
+
+
+def key(name: str) -> str:
+    """What two spellings of one name share. The apostrophe is the one `write_csv` may add."""
+    return unicodedata.normalize("NFKC", clean(name)).casefold().removeprefix("'")
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(" ".join(cell.split())))
+
+
+def _is_word(cell: str) -> bool:
+    return bool(cell) and not _is_number(cell) and not _MISSING.fullmatch(cell)
+
+
+def find_layout(rows: Sequence[Sequence[str]], expected: Iterable[str]) -> Layout | None:
+    """Locate the header above the first row of numbers; None if there is no such row.
+
+    The columns of numbers are told from the lower rows. Above them, the header is the row with
+    the most `expected` names, then with the most different words over those columns, then the
+    lowest. So a first run with a bad cell is never dropped as if it were a title.
+    """
+    cells = [[cell.strip() for cell in row[:_HEAD_COLUMNS]] for row in rows]
+    body = [row for row in cells if any(map(_is_number, row))]
+    body = body[len(body) // 2 :]
+    numeric = [
+        j
+        for j in range(max(map(len, body), default=0))
+        if (filled := [row[j] for row in body if j < len(row) and row[j]])
+        and 2 * sum(map(_is_number, filled)) > len(filled)
+    ]
+    over = [[row[j] for j in numeric if j < len(row) and row[j]] for row in cells]
+    enough = max(1, min(len(numeric), 2))
+    full = (i for i, row in enumerate(over) if len(row) >= enough and all(map(_is_number, row)))
+    first = next(full, None)
+    wanted = {key(name) for name in expected}
+    named = [len(wanted.intersection(map(key, row))) for row in cells]
+    if first is None:
+        return None
+    if any(named) and not any(named[:first]):  # numbers among the details above the table
+        header = named.index(max(named))
+        return Layout(header, header + 1)
+
+    def merit(i: int) -> tuple[int, int, int]:
+        words = {cell for cell in over[i] if _is_word(cell) and not _UNIT.fullmatch(cell)}
+        return named[i], len(words), i
+
+    above = [i for i in range(first) if any(map(_is_word, cells[i])) and "```" not in cells[i][0]]
+    return Layout(max(above, key=merit, default=None), first)
+
+
+def split_head(
+    source: str, rows: Sequence[Sequence[str]], layout: Layout, numbers: Sequence[int]
+) -> tuple[list[str], int]:
+    """Return the column names and the position of the first row to read."""
+    if layout.header is None:
+        start = next(i for i, row in enumerate(rows) if any(cell.strip() for cell in row))
+        return [""] * len(rows[layout.numbers]), start
+    names = [clean(cell) for cell in rows[layout.header]]
+    names[0] = names[0].removeprefix("# ")  # as numpy.savetxt writes a header
+    start = layout.header + 1
+    below = [cell.strip() for cell in rows[start] if cell.strip()] if start < len(rows) else []
+    words = start < layout.numbers and all(map(_is_word, below))
+    if below and words and (len(set(below)) > 1 or _UNIT.fullmatch(below[0])):
+        warn(f"{source}, row {numbers[start]} was skipped as a row of units: {listed(below)}.")
+        start += 1
+    return names, start
+
+
+def listed(names: Sequence[str]) -> str:
+    """Names for a message, cut short when there are many."""
+    shown = [repr(name[:40]) for name in names]
+    return ", ".join(shown if len(shown) <= 12 else [*shown[:10], "...", shown[-1]])

@@ -1,0 +1,166 @@
+"""Read any table into numbers, and look its columns up by name."""
+
+import io
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from qfgp._errors import InputError, suggestion
+from qfgp._tables import sheet as limits
+from qfgp._tables.delimited import open_delimited
+from qfgp._tables.header import key, listed
+from qfgp._tables.numbers import Converter, Fault
+from qfgp._tables.parquet import open_parquet
+from qfgp._tables.sheet import Block, Format, Sheet, check_size
+from qfgp._tables.text import unreadable
+from qfgp._tables.workbook import open_workbook
+
+_SUMMARY = re.compile(r"(?i)\s*((grand |sub)?totals?|sum|mean|average):?\s*")
+
+
+@dataclass(frozen=True)
+class Table:
+    """A file's cells as `(rows, columns)` numbers. A bad cell counts once its column is taken."""
+
+    source: str
+    names: list[str]
+    values: np.ndarray
+    rows: np.ndarray  # each row's number in the file
+    faults: dict[int, Fault]
+    empty: str
+
+    def find(self, name: str) -> int | None:
+        """The column of that name, whatever its letter case and spaces, or None."""
+        wanted = key(name)
+        found = [j for j, own in enumerate(self.names) if own and key(own) == wanted]
+        if len(found) > 1:
+            found = [j for j in found if self.names[j] == name.strip()] or found
+        if len(found) > 1:
+            raise InputError(
+                f"{self.source}: columns {found[0] + 1} and {found[1] + 1} are both named "
+                f"{name!r}. Rename or delete one."
+            )
+        return found[0] if found else None
+
+    def index(self, name: str) -> int:
+        """The column of that name, which must exist."""
+        found = self.find(name)
+        if found is not None:
+            return found
+        if not (known := [own for own in self.names if own]):
+            raise InputError(
+                f"{self.source} has no row of column names; expected one with {name!r}."
+            )
+        raise InputError(
+            f"{self.source} has no column {name!r}; it has {listed(known)}."
+            + suggestion(name, known)
+        )
+
+    def is_blank(self, column: int) -> bool:
+        """Whether a column has nothing under its name."""
+        return column not in self.faults and bool(np.isnan(self.values[:, column]).all())
+
+    def take(self, columns: Sequence[int], *, ragged: bool = False, hint: str = "") -> np.ndarray:
+        """The `(rows, len(columns))` numbers. With `ragged`, rows may end early, in NaN."""
+        faulty = [(self.faults[j].row, j) for j in columns if j in self.faults]
+        if faulty:
+            row, j = min(faulty)
+            raise InputError(f"{self.place(row, j)}: {self.faults[j].cause}{hint}")
+        values = self.values.take(list(columns), axis=1)
+        holes = np.isnan(values)
+        if ragged:
+            holes[:, 1:-1] &= ~holes[:, 2:]
+            holes[:, -1] &= len(columns) == 1
+        if holes.any():
+            i, j = divmod(int(holes.argmax()), len(columns))
+            raise InputError(
+                f"{self.place(int(self.rows[i]), columns[j])}: the cell {self.empty}. "
+                f"Fill it in, or delete the row.{hint}"
+            )
+        return values
+
+    def place(self, row: int, column: int) -> str:
+        """How a message names a cell."""
+        name = self.names[column]
+        return f"{self.source}, row {row}, column {repr(name) if name else column + 1}"
+
+
+def read_table(path: Path, form: Format | None = None, expected: Sequence[str] = ()) -> Table:
+    """Read CSV, TSV, a spreadsheet or Parquet, told apart by content; "-" is standard input.
+
+    The `expected` column names help to find the header, the sheet and the code page.
+    """
+    form = form or Format()
+    source = "standard input" if str(path) == "-" else str(path)
+    try:
+        with _seekable(path) as file:
+            size = file.seek(0, io.SEEK_END)
+            if size > limits.MAX_BYTES:
+                raise InputError(
+                    f"{source} has {size:,} bytes; the limit is {limits.MAX_BYTES:,}. "
+                    "Keep only the rows and columns needed."
+                )
+            file.seek(0)
+            magic = file.read(4)
+            file.seek(0)
+            if magic == b"PAR1":
+                sheet = open_parquet(source, file)
+            elif magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+                sheet = open_workbook(source, file, form, expected)
+            elif magic.startswith(b"\x1f\x8b"):
+                raise InputError(f"{source} is compressed with gzip. Unpack it first.")
+            else:
+                sheet = open_delimited(source, file, form, expected)
+            return _gather(sheet, form)
+    except OSError as error:
+        raise unreadable(source, error) from error
+
+
+@contextmanager
+def _seekable(path: Path) -> Iterator[BinaryIO]:
+    with ExitStack() as stack:
+        piped = str(path) == "-"
+        file = sys.stdin.buffer if piped else stack.enter_context(path.open("rb"))
+        if piped or not file.seekable():
+            copy = stack.enter_context(tempfile.TemporaryFile())
+            shutil.copyfileobj(file, copy)
+            file = copy
+        yield file
+
+
+def _gather(sheet: Sheet, form: Format) -> Table:
+    width = len(sheet.names)
+    converter = Converter(width, sheet.usual_mark, form.decimal)
+    values, rows = np.empty((0, width)), np.empty(0, dtype=np.uint32)
+    last = None
+    for block in sheet.blocks:
+        if not len(block.rows):
+            continue
+        numbers, used = converter.convert(block)
+        start, end = len(rows), len(rows) + int(used.sum())
+        check_size(sheet.source, end, width)
+        # Growing in place holds one copy of the numbers, where joining blocks would hold two.
+        values.resize((end, width), refcheck=False)
+        rows.resize(end, refcheck=False)
+        values[start:], rows[start:] = numbers[used], block.rows[used]
+        last = block if end > start else last
+    if last is None:
+        raise InputError(f"{sheet.source} has no rows of numbers under its column names.")
+    _refuse_summary(sheet.source, last, int(rows[-1]))
+    return Table(sheet.source, sheet.names, values, rows, converter.faults, sheet.empty)
+
+
+def _refuse_summary(source: str, block: Block, row: int) -> None:
+    """A closing row of totals would pass for a run if its label is in a column not taken."""
+    i = int(np.searchsorted(block.rows, row))
+    label = next((cell for column in block.columns if (cell := column[i].as_py()) is not None), "")
+    if isinstance(label, str) and _SUMMARY.fullmatch(label):
+        raise InputError(f"{source}, row {row}: {label!r} marks a summary, not a run. Delete it.")
