@@ -90,7 +90,7 @@ class Converter:
 
     def _quickly(self, cells: pa.Array, rows: int) -> tuple[np.ndarray, np.ndarray] | None:
         """The numbers and the filled cells, if all are plain and have the file's one mark."""
-        point, comma = self._seen.any(axis=1)
+        point, comma = self._seen[0].any(), self._seen[1].any()
         if self._decimal == "," or (self._decimal is None and comma and not point):
             if pc.any(pc.match_substring(cells, ".")).as_py():
                 return None

@@ -138,7 +138,7 @@ def _seekable(path: Path) -> Iterator[BinaryIO]:
 
 def _gather(sheet: Sheet, form: Format) -> Table:
     width = len(sheet.names)
-    converter = Converter(width, sheet.usual_mark, form.decimal)
+    converter = Converter(width, sheet.usual_mark, form.mark)
     values, rows = np.empty((0, width)), np.empty(0, dtype=np.uint32)
     last = None
     for block in sheet.blocks:

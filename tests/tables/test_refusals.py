@@ -54,7 +54,7 @@ def test_message(tmp_path, text, message):
         read_runs(tmp_path / "t.csv", "y")
 
 
-@pytest.mark.parametrize(("decimal", "value"), [(".", 1.234), (",", 1234)])
+@pytest.mark.parametrize(("decimal", "value"), [("point", 1.234), ("comma", 1234)])
 def test_decimal_settles_the_doubt(tmp_path, decimal, value):
     (tmp_path / "t.csv").write_text("x;y\n1;1.234\n")
     assert read_runs(tmp_path / "t.csv", "y", form=Format(decimal)).draws.tolist() == [value]

@@ -1,0 +1,243 @@
+"""The commands and their options. Imports nothing slow."""
+
+import argparse
+import csv
+import math
+import os
+import re
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from qfgp import __version__
+from qfgp._errors import suggestion
+
+_EXIT_CODES = (
+    "Exit codes: 0 done, 1 unexpected fault, 2 bad input, 3 a file is damaged, in use or cannot "
+    "be written, 4 the simulator keeps failing, 5 the fit failed, 6 no trial is left to ask for."
+)
+_STUDY = "the study file (.toml), or the study's storage"
+_NewCommand = Callable[..., argparse.ArgumentParser]
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Read the command line, or exit with code 2 and say what is wrong with it."""
+    parser = argparse.ArgumentParser(
+        prog="qfgp",
+        description="Emulate the output distribution of a slow, random simulator, and find the "
+        "input with the best quantile. Start with: qfgp demo",
+        epilog=_EXIT_CODES,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"qfgp {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str, device: bool = True) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")  # -1e6 is not an option
+        sub.add_argument("--json", action="store_true", help="print the result as JSON")
+        sub.add_argument("--debug", action="store_true", help="show tracebacks and all warnings")
+        if device:
+            sub.add_argument("--device", help="cpu (the default), cuda or cuda:N")
+        return sub
+
+    _demo(command)
+    _emulating(command)
+    _driving(command)
+    _showing(command)
+    words = list(sys.argv[1:] if argv is None else argv)
+    if not words:
+        parser.print_help(sys.stderr)
+        parser.exit(2)
+    if words[0] not in commands.choices:
+        if not words[0].startswith("-"):
+            parser.error(f"no command {words[0]!r}.{suggestion(words[0], commands.choices)}")
+        return parser.parse_args(words)
+    sub = commands.choices[words[0]]
+    known = list(sub._option_string_actions)
+    for word in words[: words.index("--") if "--" in words else None]:
+        if word.startswith("--") and (option := word.partition("=")[0]) not in known:
+            sub.error(f"no option {option}.{suggestion(option, known)}")
+    return sub.parse_intermixed_args(words[1:], argparse.Namespace(command=words[0]))
+
+
+def _demo(command: _NewCommand) -> None:
+    sub = command("demo", "find the best of 100,000 maintenance plans, and write a report")
+    for name, default, least, what in [
+        ("initial", 200, 1, "simulator calls of the initial design"),
+        ("iterations", 50, 0, "calls chosen by the search"),
+        ("draws", 10_000, 1, "draws per call"),
+        ("seed", 0, 0, "the seed"),
+    ]:
+        text = f"{what} ({default})"
+        sub.add_argument(f"--{name}", type=_count(least), default=default, metavar="N", help=text)
+    _method(sub)
+    sub.add_argument("--out", type=Path, default="qfgp-demo.html", help="the report (%(default)s)")
+    _progress(sub)
+
+
+def _emulating(command: _NewCommand) -> None:
+    sub = command("fit", "fit an emulator to a table of runs, validate it and save it")
+    sub.add_argument("table", type=Path, help="CSV, TSV, xlsx or Parquet; - for standard input")
+    _output(sub, required=True)
+    sub.add_argument(
+        "--inputs", type=_names, metavar="A,B", help="the input columns (all the others)"
+    )
+    sub.add_argument("--model", type=Path, default="model.qfgp", help="where to save (%(default)s)")
+    _method(sub)
+    sub.add_argument("--n-basis", type=_count(1), metavar="K", help="the number of basis functions")
+    sub.add_argument("--kernel", choices=["matern52", "matern32", "rbf"], default="matern52")
+    sub.add_argument(
+        "--bounds",
+        nargs=2,
+        type=_bound,
+        metavar=("LOW", "HIGH"),
+        help="limits that the output cannot pass, such as: 0 inf",
+    )
+    sub.add_argument(
+        "--shared-seed", action="store_true", help="every input was run on the same random numbers"
+    )
+    _table_form(sub)
+
+    sub = command("predict", "print an emulator's quantiles at a table of inputs, as CSV")
+    sub.add_argument("model", type=Path, help="a model saved by qfgp fit")
+    sub.add_argument("table", type=Path, help="one row per point; - for standard input")
+    sub.add_argument(
+        "--levels",
+        type=_list(_level),
+        default="0.05,0.5,0.95",
+        metavar="P,P",
+        help="the quantiles' levels (%(default)s)",
+    )
+    sub.add_argument(
+        "--confidence",
+        type=_level,
+        metavar="C",
+        help="add an interval that holds each true quantile with this probability, such as 0.95",
+    )
+    sub.add_argument(
+        "--below",
+        type=_list(_number),
+        default=[],
+        metavar="Y,Y",
+        help="add the probability that the output is at most each of these",
+    )
+    sub.add_argument("--out", type=Path, help="write to this file, not to standard output")
+    _table_form(sub)
+
+
+def _driving(command: _NewCommand) -> None:
+    sub = command("run", "start the study that a TOML file declares, or resume it")
+    sub.add_argument("study", type=Path, help="the study file (.toml)")
+    sub.add_argument("--iterations", type=_count(0), metavar="N", help="in place of n_iterations")
+    sub.add_argument(
+        "--workers",
+        type=_count(1),
+        metavar="N",
+        help="local processes; with a cluster, the calls to keep in flight",
+    )
+    sub.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask scheduler")
+    _progress(sub)
+
+    sub = command("ask", "print the next inputs to simulate by hand, as CSV")
+    sub.add_argument("study", type=Path, help=_STUDY)
+    which = sub.add_mutually_exclusive_group()
+    which.add_argument("--count", type=_count(1), default=1, metavar="N", help="new trials (1)")
+    which.add_argument("--pending", action="store_true", help="list those still out; issue none")
+
+    sub = command("tell", "record the draws of trials that were asked for", device=False)
+    sub.add_argument("study", type=Path, help=_STUDY)
+    sub.add_argument("table", type=Path, nargs="?", help="the draws; - for standard input")
+    sub.add_argument(
+        "--trial", type=_count(0), metavar="ID", help="the trial, unless a column 'trial' names it"
+    )
+    _output(sub, required=False)
+    sub.add_argument("--failed", type=_text, metavar="REASON", help="give the trial up")
+    _table_form(sub)
+
+
+def _showing(command: _NewCommand) -> None:
+    sub = command("status", "show a study's progress and best input, even while it runs")
+    sub.add_argument("study", type=Path, help=_STUDY)
+
+    sub = command("export", "print a study's trials as CSV", device=False)
+    sub.add_argument("study", type=Path, help=_STUDY)
+    sub.add_argument("--draws", action="store_true", help="one row per draw, as qfgp fit reads")
+    sub.add_argument("--out", type=Path, help="write to this file, not to standard output")
+
+    sub = command("report", "write one HTML page on a study or an emulator")
+    sub.add_argument("file", type=Path, help="a study file, a study's storage, or a model")
+    sub.add_argument("--out", type=Path, help="the page (FILE with the ending .html)")
+
+
+def _method(sub: argparse.ArgumentParser) -> None:
+    text = "auto (the default), or the method as published"
+    sub.add_argument("--method", choices=["auto", "paper"], default="auto", help=text)
+
+
+def _progress(sub: argparse.ArgumentParser) -> None:
+    text = "show a bar on standard error (by default, in a terminal)"
+    sub.add_argument("--progress", action=argparse.BooleanOptionalAction, help=text)
+
+
+def _output(sub: argparse.ArgumentParser, required: bool) -> None:
+    text = "the column of draws; for draws in columns, y for y1, y2..., or 'y*', or FIRST:LAST"
+    sub.add_argument("--output", type=_text, required=required, metavar="NAME", help=text)
+
+
+def _table_form(sub: argparse.ArgumentParser) -> None:
+    group = sub.add_argument_group("when the table does not make it clear")
+    group.add_argument("--decimal", choices=["point", "comma"], help="the decimal mark")
+    group.add_argument("--encoding", help="the code page, such as cp1251")
+    group.add_argument("--sheet", type=_text, help="the name of the worksheet")
+
+
+def _text(word: str) -> str:
+    """Under an ASCII locale, Python leaves the UTF-8 bytes of an argument undecoded."""
+    return (
+        os.fsencode(word).decode(errors="replace") if re.search("[\udc80-\udcff]", word) else word
+    )
+
+
+def _names(word: str) -> list[str]:
+    cells = next(csv.reader([" ".join(_text(word).split())], skipinitialspace=True), [])
+    if not (names := [cell.strip() for cell in cells if cell.strip()]):
+        raise argparse.ArgumentTypeError("expected column names with commas between them")
+    return names
+
+
+def _float(word: str) -> float:
+    try:
+        return float(word)
+    except ValueError:
+        return math.nan
+
+
+def _number(word: str) -> float:
+    if not math.isfinite(number := _float(word)):
+        raise argparse.ArgumentTypeError(f"{word!r} is not a number")
+    return number
+
+
+def _bound(word: str) -> float | None:
+    return None if math.isinf(_float(word)) else _number(word)
+
+
+def _level(word: str) -> float:
+    if not 0 < (level := _float(word)) < 1:
+        raise argparse.ArgumentTypeError(f"{word!r} is not strictly between 0 and 1 (5% is 0.05)")
+    return level
+
+
+def _list(read: Callable[[str], float]) -> Callable[[str], list[float]]:
+    return lambda word: list(dict.fromkeys(read(part) for part in word.split(",")))
+
+
+def _count(least: int) -> Callable[[str], int]:
+    def count(word: str) -> int:
+        number = _float(word)
+        if not (number.is_integer() and number >= least):
+            raise argparse.ArgumentTypeError(f"{word!r} is not a whole number of at least {least}")
+        return int(word) if word.isdecimal() else int(number)
+
+    return count

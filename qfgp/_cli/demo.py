@@ -1,0 +1,48 @@
+"""`qfgp demo`: the maintenance study, start to finish."""
+
+from argparse import Namespace
+
+import qfgp
+from qfgp._cli.output import check_target, note, print_result
+from qfgp._report import write_report
+from qfgp.simulators import Maintenance
+
+_LEVEL = 0.4
+
+
+def demo(args: Namespace) -> None:
+    """Find the maintenance plan with the best 40% quantile of its net present value."""
+    check_target("--out", args.out)
+    simulator = Maintenance(device=args.device)
+    space = qfgp.Grid(simulator.inputs)
+    study = qfgp.Study(
+        space,
+        qfgp.Quantile(_LEVEL),
+        method=args.method,
+        n_initial=args.initial,
+        replications=args.draws,
+        seed=args.seed,
+        device=args.device,
+    )
+    note(
+        f"Searching {space.size:,} maintenance plans with {args.initial} + {args.iterations} "
+        f"simulator calls of {args.draws:,} draws."
+    )
+    result = study.run(simulator, args.iterations, progress=args.progress)
+    result.emulator.output_name = "NPV"
+    loss = float(result.emulator.cdf(result.x[None], 0.0)[0])
+    write_report(result, args.out)
+
+    years = [f"{year:g}" for year in result.x]
+    units = len(simulator.ages)
+    low, high = result.interval
+    text = (
+        f"Best plan found: replace units 1 to {units} in years {', '.join(years[:units])}; "
+        f"order the spare in year {', '.join(years[units:])}.\n"
+        f"{_LEVEL:.0%} quantile of its NPV: {result.value:.4g} "
+        f"(95% interval {low:.4g} to {high:.4g})\n"
+        f"P(NPV < 0): {loss:.1%}\n"
+        f"Report: {args.out}"
+    )
+    record = result.to_dict() | {"probability_of_loss": loss, "report": str(args.out)}
+    print_result(args.json, record, text)

@@ -1,0 +1,140 @@
+"""`qfgp run`, `qfgp ask` and `qfgp tell`: the commands that change a study."""
+
+from argparse import Namespace
+from contextlib import ExitStack, chdir
+from pathlib import Path
+
+import numpy as np
+
+import qfgp
+from qfgp._cli.declared import declared_cluster, start_study, study_arguments
+from qfgp._cli.output import beside, chatter_to_stderr, note, print_result, print_table
+from qfgp._cli.show import input_values
+from qfgp._cli.simulators import build_simulator
+from qfgp._cli.studyfile import StudyFile, explained, is_study_file, storage_of
+from qfgp._errors import InputError, StudyFinished
+from qfgp._study.cluster import open_cluster
+from qfgp._study.trial import Trial
+from qfgp._tables.runs import read_results
+from qfgp._tables.sheet import Format
+
+
+def run(args: Namespace) -> None:
+    """Start the declared study or resume it, and print its result."""
+    file = StudyFile.read(args.study)
+    content = file.content
+    iterations = content.get("n_iterations") if args.iterations is None else args.iterations
+    with ExitStack() as stack:
+        stack.enter_context(chatter_to_stderr())
+        stack.enter_context(chdir(file.folder))
+        with explained(args.study):
+            from qfgp._study.settings import Settings
+
+            # All is checked before the storage exists, since that fixes the settings.
+            arguments = study_arguments(file)
+            settings = Settings.create(**arguments)
+            simulator = build_simulator(file, settings.names, settings.integer)
+            cluster = declared_cluster(file, args.scheduler)
+            limits = (settings.max_draws, settings.options.tolerance, settings.options.patience)
+            if iterations is None and all(limit is None for limit in limits):
+                raise InputError("The study has no budget. Add n_iterations or max_draws.")
+            study = start_study(file, arguments, args.device)
+        note(f"The study is kept in {file.storage}, which holds {len(study.trials)} trials.")
+        executor = None if cluster is None else stack.enter_context(open_cluster(cluster))
+        result = study.run(
+            simulator,
+            iterations,
+            executor,
+            workers=args.workers or content.get("workers"),
+            timeout=None if "command" in content["simulator"] else content.get("timeout"),
+            progress=args.progress,
+        )
+    print_result(args.json, result.to_dict(), str(result))
+
+
+def ask(args: Namespace) -> None:
+    """Issue trials, or list those that are out."""
+    if args.pending:
+        study = qfgp.Study.open(storage_of(args.study), read_only=True)
+        trials = study.pending
+    else:
+        with chatter_to_stderr():
+            study, budget = _open_to_ask(args.study, args.device)
+            trials = _issue(study, args.count, budget)
+    inputs = study._settings.names
+    if "trial" in map(str.casefold, inputs):
+        note("An input is named 'trial': tell each trial by --trial, with its draws alone.")
+    first, *last = beside(inputs, ["trial", "n", "seed"])
+    rows = ([t.id, *input_values(study, t), t.n, t.seed] for t in trials)
+    print_table(args.json, [first, *inputs, *last], rows)
+
+
+def _open_to_ask(path: Path, device: str | None) -> tuple["qfgp.Study", int | None]:
+    if not is_study_file(path):
+        return qfgp.Study.open(path, device=device), None
+    file = StudyFile.read(path)
+    with chdir(file.folder), explained(path):
+        return start_study(file, study_arguments(file), device), file.content.get("n_iterations")
+
+
+def _issue(study: "qfgp.Study", count: int, budget: int | None) -> list[Trial]:
+    """Up to `count` new trials, within the budget that `qfgp run` would keep to."""
+    issued: list[Trial] = []
+    try:
+        while len(issued) < count:
+            trials = study.trials
+            spent = budget is not None and sum(t.kind == "search" for t in trials) >= budget
+            if spent and study._ledger.planner.next_kind(trials) == "search":
+                raise StudyFinished(f"the budget of {budget} iterations is spent")
+            issued += study._ledger.propose(1, budget)
+    except StudyFinished as reason:
+        if not issued:
+            raise
+        note(f"Only {len(issued)} trials were left: {reason}")
+    return issued
+
+
+def tell(args: Namespace) -> None:
+    """Record draws, or a failure. If any trial in a table is refused, none is recorded."""
+    if (args.table is None) == (args.failed is None) or (args.table is None and args.trial is None):
+        raise InputError("Give either a table of draws, or --trial ID with --failed REASON.")
+    study = qfgp.Study.open(storage_of(args.study))
+    if args.failed is not None:
+        study.fail(args.trial, args.failed)
+        print_result(args.json, {"failed": [args.trial]}, f"Trial {args.trial} is marked failed.")
+        return
+    form = Format(args.decimal, args.encoding, args.sheet)
+    results = read_results(args.table, study._settings.names, args.trial, args.output, form)
+    with explained(f"Nothing in {args.table} was recorded"):
+        known = [id for id, told in results.items() if _check(study, id, *told)]
+    for id, (draws, _) in results.items():
+        study.tell(id, draws)
+    new = [id for id in results if id not in known]
+    pending = [trial.id for trial in study.pending]
+    text = f"Trials recorded: {len(new)}. Already held: {len(known)}. Pending: {len(pending)}."
+    print_result(args.json, {"recorded": new, "already_held": known, "pending": pending}, text)
+
+
+def _check(study: "qfgp.Study", id: int, draws: np.ndarray, inputs: dict[str, np.ndarray]) -> bool:
+    """Refuse draws that are not this trial's, and say whether the study has them already."""
+    trials = study.trials
+    if id >= len(trials):
+        raise InputError(f"The study has no trial {id}. List them with: qfgp ask --pending")
+    trial = trials[id]
+    for name, asked in zip(study._settings.names, trial.x, strict=True):
+        given = inputs.get(name, np.array([asked]))
+        # Other programs round what they print, most often to six digits or six places.
+        if (other := given[~np.isclose(given, asked, rtol=1e-5, atol=1e-6)]).size:
+            raise InputError(
+                f"Trial {id} has {name} = {asked:.10g}, but the table says {other[0]:.10g}. "
+                "Check the trial's number; if the value was only rounded, delete that column."
+            )
+    if len(draws) != trial.n:
+        raise InputError(
+            f"Trial {id} needs {trial.n} draws, but the table has {len(draws)}. Complete them, "
+            "or give the trial up with --failed."
+        )
+    held = trial.state == "complete" and study._store.intact(id)
+    if held and not np.array_equal(draws, study.draws(id)):
+        raise InputError(f"Trial {id} already has different draws. Check the trial's number.")
+    return held

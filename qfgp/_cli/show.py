@@ -1,0 +1,102 @@
+"""`qfgp status`, `qfgp export` and `qfgp report`: the commands that only read."""
+
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import qfgp
+from qfgp._cli.output import beside, check_target, is_study_storage, print_result, print_table
+from qfgp._cli.studyfile import storage_of
+from qfgp._errors import FitError, InputError
+from qfgp._study.storage import read_study
+from qfgp._study.trial import Trial
+
+_FAILURES_SHOWN = 5
+
+
+def input_values(study: "qfgp.Study", trial: Trial) -> list[float]:
+    """A trial's input, with integers as integers."""
+    pairs = zip(trial.x.tolist(), study._settings.integer, strict=True)
+    return [int(value) if whole and value.is_integer() else value for value, whole in pairs]
+
+
+def status(args: Namespace) -> None:
+    """Print the counts of trials, the latest failures and the best input so far."""
+    storage = storage_of(args.study)
+    snapshot = read_study(storage)
+    study = qfgp.Study.open(storage, device=args.device, read_only=True)
+    states = Counter(trial.state for trial in snapshot.trials)
+    counts = {state: states[state] for state in ("complete", "pending", "failed")}
+    failures = [trial for trial in snapshot.trials if trial.state == "failed"]
+    draws = sum(trial.n for trial in snapshot.trials if trial.state == "complete")
+    if snapshot.running:
+        state = f"running, as {snapshot.driver}"
+    else:
+        state = f"stopped, because {snapshot.stopped}" if snapshot.stopped else "not running"
+    lines = [
+        f"{storage}: {state}",
+        f"Trials: {', '.join(f'{n} {name}' for name, n in counts.items())}; {draws:,} draws",
+        *(f"Trial {t.id} failed: {_one_line(t.reason)}" for t in failures[-_FAILURES_SHOWN:]),
+    ]
+    best = None
+    try:
+        result = study.result()
+    except (InputError, FitError) as error:
+        lines.append(f"No best input yet: {error}")
+    else:
+        best = result.to_dict()
+        lines += ["", str(result)]
+    record = {
+        "storage": str(storage),
+        "running": snapshot.running,
+        "driver": snapshot.driver,
+        "stopped": snapshot.stopped,
+        "trials": counts,
+        "draws": draws,
+        "failures": [{"trial": trial.id, "reason": trial.reason} for trial in failures],
+        "result": best,
+    }
+    print_result(args.json, record, "\n".join(lines))
+
+
+def _one_line(reason: str | None) -> str:
+    """A program's message, without the codes that would steer a terminal."""
+    return "".join(c if c.isprintable() else " " for c in (reason or "")[:200])
+
+
+def export(args: Namespace) -> None:
+    """Print one row per trial, or one per draw."""
+    storage = storage_of(args.study)
+    check_target("--out", args.out, args.study, storage)
+    study = qfgp.Study.open(storage, read_only=True)
+    inputs, objectives = study._settings.names, study._settings.objectives
+    columns = ["n", "seed", "kind", "state", *(goal.label for goal in objectives), "reason"]
+    first, *last = beside(inputs, ["trial", *(["output"] if args.draws else columns)])
+
+    def rows() -> Iterator[list[Any]]:
+        for t in study.trials:
+            start = [t.id, *input_values(study, t)]
+            if not args.draws:
+                values = (t.values or [None] * len(objectives))[: len(objectives)]
+                yield [*start, t.n, t.seed, t.kind, t.state, *values, t.reason]
+            elif t.state == "complete":
+                yield from ([*start, draw] for draw in study.draws(t).tolist())
+
+    print_table(args.json, [first, *inputs, *last], rows(), args.out)
+
+
+def report(args: Namespace) -> None:
+    """Write the page of a study or of a model."""
+    source = storage_of(args.file)
+    page = args.out or args.file.parent / f"{args.file.stem}.html"
+    check_target("--out", page, args.file, source)
+    subject: qfgp.Result | qfgp.QuantileEmulator
+    if source != args.file or is_study_storage(source):
+        subject = qfgp.Study.open(source, device=args.device, read_only=True).result()
+    else:
+        subject = qfgp.QuantileEmulator.load(source, device=args.device)
+    from qfgp._report import write_report
+
+    write_report(subject, page)
+    print_result(args.json, {"report": str(page)}, f"Report: {page}")
