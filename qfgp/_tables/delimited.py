@@ -102,7 +102,7 @@ def _find_separator(source: str, lines: list[str], expected: Sequence[str]) -> t
             any(row) for row in below
         ):
             return separator, layout
-    if layout := find_layout([[line] for line in short], expected):
+    if layout := find_layout([_split(line, _ONE_COLUMN) for line in short], expected):
         return _ONE_COLUMN, layout
     # No row is all numbers. If the header shows, go on, so that the message names a cell.
     wanted = set(map(key, expected))

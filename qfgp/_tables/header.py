@@ -12,6 +12,7 @@ _HEAD_COLUMNS = 60
 
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*([eEdD][-+]?\d+)?", re.ASCII)
 _MISSING = re.compile(r"(?i)[-+]?(nan|inf|infinity)|n/?a|null|none|#[a-z/0]+[!?]|#n/a")
+_SPOILT = re.compile(r"\W*\d[\W\d]*$|(\S+\s)?-?\d+[.,]\d+(\s*\S+)?$")  # (3), 5%, about 1.5, 1.5 kg
 _UNIT = re.compile(r"\(.*\)|\[.*\]|[-–%€$£]")
 _UNNAMED = re.compile(r"Unnamed: \d+|__index_level_\d+__")
 
@@ -40,7 +41,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _is_word(cell: str) -> bool:
-    return bool(cell) and not _is_number(cell) and not _MISSING.fullmatch(cell)
+    return bool(cell) and not (_is_number(cell) or _MISSING.fullmatch(cell) or _SPOILT.match(cell))
 
 
 def find_layout(rows: Sequence[Sequence[str]], expected: Iterable[str]) -> Layout | None:

@@ -133,10 +133,9 @@ def _other_columns(table: Table, inputs: dict[str, int]) -> list[int]:
             )
         return filled
     named = [j for j in filled if table.names[j] and j not in inputs.values()]
+    named = [j for j in named if not _is_notes(table, j)]
     rest = [j for j in named if key(table.names[j]) != "n" and not _is_bookkeeping(table.names[j])]
     rest = rest or [j for j in named if key(table.names[j]) in ("draw", "sample")]
-    if len(rest) > 1:  # notes beside the draws
-        rest = [j for j in rest if not np.isnan(table.values[:, j]).all()] or rest
     stems = {_stem(table.names[j]) for j in rest}
     if len(rest) == 1 or (len(stems) == 1 and None not in stems):
         return rest
@@ -153,8 +152,8 @@ def _draws(table: Table, columns: list[int]) -> np.ndarray | list[np.ndarray]:
     counts = (~np.isnan(values)).sum(axis=1)
     if counts.min() < len(columns):
         warn(
-            f"{table.source}: rows end early, so they hold {counts.min()} to {counts.max()} "
-            f"draws. The shortest is row {table.rows[counts.argmin()]}."
+            f"{table.source}: {(counts < len(columns)).sum()} rows end early. The shortest, row "
+            f"{table.rows[counts.argmin()]}, has {counts.min()} of {len(columns)} draws."
         )
     return [row[:count] for row, count in zip(values, counts, strict=True)]
 
@@ -162,6 +161,11 @@ def _draws(table: Table, columns: list[int]) -> np.ndarray | list[np.ndarray]:
 def _is_bookkeeping(name: str) -> bool:
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
     return bool(_BOOKKEEPING.fullmatch(re.sub(r"[\s_.-]+", " ", key(words)).strip()))
+
+
+def _is_notes(table: Table, column: int) -> bool:
+    named = _NOTES.fullmatch(key(table.names[column]))
+    return bool(named and np.isnan(table.values[:, column]).all())
 
 
 def _input_columns(table: Table, outputs: list[int]) -> list[int]:
@@ -184,7 +188,7 @@ def _input_columns(table: Table, outputs: list[int]) -> list[int]:
                 f"{table.source}: column {name!r} looks like a run number or a seed, and was "
                 "left out. If it is an input, name all the inputs with --inputs."
             )
-        elif _NOTES.fullmatch(key(name)) and np.isnan(table.values[:, j]).all():
+        elif _is_notes(table, j):
             warn(f"{table.source}: column {name!r} holds no numbers, and was left out.")
         elif name:
             inputs.append(table.index(name))

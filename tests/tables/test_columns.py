@@ -70,7 +70,7 @@ def test_draws_in_columns(save, header, output):
 
 
 def test_rows_of_draws_may_end_early_but_have_no_holes(save):
-    with pytest.warns(QFGPWarning, match=r"1 to 3 draws.*row 4"):
+    with pytest.warns(QFGPWarning, match="row 4, has 1 of 3 draws"):
         runs = read_runs(save("x,y1,y2,y3\n0.5,1,2,3\n1.5,4,5,\n2.5,6\n"), "y")
     assert [draws.tolist() for draws in runs.draws] == [[1, 2, 3], [4, 5], [6]]
     with pytest.raises(InputError, match="row 3, column 'y2': the cell is empty"):
@@ -88,6 +88,8 @@ def test_points_are_matched_by_name(save):
         "1.5\n2\n3\n",
         "1,5\n2\n3\n",
         "npv\n1.5\n2\n3\n",
+        '"npv"\n"1.5"\n"2"\n"3"\n',
+        "npv,remarks\n1.5,\n2,checked\n3,\n",
         "1.5,2,3\n",
         "1.5 2 3\n",
         ",npv\n0,1.5\n1,2\n2,3\n",
@@ -115,6 +117,9 @@ def test_draws_of_several_trials_keep_their_inputs(save):
         ("trial,y\n1,1\n", 2, "no row for trial 2"),
         ("trial,cost,gain\n1,1,2\n", None, "--output"),
         ("1,5\n2,25\n", 1, "no column names"),
+        ("y\nabout 1.5\n2\n3\n", 1, "row 2, column 'y': 'about 1.5'"),
+        ("(3)\n2\n3\n", 1, "row 1, column 1"),
+        ("trial,y,seconds\n1,error,2.5\n1,error,3.5\n", None, "--output"),
         ("nan\n1\n2\n", 1, "row 1, column 1: 'nan'"),
     ],
 )
