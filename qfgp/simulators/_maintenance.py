@@ -11,9 +11,10 @@ import torch
 from qfgp._errors import InputError
 from qfgp._runtime import Device, chunk_rows, resolve_device
 from qfgp.simulators._base import Simulator, check_count, finite_array
-from qfgp.simulators._events import Lives, Rules, life_cycle_costs
+from qfgp.simulators._events import Lives, Rules, Strategy, reference_cost
 
 _MOST_LIVES = 1000  # horizon / scale: the loop runs about this many rounds per unit
+_LARGEST_LOG = 700  # of a cumulative hazard that float64 can hold
 
 
 def _check_number(name: str, value: Any, *, zero: bool) -> float:
@@ -69,25 +70,25 @@ class Maintenance(Simulator):
             outage: A year of one unit's forced outage.
         """
 
-        part: float = 1.0
-        preventive: float = 0.5
-        corrective: float = 4.0
-        outage: float = 2.0
+        part: float = 100.0
+        preventive: float = 30.0
+        corrective: float = 275.0
+        outage: float = 80.0
 
         def __post_init__(self) -> None:
             for item in fields(self):
                 value = _check_number(f"costs.{item.name}", getattr(self, item.name), zero=True)
                 object.__setattr__(self, item.name, value)
 
-    ages: tuple[float, ...] = (0.0, 2.0, 4.0, 6.0)
+    ages: tuple[float, ...] = (8.0, 9.0, 10.0, 11.0)
     replacement_years: range | tuple[float, ...] = range(41, 51)
     spare_years: tuple[range | tuple[float, ...], ...] = (range(11, 21),)
-    shape: float = 3.0
-    scale: float = 60.0
+    shape: float = 7.0
+    scale: float = 35.0
     stock: int = 0
-    delay: float = 2.0
-    horizon: float = 80.0
-    discount_rate: float = 0.03
+    delay: float = 1.0
+    horizon: float = 60.0
+    discount_rate: float = 0.05
     costs: Costs = field(default_factory=Costs)
     device: Device = None
 
@@ -118,6 +119,11 @@ class Maintenance(Simulator):
                 f"horizon is {self.horizon:g} and scale is {self.scale:g}; expected a horizon of "
                 f"at most {_MOST_LIVES} scales. Give both in years."
             )
+        if self.shape * math.log(max(*self.ages, self.scale) / self.scale) > _LARGEST_LOG:
+            raise InputError(
+                f"ages holds {max(self.ages):g}, which no component of shape {self.shape:g} and "
+                f"scale {self.scale:g} lives to. Give ages and scale in years."
+            )
         resolve_device(self.device)
 
     @property
@@ -137,7 +143,16 @@ class Maintenance(Simulator):
 
     @property
     def _rules(self) -> Rules:
-        return Rules(self.stock, self.delay, self.horizon, self.discount_rate, self.costs)
+        return Rules(
+            stock=self.stock,
+            delay=self.delay,
+            horizon=self.horizon,
+            rate=self.discount_rate,
+            spare_cost=self.costs.part,
+            replacement_cost=self.costs.part + self.costs.preventive,
+            failure_cost=self.costs.part + self.costs.corrective,
+            outage_cost=self.costs.outage,
+        )
 
     def _draw(self, x: list[float], n: int, generator: torch.Generator) -> torch.Tensor:
         units = len(self.ages)
@@ -148,12 +163,13 @@ class Maintenance(Simulator):
         for first, seed in zip(range(0, n, rows), seeds.tolist(), strict=True):
             generator.manual_seed(seed)
             lives = Lives(self.ages, self.shape, self.scale, min(rows, n - first), generator)
-            reference, plan = life_cycle_costs(self._rules, lives, x[:units], x[units:])
+            reference = reference_cost(self._rules, lives)
+            plan = Strategy(self._rules, lives, x[:units], x[units:]).run()
             values.append(reference - plan)
         return torch.cat(values)
 
 
 maintenance = Maintenance()
 fleet = Maintenance(
-    ages=tuple(float(age) for age in range(10)), spare_years=(range(11, 21), range(21, 31))
+    ages=tuple(7 + i / 2 for i in range(10)), spare_years=(range(6, 16), range(16, 26))
 )
