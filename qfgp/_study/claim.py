@@ -27,7 +27,7 @@ class Claim:
         try:
             with closing(connect(self._path)) as probe:
                 probe.execute("PRAGMA schema_version").fetchone()
-        except sqlite3.OperationalError as error:
+        except sqlite3.DatabaseError as error:
             return error_code(error) == sqlite3.SQLITE_BUSY
         return False
 

@@ -109,6 +109,8 @@ class Database:
             yield
         except sqlite3.Error as error:
             raise self._explain(error) from error
+        except UnicodeDecodeError as error:  # SQLite's message quotes bytes of a damaged schema
+            raise self.damaged("its tables cannot be read") from error
 
     def _explain(self, error: sqlite3.Error) -> StorageError:
         match error_code(error):

@@ -16,7 +16,7 @@ from qfgp._study.signals import Stop
 from qfgp._study.trial import Trial
 from qfgp._study.workers import Workers, call_with_timeout, pack
 
-Task = Callable[[list[float], int, int | None], Outcome]
+Task = Callable[..., Outcome]  # of x, n and seed
 Arrival = tuple[Trial, Outcome]
 
 
@@ -162,7 +162,7 @@ def open_engine(
     simulator: Simulator, executor: Any, workers: int | None, timeout: float | None, stop: Stop
 ) -> Iterator[Engine]:
     """The engine that `Study.run`'s arguments ask for."""
-    task: Callable[..., Outcome] = partial(call, simulator)
+    task: Task = partial(call, simulator)
     if executor is not None:
         executor = as_dask(executor) or executor
         capacity = _capacity(executor, workers)

@@ -7,7 +7,7 @@ from collections import deque
 from contextlib import suppress
 from typing import Any
 
-from qfgp._errors import SimulatorError, StorageError, StudyFinished
+from qfgp._errors import SimulatorError, StorageError, StudyFinished, warn
 from qfgp._study.call import Outcome
 from qfgp._study.engines import Arrival, Engine
 from qfgp._study.ledger import Ledger
@@ -45,9 +45,13 @@ class Run:
         except BaseException as error:
             self._salvage(error)
             raise
-        if self._failures and not self._store.checksums:
+        called = (trial for trial in self._store.trials if trial.kind != "added")
+        if self._failures and not any(trial.state == "complete" for trial in called):
             self._give_up(sorted(self._failures), "Every simulator call failed")
         self._ledger.note(stopped=self._finished)
+        if self._order and self._failures.keys() >= set(self._order):
+            reason = self._failures[self._order[-1]].reason
+            warn(f"Every new simulator call of this run failed, the last with: {reason}")
 
     def _loop(self, bar: Any) -> None:
         while True:
@@ -147,12 +151,9 @@ class Run:
 
     def _give_up(self, streak: list[int], what: str) -> None:
         """Stop, and have the next run try these inputs again: the fault is hardly theirs."""
-        later = self._order[self._order.index(streak[0]) :] if streak[0] in self._order else []
-        retry = {
-            *self._store.progress.retry,
-            *streak,
-            *(id for id in later if id in self._failures),
-        }
+        first = self._order.index(streak[0]) if streak[0] in self._order else 0
+        suspects = self._failures.keys() & self._order[first:] if first else self._failures.keys()
+        retry = {*self._store.progress.retry, *suspects}
         self._ledger.note(stopped=what[0].lower() + what[1:], retry=sorted(retry))
         trial, outcome = self._store.trials[streak[-1]], self._failures[streak[-1]]
         inputs = zip(self._ledger.settings.names, trial.x, strict=True)

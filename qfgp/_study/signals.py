@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
+from qfgp._errors import StorageError
+
 
 class Stop:
     """Inside this block a signal only sets `requested`; leaving the block acts on it.
@@ -33,15 +35,16 @@ class Stop:
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         for number, previous in self._previous.items():
             signal.signal(number, previous)
-        if self.requested is None or isinstance(error, Exception):
+        # A signal sent to a whole job also breaks its executor: that error is no news.
+        if self.requested is None or isinstance(error, StorageError):
             return
         previous = self._previous[self.requested]
         if callable(previous) and previous is not signal.default_int_handler:
             previous(self.requested, None)
         if self.requested == signal.SIGTERM:
             raise SystemExit(128 + signal.SIGTERM) from None
-        if error is None:
-            raise KeyboardInterrupt
+        if not isinstance(error, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         if os.getpid() != self._pid:  # a forked child inherited the handler

@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from qfgp._errors import InputError, SimulatorError
 
@@ -89,7 +89,7 @@ class Slurm:
 
 def job_arguments(settings: Slurm, folder: Path) -> dict[str, Any]:
     """What dask-jobqueue needs to write one job's script."""
-    log = shlex.quote(str(folder / f"{_JOB_NAME}-%j.log"))
+    log = folder / f"{_JOB_NAME}-%j.log"
     gpus = [] if str(settings.gpus) == "0" else [f"--gres=gpu:{settings.gpus}"]
     # Workers must find the simulator's module wherever the driver found it.
     own = [os.path.abspath(p) for p in sys.path if not p.startswith((sys.prefix, sys.base_prefix))]
@@ -162,7 +162,14 @@ class Jobs:
 def slurm_jobs(settings: Slurm) -> Iterator[Jobs]:
     """Start a scheduler in this process and submit the jobs; cancel them on leaving."""
     import dask
-    from dask_jobqueue import SLURMCluster
+    from dask_jobqueue.slurm import SLURMCluster, SLURMJob
+    from distributed.core import Status
+
+    class Job(SLURMJob):
+        async def close(self) -> None:
+            await super().close()
+            # dask-jobqueue leaves this out, and Dask asserts it of every job not yet collected.
+            self.status = Status.closed
 
     if shutil.which("sbatch") is None:
         raise InputError("sbatch was not found. Run on a Slurm cluster, or use local workers.")
@@ -172,6 +179,11 @@ def slurm_jobs(settings: Slurm) -> Iterator[Jobs]:
             f"The cluster's interface is {settings.interface!r}; expected one of {interfaces}."
         )
     folder = Path(settings.folder).expanduser().absolute()
+    if not re.fullmatch(r"[\w/.,:@+=-]+", str(folder)):
+        raise InputError(
+            f"The cluster's folder is {str(folder)!r}, which a job's script cannot name. "
+            "Give a folder whose path has no spaces, quotes or other signs special to a shell."
+        )
     try:
         folder.mkdir(parents=True, exist_ok=True)
         keys = tempfile.TemporaryDirectory(prefix="keys-", dir=folder, ignore_cleanup_errors=True)
@@ -185,8 +197,8 @@ def slurm_jobs(settings: Slurm) -> Iterator[Jobs]:
         # A simulator that holds Python's lock for long sends no heartbeat, yet is alive.
         dask.config.set({"distributed.scheduler.worker-ttl": None}),
         SLURMCluster(
-            security=True,
-            shared_temp_directory=keys.name,
+            job_cls=cast(Any, Job),
+            security=_new_keys(Path(keys.name)),
             interface=settings.interface,
             scheduler_options=scheduler,
             **job_arguments(settings, folder),
@@ -200,6 +212,21 @@ def slurm_jobs(settings: Slurm) -> Iterator[Jobs]:
             )
         cluster.scale(jobs=settings.jobs)
         yield Jobs(cluster, settings, folder)
+
+
+def _new_keys(folder: Path) -> Any:
+    """One key for this cluster's driver and workers, in a folder that only this user can read."""
+    from distributed import Security
+
+    fresh = Security.temporary()
+    (folder / "cert.pem").write_text(fresh.tls_ca_file)
+    (folder / "key.pem").write_text(fresh.tls_worker_key)
+    files = {
+        f"tls_{role}_{part}": str(folder / f"{part}.pem")
+        for role in ("client", "scheduler", "worker")
+        for part in ("cert", "key")
+    }
+    return Security(require_encryption=True, tls_ca_file=str(folder / "cert.pem"), **files)
 
 
 def _slurm(*command: str, script: str = "") -> subprocess.CompletedProcess[str]:

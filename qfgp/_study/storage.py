@@ -304,4 +304,5 @@ def _trial(record: dict[str, Any]) -> Trial:
     x = np.array(record["x"], dtype=float)
     x.flags.writeable = False
     values = None if record["values"] is None else tuple(record["values"])
-    return Trial(**record | {"x": x, "values": values})
+    record.update(x=x, values=values)
+    return Trial(**record)

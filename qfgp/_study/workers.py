@@ -12,6 +12,7 @@ import threading
 import time
 from contextlib import ExitStack, suppress
 from multiprocessing.connection import Connection, Pipe
+from typing import Any
 
 import cloudpickle
 
@@ -20,6 +21,7 @@ from qfgp._study.call import Outcome, Simulator
 from qfgp.simulators._command import describe_exit, supervised
 
 _START = "import sys; sys.path[:] = sys.argv[2:]; import qfgp._study.call as c; c.serve({})"
+_GRACE = 2.0  # seconds for a process to exit by itself
 _THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
@@ -75,15 +77,11 @@ class Worker:
                 outcome = _receive(process, pipe, None)
             if outcome is None:
                 pipe.send((x, n, seed))
-                answer = _receive(process, pipe, self._timeout)
-                assert answer is not None
-                return answer
+                return _receive(process, pipe, self._timeout)
         except TimeoutError:
             outcome = Outcome(reason=f"The simulator timed out after {self._timeout:g} s.")
         except (EOFError, OSError):
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(1.0)
-            self.stop()
+            self.stop(_GRACE)
             outcome = Outcome(reason=f"The worker {describe_exit(process.returncode)}.", lost=True)
         self.stop()
         return outcome
@@ -110,23 +108,25 @@ class Worker:
             self._live = process, pipe
             return self._live
 
-    def dismiss(self) -> None:
-        """From any thread, make the call in progress return and refuse further ones."""
+    def dismiss(self, busy: bool) -> None:
+        """Refuse further calls. An idle process exits by itself, and so flushes its files."""
         with self._lock:
             self._dismissed = True
             if self._live is not None:
-                self._live[0].kill()
+                process, pipe = self._live
+                (process.kill if busy else pipe.close)()
 
-    def stop(self) -> None:
-        """End the process and its children."""
+    def stop(self, grace: float = 0.0) -> None:
+        """End the process and its children, if they have not ended within `grace` seconds."""
         with self._lock:
+            if self._live is not None:
+                with suppress(subprocess.TimeoutExpired):
+                    self._live[0].wait(max(0.0, grace))
             self._live = None
             self._resources.close()
 
 
-def _receive(
-    process: subprocess.Popen[bytes], pipe: Connection, timeout: float | None
-) -> Outcome | None:
+def _receive(process: subprocess.Popen[bytes], pipe: Connection, timeout: float | None) -> Any:
     deadline = time.monotonic() + (timeout or float("inf"))
     # A child that the worker forked may hold the pipe open, so watch the process too.
     while not pipe.poll(min(0.2, max(0.0, deadline - time.monotonic()))):
@@ -157,11 +157,17 @@ class Workers:
 
     def close(self) -> None:
         """End every worker, busy or not."""
+        idle = []
+        with suppress(queue.Empty):
+            while True:
+                idle.append(self._idle.get_nowait())
         for worker in self._all:
-            worker.dismiss()
-        for worker in [self._idle.get() for _ in self._all]:
-            worker.stop()
-            self._idle.put(worker)
+            worker.dismiss(busy=worker not in idle)
+        idle += [self._idle.get() for _ in range(len(self._all) - len(idle))]
+        deadline = time.monotonic() + _GRACE
+        for worker in idle:
+            worker.stop(deadline - time.monotonic())
+            self._idle.put(worker)  # a call that was about to start is refused, not left waiting
 
 
 def call_with_timeout(payload: bytes, timeout: float, x: list[float], n: int, seed: int) -> Outcome:
@@ -170,4 +176,5 @@ def call_with_timeout(payload: bytes, timeout: float, x: list[float], n: int, se
     try:
         return worker.call(x, n, seed)
     finally:
-        worker.stop()
+        worker.dismiss(busy=False)
+        worker.stop(_GRACE)

@@ -1,0 +1,40 @@
+#!/bin/bash
+# A study's driver on one GPU, for as many time limits as the study takes:
+#
+#     sbatch driver.sbatch study.toml [further arguments of `qfgp run`]
+#
+# Submit it from the environment that has qfgp. The study file must name a storage.
+# Five minutes before the limit, the job stops the driver and puts itself back in the queue.
+# Started again, after that or after pre-emption or a node's failure, the driver resumes.
+#
+#SBATCH --job-name=qfgp-driver
+#SBATCH --gres=gpu:1
+#SBATCH --cpus-per-task=4
+#SBATCH --mem=16G
+#SBATCH --time=04:00:00
+#SBATCH --requeue
+#SBATCH --signal=B:USR1@300
+#SBATCH --output=qfgp-driver-%j.log
+#SBATCH --open-mode=append
+
+study=${1:?"usage: sbatch driver.sbatch study.toml"}
+echo "Start $((${SLURM_RESTART_COUNT:-0} + 1)) of job $SLURM_JOB_ID on $(hostname)"
+
+qfgp run "$study" --device "${DEVICE:-cuda}" "${@:2}" &
+driver=$!
+
+out_of_time=
+trap 'out_of_time=yes; kill -TERM $driver' USR1
+trap 'kill -TERM $driver' TERM
+
+# A signal ends `wait` early, while the driver is still storing what has arrived.
+while kill -0 $driver 2>/dev/null; do
+    wait $driver
+done
+wait $driver
+status=$?
+
+if [[ $out_of_time && $status != 0 ]]; then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit $status

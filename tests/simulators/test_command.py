@@ -1,0 +1,166 @@
+import json
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from qfgp import InputError, QFGPWarning, SimulatorError
+from qfgp.simulators import Command
+
+
+def shell(script, **options):
+    """A program that gets a, n and seed as $1, $2 and $3."""
+    return Command(["sh", "-c", script, "sh", "{a}", "{n}", "{seed}"], ["a"], **options)
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 60
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.02)
+    return condition()
+
+
+def gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@given(st.floats(allow_nan=False, allow_infinity=False), st.integers(0, 2**31 - 1))
+def test_values_reach_the_program_exactly(a, seed):
+    assert shell('echo "$1" "$2" "$3"')([a], 3, seed).tolist() == [a, 3, seed]
+
+
+@pytest.mark.parametrize(
+    ("integer", "expected"),
+    [(None, ["3", "2"]), (["a"], ["3", "2.0"]), ((False, True), ["3.0", "2"])],
+)
+def test_integers_are_passed_as_integers(tmp_path, integer, expected):
+    arguments = ["sh", "-c", "echo 1", "{a}", "{b}", "--b={b:.2f}", "{{a}}"]
+    Command(arguments, ["a", "b"], integer=integer, folder=tmp_path)([3.0, 2.0], 1, 0)
+    (record,) = tmp_path.glob("*/command.json")
+    assert json.loads(record.read_text())[3:] == [*expected, "--b=2.00", "{a}"]
+
+
+def test_no_shell_reads_the_arguments():
+    text = "{a}; echo $HOME * `id`"
+    command = Command(["sh", "-c", 'printf %s "$1" | wc -c', "sh", text], ["a"])
+    assert command([1.0], 1, 0)[0] == len(text.format(a=1))
+
+
+@pytest.mark.parametrize(
+    "text", [r"1 2.5 -3", r"1,2.5,-3\r\n", r"[1.0, 25e-1, -3]", r"1;.25D+01;-3"]
+)
+def test_text_forms(text):
+    assert shell(f"printf '{text}'")([0], 3, 0).tolist() == [1, 2.5, -3]
+
+
+def test_draws_in_a_file_and_a_folder_per_call(tmp_path):
+    command = shell('echo chatter; echo "$1" >> out/d.txt', output="out/d.txt", folder=tmp_path)
+    assert [command([a], 1, 7)[0] for a in (1, 2)] == [1, 2]
+    assert [path.read_text() for path in tmp_path.glob("seed-7-*/stdout.txt")] == ["chatter\n"] * 2
+
+
+def test_npy_files_but_no_pickles(tmp_path):
+    np.save(tmp_path / "1.npy", np.arange(3))
+    np.save(tmp_path / "2.npy", np.array([1, None, 2]))
+    command = Command(["cp", f"{tmp_path}/{{a}}.npy", "{output}"], ["a"], output="d.npy")
+    assert command([1], 3, 0).tolist() == [0, 1, 2]
+    with pytest.raises(SimulatorError, match="cannot be read"):
+        command([2], 3, 0)
+
+
+def test_a_temporary_folder_is_removed(tmp_path):
+    shell(f"pwd > {tmp_path}/where; echo 1")([0], 1, 0)
+    assert not Path((tmp_path / "where").read_text().strip()).exists()
+
+
+def test_relative_files_are_found_after_pickling_and_moving(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("model.sh").write_text('echo "$1"')
+    command = pickle.loads(pickle.dumps(Command(["sh", "model.sh", "{a}"], ["a"])))
+    monkeypatch.chdir("/")
+    assert command([0.5], 1, 0).tolist() == [0.5]
+
+
+@pytest.mark.parametrize(
+    ("script", "options", "message"),
+    [
+        ("echo no licence >&2; exit 3", {}, r"(?s)status 3.*no licence"),
+        ("kill -SEGV $$", {}, "signal 11"),
+        ("echo 1 2 3", {}, "3 numbers.*expected 2"),
+        ("echo 1 nan", {}, "NaN"),
+        ("echo starting; echo 1 2", {}, "'starting'"),
+        ("echo 1 2", {"output": "d.txt"}, "did not write d.txt"),
+    ],
+)
+def test_failures_name_their_cause(script, options, message):
+    with pytest.raises(SimulatorError, match=message):
+        shell(script, **options)([0], 2, 0)
+
+
+def test_a_missing_program():
+    with pytest.raises(SimulatorError, match="'no-such-model' could not be started"):
+        Command(["no-such-model", "{a}"], ["a"])([0], 1, 0)
+
+
+def test_a_timeout_ends_the_children(tmp_path):
+    with pytest.raises(SimulatorError, match=r"timed out after 0\.7 s"):
+        shell(f"sleep 600 & echo $! > {tmp_path}/pid; wait", timeout=0.7)([0], 1, 0)
+    assert eventually(lambda: gone(int((tmp_path / "pid").read_text())))
+
+
+def test_the_program_dies_with_a_killed_caller_that_imported_no_torch(tmp_path):
+    script = f"sleep 600 & echo $! > {tmp_path}/new; mv {tmp_path}/new {tmp_path}/pid; wait"
+    code = (
+        "import sys; from qfgp.simulators import Command; assert 'torch' not in sys.modules;"
+        f"Command(['sh', '-c', {script!r}, '{{a}}'], ['a'])([0], 1, 0)"
+    )
+    with subprocess.Popen([sys.executable, "-c", code]) as caller:
+        started = eventually((tmp_path / "pid").exists)
+        os.kill(caller.pid, signal.SIGKILL)
+    assert started
+    assert eventually(lambda: gone(int((tmp_path / "pid").read_text())))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "names", "options", "message"),
+    [
+        ("model {a}", ["a"], {}, "expected a list"),
+        ([], ["a"], {}, "expected a list"),
+        (["model", "{rat}"], ["rate"], {}, "Did you mean 'rate'"),
+        (["model", "{a"], ["a"], {}, "unmatched brace"),
+        (["model", "{a:q}"], ["a"], {}, "bad format"),
+        (["model", "{n}"], ["n"], {}, "Rename"),
+        (["model", "{a}"], "a", {}, "names is"),
+        (["model", "{a}"], ["a"], {"integer": ["b"]}, "integer is"),
+        (["model", "{a}"], ["a"], {"output": "/tmp/d.txt"}, "own folder"),
+        (["model", "{a}"], ["a"], {"output": "../d.txt"}, "own folder"),
+        (["model", "{a}"], ["a"], {"timeout": 0}, "timeout is"),
+    ],
+)
+def test_bad_arguments(arguments, names, options, message):
+    with pytest.raises(InputError, match=message):
+        Command(arguments, names, **options)
+
+
+def test_bad_inputs():
+    with pytest.raises(InputError, match="expected an integer"):
+        shell("echo 1", integer=["a"])([0.5], 1, 0)
+    with pytest.raises(InputError, match="a number for each"):
+        shell("echo 1")([1, 2], 1, 0)
+
+
+def test_an_unused_input_is_pointed_out():
+    with pytest.warns(QFGPWarning, match="never given b"):
+        Command(["model", "{a}"], ["a", "b"])
