@@ -134,7 +134,7 @@ def _blocks(
             if not chunk.endswith("\n"):
                 chunk += text.readline()
             for _ in range(100):  # end outside quotes, unless one is never closed
-                if chunk.count('"') % 2 == 0:
+                if not _ends_in_quotes(chunk):
                     break
                 chunk += text.readline()
             if not chunk.endswith("\n"):
@@ -142,16 +142,21 @@ def _blocks(
             if separator == " ":
                 chunk = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", chunk))
             count = chunk.count("\n")
-            plain = not (header and header in chunk) and "# " not in chunk and "```" not in chunk
+            # Looking for one character first is many times faster than looking for several.
+            plain = not any(s and max(s) in chunk and s in chunk for s in (header, "# ", "```"))
             block = _by_arrow(chunk, row, count, separator, width) if plain else None
             rows = _by_csv(source, chunk, row, separator)
             yield block or block_of(source, rows, _split(header, separator), width)
             row += count
 
 
+def _ends_in_quotes(chunk: str) -> bool:
+    return '"' in chunk and chunk.count('"') % 2 == 1
+
+
 def _by_arrow(chunk: str, row: int, count: int, separator: str, width: int) -> Block | None:
     """The block, provided that each line is one row of `width` cells."""
-    if chunk.count('"') % 2:
+    if _ends_in_quotes(chunk):
         return None
     names = [str(j) for j in range(width)]
     data = chunk.encode()

@@ -92,9 +92,11 @@ class Converter:
         """The numbers and the filled cells, if all are plain and have the file's one mark."""
         point, comma = self._seen[0].any(), self._seen[1].any()
         if self._decimal == "," or (self._decimal is None and comma and not point):
-            if pc.any(pc.match_substring(cells, ".")).as_py():
+            *frame, characters = cells.buffers()
+            if characters is None or b"." in (text := characters.to_pybytes()):
                 return None
-            cells = pc.replace_substring(cells, ",", ".")
+            buffers = [*frame, pa.py_buffer(text.replace(b",", b"."))]
+            cells = pa.Array.from_buffers(cells.type, len(cells), buffers, offset=cells.offset)
         elif self._decimal is None and (comma or (self._usual == "," and not point)):
             return None
         try:
