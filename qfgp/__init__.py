@@ -25,6 +25,7 @@ if _TYPE_CHECKING:
     from qfgp._spaces.box import Box
     from qfgp._spaces.candidates import Candidates
     from qfgp._spaces.grid import Grid
+    from qfgp._study.direct import optimize_emulator
     from qfgp._study.result import Result
     from qfgp._study.settings import Options
     from qfgp._study.study import Study, optimize
@@ -55,6 +56,7 @@ __all__ = [
     "StudyFinished",
     "Trial",
     "optimize",
+    "optimize_emulator",
 ]
 
 _HOMES = {
@@ -72,6 +74,7 @@ _HOMES = {
     "Options": "_study.settings",
     "Study": "_study.study",
     "optimize": "_study.study",
+    "optimize_emulator": "_study.direct",
     "Trial": "_study.trial",
 }
 _MODULES = ("plots", "simulators")

@@ -1,0 +1,73 @@
+"""What a search is after, as signed objectives to maximise and margins to keep above zero."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qfgp._acquisition.improvement import log_probability
+from qfgp._errors import InputError, check_choice
+from qfgp._objectives import Constraint, Objective, check_objective
+
+DIRECTIONS = {"maximize": 1.0, "minimize": -1.0}
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Objectives with their directions, and constraints."""
+
+    objectives: tuple[Objective, ...]
+    directions: tuple[str, ...]
+    constraints: tuple[Constraint, ...] = ()
+
+    @staticmethod
+    def create(objective: Any, direction: Any, constraints: Any = ()) -> "Goal":
+        """Check what a user gave: one objective or a list, and likewise for the rest."""
+        objectives = tuple(objective) if isinstance(objective, list | tuple) else (objective,)
+        for one in objectives or (objective,):
+            check_objective("objective", one)
+        listed = isinstance(direction, list | tuple)
+        directions = tuple(direction) if listed else (direction,) * len(objectives)
+        for one in directions:
+            check_choice("direction", one, DIRECTIONS)
+        if len(directions) != len(objectives):
+            raise InputError(
+                f"direction has {len(directions)} entries; expected one, or {len(objectives)}: "
+                "one per objective."
+            )
+        if not isinstance(constraints, list | tuple):
+            constraints = () if constraints is None else (constraints,)
+        for one in constraints:
+            if not isinstance(one, Constraint):
+                raise InputError(
+                    f"constraints holds {one!r}; expected qfgp.Constraint, such as "
+                    "Constraint(Probability(below=0), at_most=0.1)."
+                )
+        return Goal(objectives, directions, tuple(constraints))
+
+    @cached_property
+    def rows(self) -> Sequence[tuple[Objective, float, float]]:
+        """(objective, sign, floor) for each `sign · objective - floor`: objectives, then margins."""
+        aims = zip(self.objectives, self.directions, strict=True)
+        rows = [(objective, DIRECTIONS[direction], 0.0) for objective, direction in aims]
+        return rows + [row for constraint in self.constraints for row in constraint._floors()]
+
+    def log_feasible(self, mean: Tensor, variance: Tensor) -> Tensor:
+        """(m,) log probability that all constraints hold, from the rows' moments (m, o).
+
+        The constraints are taken as independent of each other.
+        """
+        count = len(self.objectives)
+        return log_probability(mean[..., count:], variance[..., count:]).sum(-1)
+
+    def feasible(self, mean: Tensor) -> Tensor:
+        """(m,) whether the expected margins are all met."""
+        return (mean[..., len(self.objectives) :] >= 0).all(-1)
+
+    def incumbent(self, mean: Tensor) -> Tensor | None:
+        """The best first row among the feasible points (m, o), or None if there are none."""
+        feasible = self.feasible(mean)
+        return torch.max(mean[feasible, 0]) if feasible.any() else None

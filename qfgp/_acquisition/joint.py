@@ -1,0 +1,92 @@
+"""QFEI over a `Belief`: for a mixed output distribution, and for several objectives at once."""
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from qfgp._acquisition.base import Acquisition
+from qfgp._acquisition.belief import Belief
+from qfgp._acquisition.goal import Goal
+from qfgp._acquisition.improvement import log_expected_improvement
+from qfgp._emulator.emulator import QuantileEmulator
+from qfgp._runtime import chunk_rows, quiet_imports
+from qfgp._spaces.environment import Environment
+
+with quiet_imports():
+    from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
+    from botorch.utils.multi_objective.pareto import is_non_dominated
+
+_SAMPLES = 64
+_MARGIN = 0.1  # of the front's extent: how far behind its worst values the reference point lies
+
+
+def pareto_mask(values: Tensor) -> Tensor:
+    """(m,) which rows of values (m, o) no other row beats in every column."""
+    return is_non_dominated(values)
+
+
+class JointQFEI(Acquisition):
+    """Log expected improvement of one objective, or of the hypervolume of several.
+
+    The hypervolume's expectation is a quasi-Monte Carlo mean over the objectives' joint
+    posterior, in plain tensor operations: BoTorch's own version compiles a C++ kernel.
+    Call `lead` with the points to improve on before scoring.
+    """
+
+    def __init__(self, emulator: QuantileEmulator, goal: Goal, environment: Environment) -> None:
+        super().__init__(emulator)
+        self.goal, self.environment = goal, environment
+        self.front: Tensor | None = None
+
+    @property
+    def width(self) -> int:
+        return super().width - len(self.environment.names)
+
+    def lead(self, X: Tensor) -> Tensor:
+        """Take the posterior means at X as the values to improve on; return the best rows."""
+        self.belief = Belief(self.surrogate, self.kriging, self.environment)
+        if not len(X):
+            return X[:, 0].long()
+        mean, covariance = self.belief.moments(X, self.goal.rows)
+        count, rows = len(self.goal.objectives), self.goal.feasible(mean).nonzero()[:, 0]
+        if not len(rows):
+            variance = covariance.diagonal(dim1=1, dim2=2)
+            return self.goal.log_feasible(mean, variance).argmax()[None]
+        rows = rows[pareto_mask(mean[rows, :count])]
+        self.front = mean[rows, :count]
+        if count > 1:
+            # In these units the front spans about the unit cube, whatever the objectives' own.
+            overall = mean[:, :count].amax(0) - mean[:, :count].amin(0)
+            self.origin = self.front.amin(0)
+            self.unit = (self.front.amax(0) - self.origin + _MARGIN * overall).clamp(min=1e-100)
+            reference = torch.full_like(self.origin, -_MARGIN)
+            scaled = (self.front - self.origin) / self.unit
+            self.cells = FastNondominatedPartitioning(reference, scaled).get_hypercell_bounds()
+            unit = SobolEngine(count).draw(_SAMPLES, dtype=torch.float64) + 0.5 / _SAMPLES
+            self.normals = torch.special.ndtri(unit).to(mean.device)
+        return rows
+
+    def score(self, X: Tensor) -> Tensor:
+        mean, covariance = self.belief.moments(X, self.goal.rows)
+        variance = covariance.diagonal(dim1=1, dim2=2)
+        feasible, count = self.goal.log_feasible(mean, variance), len(self.goal.objectives)
+        if self.front is None:
+            return feasible
+        if count == 1:
+            return feasible + log_expected_improvement(mean[:, 0] - self.front[0], variance[:, 0])
+        centre = (mean[:, :count] - self.origin) / self.unit
+        spread = covariance[:, :count, :count] / self.unit.outer(self.unit)
+        values, vectors = torch.linalg.eigh(spread)
+        root = (vectors * values.clamp(min=0).sqrt()[:, None, :]) @ vectors.mT
+        samples = centre[:, None] + self.normals @ root
+        rows = chunk_rows(X.device, _SAMPLES * self.cells[0].numel())
+        return feasible + torch.cat([self._log_volume(part) for part in samples.split(rows)])
+
+    def _log_volume(self, samples: Tensor) -> Tensor:
+        """(m,) log mean volume that samples (m, s, o) dominate in the cells the front leaves."""
+        lower, upper = self.cells
+        sides = torch.minimum(samples[:, :, None, :], upper) - lower
+        volume = sides.clamp(min=0).prod(-1).sum(-1).mean(-1)
+        # Where no sample improves, the one that comes nearest still ranks the points.
+        shortfall = sides.amin(-1).amax((1, 2)).clamp(max=0)
+        return torch.where(volume > 1e-30, volume.log(), shortfall - 70)

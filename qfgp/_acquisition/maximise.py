@@ -1,0 +1,50 @@
+"""The choice of search for a space and an acquisition."""
+
+import torch
+from torch import Tensor
+
+from qfgp._acquisition.base import Acquisition
+from qfgp._acquisition.leaders import Leaders, Penalty
+from qfgp._acquisition.qfei import LinearAcquisition
+from qfgp._acquisition.refine import polish, refine
+from qfgp._acquisition.scan import scan
+from qfgp._spaces.candidates import Candidates
+from qfgp._spaces.grid import MAX_EXHAUSTIVE, Grid
+from qfgp._spaces.space import Space
+
+_FEW = 2048  # candidates that cost less to score than to bound
+_SAMPLES = 1024
+
+
+def is_exhaustive(space: Space, linear: bool) -> bool:
+    """Whether `maximise` considers every candidate, given a linear acquisition or another."""
+    if isinstance(space, Grid):
+        return space.size <= (MAX_EXHAUSTIVE if linear else _FEW)
+    return isinstance(space, Candidates)
+
+
+@torch.no_grad()
+def maximise(
+    space: Space,
+    acquisition: Acquisition,
+    count: int = 1,
+    penalty: Penalty | None = None,
+    known: Tensor | None = None,
+    seed: int = 0,
+) -> Leaders:
+    """Find the `count` best points. `known` ones (m, d) and `seed` start an inexact search."""
+    device, linear = acquisition.kriging.X.device, isinstance(acquisition, LinearAcquisition)
+    if isinstance(space, Candidates) and linear and space.size > _FEW:
+        space = space._grid or space
+    leaders = Leaders(space, acquisition, count, penalty)
+    if not is_exhaustive(space, linear):
+        samples = _SAMPLES if linear else _SAMPLES // 2
+        refine(space, leaders, leaders.X if known is None else known, seed, samples)  # type: ignore[arg-type]
+        if linear:
+            polish(space, leaders)  # type: ignore[arg-type]
+    elif isinstance(acquisition, LinearAcquisition) and space.size > _FEW:  # type: ignore[operator]
+        scan(space, acquisition, leaders)  # type: ignore[arg-type]
+    else:
+        for X in [space._X] if isinstance(space, Candidates) else space._listed():  # type: ignore[attr-defined]
+            leaders.offer(X.to(device))
+    return leaders

@@ -1,0 +1,92 @@
+"""Search of a space too large to go through: space-filling samples, then local refinement."""
+
+import warnings
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from qfgp._acquisition.leaders import Leaders
+from qfgp._runtime import quiet_imports
+from qfgp._spaces.space import Product
+
+with quiet_imports():
+    from botorch.exceptions import OptimizationWarning
+    from botorch.generation import gen_candidates_scipy
+
+_STARTS = 6
+_ROUNDS = 12
+_MAX_SAMPLES = 2**20  # drawn in search of feasible ones
+
+
+def refine(space: Product, leaders: Leaders, known: Tensor, seed: int, samples: int) -> None:
+    """Sample the space, then climb from the best samples and the best `known` points (m, d).
+
+    The climb is a pattern search in the unit cube, which serves discrete inputs and `where=`.
+    """
+    d, device = len(space.names), known.device
+    engine = SobolEngine(d, scramble=True, seed=seed)
+    size = samples
+    while True:
+        X = space._from_unit(engine.draw(size, dtype=torch.float64).to(device))
+        X = X[space._feasible(X)][:samples]
+        if len(X) >= samples // 8 or size >= _MAX_SAMPLES:
+            break
+        size *= 8
+    starts, heights = [], []
+    for points, count in ((X, _STARTS - 2), (known, 2)):
+        scores, rows = leaders.offer(points).topk(min(count, len(points)))
+        starts.append(points[rows])
+        heights.append(scores)
+    X, height = torch.cat(starts), torch.cat(heights)
+
+    finest = X.new_tensor([1 / axis.size if axis.size else 1e-3 for axis in space._axes])
+    radius = torch.full_like(height, 0.2)
+    generator = torch.Generator().manual_seed(seed)
+    axes = torch.diag(torch.ones_like(finest))
+    for _ in range(_ROUNDS + d):
+        if not len(X):
+            break
+        unit = space._to_unit(X)[:, None]
+        step = torch.maximum(radius[:, None, None], finest)
+        oblique = torch.randn(len(X), d + 2, d, dtype=torch.float64, generator=generator).to(device)
+        moves = torch.cat([axes * step, -axes * step, oblique * step / 2], 1)
+        tried = space._from_unit((unit + moves).clamp(0, 1).flatten(0, 1))
+        scores = leaders.offer(tried).view(len(X), -1)
+        # All the single moves that helped, made at once, often help more.
+        helped = (scores[:, : 2 * d, None] > height[:, None, None]) * moves[:, : 2 * d]
+        combined = space._from_unit((unit[:, 0] + helped.sum(1)).clamp(0, 1))
+        scores = torch.cat([scores, leaders.offer(combined)[:, None]], 1)
+        tried = torch.cat([tried.view(len(X), -1, d), combined[:, None]], 1)
+        best, index = scores.max(1)
+        better = best > height
+        X = torch.where(better[:, None], tried[torch.arange(len(X), device=device), index], X)
+        going = better | (radius > finest.min())
+        radius = torch.where(better, radius, radius / 3)
+        X, height, radius = X[going], best.maximum(height)[going], radius[going]
+
+
+def polish(space: Product, leaders: Leaders) -> None:
+    """Follow the gradient in the leader's continuous inputs, with BoTorch's L-BFGS-B."""
+    free = [j for j, axis in enumerate(space._axes) if axis.size is None]
+    if not free or not len(leaders.X):
+        return
+    start = leaders.X[:1]
+    low, high = space._extent.to(start.device)[:, free]
+
+    def place(unit: Tensor) -> Tensor:
+        X = start.repeat(len(unit), 1)
+        X[:, free] = torch.lerp(low, high, unit[:, 0])
+        return X
+
+    with warnings.catch_warnings(), torch.enable_grad():
+        # A line search that stalls is harmless: its end point must still beat the leaders.
+        warnings.simplefilter("ignore", OptimizationWarning)
+        unit, _ = gen_candidates_scipy(
+            ((start[:, free] - low) / (high - low))[:, None],
+            lambda unit: leaders.acquisition.score(place(unit)),
+            lower_bounds=0.0,
+            upper_bounds=1.0,
+            options={"maxiter": 15, "factr": 1e11},
+        )
+    leaders.offer(space._nearest(place(unit.detach())))

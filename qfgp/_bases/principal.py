@@ -1,0 +1,145 @@
+"""A centred principal basis that keeps signal and leaves Monte Carlo noise out.
+
+1. Take the principal directions of the curves, with levels that are very noisy weighted down.
+2. Keep those along which the curves differ by more than their noise, or differ smoothly.
+3. Rotate the kept ones so that their noise is uncorrelated too, as independent GPs assume.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from qfgp._bases.basis import Basis
+from qfgp._quantiles.noise import CurveNoise
+
+_NOISY_LEVEL = 10.0  # times the median level's noise deviation: where a level's weight is halved
+_EVIDENCE = 3.5  # standard deviations of the test statistics under pure noise
+_NEGLIGIBLE = 1e-9  # of the leading direction's variance
+TUNE = dict(rotate="mnf", reg=1e-3, nug=0.01, ell=0.6, mean=False, evidence=3.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Size:
+    """How many directions to keep: `exactly` that many, or those with signal, `at_most`."""
+
+    exactly: int | None
+    at_most: int
+
+
+def principal_basis(
+    U: Tensor, curves: Tensor, noise: CurveNoise, share: Tensor, size: Size, focus: Tensor
+) -> tuple[Basis, Tensor]:
+    """Return the basis, and (r, L) rows whose outer products sum to the covariance it leaves out.
+
+    U (n, d) are the inputs in [-1/2, 1/2], and `share` (n,) their weights, with sum one. The
+    linear summaries `focus` (f, L) are reproduced exactly, at the cost of one function each.
+    """
+    grid = noise.grid
+    centre = curves[0] + share @ (curves - curves[0])
+    weighted = (curves - centre) * share.sqrt()[:, None]
+    pooled = noise.pooled(share)
+    level_noise = pooled.diagonal()
+    tolerated = _NOISY_LEVEL**2 * level_noise.median() + 1e-300
+    metric = (grid.weights * tolerated / (tolerated + level_noise)).sqrt()
+
+    values, vectors = _descending((weighted * metric).T @ (weighted * metric))
+    rank = min(int((values > _NEGLIGIBLE * values[0]).sum()), len(curves) - 1)
+    if rank == 0:
+        nothing = torch.zeros_like(curves[:1])
+        return Basis(centre, nothing, nothing, torch.zeros_like(curves[:, :1])), nothing
+    projector = (vectors[:, :rank] / values[:rank].sqrt()).T * metric
+    if size.exactly is not None:
+        projector = projector[: size.exactly]
+    else:
+        projector = projector[: 2 * size.at_most]
+        keep = _has_signal(U, weighted @ projector.T, share[:, None] * noise.along(projector))
+        keep[0] = True
+        projector = projector[keep][: size.at_most]
+
+    if TUNE["mean"]:
+        focus = torch.cat([focus, grid.weights[None]])
+    projector = _whiten(torch.cat([projector, focus]), weighted)
+    projector = _rotate(projector, U, weighted, pooled, metric)
+    scores = weighted @ projector.T
+    functions = torch.linalg.solve(scores.T @ scores, scores.T @ weighted)
+    basis = Basis(centre, functions, projector, (curves - centre) @ projector.T)
+    return basis, _leftover(basis, weighted - scores @ functions, pooled, share, metric)
+
+
+def _descending(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = torch.linalg.eigh(matrix)
+    return values.flip(0), vectors.flip(1)
+
+
+def _has_signal(U: Tensor, scores: Tensor, noise: Tensor) -> Tensor:
+    """Which columns of scores (n, K) exceed their noise (n, K), in all or in their smooth part."""
+
+    def exceeds(observed: Tensor, expected: Tensor, spread: Tensor) -> Tensor:
+        return observed > expected + TUNE["evidence"] * (2 * spread).sqrt()
+
+    in_all = exceeds(scores.square().sum(0), noise.sum(0), noise.square().sum(0))
+    regressors = torch.cat([U, U.square()], 1)
+    left, singular, _ = torch.linalg.svd(regressors - regressors.mean(0), full_matrices=False)
+    smooth = left[:, singular > 1e-8 * singular[0]]
+    expected = smooth.square().T @ noise
+    observed = (smooth.T @ scores).square().sum(0)
+    return in_all | exceeds(observed, expected.sum(0), 2 * expected.square().sum(0))
+
+
+def _whiten(projector: Tensor, weighted: Tensor) -> Tensor:
+    """Combine the rows so that their coefficients are uncorrelated, with unit variance."""
+    spread = (weighted @ projector.T).norm(dim=0)
+    projector = projector[spread > 0] / spread[spread > 0, None]
+    scores = weighted @ projector.T
+    values, vectors = _descending(scores.T @ scores)
+    keep = values > _NEGLIGIBLE
+    return (vectors[:, keep] / values[keep].sqrt()).T @ projector
+
+
+def _rotate(
+    projector: Tensor, U: Tensor, weighted: Tensor, pooled: Tensor, metric: Tensor
+) -> Tensor:
+    """Rotate white coefficients so that their noise is uncorrelated, the least noisy first."""
+    functions = (weighted @ projector.T).T @ weighted * metric
+    size = functions @ functions.T
+    mode = TUNE["rotate"]
+    if mode == "pca":
+        return _descending(size)[1].T @ projector
+    noise = projector @ pooled @ projector.T
+    white = torch.linalg.inv(size)
+    noise = noise + white * (TUNE["reg"] * (noise * size).sum() / len(size) + 1e-12 * size.trace())
+    if mode == "mnf":
+        return torch.linalg.eigh(noise)[1].T @ projector
+    from qfgp._gp.kernels import correlation
+
+    K = (
+        correlation("matern52", U.new_full((1, U.shape[1]), TUNE["ell"] * U.shape[1] ** 0.5), U, U)[
+            0
+        ]
+        + 10
+        + U @ U.T
+    )
+    K.diagonal().add_(TUNE["nug"])
+    r = torch.linalg.solve_triangular(torch.linalg.cholesky(K), weighted @ projector.T, upper=False)
+    rough = r.T @ r
+    other = noise if mode == "rough" else torch.eye(len(noise), dtype=noise.dtype)
+    Li = torch.linalg.inv(torch.linalg.cholesky(other))
+    v = _descending(Li @ rough @ Li.T)[1].T @ Li
+    return (v / v.norm(dim=1, keepdim=True)) @ projector
+
+
+def _leftover(
+    basis: Basis, residual: Tensor, pooled: Tensor, share: Tensor, metric: Tensor
+) -> Tensor:
+    """The covariance of the residuals less their noise, plus the noise of the basis itself."""
+    k = len(basis.functions)
+    keep = torch.diag(torch.ones_like(metric)) - basis.projector.T @ basis.functions
+    noise = keep.T @ pooled @ keep
+    used = min((k + 1) * float(share.square().sum()), 0.9)  # degrees of freedom spent, as a share
+    scale = metric.outer(metric)
+    values, vectors = torch.linalg.eigh((residual.T @ residual / (1 - used) - noise) * scale)
+    signal = (vectors * values.clamp(min=0)) @ vectors.T
+    values, vectors = torch.linalg.eigh(signal + used * noise * scale)
+    kept = values > _NEGLIGIBLE * values[-1].abs()
+    return (vectors[:, kept] * values[kept].sqrt()).T / metric

@@ -1,0 +1,112 @@
+"""Training data: checked, with equal inputs pooled, and summarised once."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qfgp._arrays import as_tensor, group_rows
+from qfgp._errors import InputError
+from qfgp._quantiles.empirical import Samples, summarise
+from qfgp._quantiles.levels import LevelGrid
+
+MAX_INPUTS = 5000  # an exact GP needs n² memory and n³ time for each coefficient
+_SORT_NUMBERS = 2**23  # draws sorted at a time
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Distinct inputs (n, d) and their samples.
+
+    `reported` marks quantiles given as such; their `counts` are infinite if unknown.
+    """
+
+    X: Tensor
+    samples: Samples
+    grid: LevelGrid
+    shared_seed: bool = False
+    reported: bool = False
+
+
+def check_size(count: int) -> None:
+    """Refuse more distinct inputs than an exact GP can hold."""
+    if count > MAX_INPUTS:
+        raise InputError(
+            f"X has {count:,} distinct inputs; at most {MAX_INPUTS:,} can be fitted. Fit a random "
+            "subset, or round the inputs so that near ones are pooled."
+        )
+
+
+def as_draws(draws: Any, rows: int, device: torch.device) -> Tensor | list[Tensor]:
+    """Return `draws` as a (rows, N) tensor, or as a list of vectors if their lengths differ."""
+    if hasattr(draws, "to_numpy"):
+        draws = draws.to_numpy()
+    listed = isinstance(draws, list | tuple) or (
+        isinstance(draws, np.ndarray) and draws.dtype == object and draws.ndim == 1
+    )
+    result: Tensor | list[Tensor]
+    if listed and any(np.ndim(row) if not isinstance(row, list) else 1 for row in draws):
+        result = [as_tensor(f"draws[{i}]", row, device) for i, row in enumerate(draws)]
+        for i, row in enumerate(result):
+            if row.ndim > 1 or row.numel() == 0:
+                raise InputError(
+                    f"draws[{i}] has shape {tuple(row.shape)}; expected a vector of one or more."
+                )
+        result = [row.reshape(-1) for row in result]
+        found = f"{len(result)} vectors"
+    else:
+        result = as_tensor("draws", draws, device)
+        found = f"shape {tuple(result.shape)}"
+        if result.ndim not in (1, 2) or result.numel() == 0:
+            raise InputError(f"draws has {found}; expected ({rows}, N), or ({rows},).")
+        result = result.reshape(len(result), -1)
+    if len(result) != rows:
+        raise InputError(
+            f"draws has {found}, but X has {rows} rows; expected ({rows}, N), a list of {rows} "
+            "vectors, or one value per row of X."
+        )
+    return result
+
+
+def pool(X: Tensor, draws: Tensor | list[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
+    """Distinct inputs, and all the draws at each."""
+    distinct, position = group_rows(X)
+    check_size(len(distinct))
+    if len(distinct) == len(X):
+        return distinct, list(draws)
+    groups = position.argsort(stable=True).split(position.bincount().tolist())
+    if isinstance(draws, Tensor):
+        return distinct, [draws[rows].flatten() for rows in groups]
+    return distinct, [torch.cat([draws[i] for i in rows.tolist()]) for rows in groups]
+
+
+def summarise_all(draws: Sequence[Tensor], grid: LevelGrid) -> Samples:
+    """Summarise vectors of any lengths, those of equal length in batches."""
+    by_count = defaultdict(list)
+    for i, row in enumerate(draws):
+        by_count[len(row)].append(i)
+    parts, order = [], []
+    for count, rows in by_count.items():
+        size = max(1, _SORT_NUMBERS // count)
+        for first in range(0, len(rows), size):
+            parts.append(summarise(torch.stack([draws[i] for i in rows[first:][:size]]), grid))
+        order += rows
+    return Samples.join(parts).take(torch.tensor(order, device=grid.levels.device).argsort())
+
+
+def reported_data(X: Tensor, Q: Tensor, counts: Tensor, grid: LevelGrid) -> Data:
+    """Data from quantiles (n, L); those of equal inputs are averaged, weighted by their draws."""
+    distinct, position = group_rows(X)
+    check_size(len(distinct))
+    weight = counts.nan_to_num(posinf=1.0)
+
+    def total(values: Tensor) -> Tensor:
+        return values.new_zeros(len(distinct), *values.shape[1:]).index_add_(0, position, values)
+
+    curves = total(Q * (weight / total(weight)[position])[:, None])
+    samples = Samples(curves, curves, torch.zeros_like(curves), total(counts), curves[:, :0])
+    return Data(distinct, samples, grid, reported=True)

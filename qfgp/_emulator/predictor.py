@@ -1,0 +1,154 @@
+"""The questions that a fitted emulator answers, with their checks and conversions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qfgp._arrays import as_count, as_levels, as_points, as_probability, as_vector, like
+from qfgp._emulator import cautions
+from qfgp._emulator.surrogate import Surrogate
+from qfgp._errors import InputError
+from qfgp._objectives import Objective, Quantile, check_objective, evaluate
+from qfgp._quantiles import distribution
+from qfgp._runtime import chunk_rows
+
+
+class Predictor:
+    """Predictions at points X: an array, a tensor, nested lists or a data frame, shaped (m, d).
+
+    A tensor gives tensors on its own device, and anything else gives NumPy arrays. Points are
+    taken in chunks, so memory is that of the answer.
+    """
+
+    _state: Surrogate | None = None
+    _names: tuple[str, ...] = ()
+    _named = False
+
+    @property
+    def _surrogate(self) -> Surrogate:
+        if self._state is None:
+            raise InputError("This emulator has not been fitted; call fit(X, draws) first.")
+        return self._state
+
+    @property
+    def _device(self) -> torch.device:
+        return self._surrogate.grid.levels.device
+
+    def _over(self, X: Any, answer: Callable[[Tensor], Tensor], width: int = 0) -> Any:
+        """Apply `answer`, which needs `width` numbers per point, to chunks of the points."""
+        points = as_points(X, self._names, self._device, by_name=self._named)
+        cautions.check_range(self._surrogate, points, self._names)
+        rows = chunk_rows(self._device, len(self._surrogate.grid.dense) + width)
+        first = answer(points[:rows])
+        result = first.new_empty(len(points), *first.shape[1:])
+        result[:rows] = first
+        for start in range(rows, len(points), rows):
+            result[start : start + rows] = answer(points[start : start + rows])
+        return like(result, X)
+
+    def _curves(self, points: Tensor) -> Tensor:
+        return self._surrogate.curves(self._surrogate.kriging.mean(points))
+
+    def _at(self, curves: Tensor, levels: Tensor) -> Tensor:
+        return self._surrogate.support.settle(self._surrogate.grid.dense.at(curves, levels))
+
+    def _levels(self, levels: Any) -> tuple[Tensor, bool]:
+        p, scalar = as_levels("levels", levels, self._device)
+        cautions.check_levels(self._surrogate, p)
+        return p, scalar
+
+    def quantile(self, X: Any, levels: Any) -> Any:
+        """Quantiles, shape (m, len(levels)), or (m,) for one level. They never decrease."""
+        p, scalar = self._levels(levels)
+        result = self._over(X, lambda points: self._at(self._curves(points), p), len(p))
+        return result[:, 0] if scalar else result
+
+    def predict(self, X: Any) -> Any:
+        """The median, shape (m,)."""
+        return self.quantile(X, 0.5)
+
+    def interval(self, X: Any, levels: Any, confidence: float = 0.95) -> tuple[Any, Any]:
+        """Lower and upper ends of where each true quantile lies, each shaped like `quantile`."""
+        surrogate = self._surrogate
+        p, scalar = self._levels(levels)
+        reach = surrogate.multiplier(as_probability("confidence", confidence))
+        weights = surrogate.grid.matrix(p)
+
+        def ends(points: Tensor) -> Tensor:
+            means, variances = surrogate.kriging.moments(points)
+            centre = surrogate.support.clip(surrogate.grid.dense.at(surrogate.curves(means), p))
+            half = reach * surrogate.variance(means, variances, weights).sqrt()
+            return surrogate.support.settle(torch.stack([centre - half, centre + half], 1))
+
+        result = self._over(X, ends, weights.numel() // 8)
+        result = result[..., 0] if scalar else result
+        return result[:, 0], result[:, 1]
+
+    def cdf(self, X: Any, y: Any) -> Any:
+        """P(output ≤ y), shape (m, len(y)), or (m,) for one threshold."""
+        support, grid = self._surrogate.support, self._surrogate.grid.dense
+        values, scalar = as_vector("y", y, self._device)
+        cut = support.threshold(values, strict=False)
+
+        def answer(points: Tensor) -> Tensor:
+            below = distribution.cdf(self._curves(points), grid, cut)
+            return torch.where(values >= support.upper, 1.0, below * (values >= support.lower))
+
+        result = self._over(X, answer, len(values))
+        return result[:, 0] if scalar else result
+
+    def pdf(self, X: Any, y: Any) -> Any:
+        """The density at y, shaped like `cdf`.
+
+        It is infinite on an atom. For an integer output it is the probability of each value.
+        """
+        support, grid = self._surrogate.support, self._surrogate.grid.dense
+        values, scalar = as_vector("y", y, self._device)
+        possible = values == support.clip(values)
+
+        def answer(points: Tensor) -> Tensor:
+            curves = self._curves(points)
+            if not support.step:
+                return torch.where(possible, distribution.pdf(curves, grid, values), 0.0)
+            cell = [support.threshold(support.settle(values), strict) for strict in (True, False)]
+            low, high = (distribution.cdf(curves, grid, edge) for edge in cell)
+            return possible * (high - low) / support.step
+
+        result = self._over(X, answer, len(values))
+        return result[:, 0] if scalar else result
+
+    def _moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return distribution.moments(self._curves(points), self._surrogate.grid.dense)
+
+    def mean(self, X: Any) -> Any:
+        """The output's mean, shape (m,)."""
+        support = self._surrogate.support
+        return self._over(X, lambda x: self._moments(x)[0].clamp(support.lower, support.upper))
+
+    def std(self, X: Any) -> Any:
+        """The output's standard deviation, shape (m,)."""
+        cell = self._surrogate.support.step**2 / 12  # what spreading a lattice output has added
+        return self._over(X, lambda x: (self._moments(x)[1].square() - cell).clamp(min=0).sqrt())
+
+    def sample(self, X: Any, n: int, seed: int = 0) -> Any:
+        """n independent draws at each point, shape (m, n). The global generator is not used."""
+        count = as_count("n", n)
+        generator = torch.Generator().manual_seed(as_count("seed", seed, 0) % 2**64)
+
+        def answer(points: Tensor) -> Tensor:
+            p = torch.rand(len(points), count, dtype=torch.float64, generator=generator)
+            return self._at(self._curves(points), p.clamp(min=2.0**-53).to(points.device))
+
+        return self._over(X, answer, count)
+
+    def evaluate(self, X: Any, objective: Objective) -> Any:
+        """Any objective at each point, shape (m,): `Probability(below=0)` gives P(output < 0)."""
+        if isinstance(check_objective("objective", objective), Quantile):
+            return self.quantile(X, objective.p)  # type: ignore[attr-defined]
+        return self._over(X, lambda points: self._objective(points, objective))
+
+    def _objective(self, points: Tensor, objective: Objective) -> Tensor:
+        surrogate = self._surrogate
+        return evaluate(surrogate.on_lattice(objective), self._curves(points), surrogate.grid.dense)

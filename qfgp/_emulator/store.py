@@ -1,0 +1,133 @@
+"""The model file: a NumPy archive of float64 arrays and one JSON header, with no pickle."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qfgp._bases.basis import Basis
+from qfgp._emulator.surrogate import Observed, Surrogate
+from qfgp._errors import StorageError
+from qfgp._gp.fit import Fit
+from qfgp._gp.kernels import KERNELS
+from qfgp._gp.kriging import Kriging
+from qfgp._quantiles.levels import LevelGrid
+from qfgp._quantiles.support import Support
+
+FORMAT, VERSION = "qfgp-emulator", 1
+# Every array of the format and its shape: n inputs of dimension d, k functions on L levels.
+_ARRAYS = {
+    "grid": {"levels": "L"},
+    "basis": {"centre": "L", "functions": "kL", "projector": "kL", "coefficients": "nk"},
+    "kriging": {
+        "centre": "d",
+        "span": "d",
+        "X": "nd",
+        "y": "kn",
+        "noise": "kn",
+        "lengthscale": "kd",
+        "signal": "k",
+        "trend": "kt",
+        "trend_variance": "kt",
+    },
+    "fit": {"theta": "kp", "nugget": "k", "noise_scale": "k"},
+    "observed": {"curves": "nL", "steps": "nL", "variance": "nL", "counts": "n"},
+    "surrogate": {"leftover": "rL"},
+}
+
+
+def write(path: str | os.PathLike[str], surrogate: Surrogate, about: dict[str, Any]) -> None:
+    """Write the file whole or not at all; `about` is kept in its header."""
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "about": about,
+        "kernel": surrogate.kriging.kernel,
+        "support": asdict(surrogate.support),
+        **{key: getattr(surrogate, key) for key in ("common", "told", "freedom", "logarithmic")},
+    }
+    arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+    for part, shapes in _ARRAYS.items():
+        owner = surrogate if part == "surrogate" else getattr(surrogate, part)
+        arrays |= {f"{part}.{name}": getattr(owner, name).cpu().numpy() for name in shapes}
+    target = Path(path)
+    scratch = target.parent / f".{target.name}.{uuid.uuid4().hex}.part"
+    try:
+        try:
+            with scratch.open("wb") as file:
+                np.savez_compressed(file, allow_pickle=False, **arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            scratch.replace(target)
+        finally:
+            scratch.unlink(missing_ok=True)
+    except OSError as error:
+        raise StorageError(f"Cannot write the model to {target}: {error.strerror}.") from error
+
+
+def read(path: str | os.PathLike[str], device: torch.device) -> tuple[Surrogate, dict[str, Any]]:
+    """Read a model file, and the `about` it was written with."""
+    try:
+        file = open(path, "rb")  # noqa: SIM115
+    except OSError as error:
+        raise StorageError(f"Cannot read the model {path}: {error.strerror}.") from error
+    try:
+        with file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            header = json.loads(archive["header"].tobytes())
+            if header["format"] != FORMAT:
+                raise ValueError(f"its format is {header['format']!r}")
+            if header["version"] > VERSION:
+                raise StorageError(
+                    f"The model {path} has format version {header['version']}, from a newer "
+                    f"release of qfgp; this one reads up to version {VERSION}. Upgrade qfgp."
+                )
+            return _assemble(header, _arrays(archive, device)), header["about"]
+    except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError) as error:
+        raise damaged(path, error) from error
+    except (KeyError, ValueError, TypeError) as error:
+        raise damaged(path, error) from error
+
+
+def damaged(path: str | os.PathLike[str], error: Exception) -> StorageError:
+    return StorageError(
+        f"{path} is damaged, or is not a qfgp model ({error}). Restore it from a copy, or fit again."
+    )
+
+
+def _arrays(archive: Any, device: torch.device) -> dict[str, dict[str, Tensor]]:
+    sizes: dict[str, int] = {}
+    parts: dict[str, dict[str, Tensor]] = {part: {} for part in _ARRAYS}
+    for part, shapes in _ARRAYS.items():
+        for name, letters in shapes.items():
+            array = archive[f"{part}.{name}"]
+            expected = tuple(map(sizes.setdefault, letters, array.shape))
+            if array.ndim != len(letters) or array.shape != expected or np.isnan(array).any():
+                raise ValueError(f"{part}.{name} has the wrong shape, or holds NaN")
+            parts[part][name] = torch.tensor(array, dtype=torch.float64, device=device)
+    return parts
+
+
+def _assemble(header: dict[str, Any], parts: dict[str, dict[str, Any]]) -> Surrogate:
+    if header["kernel"] not in KERNELS:
+        raise ValueError(f"its kernel is {header['kernel']!r}")
+    low, high = header["told"]
+    return Surrogate(
+        grid=LevelGrid(**parts["grid"]),
+        basis=Basis(**parts["basis"]),
+        fit=Fit(Kriging(header["kernel"], **parts["kriging"]), **parts["fit"]),
+        support=Support(**header["support"] | {"atoms": tuple(header["support"]["atoms"])}),
+        observed=Observed(**parts["observed"]),
+        leftover=parts["surrogate"]["leftover"],
+        common=float(header["common"]),
+        told=(low, high),
+        freedom=float(header["freedom"]),
+        logarithmic=bool(header["logarithmic"]),
+    )

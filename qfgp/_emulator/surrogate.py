@@ -1,0 +1,96 @@
+"""A fitted emulator as a value: tensors in, tensors out, no checks and no state."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from scipy.special import stdtrit
+from torch import Tensor
+
+from qfgp._bases.basis import Basis
+from qfgp._gp.fit import Fit
+from qfgp._gp.kriging import Kriging
+from qfgp._objectives import Objective, Probability
+from qfgp._quantiles import distribution
+from qfgp._quantiles.levels import LevelGrid
+from qfgp._quantiles.noise import draw_variance, slopes
+from qfgp._quantiles.support import Support
+
+_SNAP = 1.5  # typical errors within which a prediction is taken to be on an atom
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """The training data, as far as validation and plots need them."""
+
+    curves: Tensor  # (n, L) as the basis saw them
+    steps: Tensor  # (n, L) the draws themselves, on the grid
+    variance: Tensor  # (n, L) Monte Carlo noise of the curves
+    counts: Tensor  # (n,)
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """Quantile function = basis.centre + coefficients(x) @ basis.functions.
+
+    Attributes:
+        leftover: (r, L) rows whose outer products sum to the covariance outside the basis.
+        common: Error that all inputs share, as that of a sample of 1 / common draws.
+        told: The lowest and highest level that the data can tell.
+        freedom: Degrees of freedom of the Student law that bands use; infinite for the normal.
+        logarithmic: Whether the GPs model log(1 + ψ) in place of ψ.
+    """
+
+    grid: LevelGrid
+    basis: Basis
+    fit: Fit
+    support: Support
+    observed: Observed
+    leftover: Tensor
+    common: float
+    told: tuple[float, float]
+    freedom: float
+    logarithmic: bool = False
+
+    @property
+    def kriging(self) -> Kriging:
+        return self.fit.kriging
+
+    def multiplier(self, confidence: float) -> float:
+        """Standard deviations from the centre to either end of an interval."""
+        return float(stdtrit(self.freedom, (1 + confidence) / 2))
+
+    def raw_curves(self, means: Tensor) -> Tensor:
+        """(..., L) curves for GP means (..., k), before any repair."""
+        coefficients = means.clamp(min=0).expm1() if self.logarithmic else means
+        return self.basis.centre + coefficients @ self.basis.functions
+
+    def curves(self, means: Tensor) -> Tensor:
+        """Increasing curves on `grid.dense`, within the support but not yet on its lattice."""
+        curves = self.raw_curves(means)
+        if self.support.atoms:
+            curves = self.support.snap(curves, _SNAP * self._typical_error)
+        return self.support.clip(self.grid.densify(distribution.repair(curves)))
+
+    @cached_property
+    def _typical_error(self) -> Tensor:
+        variance = self.kriging.leave_one_out()[1].median(0).values + self.fit.nugget
+        return (variance @ self.basis.functions.square() + self.leftover.square().sum(0)).sqrt()
+
+    def variance(self, means: Tensor, variances: Tensor, weights: Tensor) -> Tensor:
+        """(m, P) the whole variance of the summaries `weights` (P, L), given the GPs' moments."""
+        if self.logarithmic:
+            variances = variances * (2 * means.clamp(min=0)).exp()
+        total = (variances + self.fit.nugget) @ (self.basis.functions @ weights.T).square()
+        total = total + (self.leftover @ weights.T).square().sum(0)
+        if self.common:
+            slope = slopes(distribution.repair(self.raw_curves(means)), self.grid)
+            total = total + self.common * draw_variance(slope, self.grid, weights)
+        return total
+
+    def on_lattice(self, objective: Objective) -> Objective:
+        """The objective that asks the same of the spread-out output as this does of the real."""
+        if not isinstance(objective, Probability):
+            return objective
+        below = torch.tensor(objective.below, dtype=torch.float64)
+        return Probability(float(self.support.threshold(below, strict=True)))

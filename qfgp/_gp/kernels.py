@@ -1,0 +1,61 @@
+"""Correlation functions: products of one-dimensional kernels, one length scale per input.
+
+The product form is what lets a grid be scored through its factors. With r the distance along one
+input times that input's rate:
+
+    kernel     correlation             rate     d log(correlation) / d log(length scale)
+    matern52   (1 + r + r²/3) exp(-r)  √5 / ℓ   r² (1 + r) / (3 + 3r + r²)
+    matern32   (1 + r) exp(-r)         √3 / ℓ   r² / (1 + r)
+    rbf        exp(-r²/2)              1 / ℓ    r²
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+KERNELS = {"matern52": 5**0.5, "matern32": 3**0.5, "rbf": 1.0}
+_FAR = 1e3  # in input ranges; nothing correlates beyond it, and nothing overflows before it
+
+
+def _distances(A: Tensor, B: Tensor) -> Tensor:
+    """(d, m, n) distances along each input."""
+    return (A.T[:, :, None] - B.T[:, None, :]).abs().clamp(max=_FAR)
+
+
+def correlation(kernel: str, lengthscale: Tensor, A: Tensor, B: Tensor) -> Tensor:
+    """(k, m, n) correlations of A (m, d) with B (n, d), for length scales (k, d)."""
+    rate = KERNELS[kernel] / lengthscale
+    shape = (len(rate), len(A), len(B))
+    distance = _distances(A, B).flatten(1)
+    if kernel == "rbf":
+        # The floor keeps later products clear of subnormal numbers, which are slow.
+        return ((-rate.square() / 2) @ distance.square()).clamp(min=-300).exp().view(shape)
+    result = (-rate @ distance).exp()
+    for a, gap in zip(rate.T[:, :, None], distance, strict=True):
+        if kernel == "matern52":
+            growth = torch.cat([a, a.square() / 3], 1) @ torch.stack([gap, gap.square()])
+        else:
+            growth = a * gap
+        if result.requires_grad:
+            result = torch.addcmul(result, result, growth)
+        else:
+            result.addcmul_(result, growth)
+    return result.view(shape)
+
+
+def derivatives(
+    kernel: str, lengthscale: Tensor, A: Tensor, B: Tensor, covariance: Tensor
+) -> Iterator[Tensor]:
+    """For each input in turn, the (k, m, n) derivative of `covariance` in its log length scale."""
+    rate = KERNELS[kernel] / lengthscale
+    for j in range(A.shape[1]):
+        r = rate[:, j, None, None] * (A[:, j, None] - B[:, j]).abs_()
+        square = r.square()
+        if kernel == "matern52":
+            linear = r.add_(1)
+            denominator = square.add(linear, alpha=3)
+            square.mul_(linear).div_(denominator)
+        elif kernel == "matern32":
+            square.div_(r.add_(1))
+        yield square.mul_(covariance)

@@ -1,0 +1,147 @@
+"""The marginal likelihood of k independent GPs, with its gradient and curvature by hand.
+
+Glossary:
+    U      (n, d) inputs scaled to [-1/2, 1/2]
+    y      (k, n) standardised coefficients
+    theta  (k, d + 4) logarithms of the d length scales, then of the four variances below
+    K      signal · R + slope · U Uᵀ + LEVEL + diag(scale · noise + nugget + jitter · signal)
+    alpha  K⁻¹ (y - trend)
+
+For a parameter a, with K_a = ∂K/∂a, the negative log likelihood has the gradient
+(tr(K⁻¹ K_a) - alphaᵀ K_a alpha) / 2. Its curvature is taken as the average information
+(K_a alpha)ᵀ K⁻¹ (K_b alpha) / 2, the mean of the observed and the expected one, which is never
+negative and needs no product of matrices.
+
+The linear trend is either estimated by generalised least squares and then taken as known, as in
+the paper, or given a normal prior (the `slope` and LEVEL terms), which puts its error into every
+variance and needs no more inputs than trend terms.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from qfgp._gp.kernels import correlation, derivatives
+
+SIGNAL, SLOPE, SCALE, NUGGET = -4, -3, -2, -1
+LEVEL = 10.0  # prior variance of the trend's constant
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What a fit is given. Without `noise` (k, n), the GPs interpolate around a plug-in trend."""
+
+    kernel: str
+    U: Tensor
+    y: Tensor
+    noise: Tensor | None
+
+    @property
+    def jitter(self) -> float:
+        """The share of the signal added to the diagonal, which keeps K positive definite."""
+        return 1e-8 if self.noise is None else 1e-11
+
+    def outputs(self, rows: Tensor) -> "Problem":
+        return replace(self, y=self.y[rows], noise=None if self.noise is None else self.noise[rows])
+
+    def inputs(self, rows: Tensor) -> "Problem":
+        noise = None if self.noise is None else self.noise[:, rows]
+        return replace(self, U=self.U[rows], y=self.y[:, rows], noise=noise)
+
+    def diagonal(self, theta: Tensor) -> Tensor:
+        """(k, n) all that is added to the diagonal of K."""
+        variance = theta.exp()[:, :, None]
+        jitter = self.jitter * variance[:, SIGNAL].expand_as(self.y)
+        if self.noise is None:
+            return jitter
+        return jitter + variance[:, SCALE] * self.noise + variance[:, NUGGET]
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The negative log likelihood at `theta`, infinite where K has no Cholesky factor."""
+
+    theta: Tensor  # (k, p)
+    loss: Tensor  # (k,)
+    gradient: Tensor  # (k, p)
+    information: Tensor  # (k, p, p)
+    trend: Tensor  # (k, d + 1) plug-in constant and slopes
+    sensitivity: Tensor  # (k, n, p) -∂alpha/∂theta
+
+
+def features(U: Tensor) -> Tensor:
+    """(..., d + 1) regressors of the linear trend."""
+    return torch.cat([torch.ones_like(U[..., :1]), U], -1)
+
+
+def invert_factor(factor: Tensor) -> Tensor:
+    """Invert lower triangular matrices (k, n, n)."""
+    eye = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    return torch.linalg.solve_triangular(factor, eye, upper=False)
+
+
+def evaluate(problem: Problem, theta: Tensor) -> Evaluation:
+    """Evaluate all k likelihoods in one batch."""
+    U, y, noise = problem.U, problem.y, problem.noise
+    variance = theta.exp()
+    lengthscale = variance[:, :SIGNAL]
+    smooth = correlation(problem.kernel, lengthscale, U, U).mul_(variance[:, SIGNAL, None, None])
+    gram = U @ U.T
+    if noise is None:
+        K = smooth.clone()
+    else:
+        K = torch.addcmul(smooth, variance[:, SLOPE, None, None], gram).add_(LEVEL)
+    K.diagonal(dim1=1, dim2=2).add_(problem.diagonal(theta))
+    factor, failed = torch.linalg.cholesky_ex(K)
+    root = invert_factor(factor)
+    inverse = root.mT @ root
+
+    trend = y.new_zeros(len(y), U.shape[1] + 1)
+    residual = y
+    if noise is None:
+        H = features(U)
+        whitened = root @ H
+        normal = whitened.mT @ whitened
+        ridge = 1e-13 * normal.diagonal(dim1=1, dim2=2).amax(1, keepdim=True)  # constant inputs
+        normal.diagonal(dim1=1, dim2=2).add_(ridge)
+        solver = torch.linalg.solve_ex(normal, whitened.mT @ root).result
+        trend = (solver @ y[:, :, None])[..., 0]
+        residual = y - trend @ H.T
+    white = root @ residual[:, :, None]
+    alpha = root.mT @ white
+    loss = white.square().sum((1, 2)) / 2 + factor.diagonal(dim1=1, dim2=2).log().sum(1)
+
+    # For each parameter: K_a alpha in `pushes`, and tr(K⁻¹ K_a) in `traces`.
+    flat = inverse.flatten(1)[:, None, :]
+    pushes, traces = [], []
+    for change in derivatives(problem.kernel, lengthscale, U, U, smooth):
+        pushes.append((alpha.mT @ change)[:, 0])
+        traces.append(change.mul_(inverse).sum((1, 2)))
+    a, own = alpha[..., 0], inverse.diagonal(dim1=1, dim2=2)
+    jitter = problem.jitter * variance[:, SIGNAL, None]
+    pushes.append((alpha.mT @ smooth)[:, 0] + jitter * a)
+    traces.append(smooth.mul_(inverse).sum((1, 2)) + (jitter * own).sum(1))
+    if noise is None:
+        pushes += [torch.zeros_like(a)] * 3
+        traces += [torch.zeros_like(loss)] * 3
+    else:
+        pushes.append(variance[:, SLOPE, None] * (a @ gram))
+        traces.append(variance[:, SLOPE] * (flat[:, 0] @ gram.flatten()))
+        for diagonal in (variance[:, SCALE, None] * noise, variance[:, NUGGET, None]):
+            pushes.append(diagonal * a)
+            traces.append((diagonal * own).sum(1))
+    push = torch.stack(pushes, -1)
+    gradient = (torch.stack(traces, -1) - (alpha * push).sum(1)) / 2
+    white_push = root @ push
+    if noise is None:
+        white_push = white_push - whitened @ (solver @ push)
+    usable = (failed == 0) & loss.isfinite() & gradient.isfinite().all(1)
+    return Evaluation(
+        theta=theta,
+        loss=torch.where(usable, loss, torch.inf),
+        gradient=gradient,
+        information=white_push.mT @ white_push / 2,
+        trend=trend,
+        sensitivity=root.mT @ white_push,
+    )

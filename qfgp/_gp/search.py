@@ -1,0 +1,142 @@
+"""The search for hyperparameters: damped Newton steps for all k GPs in one batch.
+
+Each GP has its own step and damping, and leaves the batch once it has converged. A refit that
+starts from the last fit takes one to three evaluations.
+"""
+
+import math
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+
+from qfgp._errors import FitError, warn
+from qfgp._gp.likelihood import SIGNAL, Evaluation, Problem, evaluate
+
+_MAX_STEPS = 200
+_MAX_MOVE = 1.5  # per step, in any logarithm
+_BATCH_NUMBERS = 2**24  # in one (k, n, n) tensor; larger problems go a few GPs at a time
+_PILOT_INPUTS = 400  # a cold search on many more inputs first runs on this many
+_COLD_GAIN, _WARM_GAIN = 2e-3, 5e-2  # a search ends when a step promises less log likelihood
+TUNE = dict(
+    ell=0.6, ell_sd=1.5, sig=0.0, sig_sd=3.0, slope=-1.0, slope_sd=3.0, nug=-14.0, nug_sd=3.0
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Independent normal priors on theta within hard bounds; each field has shape (p,)."""
+
+    centre: Tensor
+    precision: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+def make_prior(problem: Problem, noise_doubt: float) -> Prior:
+    """Weak priors for noisy GPs; none for interpolating ones, which use maximum likelihood.
+
+    `noise_doubt` is the prior standard deviation of the logarithm of the noise's scale.
+    """
+    d = problem.U.shape[1]
+    T = TUNE
+    rows = [
+        *[(math.log(T["ell"] * math.sqrt(d)), T["ell_sd"], math.log(5e-3), math.log(1e3))] * d,
+        (T["sig"], T["sig_sd"], -18.0, 12.0),  # signal
+        (T["slope"], T["slope_sd"], -18.0, 8.0),  # slope
+        (0.0, noise_doubt, -18.0, 8.0),  # scale of the noise
+        (T["nug"], T["nug_sd"], -23.0, 2.0),  # nugget
+    ]
+    centre, spread, lower, upper = problem.U.new_tensor(rows).T
+    precision = spread**-2 * (problem.noise is not None)
+    return Prior(centre, precision, lower, upper)
+
+
+def _penalised(problem: Problem, prior: Prior, theta: Tensor) -> Evaluation:
+    size = max(1, _BATCH_NUMBERS // len(problem.U) ** 2)
+    batches = torch.arange(len(theta), device=theta.device).split(size)
+    parts = [evaluate(problem.outputs(rows), theta[rows]) for rows in batches]
+    plain = Evaluation(*(torch.cat([getattr(p, f.name) for p in parts]) for f in fields(parts[0])))
+    offset = theta - prior.centre
+    return replace(
+        plain,
+        loss=plain.loss + offset.square() @ prior.precision / 2,
+        gradient=plain.gradient + offset * prior.precision,
+        information=plain.information + prior.precision.diag(),
+    )
+
+
+def _keep_better(best: Evaluation, rows: Tensor, trial: Evaluation) -> Tensor:
+    """Write into `best` those trials that improve on its `rows`, and say which they are."""
+    better = trial.loss < best.loss[rows]
+    for field in fields(best):
+        getattr(best, field.name)[rows[better]] = getattr(trial, field.name)[better]
+    return better
+
+
+def _newton_step(at: Evaluation, prior: Prior, damping: Tensor) -> Tensor:
+    pinned = ((at.theta <= prior.lower) & (at.gradient > 0)) | (
+        (at.theta >= prior.upper) & (at.gradient < 0)
+    )
+    free = (~pinned).double()
+    matrix = at.information * free[:, :, None] * free[:, None, :]
+    matrix = matrix + torch.diag_embed(damping[:, None].expand_as(free))
+    step = -torch.linalg.solve_ex(matrix, at.gradient * free).result
+    return step * (_MAX_MOVE / step.abs().amax(1, keepdim=True)).clamp(max=1)
+
+
+def _descend(problem: Problem, prior: Prior, theta: Tensor, gain: float) -> Evaluation:
+    best = _penalised(problem, prior, theta.clamp(prior.lower, prior.upper))
+    damping = torch.full_like(best.loss, 0.1)
+    for _ in range(_MAX_STEPS):
+        step = _newton_step(best, prior, damping)
+        promise = -(best.gradient * step).sum(1)
+        rows = ((promise > 2 * gain) & best.loss.isfinite()).nonzero()[:, 0]
+        if not len(rows):
+            return best
+        moved = (best.theta + step)[rows].clamp(prior.lower, prior.upper)
+        trial = _penalised(problem.outputs(rows), prior, moved)
+        delivered = (best.loss[rows] - trial.loss) / promise[rows]
+        better = _keep_better(best, rows, trial)
+        now = damping[rows]
+        relaxed = torch.where(delivered > 0.25, (now / 3).clamp(min=1e-3), now * 3)
+        damping[rows] = torch.where(better, relaxed, (now * 6).clamp(min=1))
+    warn(
+        f"The search for hyperparameters had not converged after {_MAX_STEPS} steps; the best "
+        "ones found are used. Check the emulator with validate()."
+    )
+    return best
+
+
+def _cold(problem: Problem, prior: Prior) -> Evaluation:
+    k, n = problem.y.shape
+    if n > 1.5 * _PILOT_INPUTS:
+        rows = torch.randperm(n, generator=torch.Generator().manual_seed(0))[:_PILOT_INPUTS]
+        pilot = _cold(problem.inputs(rows.to(problem.U.device)), prior)
+        return _descend(problem, prior, pilot.theta, _WARM_GAIN)
+    starts = prior.centre.repeat(2, k, 1)
+    starts[1, :, :SIGNAL] -= math.log(5)  # the likelihood often has a smooth and a rough mode
+    outputs = torch.arange(k, device=problem.U.device)
+    both = _descend(problem.outputs(outputs.repeat(2)), prior, starts.flatten(0, 1), _WARM_GAIN)
+    winners = outputs + k * (both.loss[k:] < both.loss[:k] - _WARM_GAIN)
+    return _descend(problem, prior, both.theta[winners], _COLD_GAIN)
+
+
+def search(problem: Problem, prior: Prior, start: Tensor | None, cold: bool) -> Evaluation:
+    """Find the best theta from `start`, from the standard starts (`cold`), or from both."""
+    k = len(problem.y)
+    best = None
+    if start is not None:
+        start = torch.cat([start, prior.centre.expand(k, -1)])[:k]
+        best = _descend(problem, prior, start, _WARM_GAIN)
+    if best is None:
+        best = _cold(problem, prior)
+    elif cold or not best.loss.isfinite().all():
+        _keep_better(best, torch.arange(k, device=problem.U.device), _cold(problem, prior))
+    if not best.loss.isfinite().all():
+        failed = (~best.loss.isfinite()).nonzero()[:, 0].add(1).tolist()
+        raise FitError(
+            f"The likelihood of coefficients {failed} is not finite at any starting point. "
+            "Check the draws for extreme values, or emulate a transform such as their logarithm."
+        )
+    return best

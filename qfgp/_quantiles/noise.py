@@ -1,0 +1,65 @@
+"""Monte Carlo noise of empirical quantile functions.
+
+With N draws, Cov(Q̂(p), Q̂(q)) ≈ Q'(p) Q'(q) (min(p, q) - p q) / N: a Brownian bridge scaled by
+the slope of the quantile function (Bahadur's representation).
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from qfgp._quantiles.levels import LevelGrid
+
+
+def slopes(curves: Tensor, grid: LevelGrid) -> Tensor:
+    """dQ/dp on the grid, shaped like the curves: each cell's rise over its probability."""
+    middles = (curves[..., 1:] + curves[..., :-1]) / 2
+    rise = torch.cat([curves[..., :1], middles, curves[..., -1:]], -1).diff().clamp(min=0)
+    p = grid.levels
+    return rise / torch.cat([p[:1], grid.edges[1:-1], p[-1:]]).diff()
+
+
+def bridge(grid: LevelGrid) -> Tensor:
+    """(L, L) covariance of the Brownian bridge."""
+    p = grid.levels
+    return torch.minimum(p[:, None], p) - p[:, None] * p
+
+
+def draw_variance(slope: Tensor, grid: LevelGrid, weights: Tensor) -> Tensor:
+    """N times the variance of `weights @ curve`: slopes (n, L) and weights (k, L) give (n, k)."""
+    scaled = slope[:, None, :] * weights
+    return ((scaled @ bridge(grid)) * scaled).sum(-1).clamp(min=0)
+
+
+@dataclass(frozen=True, eq=False)
+class CurveNoise:
+    """The noise of n curves: a scaled bridge each, plus a shift common to all of a curve's levels.
+
+    Attributes:
+        amplitude: (n, L) what multiplies the bridge; slope / √N given many draws.
+        shift: (n,) the variance of the shift, which is all the noise of a single draw.
+    """
+
+    grid: LevelGrid
+    amplitude: Tensor
+    shift: Tensor
+
+    def along(self, weights: Tensor) -> Tensor:
+        """(n, k) variances of the k linear summaries `weights @ curve`."""
+        shifted = self.shift[:, None] * weights.sum(-1).square()
+        return draw_variance(self.amplitude, self.grid, weights) + shifted
+
+    def by_level(self) -> Tensor:
+        """(n, L) variances."""
+        p = self.grid.levels
+        return self.amplitude.square() * p * (1 - p) + self.shift[:, None]
+
+    def pooled(self, share: Tensor) -> Tensor:
+        """(L, L) covariance, averaged over the curves with the weights `share`."""
+        products = self.amplitude.T @ (share[:, None] * self.amplitude)
+        return products * bridge(self.grid) + share @ self.shift
+
+    def scaled(self, factor: float) -> "CurveNoise":
+        """This noise with its variance multiplied by `factor`."""
+        return CurveNoise(self.grid, self.amplitude * factor**0.5, self.shift * factor)

@@ -1,0 +1,84 @@
+"""The values an output can take: its bounds, its lattice and its atoms."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from qfgp._quantiles.empirical import Samples, sort_rows
+from qfgp._quantiles.levels import LevelGrid
+
+_ATOM_SHARE, _ATOM_DRAWS, _ATOM_INPUTS = 0.02, 8, 3  # the least evidence for an atom
+_MAX_LATTICE = 1e5  # points; a finer lattice is as good as continuous
+
+
+@dataclass(frozen=True)
+class Support:
+    """Bounds, a lattice `origin + step · i` if step > 0, and atoms that inputs have in common.
+
+    A lattice output is emulated with each value spread evenly over its cell, which makes the
+    quantile function continuous, and is rounded back when predicted.
+    """
+
+    lower: float = -math.inf
+    upper: float = math.inf
+    origin: float = 0.0
+    step: float = 0.0
+    atoms: tuple[float, ...] = ()
+
+    def clip(self, values: Tensor) -> Tensor:
+        """Keep spread-out values within the cells of the bounds."""
+        return values.clamp(self.lower - self.step / 2, self.upper + self.step / 2)
+
+    def settle(self, values: Tensor) -> Tensor:
+        """Turn spread-out values into values that the output can take."""
+        if self.step:
+            values = self.origin + self.step * ((values - self.origin) / self.step).round()
+        return values.clamp(self.lower, self.upper)
+
+    def threshold(self, y: Tensor, strict: bool) -> Tensor:
+        """The spread-out value below which lies P(Y < y) if `strict`, and P(Y ≤ y) if not."""
+        if not self.step:
+            return y
+        index = (y - self.origin) / self.step
+        edge = (index - 1e-6).ceil() - 0.5 if strict else (index + 1e-6).floor() + 0.5
+        # The nudge puts values clipped to a bound's cell on the right side of its edge.
+        nudge = torch.where(self.origin + self.step * edge < self.lower, -1e-6, 1e-6)
+        return self.origin + self.step * (edge + nudge)
+
+    def snap(self, curves: Tensor, reach: Tensor) -> Tensor:
+        """Move values that lie within `reach` (L,) of an atom onto it."""
+        for atom in self.atoms:
+            curves = torch.where((curves - atom).abs() <= reach, atom, curves)
+        return curves
+
+
+def find_support(samples: Samples, grid: LevelGrid, lower: float, upper: float) -> Support:
+    """Read a lattice and common atoms off the draws. An atom at either end is also a bound."""
+    steps = samples.steps
+    values, repeats = sort_rows(steps.flatten()).unique_consecutive(return_counts=True)
+    fresh = torch.cat([torch.ones_like(steps[:, :1], dtype=torch.bool), steps.diff() > 0], 1)
+    if len(values) < 2 or fresh.sum() - len(values) < _ATOM_INPUTS - 1:
+        return Support(lower, upper)
+
+    atoms = []
+    for value in values[repeats.topk(min(4, len(values))).indices].tolist():
+        share = (steps == value).double() @ grid.weights
+        common = (share > 0).sum() >= _ATOM_INPUTS and share @ samples.counts >= _ATOM_DRAWS
+        if common and share.mean() >= _ATOM_SHARE:
+            atoms.append(value)
+    least, most = float(values[0]), float(values[-1])
+    lower = max(lower, least) if least in atoms else lower
+    upper = min(upper, most) if most in atoms else upper
+
+    gap = float(values.diff().min())
+    # Several values seen again and again tell a lattice from a simulator with a few outcomes.
+    recurring = len(values) <= float(samples.counts.sum()) / 4 and len(values) <= 0.9 * fresh.sum()
+    random = bool(fresh[:, 1:].any() or samples.counts.max() == 1)
+    if recurring and random and (most - least) / gap <= _MAX_LATTICE:
+        step = (most - least) / round((most - least) / gap)
+        index = (values - least) / step
+        if (index - index.round()).abs().max() < 1e-4:
+            return Support(lower, upper, origin=least, step=step)
+    return Support(lower, upper, atoms=tuple(sorted(atoms)))

@@ -1,0 +1,60 @@
+"""`Grid`: every combination of listed values."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qfgp._spaces.axes import Discrete, discrete_axis
+from qfgp._spaces.space import Product, Where
+
+MAX_EXHAUSTIVE = 10**8
+
+
+class Grid(Product):
+    """Every combination of each input's values. The points are never held in memory at once.
+
+    Args:
+        axes: Each input's name and its values: `{"year": range(41, 51), "rate": [0.1, 0.2]}`.
+        where: A feasibility test, from an (m, d) array of points to m bools.
+        environment: Inputs that the simulator takes after these, but that cannot be chosen. Each
+            name maps to equally likely values, to `{value: probability}`, or to a frozen
+            `scipy.stats` distribution.
+    """
+
+    size: int
+    _axes: list[Discrete]  # type: ignore[assignment]
+
+    def __init__(
+        self,
+        axes: Mapping[str, Any],
+        where: Where | None = None,
+        environment: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(axes, discrete_axis, where, environment)
+
+    def _count(self, columns: Sequence[int]) -> int:
+        return math.prod(self._axes[j].size for j in columns)
+
+    def _points(self, index: Tensor, columns: Sequence[int]) -> Tensor:
+        """(m, d) points by their row-major index over some columns, with zero in the others."""
+        points = torch.zeros(len(index), len(self.names), dtype=torch.float64, device=index.device)
+        for j in reversed(columns):
+            axis = self._axes[j]
+            points[:, j] = axis.at(index % axis.size)
+            index = index // axis.size
+        return points
+
+    def _index(self, X: Tensor) -> Tensor:
+        """(m,) the row-major index of the nearest points."""
+        index = torch.zeros(len(X), dtype=torch.long, device=X.device)
+        for axis, x in zip(self._axes, X.T, strict=True):
+            index = index * axis.size + axis.nearest_index(x)
+        return index
+
+    def _listed(self) -> Iterator[Tensor]:
+        for start in range(0, self.size if self.size <= MAX_EXHAUSTIVE else 0, 2**16):
+            index = torch.arange(start, min(start + 2**16, self.size))
+            yield self._points(index, range(len(self.names)))

@@ -1,0 +1,45 @@
+"""Points that the next trial should keep off: those taken, and those that tend to fail."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from qfgp._runtime import chunk_rows
+
+_NEIGHBOURS = 4
+_SHUNNED = -1e6  # in log expected improvement: chosen only when nothing else is left
+
+
+@dataclass(frozen=True, eq=False)
+class Avoid:
+    """A penalty on log scores. `barred`, `failed` and `succeeded` are points (·, d)."""
+
+    span: Tensor
+    barred: Tensor
+    failed: Tensor
+    succeeded: Tensor
+
+    def __call__(self, X: Tensor) -> Tensor:
+        width = len(self.barred) + len(self.failed) + len(self.succeeded)
+        return torch.cat([self._penalty(part) for part in X.split(chunk_rows(X.device, width))])
+
+    def _distance(self, X: Tensor, points: Tensor) -> Tensor:
+        mode = "donot_use_mm_for_euclid_dist"
+        return torch.cdist(X / self.span, points / self.span, compute_mode=mode)
+
+    def _penalty(self, X: Tensor) -> Tensor:
+        penalty = torch.zeros_like(X[:, 0])
+        if len(self.failed):
+            distance = self._distance(X, torch.cat([self.failed, self.succeeded]))
+            near, index = distance.topk(min(_NEIGHBOURS, distance.shape[1]), largest=False)
+            failed = index < len(self.failed)
+            weight = (near + 0.01) ** -4
+            penalty = ((weight * ~failed).sum(1) / weight.sum(1)).clamp(min=0.05).log()
+            # One failure may be chance. Two mark a region, up to near its nearest success.
+            to_failure = near.where(failed, torch.inf).amin(1)
+            to_success = near.where(~failed, torch.inf).amin(1)
+            penalty += _SHUNNED * ((failed.sum(1) >= 2) & (to_failure < 2 * to_success))
+        if len(self.barred):
+            penalty[self._distance(X, self.barred).amin(1) == 0] = -torch.inf
+        return penalty
