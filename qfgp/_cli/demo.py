@@ -5,6 +5,7 @@ from argparse import Namespace
 import qfgp
 from qfgp._cli.output import check_target, note, print_result
 from qfgp._report import write_report
+from qfgp._study.result import with_interval
 from qfgp.simulators import Maintenance
 
 _LEVEL = 0.4
@@ -30,18 +31,16 @@ def demo(args: Namespace) -> None:
     )
     result = study.run(simulator, args.iterations, progress=args.progress)
     result.emulator.output_name = "NPV"
-    loss = float(result.emulator.cdf(result.x[None], 0.0)[0])
+    loss, (least, most) = result.estimate(qfgp.Probability(below=0.0))
     write_report(result, args.out)
 
     years = [f"{year:g}" for year in result.x]
     units = len(simulator.ages)
-    low, high = result.interval
     text = (
         f"Best plan found: replace units 1 to {units} in years {', '.join(years[:units])}; "
         f"order the spare in year {', '.join(years[units:])}.\n"
-        f"{_LEVEL:.0%} quantile of its NPV: {result.value:.4g} "
-        f"(95% interval {low:.4g} to {high:.4g})\n"
-        f"P(NPV < 0): {loss:.1%}\n"
+        f"{_LEVEL:.0%} quantile of its NPV: {with_interval(result.value, result.interval)}\n"
+        f"P(NPV < 0): {loss:.1%} (95% interval {least:.1%} to {most:.1%})\n"
         f"Report: {args.out}"
     )
     record = result.to_dict() | {"probability_of_loss": loss, "report": str(args.out)}

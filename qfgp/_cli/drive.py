@@ -28,7 +28,7 @@ def run(args: Namespace) -> None:
         stack.enter_context(chatter_to_stderr())
         stack.enter_context(chdir(file.folder))
         with explained(args.study):
-            from qfgp._study.settings import Settings
+            from qfgp._study.settings import Settings  # with torch, once the file has been read
 
             # All is checked before the storage exists, since that fixes the settings.
             arguments = study_arguments(file)
@@ -134,6 +134,8 @@ def _check(study: "qfgp.Study", id: int, draws: np.ndarray, inputs: dict[str, np
             f"Trial {id} needs {trial.n} draws, but the table has {len(draws)}. Complete them, "
             "or give the trial up with --failed."
         )
+    with explained(f"Trial {id}"):
+        study._ledger.planner.values(draws)  # refuses draws outside the bounds
     held = trial.state == "complete" and study._store.intact(id)
     if held and not np.array_equal(draws, study.draws(id)):
         raise InputError(f"Trial {id} already has different draws. Check the trial's number.")

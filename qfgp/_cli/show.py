@@ -8,7 +8,7 @@ from typing import Any
 import qfgp
 from qfgp._cli.output import beside, check_target, is_study_storage, print_result, print_table
 from qfgp._cli.studyfile import storage_of
-from qfgp._errors import FitError, InputError
+from qfgp._errors import FitError, InputError, SimulatorError
 from qfgp._study.storage import read_study
 from qfgp._study.trial import Trial
 
@@ -33,7 +33,7 @@ def status(args: Namespace) -> None:
     if snapshot.running:
         state = f"running, as {snapshot.driver}"
     else:
-        state = f"stopped, because {snapshot.stopped}" if snapshot.stopped else "not running"
+        state = f"stopped ({snapshot.stopped})" if snapshot.stopped else "not running"
     lines = [
         f"{storage}: {state}",
         f"Trials: {', '.join(f'{n} {name}' for name, n in counts.items())}; {draws:,} draws",
@@ -42,8 +42,8 @@ def status(args: Namespace) -> None:
     best = None
     try:
         result = study.result()
-    except (InputError, FitError) as error:
-        lines.append(f"No best input yet: {error}")
+    except (InputError, FitError, SimulatorError) as error:
+        lines.append(f"No best input yet: {_one_line(str(error))}")
     else:
         best = result.to_dict()
         lines += ["", str(result)]

@@ -180,7 +180,10 @@ def _input_columns(table: Table, outputs: list[int]) -> list[int]:
         name, values = table.names[j], table.values[:_SAMPLE, j]
         whole = j in table.faults or bool((values == values.round()).all())
         if not name and not (whole and j in (columns[0], columns[-1]) and _is_index(values)):
-            raise InputError(f"{table.source}: column {j + 1} has no name. Give it one.{_PICK}")
+            nameless = f"{table.source}: column {j + 1} has no name"
+            if not whole or j != columns[0]:
+                raise InputError(f"{nameless}. Give it one.{_PICK}")
+            warn(f"{nameless}, and was left out as an index. If it is an input, give it one.")
         if name and _is_bookkeeping(name) and not whole:
             raise _doubt(table, j)
         if name and _is_bookkeeping(name):
