@@ -7,7 +7,7 @@ from collections import deque
 from contextlib import suppress
 from typing import Any
 
-from qfgp._errors import SimulatorError, StorageError, StudyFinished, warn
+from qfgp._errors import InputError, SimulatorError, StorageError, StudyFinished, warn
 from qfgp._study.call import Outcome
 from qfgp._study.engines import Arrival, Engine
 from qfgp._study.ledger import Ledger
@@ -94,7 +94,7 @@ class Run:
             and sum(trial.kind == "search" for trial in trials) >= self._budget
             and self._ledger.planner.next_kind(list(trials)) == "search"
         ):
-            self._finished = f"the budget of {self._budget} iterations is spent"
+            self._finished = f"The budget of {self._budget} iterations is spent."
             return None
         start = time.monotonic()
         try:
@@ -108,8 +108,7 @@ class Run:
 
     def _record(self, arrivals: list[Arrival]) -> None:
         self._finished = None
-        self._keep_draws(arrivals)
-        for trial, outcome in arrivals:
+        for trial, outcome in self._keep_draws(arrivals):
             self._out.remove(trial.id)
             if outcome.draws is not None:
                 self._simulating += (outcome.seconds - self._simulating) / (
@@ -124,9 +123,19 @@ class Run:
                 self._ledger.fail(trial, outcome.reason or "")
                 self._failures[trial.id] = outcome
 
-    def _keep_draws(self, arrivals: list[Arrival]) -> None:
-        self._ledger.unsaved |= {t.id: o.draws for t, o in arrivals if o.draws is not None}
+    def _keep_draws(self, arrivals: list[Arrival]) -> list[Arrival]:
+        """Store the draws. Those that the study's bounds or method rule out become failures."""
+        judged = []
+        for trial, outcome in arrivals:
+            if outcome.draws is not None:
+                try:
+                    self._ledger.planner.values(outcome.draws)
+                    self._ledger.unsaved[trial.id] = outcome.draws
+                except InputError as error:
+                    outcome = Outcome(reason=str(error))
+            judged.append((trial, outcome))
         self._ledger.save()
+        return judged
 
     def _salvage(self, error: BaseException) -> None:
         """Store the draws that have arrived. Every other trial stays pending."""
@@ -137,7 +146,7 @@ class Run:
             return
         self._keep_draws(self._engine.arrived())
         if isinstance(error, KeyboardInterrupt):
-            self._ledger.note(stopped="it was interrupted")
+            self._ledger.note(stopped="The run was interrupted.")
 
     def _check_failures(self) -> None:
         # In the order of issue, not of arrival: failures often come back long before successes.
@@ -154,7 +163,7 @@ class Run:
         first = self._order.index(streak[0]) if streak[0] in self._order else 0
         suspects = self._failures.keys() & self._order[first:] if first else self._failures.keys()
         retry = {*self._store.progress.retry, *suspects}
-        self._ledger.note(stopped=what[0].lower() + what[1:], retry=sorted(retry))
+        self._ledger.note(stopped=f"{what}.", retry=sorted(retry))
         trial, outcome = self._store.trials[streak[-1]], self._failures[streak[-1]]
         inputs = zip(self._ledger.settings.names, trial.x, strict=True)
         raise SimulatorError(

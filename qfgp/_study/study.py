@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import torch
 
+from qfgp._arrays import as_count
 from qfgp._errors import InputError, suggestion
 from qfgp._runtime import Device, resolve_device
 from qfgp._study.call import Simulator
@@ -133,7 +133,7 @@ class Study:
 
     def ask_batch(self, size: int) -> list[Trial]:
         """Issue `size` new trials to run side by side, or as many as the study has left."""
-        return self._ledger.propose(_count("size", size, least=1))
+        return self._ledger.propose(as_count("size", size, least=1))
 
     def tell(self, trial: Trial | int, draws: Any) -> None:
         """Record a trial's `trial.n` draws, even if it had been given up.
@@ -179,13 +179,13 @@ class Study:
         """
         _check_simulator(simulator)
         if n_iterations is not None:
-            n_iterations = _count("n_iterations", n_iterations, least=0)
+            n_iterations = as_count("n_iterations", n_iterations, least=0)
         elif not self._ends_by_itself():
             raise InputError(
                 "n_iterations is None, and nothing else would end the run. Give n_iterations, "
                 "or make the study with max_draws or with Options(tolerance=...) or patience."
             )
-        workers = None if workers is None else _count("workers", workers, least=1)
+        workers = None if workers is None else as_count("workers", workers, least=1)
         timeout = check_timeout(timeout)
         with (
             Stop() as stop,
@@ -252,12 +252,6 @@ def optimize(
         return study.run(
             simulator, n_iterations, executor, workers=workers, timeout=timeout, progress=progress
         )
-
-
-def _count(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} is {value!r}; expected an integer of at least {least}.")
-    return int(value)
 
 
 def _check_simulator(simulator: Any) -> None:

@@ -90,6 +90,12 @@ def test_failures_are_recorded_and_the_study_goes_on():
     assert (trials[-1].kind, trials[-1].state) == ("search", "complete")
 
 
+def test_draws_outside_the_bounds_fail_their_trial():
+    study = make(options=qfgp.Options(bounds=(-100, None)))
+    study.run(Scripted({1: lambda x, n, seed: np.full(n, -200.0)}), 0)
+    assert [(t.id, t.state) for t in study.trials if t.state != "complete"] == [(1, "failed")]
+
+
 def test_a_typo_stops_the_study_and_costs_no_trial(tmp_path):
     path, calls = tmp_path / "run.db", Scripted(dict.fromkeys(range(99), typo))
     with pytest.raises(SimulatorError, match=r"(?s)first 5.*in typo.*NameError.*nmupy"):
