@@ -1,36 +1,13 @@
 """What the built-in simulators share: the call, its checks, and exact quantiles."""
 
 from abc import ABC, abstractmethod
-from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 
+from qfgp._arrays import as_count, as_levels, as_points, like
 from qfgp._errors import InputError
-
-
-def check_count(name: str, value: Any, least: int, below: int | None = None) -> int:
-    """Return `value` as an int, if it is a whole number in the range."""
-    whole = isinstance(value, Integral) and not isinstance(value, bool)
-    if not whole or value < least or (below is not None and value >= below):
-        span = f"of at least {least}" if below is None else f"from {least} to {below - 1}"
-        raise InputError(f"{name} is {value!r}; expected an int {span}.")
-    return int(value)
-
-
-def finite_array(name: str, value: Any) -> np.ndarray:
-    """Return a float64 copy of `value`, if it holds only finite real numbers."""
-    try:
-        array = np.asarray(value.tolist() if isinstance(value, torch.Tensor) else value)
-        if array.dtype.kind not in "iufO":
-            raise TypeError(array.dtype)
-        array = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is {value!r:.80}; expected an array of real numbers.") from error
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds NaN or infinity; expected finite numbers.")
-    return array
 
 
 def uniform(generator: torch.Generator, *shape: int) -> torch.Tensor:
@@ -65,27 +42,21 @@ class Simulator(ABC):
 
     def __call__(self, x: Any, n: int, seed: int) -> Any:
         """Return `n` draws at the input `x` (d,): an array, or a tensor if `x` is one."""
-        point = self._points("x", x, ndim=1)
-        n = check_count("n", n, 1)
-        seed = check_count("seed", seed, 0, 2**32)  # the CPU generator drops higher bits
+        points = self._points(x)
+        if len(points) != 1:
+            raise InputError(f"x holds {len(points)} points; expected one. Call once per point.")
+        n, seed = as_count("n", n), as_count("seed", seed, least=0)
+        if seed >= 2**32:  # the CPU generator would drop the higher bits
+            raise InputError(f"seed is {seed}; expected a whole number below 2**32.")
         generator = torch.Generator(self._device(x)).manual_seed(seed)
-        draws = self._draw(point.tolist(), n, generator)
-        return draws.to(x.device) if isinstance(x, torch.Tensor) else draws.cpu().numpy()
+        return like(self._draw(points[0].tolist(), n, generator), x)
 
-    def _points(self, name: str, value: Any, ndim: int) -> np.ndarray:
+    def _points(self, X: Any) -> np.ndarray:
         names = list(self.inputs)
-        if set(getattr(value, "columns", ())) == set(names):
-            value = value[names]
-        points = finite_array(name, value)
-        if points.ndim != ndim or points.shape[-1] != len(names):
-            shape = f"({len(names)},)" if ndim == 1 else f"(m, {len(names)})"
-            raise InputError(
-                f"{name} has shape {points.shape}; expected {shape}, "
-                f"with a value for each of {', '.join(names)}."
-            )
+        points = as_points(X, names).numpy()
         for column in self._nonnegative():
-            if (lowest := points[..., names.index(column)].min(initial=0.0)) < 0:
-                raise InputError(f"{column} is {lowest:g} in {name}; expected 0 or more.")
+            if (lowest := points[:, names.index(column)].min(initial=0.0)) < 0:
+                raise InputError(f"{column} is {lowest:g}; expected 0 or more.")
         return points
 
 
@@ -105,13 +76,9 @@ class KnownLaw(Simulator):
 
     def quantile(self, X: Any, levels: Any) -> Any:
         """Return the exact quantiles at the inputs `X` (m, d): (m, L), or (m,) for one level."""
-        points, p = self._points("X", X, ndim=2), finite_array("levels", levels)
-        if p.ndim > 1 or ((p <= 0) | (p >= 1)).any():
-            raise InputError(
-                f"levels is {levels!r:.80}; expected a number or a vector strictly between 0 and 1."
-            )
-        values = self._quantile(points, p.reshape(-1)).reshape(len(points), *p.shape)
-        return torch.as_tensor(values, device=X.device) if isinstance(X, torch.Tensor) else values
+        p, scalar = as_levels("levels", levels)
+        values = self._quantile(self._points(X), p.numpy())
+        return like(torch.from_numpy(values[:, 0] if scalar else values), X)
 
     def __repr__(self) -> str:
         return f"qfgp.simulators.{type(self).__name__.lower()}"

@@ -16,8 +16,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from qfgp.simulators._base import uniform
-
 
 class Rules(NamedTuple):
     """What all strategies have in common, besides the lives. Costs are not yet discounted."""
@@ -32,6 +30,11 @@ class Rules(NamedTuple):
     outage_cost: float
 
 
+def _exponential(uniform: Tensor) -> Tensor:
+    """Turn float32 uniforms into float64 exponentials, each from the middle of its cell."""
+    return uniform.double().add_(2.0**-25).log_().neg_()
+
+
 class Lives:
     """The Weibull lives of the components of `n` replications.
 
@@ -44,11 +47,18 @@ class Lives:
     ) -> None:
         self._shape, self._scale, self._generator = shape, scale, generator
         self.slots = n * len(ages)
-        self._uniform = uniform(generator, 4 * self.slots)
-        age = self._uniform.new_tensor(ages)
+        self._uniform = self._draw(generations=5)
+        age = torch.tensor(ages, dtype=torch.float64, device=generator.device)
         # Given survival to its age, a component fails once its hazard has grown by an exponential.
-        hazard = (age / scale) ** shape - self._uniform[: self.slots].view(n, -1).log()
+        hazard = (age / scale) ** shape + _exponential(self._uniform.narrow(0, 0, self.slots)).view(
+            n, -1
+        )
         self.remaining = self._age_at(hazard).sub_(age).clamp_(min=0)  # (n, units): generation 0
+
+    def _draw(self, generations: int) -> Tensor:
+        # Single precision halves the largest cost of a call, and leaves 2^24 possible lives.
+        size, source = generations * self.slots, self._generator
+        return torch.rand(size, generator=source, dtype=torch.float32, device=source.device)
 
     def _age_at(self, hazard: Tensor) -> Tensor:
         return hazard.log_().div_(self._shape).exp_().mul_(self._scale)
@@ -56,11 +66,11 @@ class Lives:
     def reach(self, component: int) -> None:
         """Draw generations until the component of that number has a life."""
         while component >= len(self._uniform):
-            self._uniform = torch.cat([self._uniform, uniform(self._generator, self.slots)])
+            self._uniform = torch.cat([self._uniform, self._draw(generations=1)])
 
     def of(self, components: Tensor) -> Tensor:
-        """Return the lives of new components within reach; generations 1 to 3 always are."""
-        return self._age_at(self._uniform.index_select(0, components).log_().neg_())
+        """Return the lives of new components within reach; generations 1 to 4 always are."""
+        return self._age_at(_exponential(self._uniform.index_select(0, components)))
 
 
 def failure_cost(rules: Rules, year: Tensor, restart: Tensor) -> Tensor:
@@ -115,12 +125,10 @@ class Strategy:
 
         self.dates: Tensor | None = None
         if replacements:
-            self.dates = first.new_tensor(
-                [t if t < rules.horizon else math.nan for t in replacements]  # NaN is never due
-            )
-            self.prices = first.new_tensor(
-                [rules.replacement_cost * math.exp(-rules.rate * t) for t in replacements]
-            )
+            dates = [t if t < rules.horizon else math.nan for t in replacements]  # NaN: never due
+            prices = [rules.replacement_cost * math.exp(-rules.rate * t) for t in replacements]
+            self.dates = torch.tensor(dates, dtype=first.dtype, device=first.device)
+            self.prices = torch.tensor(prices, dtype=first.dtype, device=first.device)
             due = first >= self.dates
             renewed = lives.of(self.successor).view(n, -1).add_(self.dates)
             self.failure = torch.where(due, renewed, first)
@@ -167,6 +175,6 @@ class Strategy:
             failure = torch.where(due, lives.of(successor).add_(date), failure)
             successor.add_(due, alpha=lives.slots)
             cost += self.prices.index_select(0, unit).mul_(due)
-        self.failure.scatter_(1, unit[:, None], failure[:, None])
+        self.failure.scatter_(1, unit.unsqueeze(1), failure.unsqueeze(1))
         self.successor.scatter_(0, slot, successor)
         self.cost.scatter_add_(0, self.rows, cost)

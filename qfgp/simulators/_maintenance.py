@@ -2,31 +2,29 @@
 
 import math
 from dataclasses import dataclass, field, fields
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 
+from qfgp._arrays import as_count, as_number, as_tensor
 from qfgp._errors import InputError
 from qfgp._runtime import Device, chunk_rows, resolve_device
-from qfgp.simulators._base import Simulator, check_count, finite_array
+from qfgp.simulators._base import Simulator
 from qfgp.simulators._events import Lives, Rules, Strategy, reference_cost
 
 _MOST_LIVES = 1000  # horizon / scale: the loop runs about this many rounds per unit
 _LARGEST_LOG = 700  # of a cumulative hazard that float64 can hold
 
 
-def _check_number(name: str, value: Any, *, zero: bool) -> float:
-    real = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-    if not real or value < 0 or (value == 0 and not zero):
-        least = "of 0 or more" if zero else "above 0"
-        raise InputError(f"{name} is {value!r}; expected a finite number {least}.")
-    return float(value)
+def _check_positive(name: str, value: Any) -> float:
+    if (number := as_number(name, value)) <= 0:
+        raise InputError(f"{name} is {value!r}; expected a number above 0.")
+    return number
 
 
 def _check_years(name: str, value: Any) -> tuple[float, ...]:
-    years = finite_array(name, value)
+    years = as_tensor(name, value)
     if years.ndim != 1 or len(years) == 0 or years.min() < 0:
         raise InputError(f"{name} is {value!r:.80}; expected one or more years, none negative.")
     return tuple(years.tolist())
@@ -77,7 +75,7 @@ class Maintenance(Simulator):
 
         def __post_init__(self) -> None:
             for item in fields(self):
-                value = _check_number(f"costs.{item.name}", getattr(self, item.name), zero=True)
+                value = as_number(f"costs.{item.name}", getattr(self, item.name), least=0)
                 object.__setattr__(self, item.name, value)
 
     ages: tuple[float, ...] = (8.0, 9.0, 10.0, 11.0)
@@ -106,12 +104,12 @@ class Maintenance(Simulator):
             "spare_years": tuple(
                 _check_axis(f"spare_years[{i}]", years) for i, years in enumerate(self.spare_years)
             ),
-            "stock": check_count("stock", self.stock, 0),
+            "stock": as_count("stock", self.stock, 0),
         }
         for name in ("shape", "scale", "horizon"):
-            checked[name] = _check_number(name, getattr(self, name), zero=False)
+            checked[name] = _check_positive(name, getattr(self, name))
         for name in ("delay", "discount_rate"):
-            checked[name] = _check_number(name, getattr(self, name), zero=True)
+            checked[name] = as_number(name, getattr(self, name), least=0)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if self.horizon > _MOST_LIVES * self.scale:
