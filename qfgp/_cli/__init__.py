@@ -69,6 +69,11 @@ def _explain(error: Exception) -> tuple[int, str]:
         return code, f"{'finished' if isinstance(error, StudyFinished) else 'error'}: {error}"
     if isinstance(error, OSError) and error.strerror:
         return 3, f"error: {error.filename or 'A file'} cannot be used: {error.strerror}."
+    if isinstance(error, UnicodeEncodeError) and error.encoding != "utf-8":
+        return 2, (
+            f"error: {error.object[:200]!r} cannot be written in this locale's encoding, "
+            f"{error.encoding}. Set PYTHONUTF8=1, or use a UTF-8 locale."
+        )
     if isinstance(error, MemoryError):
         return 1, "error: Out of memory. Use fewer rows or draws, or a larger machine."
     return 1, f"unexpected {type(error).__name__}: {error}\nAdd --debug to see where it arose."

@@ -69,7 +69,8 @@ def declared_cluster(file: StudyFile, address: str | None) -> Scheduler | Slurm 
             table[key] = file.locate(table[key])
     scheduler = {key: value for key, value in table.items() if key in own}
     if address is not None:
-        return Scheduler(**scheduler | {"address": address})
+        scheduler["address"] = address
+        return Scheduler(**scheduler)
     if not scheduler:
         return Slurm(**table)
     require(table, "[cluster]", "address")

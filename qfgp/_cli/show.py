@@ -24,29 +24,25 @@ def input_values(study: "qfgp.Study", trial: Trial) -> list[float]:
 def status(args: Namespace) -> None:
     """Print the counts of trials, the latest failures and the best input so far."""
     storage = storage_of(args.study)
-    snapshot = read_study(storage)
     study = qfgp.Study.open(storage, device=args.device, read_only=True)
-    states = Counter(trial.state for trial in snapshot.trials)
-    counts = {state: states[state] for state in ("complete", "pending", "failed")}
-    failures = [trial for trial in snapshot.trials if trial.state == "failed"]
-    draws = sum(trial.n for trial in snapshot.trials if trial.state == "complete")
-    if snapshot.running:
-        state = f"running, as {snapshot.driver}"
-    else:
-        state = f"stopped ({snapshot.stopped})" if snapshot.stopped else "not running"
-    lines = [
-        f"{storage}: {state}",
-        f"Trials: {', '.join(f'{n} {name}' for name, n in counts.items())}; {draws:,} draws",
-        *(f"Trial {t.id} failed: {_one_line(t.reason)}" for t in failures[-_FAILURES_SHOWN:]),
-    ]
-    best = None
+    snapshot = read_study(storage)
     try:
         result = study.result()
+        trials, best, answer = list(result.history), result.to_dict(), str(result)
     except (InputError, FitError, SimulatorError) as error:
-        lines.append(f"No best input yet: {_one_line(str(error))}")
-    else:
-        best = result.to_dict()
-        lines += ["", str(result)]
+        trials, best = list(snapshot.trials), None
+        answer = f"No best input yet. {_one_line(str(error))}\n{snapshot.stopped or ''}".strip()
+    states = Counter(trial.state for trial in trials)
+    counts = {state: states[state] for state in ("complete", "pending", "failed")}
+    failures = [trial for trial in trials if trial.state == "failed"]
+    draws = sum(trial.n for trial in trials if trial.state == "complete")
+    lines = [
+        f"{storage}: {f'running, as {snapshot.driver}' if snapshot.running else 'not running'}",
+        f"Trials: {', '.join(f'{n} {name}' for name, n in counts.items())}; {draws:,} draws",
+        *(f"Trial {t.id} failed: {_one_line(t.reason)}" for t in failures[-_FAILURES_SHOWN:]),
+        "",
+        answer,
+    ]
     record = {
         "storage": str(storage),
         "running": snapshot.running,

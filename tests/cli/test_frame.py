@@ -51,6 +51,7 @@ def test_usage_errors(qfgp_command, line, message):
     [
         (qfgp.FitError("why"), 5),
         (OSError(28, "why"), 3),
+        (UnicodeEncodeError("ascii", "étude.db", 0, 1, "why"), 2),
         (KeyError("why"), 1),
         (KeyboardInterrupt(), 130),
     ],

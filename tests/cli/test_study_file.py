@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from qfgp._study.settings import Settings
 from scipy import stats
 
 import qfgp
@@ -13,6 +12,7 @@ from qfgp._cli.declared import declared_cluster, study_arguments
 from qfgp._cli.simulators import build_simulator
 from qfgp._cli.studyfile import StudyFile
 from qfgp._study.cluster import Scheduler, Slurm
+from qfgp._study.settings import Settings
 from qfgp.simulators import Maintenance, toy
 
 GOAL = "[objective]\nquantile = 0.4\n"
