@@ -1,0 +1,97 @@
+"""Numbers and objectives in words that need no statistics."""
+
+import math
+from dataclasses import dataclass
+
+from qfgp._objectives import Constraint, CVaR, Objective, Probability, Quantile
+
+_CLEAR, _LIKELY = 0.05, 0.2  # a runner-up's chances of being better, below which it is worse
+
+
+@dataclass(frozen=True)
+class Amount:
+    """An estimate and its 95% interval, rounded alike."""
+
+    value: str
+    interval: str
+
+
+def amount(objective: Objective, value: float, interval: tuple[float, float]) -> Amount:
+    """Round to the digits that the interval's width warrants."""
+    scale, unit = (100, "%") if isinstance(objective, Probability) else (1, "")
+    numbers = [scale * number for number in (value, *interval)]
+    size, width = max(map(abs, numbers)), numbers[2] - numbers[1]
+    grain = max(width if width > 1e-9 * size else size / 100, 0.01 if unit else 0.0) or 1.0
+    places = -math.floor(math.log10(grain / 4))
+    if all(float(number).is_integer() for number in numbers):
+        places = 0
+    if places > 7 or size >= 1e13:
+        digits = max(math.floor(math.log10(size)) + places, 1)
+        shown = [f"{number:.{digits}e}" for number in numbers]
+    else:
+        shown = [f"{round(number, places) + 0.0:,.{max(places, 0)}f}" for number in numbers]
+    middle, low, high = (_signed(number) + unit for number in shown)
+    return Amount(middle, f"{low} to {high}")
+
+
+def _signed(number: str) -> str:
+    return "−" + number[1:] if number.startswith("-") else number
+
+
+def chance(probability: float) -> str:
+    """A percentage that never claims certainty."""
+    if probability < 0.01:
+        return "under 1%"
+    return "over 99%" if probability > 0.99 else f"{probability:.0%}"
+
+
+def meaning(objective: Objective) -> str:
+    """What an objective measures."""
+    if isinstance(objective, Quantile):
+        return (
+            f"{100 * objective.p:g}% of outcomes fall below this value, and "
+            f"{100 * (1 - objective.p):g}% above."
+        )
+    if isinstance(objective, CVaR):
+        side = "lowest" if objective.tail == "lower" else "highest"
+        return f"The average over the {side} {100 * objective._share:g}% of outcomes."
+    if isinstance(objective, Probability):
+        return f"The share of outcomes that fall below {objective.below:g}."
+    return "The average over all outcomes."
+
+
+def limits(constraint: Constraint) -> str:
+    """What a constraint asks for."""
+    scale, unit = (100, "%") if isinstance(constraint.objective, Probability) else (1, "")
+    sides = (("at least", constraint.at_least), ("at most", constraint.at_most))
+    return " and ".join(f"{side} {scale * v:,.10g}{unit}" for side, v in sides if v is not None)
+
+
+def standing(chance_better: float) -> str:
+    """How a runner-up compares with the answer."""
+    if chance_better < _CLEAR:
+        return "Clearly worse"
+    return "Probably worse" if chance_better < _LIKELY else "Too close to call"
+
+
+def comparison(chances: list[float]) -> str:
+    """Whether the answer can be told apart from its runners-up."""
+    if close := sum(one >= _LIKELY for one in chances):
+        others = count(close, "runner-up", "runners-up")
+        return (
+            f"The recommendation cannot be told apart from {others}. Choose among them on other "
+            "grounds, or simulate more."
+        )
+    if max(chances) >= _CLEAR:
+        return "The recommendation is probably, but not clearly, better than every runner-up."
+    return "The recommendation is clearly better than every runner-up."
+
+
+def count(number: int, one: str, many: str | None = None) -> str:
+    """A number with its noun, in the singular or the plural."""
+    return f"{number:,} {one if number == 1 else many or one + 's'}"
+
+
+def sentence(words: str) -> str:
+    """Start with a capital, and leave the rest alone."""
+    return words[:1].upper() + words[1:]

@@ -1,0 +1,26 @@
+"""Pictures of an emulator or of a study's result, on matplotlib axes.
+
+Each function draws on `ax`, or on a new pyplot figure if that is None, and returns the axes.
+`subject` is a fitted `QuantileEmulator` or a `Result`. For a result, points leave out the
+environmental inputs, and distributions have the environment mixed in.
+"""
+
+from qfgp.plots._curves import approximation, basis, quantiles
+from qfgp.plots._densities import densities, outcomes
+from qfgp.plots._diagnostics import calibration, sensitivity, validation
+from qfgp.plots._fan import fan
+from qfgp.plots._search import convergence, pareto
+
+__all__ = [
+    "approximation",
+    "basis",
+    "calibration",
+    "convergence",
+    "densities",
+    "fan",
+    "outcomes",
+    "pareto",
+    "quantiles",
+    "sensitivity",
+    "validation",
+]

@@ -1,0 +1,127 @@
+"""Quantile functions: emulated, observed and projected, and the basis they are built from."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from qfgp._arrays import as_vector
+from qfgp._emulator.surrogate import Surrogate
+from qfgp._errors import InputError
+from qfgp._quantiles.empirical import summarise
+from qfgp.plots import _style as style
+from qfgp.plots._subject import Subject, View, array
+
+MOST_NAMED = 5  # curves that a legend tells apart
+_DOTS: dict[str, Any] = {"marker": "o", "ls": "", "ms": 2.5, "zorder": 3}
+
+
+def _level_axes(ax: Axes | None, y: str) -> Axes:
+    ax = style.axes(ax)
+    style.label(ax, "level: the share of outcomes below the value", y)
+    style.percent(ax.xaxis)
+    ax.set_xlim(0, 1)
+    return ax
+
+
+def _row(view: View, x: np.ndarray) -> int | None:
+    """Where the point is among the simulator's runs, if it is."""
+    X = array(view.surrogate.kriging.X)
+    if X.shape[1] != len(x):
+        return None
+    rows = np.flatnonzero((np.abs(X - x) <= 1e-9 * np.ptp(X, axis=0)).all(1))
+    return int(rows[0]) if len(rows) else None
+
+
+def _dots(surrogate: Surrogate, steps: Tensor, count: float) -> tuple[np.ndarray, np.ndarray]:
+    """Levels and values of up to 50 dots, and no more than there were draws."""
+    levels, size = array(surrogate.grid.levels), int(min(count, 50))
+    wanted = (np.arange(size) + 0.5) / size
+    nearest = np.unique(np.abs(levels - wanted[:, None]).argmin(1))
+    return levels[nearest], array(steps)[nearest]
+
+
+def quantiles(subject: Subject, X: Any = None, *, ax: Axes | None = None) -> Axes:
+    """Emulated quantile functions with 95% bands, and as dots the draws of simulated points.
+
+    `X` is by default a result's answer, or ten of an emulator's training inputs.
+    """
+    view = View.of(subject)
+    points, p, seen = view.points(X), view.levels(), view.surrogate.observed
+    curves, (band_levels, lower, upper) = view.quantiles(points, p), view.band(points)
+    ax = _level_axes(ax, view.output)
+    entries, dots = [], []
+    for i, x in enumerate(points):
+        colour = style.SERIES[i % len(style.SERIES)]
+        (line,) = ax.plot(p, curves[i], color=colour, lw=1.4)
+        band = ax.fill_between(band_levels, lower[i], upper[i], color=colour, alpha=0.2, lw=0)
+        entries.append(((band, line), view.describe(x)))
+        if (row := _row(view, x)) is not None:
+            where = _dots(view.surrogate, seen.steps[row], float(seen.counts[row]))
+            dots = ax.plot(*where, color=colour, **_DOTS)
+    if len(points) > MOST_NAMED:
+        entries = [(entries[-1][0], "Emulated, with 95% band")]
+    style.legend(ax, entries + [(dot, "Observed") for dot in dots], loc="upper left")
+    return ax
+
+
+def approximation(subject: Subject, x: Any, draws: Any = None, *, ax: Axes | None = None) -> Axes:
+    """The observed quantile function at `x`, its projection on the basis, and its emulation.
+
+    `x` holds all of the simulator's inputs. `draws` are needed unless it is a training input.
+    """
+    view = View.of(View.of(subject).emulator)
+    surrogate, point = view.surrogate, view.point("x", x)
+    grid, fitted, seen = surrogate.grid, surrogate.basis, surrogate.observed
+    if draws is not None:
+        sample = summarise(as_vector("draws", draws, grid.levels.device)[0][None], grid)
+        curve = sample.curves[0] + surrogate.support.step * sample.ties[0]
+        steps, count = sample.steps[0], sample.counts[0]
+        coefficients = (curve - fitted.centre) @ fitted.projector.T
+    elif (row := _row(view, point)) is not None:
+        steps, count, coefficients = seen.steps[row], seen.counts[row], fitted.coefficients[row]
+    else:
+        raise InputError(
+            f"x is ({view.describe(point)}), where the emulator has seen no draws; expected a "
+            "training input. Pass draws= simulated at x, or use plots.quantiles."
+        )
+    p, lower, upper = view.band(point[None])
+    projected = grid.at(fitted.centre + coefficients @ fitted.functions, view.tensor(p))
+
+    ax = _level_axes(ax, view.output)
+    (dots,) = ax.plot(*_dots(surrogate, steps, float(count)), color=style.INK, **_DOTS)
+    (projection,) = ax.plot(p, array(projected), color=style.ORANGE, lw=2.2)
+    (line,) = ax.plot(p, view.quantiles(point[None], p)[0], "--", color=style.BLUE, lw=1.4)
+    band = ax.fill_between(p, lower[0], upper[0], color=style.LIGHT, alpha=0.5, lw=0)
+    entries = [
+        (dots, "Observed"),
+        (projection, "Projected on the basis"),
+        ((band, line), "Emulated, with 95% band"),
+    ]
+    style.legend(ax, entries, loc="upper left")
+    return ax
+
+
+def basis(subject: Subject, *, ax: Axes | None = None) -> Axes:
+    """The basis functions, between the levels 1% and 99%.
+
+    The paper's are observed quantile functions. Those of `method="auto"` are departures from
+    the average quantile function. Past the fifth, they are drawn thin and grey.
+    """
+    view = View.of(subject)
+    surrogate, p = view.surrogate, view.levels()
+    functions = array(surrogate.grid.at(surrogate.basis.functions, view.tensor(p)))
+    centred = bool(surrogate.basis.centre.any())
+    ax = _level_axes(
+        ax, f"departure from the average, in {view.output}" if centred else view.output
+    )
+    entries = [
+        (ax.plot(p, function, color=style.SERIES[j], lw=1.6)[0], f"Function {j + 1}")
+        for j, function in enumerate(functions[:MOST_NAMED])
+    ]
+    if len(rest := functions[MOST_NAMED:]):
+        lines = ax.plot(p, rest.T, color=style.GREY, lw=0.6, zorder=1.5)
+        entries.append((lines[0], f"{len(rest)} more"))
+    style.legend_above(ax, entries)
+    return ax

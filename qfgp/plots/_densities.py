@@ -1,0 +1,102 @@
+"""Distributions as densities, and as a histogram of outcomes.
+
+Both take differences of the distribution function, so an atom keeps its probability and shows as
+a narrow peak, where `pdf` would be infinite.
+"""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from scipy.ndimage import gaussian_filter1d
+
+from qfgp.plots import _style as style
+from qfgp.plots._curves import MOST_NAMED
+from qfgp.plots._subject import Subject, View
+
+_TAIL = 0.002  # the probability left out at either end
+_CELLS, _BLUR = 400, 4.0  # a density is smoothed over 1% of the range shown
+_BARS = 40
+
+
+def _range(view: View, X: np.ndarray) -> tuple[float, float]:
+    ends = view.quantiles(X, [_TAIL, 1 - _TAIL])
+    low, high = float(ends.min()), float(ends.max())
+    if high - low <= 1e-12 * abs(high) and not view.surrogate.support.step:
+        return low - (abs(low) or 1) / 20, high + (abs(low) or 1) / 20
+    return low, high
+
+
+def _bar_edges(view: View, low: float, high: float) -> np.ndarray:
+    """Round edges, which include zero if it is in range; on a lattice, whole cells."""
+    if step := view.surrogate.support.step:
+        count = round((high - low) / step) + 1
+        size = -(-count // _BARS)
+        return low - step / 2 + step * size * np.arange(-(-count // size) + 1)
+    locator = MaxNLocator(_BARS + 10, steps=[1, 2, 2.5, 5, 10])
+    return np.asarray(locator.tick_values(low, high + 1e-3 * (high - low)))
+
+
+def densities(subject: Subject, X: Any = None, *, ax: Axes | None = None) -> Axes:
+    """Emulated densities, lightly smoothed; for an output with few values, their probabilities.
+
+    `X` is by default a result's answer, or ten of an emulator's training inputs.
+    """
+    view = View.of(subject)
+    points = view.points(X)
+    low, high = _range(view, points)
+    step = view.surrogate.support.step
+    discrete = bool(step) and (high - low) / step < _CELLS / _BLUR
+    if discrete:
+        edges = np.arange(low - step / 2, high + step, step)
+        heights = np.diff(view.below(points, edges))
+    else:
+        edges = np.linspace(low - (high - low) / 20, high + (high - low) / 20, _CELLS + 1)
+        heights = np.diff(view.below(points, edges)) / np.diff(edges)
+        heights = gaussian_filter1d(heights, _BLUR, axis=1)
+
+    ax = style.axes(ax)
+    entries = []
+    for i, (x, height) in enumerate(zip(points, heights, strict=True)):
+        colour, middles = style.SERIES[i % len(style.SERIES)], (edges[1:] + edges[:-1]) / 2
+        (line,) = ax.plot(middles, height, "o-" if discrete else "-", color=colour, lw=1.4, ms=4)
+        entries.append((line, view.describe(x)))
+    ax.set_ylim(bottom=0)
+    style.label(ax, view.output, "probability" if discrete else "density")
+    if len(points) <= MOST_NAMED:
+        style.legend(ax, entries)
+    return ax
+
+
+def outcomes(subject: Subject, x: Any = None, *, ax: Axes | None = None) -> Axes:
+    """The emulated outcomes at one input as a histogram, with its median and central 90%.
+
+    `x` is by default a result's answer, or the middle of an emulator's training inputs. If the
+    outcomes lie on both sides of zero, those below it have a colour of their own.
+    """
+    view = View.of(subject)
+    point = view.point("x", x)[None]
+    edges = _bar_edges(view, *_range(view, point))
+    shares = np.diff(view.below(point, edges)[0])
+    low, median, high = view.quantiles(point, [0.05, 0.5, 0.95])[0]
+    negative = float(view.below(point, np.zeros(1))[0, 0])
+    middles = (edges[1:] + edges[:-1]) / 2
+    marked = (middles < -1e-9 * np.ptp(edges)) & (_TAIL < negative < 1 - _TAIL)
+
+    ax = style.axes(ax)
+    colours = np.where(marked, "#e3a49e", style.LIGHT).tolist()
+    bars = ax.bar(middles, shares, 0.92 * np.diff(edges), color=colours)
+    top = 1.07 * shares.max()
+    (span,) = ax.plot([low, high], [top, top], "|-", color=style.BLUE, ms=9, mew=1.5)
+    (dot,) = ax.plot(median, top, "o", color=style.BLUE)
+    entries: list[tuple[Any, str]] = [(span, "9 outcomes in 10"), (dot, "Median")]
+    if marked.any():
+        chance = f"{negative:.0%}" if 0.1 <= negative <= 0.9 else f"{negative:.1%}"
+        entries.append((bars[0], f"Below zero: {chance}"))
+    if view.surrogate.support.step.is_integer() and view.surrogate.support.step:
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    style.label(ax, view.output, "share of outcomes")
+    style.percent(ax.yaxis)
+    style.legend_above(ax, entries)
+    return ax

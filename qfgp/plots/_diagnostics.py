@@ -1,0 +1,82 @@
+"""How good the emulator is, and which inputs matter."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from qfgp._emulator.sensitivity import Sensitivity
+from qfgp._objectives import Objective, Quantile
+from qfgp.plots import _style as style
+from qfgp.plots._subject import Subject, View
+
+MOST_VECTOR_DOTS = 500  # more are drawn as pixels, to keep SVG and PDF files small
+_MOST_BARS = 12
+
+
+def validation(subject: Subject, *, ax: Axes | None = None) -> Axes:
+    """Each input's 5%, 50% and 95% quantiles, against their prediction from the other inputs."""
+    view = View.of(subject)
+    found = view.emulator.validate()
+    columns = np.unique(np.abs(found.levels - np.array([[0.05], [0.5], [0.95]])).argmin(1))
+    ax = style.axes(ax)
+    entries = []
+    for column, marker, colour in zip(columns, "vo^", style.SERIES, strict=False):
+        x, y = found.observed[:, column], found.predicted[:, column]
+        many = len(x) > MOST_VECTOR_DOTS
+        (dots,) = ax.plot(x, y, marker, color=colour, ms=4, mew=0, alpha=0.7, rasterized=many)
+        entries.append((dots, Quantile(found.levels[column]).label))
+    both = np.r_[found.observed[:, columns], found.predicted[:, columns]]
+    ends = [both.min(), both.max()]
+    entries.append((ax.plot(ends, ends, color=style.GREY, lw=1, zorder=1)[0], "Perfect"))
+    style.label(ax, f"simulated {view.output}", "predicted from the other runs")
+    style.legend(ax, entries, loc="upper left")
+    return ax
+
+
+def calibration(subject: Subject, *, ax: Axes | None = None) -> Axes:
+    """How often the left-out quantiles fall in their bands, against how often they should."""
+    nominal, covered = View.of(subject).emulator.validate().calibration.T
+    ax = style.axes(ax)
+    (line,) = ax.plot(nominal, covered, "o-", color=style.BLUE, ms=4, clip_on=False)
+    (ideal,) = ax.plot([0, 1], [0, 1], color=style.GREY, lw=1, zorder=1)
+    ax.text(0.97, 0.05, "Below the line: bands too narrow", ha="right", size="small")
+    ax.set(xlim=(0, 1), ylim=(0, 1))
+    style.percent(ax.xaxis)
+    style.percent(ax.yaxis)
+    style.label(ax, "confidence that a band claims", "how often it is right")
+    style.legend(ax, [(line, "Found"), (ideal, "Perfect")], loc="upper left")
+    return ax
+
+
+def main_objective(view: View) -> Objective:
+    """A result's first objective, or the median."""
+    return view.result._settings.objectives[0] if view.result else Quantile(0.5)
+
+
+def sensitivity(
+    subject: Subject, objective: Objective | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Sobol' indices, as `QuantileEmulator.sobol` gives them, of the twelve inputs that weigh most.
+
+    `objective` is by default a result's first one, or the median.
+    """
+    view = View.of(subject)
+    objective = main_objective(view) if objective is None else objective
+    return draw_indices(view.emulator.sobol(objective), view.title(objective), ax)
+
+
+def draw_indices(indices: Sensitivity, title: str, ax: Axes | None) -> Axes:
+    """Bars for indices that are already computed."""
+    order = np.argsort(-indices.total, kind="stable")[:_MOST_BARS]
+    total, rows = indices.total[order], -np.arange(len(order))
+    ax = style.axes(ax)
+    whole = ax.barh(rows, total, 0.6, color=style.LIGHT)
+    alone = ax.barh(rows, np.minimum(indices.first_order[order], total), 0.6, color=style.BLUE)
+    ax.bar_label(whole, [f"{share:.0%}" for share in total], padding=3, size="small", **style.PLAIN)
+    ax.set_yticks(rows, [style.text(indices.names[j], 20) for j in order], **style.PLAIN)
+    ax.set_xlim(0, 1.12 * max(total.max(), 0.01))
+    ax.set_ylim(min(rows[-1], -2) - 0.6, 0.6)
+    ax.grid(False, axis="y")
+    style.percent(ax.xaxis)
+    style.label(ax, f"share of the variation in the {title}", "")
+    style.legend_above(ax, [(alone, "On its own"), (whole, "With other inputs")])
+    return ax

@@ -1,0 +1,138 @@
+"""A study's progress, and the trade-off between its objectives."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from qfgp._errors import InputError
+from qfgp._objectives import Objective, Probability
+from qfgp._study.result import Result
+from qfgp.plots import _style as style
+from qfgp.plots._diagnostics import MOST_VECTOR_DOTS
+from qfgp.plots._subject import View, array
+
+_BETTER = {"maximize": "higher is better", "minimize": "lower is better"}
+
+
+def _view(result: object) -> View:
+    if not isinstance(result, Result):
+        raise InputError(
+            f"result is a {type(result).__name__}; expected the Result of qfgp.optimize(...) or "
+            "study.result()."
+        )
+    return View.of(result)
+
+
+def _position(result: Result, objective: Objective) -> int:
+    objectives = result._settings.objectives
+    if objective not in objectives:
+        raise InputError(f"The objective is {objective!r}; expected one of {list(objectives)}.")
+    return objectives.index(objective)
+
+
+def _title(view: View, result: Result, j: int) -> str:
+    settings = result._settings
+    return f"{view.title(settings.objectives[j])} ({_BETTER[settings.directions[j]]})"
+
+
+def _eligible(view: View, result: Result, X: np.ndarray) -> np.ndarray:
+    """(m,) the points that lie in the space and are expected to meet the constraints."""
+    goal, points = result._settings.goal, view.tensor(X)
+    inside = result._settings.space._snap(points)[1]
+    return array(inside & goal.feasible(view.belief.moments(points, goal.rows)[0]))
+
+
+def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, eligible: np.ndarray, words: str) -> list[Any]:
+    """Draw eligible points filled and the rest hollow, and return their legend entries."""
+    look: dict[str, Any] = {"ms": 4, "mew": 0.8, "rasterized": len(x) > MOST_VECTOR_DOTS}
+    kinds = (
+        (eligible, style.LIGHT, style.LIGHT, words),
+        (~eligible, "none", style.GREY, "Infeasible"),
+    )
+    return [
+        (ax.plot(x[rows], y[rows], "o", mfc=face, mec=edge, **look)[0], name)
+        for rows, face, edge, name in kinds
+        if rows.any()
+    ]
+
+
+def convergence(
+    result: Result, objective: Objective | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Each call's objective on its own draws, and the best feasible input run so far.
+
+    The best is judged by the final emulator, as the answer is: the best of the calls' own values
+    would reward lucky draws. `objective` picks one of several, by default the first.
+    """
+    view, settings = _view(result), result._settings
+    j = 0 if objective is None else _position(result, objective)
+    done = [trial for trial in result.history if trial.values is not None]
+    calls, own = np.array([(t.id + 1, t.values[j]) for t in done if t.values]).T
+    X = np.array([trial.x[: len(view.names)] for trial in done])
+    eligible = _eligible(view, result, X)
+    judged = np.where(eligible, view.values(settings.objectives[j], X), np.nan)
+    best = (np.fmax if settings.directions[j] == "maximize" else np.fmin).accumulate(judged)
+
+    ax = style.axes(ax)
+    entries = _dots(ax, calls, own, eligible, "One call")
+    if eligible.any():
+        (line,) = ax.step(calls, best, where="post", color=style.BLUE, lw=2)
+        entries.append((line, "Best so far"))
+    if searched := [trial.id + 1 for trial in result.history if trial.kind == "search"]:
+        span = ax.axvspan(
+            searched[0] - 0.5, searched[-1] + 0.5, color=style.ORANGE, alpha=0.1, lw=0
+        )
+        entries.append((span, "Guided search"))
+    if failed := [trial.id + 1 for trial in result.history if trial.state == "failed"]:
+        ax.margins(y=0.1)
+        floor = ax.get_xaxis_transform()
+        (marks,) = ax.plot(failed, [0.03] * len(failed), "x", color=style.RED, transform=floor)
+        entries.append((marks, "Failed"))
+    ax.set_xlim(0, len(result.history) + 1)
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    if isinstance(settings.objectives[j], Probability):
+        style.percent(ax.yaxis)
+    style.label(ax, "simulator call", _title(view, result, j))
+    style.legend_above(ax, entries)
+    return ax
+
+
+def pareto(
+    result: Result, objectives: Sequence[Objective] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The Pareto set with its 95% intervals, among all inputs run, as the emulator judges them.
+
+    `objectives` picks two of the study's, by default the first two.
+    """
+    view, known = _view(result), result._settings.objectives
+    if len(known) < 2:
+        raise InputError(
+            "result has one objective; expected several. Use plots.convergence, or give the study "
+            "a list of objectives."
+        )
+    chosen = known[:2] if objectives is None else objectives
+    if not isinstance(chosen, Sequence) or len(chosen) != 2:
+        raise InputError(f"objectives is {objectives!r}; expected two of {list(known)}.")
+    pair = [_position(result, objective) for objective in chosen]
+    x, y = (view.values(known[j], view.trained) for j in pair)
+    eligible = _eligible(view, result, view.trained)
+
+    ax = style.axes(ax)
+    entries = _dots(ax, x, y, eligible, "Simulated")
+    if result.pareto:
+        values = np.array([choice.value for choice in result.pareto])[:, pair]
+        ends = np.array([choice.interval for choice in result.pareto])[:, pair]
+        across, up = np.abs(ends - values[..., None]).transpose(1, 2, 0)
+        front = ax.errorbar(*values.T, up, across, "o", color=style.BLUE, ms=5, elinewidth=0.8)
+        entries.append((front.lines[0], "Best trade-offs"))
+    (star,) = ax.plot(*np.array(result.value)[pair], zorder=4, **style.STAR)
+    entries.append((star, "Most balanced" if result.feasible else view.answer_name))
+    for axis, j in zip((ax.xaxis, ax.yaxis), pair, strict=True):
+        if isinstance(known[j], Probability):
+            style.percent(axis)
+    style.label(ax, *(_title(view, result, j) for j in pair))
+    style.legend_above(ax, entries)
+    return ax

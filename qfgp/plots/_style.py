@@ -1,0 +1,67 @@
+"""The plots' shared look, set on each axes and never globally, and labels that stay plain text."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import PercentFormatter
+
+from qfgp._errors import InputError
+
+BLUE, LIGHT, PALE = "#17558f", "#8ab6dd", "#d3e4f3"
+ORANGE, RED, GREY, INK = "#d96c00", "#b3352c", "#8d949c", "#22272d"
+SERIES = (BLUE, ORANGE, "#1b8a6b", RED, "#7a5aa6", "#4aa3d8", "#8c613c", "#d371ab", "#9a9a1e", GREY)
+STAR: dict[str, Any] = {"marker": "*", "ms": 17, "color": ORANGE, "mec": "white", "ls": ""}
+
+# Users' names may hold "$" or "_", which mathtext and TeX would interpret.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def axes(ax: Axes | None) -> Axes:
+    """The given axes, or those of a new pyplot figure, with the shared look."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(6.4, 4.0), layout="constrained")[1]
+    elif not isinstance(ax, Axes):
+        raise InputError(f"ax is a {type(ax).__name__}; expected one matplotlib Axes, or None.")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color=GREY, alpha=0.2, linewidth=0.6)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def text(words: str, width: int = 44) -> str:
+    """Words on at most two lines, without control characters."""
+    lines = textwrap.wrap("".join(c if c.isprintable() else " " for c in words), width)
+    return "\n".join(lines[:2]) + "…" * (len(lines) > 2)
+
+
+def label(ax: Axes, x: str, y: str) -> None:
+    """Name both axes."""
+    ax.set_xlabel(text(x, 56), **PLAIN)
+    ax.set_ylabel(text(y, 36), **PLAIN)
+
+
+def percent(axis: Axis) -> None:
+    """Show shares of one as percentages."""
+    axis.set_major_formatter(PercentFormatter(1))
+
+
+def legend(ax: Axes, entries: Sequence[tuple[Any, str]], **placement: Any) -> None:
+    """A legend of (artist, words), by default where it hides the least."""
+    style: dict[str, Any] = {"fontsize": "small", "edgecolor": "none", "loc": "best"}
+    # The words are set afterwards, since matplotlib may drop a label that starts with "_".
+    box = ax.legend([artist for artist, _ in entries], ["-"] * len(entries), **style | placement)
+    for item, (_, words) in zip(box.get_texts(), entries, strict=True):
+        item.set(text=text(words), **PLAIN)
+
+
+def legend_above(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
+    """A legend in two columns, in room made for it above the data."""
+    low, high = ax.get_ylim()
+    rows = (len(entries) + 1) // 2
+    ax.set_ylim(low, high + (0.03 + 0.085 * rows) * (high - low))
+    legend(ax, entries, loc="upper left", ncols=2, borderaxespad=0.2, columnspacing=1.2)
