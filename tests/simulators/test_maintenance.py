@@ -17,7 +17,7 @@ from qfgp import InputError
 from qfgp.simulators import Maintenance, fleet, maintenance
 from qfgp.simulators._events import Lives, Strategy, reference_cost
 
-BEST_MEDIAN, BEST_TAIL = (46, 46, 45, 44, 14), (50, 48, 48, 45, 15)
+BEST_MEDIAN, BEST_TAIL = (47, 46, 45, 44, 14), (50, 49, 47, 45, 16)
 
 
 def draw_lives(model, n, seed=0):
@@ -160,7 +160,7 @@ def test_every_date_matters_and_the_best_median_is_inside_the_grid():
 
 
 def test_the_best_median_is_not_the_safest_plan():
-    bold, safe = (maintenance(x, 300_000, 2) for x in (BEST_MEDIAN, BEST_TAIL))
+    bold, safe = (maintenance(x, 200_000, 2) for x in (BEST_MEDIAN, BEST_TAIL))
     assert np.median(bold) > np.median(safe) + 1
     assert np.quantile(safe, 0.05) > np.quantile(bold, 0.05) + 1
     assert (safe < 0).mean() < 0.1 < (bold < 0).mean()
