@@ -33,14 +33,18 @@ def peak():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
-def measure(path):
+def measure(path, ask):
     open_study = qfgp.Study.open
     imported, start = peak(), time.perf_counter()
     study = open_study(path)
     cells = [f"{len(study.trials):,}", f"{path.stat().st_size / 1e6:.0f} MB"]
     cells += [f"{time.perf_counter() - start:.2f} s", f"+{peak() - imported:.0f} MB"]
     start = time.perf_counter()
-    study.ask()
+    if ask:
+        study.ask()
+    else:
+        for trial in study.trials:
+            study.draws(trial)
     cells += [f"{time.perf_counter() - start:.1f} s", f"+{peak() - imported:.0f} MB"]
     print("|", " | ".join(cells), f"| {imported:.0f} MB |", flush=True)
 
@@ -49,13 +53,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--trials", type=int, nargs="+", default=[200, 2000])
     parser.add_argument("--draws", type=int, default=10_000)
+    parser.add_argument("--ask", action="store_true", help="time the first fit and proposal")
     arguments = parser.parse_args()
-    print("| Trials | File | Open | Memory | First `ask` | Memory | Imports |")
+    then = "First `ask`" if arguments.ask else "Read and check all draws"
+    print(f"| Trials | File | Open | Memory | {then} | Memory | Imports |")
     print("|---|---|---|---|---|---|---|", flush=True)
     for trials in arguments.trials:
         with tempfile.TemporaryDirectory() as name:
             path = Path(name, "run.db")
-            for job, values in [(build, (path, trials, arguments.draws)), (measure, (path,))]:
+            jobs = {build: (path, trials, arguments.draws), measure: (path, arguments.ask)}
+            for job, values in jobs.items():
                 process = multiprocessing.get_context("spawn").Process(target=job, args=values)
                 process.start()
                 process.join()

@@ -22,8 +22,9 @@ def main():
     parser.add_argument("--sleep", type=float, default=2.0, help="seconds per call")
     parser.add_argument("--initial", type=int, default=40)
     parser.add_argument("--iterations", type=int, default=160)
+    parser.add_argument("--inputs", type=int, default=5, help="of ten values each")
     arguments = parser.parse_args()
-    space = qfgp.Grid({f"x{i}": np.linspace(0.1, 1.0, 10) for i in range(1, 6)})
+    space = qfgp.Grid({f"x{i}": np.linspace(0.1, 1.0, 10) for i in range(arguments.inputs)})
     with tempfile.TemporaryDirectory() as name:
 
         def simulator(x, n, seed):
@@ -36,12 +37,13 @@ def main():
         study = qfgp.Study(
             space, qfgp.Quantile(0.4), n_initial=arguments.initial, storage=Path(name, "run.db")
         )
-        start = time.time()
+        start, cpu = time.time(), time.process_time()
         study.run(simulator, arguments.iterations, workers=arguments.workers)
-        whole = time.time() - start
+        whole, cpu = time.time() - start, time.process_time() - cpu
         spans = np.array([np.loadtxt(path) for path in Path(name).glob("*.span")])
     busy = np.diff(spans).sum() / arguments.workers
     print(f"{len(spans)} calls of {arguments.sleep:g} s on {arguments.workers} workers")
+    print(f"{space.size:,} candidates; the driver used {cpu / len(spans):.2f} s of CPU per call")
     print(f"busy over the whole run: {busy / whole:.1%} of {whole:.1f} s")
     print(f"busy from the first call to the last: {busy / np.ptp(spans):.1%}")
 
