@@ -135,7 +135,9 @@ def _study(view: View, result: Result) -> dict[str, Any]:
     settings, size = result._settings, result._settings.space.size
     aims = zip(settings.objectives, settings.directions, _amounts(result, result), strict=True)
     chances = [c.chance_better for c in result.runners_up if c.chance_better is not None]
-    listed = (result, *result.runners_up) if result.runners_up else result.pareto
+    listed: tuple[Choice | Result, ...] = result.pareto
+    if result.runners_up:
+        listed = (result, *result.runners_up)
     pairs = list(combinations(settings.objectives, 2))[:_FRONTS]
     states = [trial.state for trial in result.history]
     return {

@@ -62,7 +62,7 @@ def quantiles(subject: Subject, X: Any = None, *, ax: Axes | None = None) -> Axe
             dots = ax.plot(*where, color=colour, **_DOTS)
     if len(points) > MOST_NAMED:
         entries = [(entries[-1][0], "Emulated, with 95% band")]
-    style.legend(ax, entries + [(dot, "Observed") for dot in dots], loc="upper left")
+    style.legend(ax, entries + [(dot, "Observed") for dot in dots])
     return ax
 
 
@@ -99,7 +99,7 @@ def approximation(subject: Subject, x: Any, draws: Any = None, *, ax: Axes | Non
         (projection, "Projected on the basis"),
         ((band, line), "Emulated, with 95% band"),
     ]
-    style.legend(ax, entries, loc="upper left")
+    style.legend(ax, entries)
     return ax
 
 
@@ -113,9 +113,7 @@ def basis(subject: Subject, *, ax: Axes | None = None) -> Axes:
     surrogate, p = view.surrogate, view.levels()
     functions = array(surrogate.grid.at(surrogate.basis.functions, view.tensor(p)))
     centred = bool(surrogate.basis.centre.any())
-    ax = _level_axes(
-        ax, f"departure from the average, in {view.output}" if centred else view.output
-    )
+    ax = _level_axes(ax, f"{view.output}, less its average" if centred else view.output)
     entries = [
         (ax.plot(p, function, color=style.SERIES[j], lw=1.6)[0], f"Function {j + 1}")
         for j, function in enumerate(functions[:MOST_NAMED])

@@ -16,7 +16,8 @@ from qfgp.plots._curves import MOST_NAMED
 from qfgp.plots._subject import Subject, View
 
 _TAIL = 0.002  # the probability left out at either end
-_CELLS, _BLUR = 400, 4.0  # a density is smoothed over 1% of the range shown
+_CELLS, _BLUR = 400, 7.0  # a density is smoothed over about 2% of the range shown
+_FEW = 100  # values of a lattice output that are drawn one by one
 _BARS = 40
 
 
@@ -47,7 +48,7 @@ def densities(subject: Subject, X: Any = None, *, ax: Axes | None = None) -> Axe
     points = view.points(X)
     low, high = _range(view, points)
     step = view.surrogate.support.step
-    discrete = bool(step) and (high - low) / step < _CELLS / _BLUR
+    discrete = bool(step) and (high - low) / step < _FEW
     if discrete:
         edges = np.arange(low - step / 2, high + step, step)
         heights = np.diff(view.below(points, edges))

@@ -74,7 +74,7 @@ def draw_indices(indices: Sensitivity, title: str, ax: Axes | None) -> Axes:
     ax.bar_label(whole, [f"{share:.0%}" for share in total], padding=3, size="small", **style.PLAIN)
     ax.set_yticks(rows, [style.text(indices.names[j], 20) for j in order], **style.PLAIN)
     ax.set_xlim(0, 1.12 * max(total.max(), 0.01))
-    ax.set_ylim(min(rows[-1], -2) - 0.6, 0.6)
+    ax.set_ylim(rows[-1] - 0.6, 0.6)
     ax.grid(False, axis="y")
     style.percent(ax.xaxis)
     style.label(ax, f"share of the variation in the {title}", "")

@@ -68,7 +68,7 @@ def fan(subject: Subject, name: str, at: Any = None, *, ax: Axes | None = None) 
         if isinstance(objective, LinearObjective) and objective != Quantile(0.5):
             height = view.values(objective, X)
             (line,) = ax.plot(values, height, color=style.ORANGE, lw=1.6)
-            entries.append((line, f"Objective: {objective.label}"))
+            entries.append((line, objective.label.capitalize()))
         if (point == view.result.x).all():
             here = height[np.searchsorted(values, point[j])]
             (star,) = ax.plot(point[j], here, clip_on=False, zorder=4, **style.STAR)

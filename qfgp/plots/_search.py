@@ -14,7 +14,7 @@ from qfgp.plots import _style as style
 from qfgp.plots._diagnostics import MOST_VECTOR_DOTS
 from qfgp.plots._subject import View, array
 
-_BETTER = {"maximize": "higher is better", "minimize": "lower is better"}
+_BETTER = {"maximize": "higher", "minimize": "lower"}
 
 
 def _view(result: object) -> View:
@@ -35,7 +35,8 @@ def _position(result: Result, objective: Objective) -> int:
 
 def _title(view: View, result: Result, j: int) -> str:
     settings = result._settings
-    return f"{view.title(settings.objectives[j])} ({_BETTER[settings.directions[j]]})"
+    hint = f"({_BETTER[settings.directions[j]]} is better)".replace(" ", style.UNBROKEN)
+    return f"{view.title(settings.objectives[j])} {hint}"
 
 
 def _eligible(view: View, result: Result, X: np.ndarray) -> np.ndarray:
@@ -77,7 +78,8 @@ def convergence(
     best = (np.fmax if settings.directions[j] == "maximize" else np.fmin).accumulate(judged)
 
     ax = style.axes(ax)
-    entries = _dots(ax, calls, own, eligible, "One call")
+    words = "One call, one environment" if view.belief.environment.names else "One call"
+    entries = _dots(ax, calls, own, eligible, words)
     if eligible.any():
         (line,) = ax.step(calls, best, where="post", color=style.BLUE, lw=2)
         entries.append((line, "Best so far"))
@@ -126,7 +128,8 @@ def pareto(
         values = np.array([choice.value for choice in result.pareto])[:, pair]
         ends = np.array([choice.interval for choice in result.pareto])[:, pair]
         across, up = np.abs(ends - values[..., None]).transpose(1, 2, 0)
-        front = ax.errorbar(*values.T, up, across, "o", color=style.BLUE, ms=5, elinewidth=0.8)
+        x, y = values.T
+        front = ax.errorbar(x, y, up, across, fmt="o", color=style.BLUE, ms=5, elinewidth=0.8)
         entries.append((front.lines[0], "Best trade-offs"))
     (star,) = ax.plot(*np.array(result.value)[pair], zorder=4, **style.STAR)
     entries.append((star, "Most balanced" if result.feasible else view.answer_name))

@@ -6,7 +6,6 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import PercentFormatter
 
 from qfgp._errors import InputError
 
@@ -14,6 +13,7 @@ BLUE, LIGHT, PALE = "#17558f", "#8ab6dd", "#d3e4f3"
 ORANGE, RED, GREY, INK = "#d96c00", "#b3352c", "#8d949c", "#22272d"
 SERIES = (BLUE, ORANGE, "#1b8a6b", RED, "#7a5aa6", "#4aa3d8", "#8c613c", "#d371ab", "#9a9a1e", GREY)
 STAR: dict[str, Any] = {"marker": "*", "ms": 17, "color": ORANGE, "mec": "white", "ls": ""}
+UNBROKEN = "\N{NO-BREAK SPACE}"
 
 # Users' names may hold "$" or "_", which mathtext and TeX would interpret.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -35,7 +35,8 @@ def axes(ax: Axes | None) -> Axes:
 
 def text(words: str, width: int = 44) -> str:
     """Words on at most two lines, without control characters."""
-    lines = textwrap.wrap("".join(c if c.isprintable() else " " for c in words), width)
+    plain = "".join(c if c.isprintable() or c == UNBROKEN else " " for c in words)
+    lines = textwrap.wrap(plain, width)
     return "\n".join(lines[:2]) + "…" * (len(lines) > 2)
 
 
@@ -47,7 +48,7 @@ def label(ax: Axes, x: str, y: str) -> None:
 
 def percent(axis: Axis) -> None:
     """Show shares of one as percentages."""
-    axis.set_major_formatter(PercentFormatter(1))
+    axis.set_major_formatter(lambda share, _: f"{round(100 * share, 10) + 0.0:g}%")
 
 
 def legend(ax: Axes, entries: Sequence[tuple[Any, str]], **placement: Any) -> None:
@@ -64,4 +65,12 @@ def legend_above(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
     low, high = ax.get_ylim()
     rows = (len(entries) + 1) // 2
     ax.set_ylim(low, high + (0.03 + 0.085 * rows) * (high - low))
-    legend(ax, entries, loc="upper left", ncols=2, borderaxespad=0.2, columnspacing=1.2)
+    legend(
+        ax,
+        entries,
+        loc="upper left",
+        ncols=2,
+        borderaxespad=0.2,
+        columnspacing=1.0,
+        handlelength=1.5,
+    )

@@ -152,7 +152,8 @@ class View:
         if isinstance(objective, Probability):
             return f"chance of {self.output} below {objective.below:g}"
         name = self.emulator.output_name
-        return f"{objective.label} of {name}" if name else objective.label
+        label = "median" if objective == Quantile(0.5) else objective.label
+        return f"{label} of {name}" if name else label
 
     def describe(self, x: np.ndarray) -> str:
         """A point in words; environmental inputs may follow the others."""

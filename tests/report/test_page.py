@@ -1,0 +1,179 @@
+"""The page, read back with an HTML parser."""
+
+import copy
+import itertools
+import re
+from html.parser import HTMLParser
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from scipy import stats
+
+import qfgp
+from qfgp import _report
+from qfgp._report import content, write_report
+
+AXES = {"a": [0.0, 0.25, 0.5, 0.75, 1.0], "b": range(2)}
+X = np.array(list(itertools.product(*AXES.values())))
+DRAWS = np.random.default_rng(0).normal(X @ [2, 0.5] - 1, 0.5 + X[:, 0], (6000, len(X))).T
+
+
+class Page(HTMLParser):
+    """The text of each section, and every tag with its attributes."""
+
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.sections, self.section = [], {}, "head"
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+        if tag == "section":
+            self.section = dict(attributes)["id"]
+
+    def handle_data(self, data):
+        self.sections.setdefault(self.section, []).extend(data.split())
+
+    def __getitem__(self, section):
+        return " ".join(self.sections[section]).replace("−", "-")
+
+    def number(self, section, after):
+        return float(re.search(re.escape(after) + r" (-?[\d.]+)", self[section])[1])
+
+
+@pytest.fixture
+def page(tmp_path):
+    def write(subject):
+        write_report(subject, tmp_path / "page.html")
+        return Page(tmp_path / "page.html")
+
+    return write
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    monkeypatch.setattr(content, "svg", lambda name, *_: name)
+
+
+def make(objective, space=None, **settings):
+    study = qfgp.Study(space or qfgp.Grid(AXES), objective, n_initial=60, **settings)
+    study.add(X, DRAWS)
+    return study
+
+
+@pytest.mark.usefixtures("no_pictures")
+@pytest.mark.parametrize(
+    ("direction", "x", "wanted", "tail"),
+    [("maximize", (1, 1), "high", "lowest"), ("minimize", (0, 0), "low", "highest")],
+)
+def test_a_study_states_its_answer_and_the_risk_on_the_bad_side(page, direction, x, wanted, tail):
+    result = make(qfgp.Quantile(0.4), direction=direction).result()
+    found, law = page(result), stats.norm(2 * x[0] + x[1] / 2 - 1, 0.5 + x[0])
+    assert f"Recommended settings a {x[0]} b {x[1]} 40% quantile" in found["answer"]
+    value = found.number("answer", f"as {wanted} as possible")
+    assert value == pytest.approx(result.value, abs=0.006)
+    assert found.number("risk", "in 20 is below") == pytest.approx(law.ppf(0.05), abs=0.1)
+    assert found.number("risk", "in 20 is above") == pytest.approx(law.ppf(0.95), abs=0.1)
+    assert found.number("risk", "less than zero") == pytest.approx(100 * law.cdf(0), abs=1.5)
+    assert re.findall(r"Average of those (\w+)", found["risk"]) == [tail]
+    assert found["alternatives"].count("Clearly worse") == len(result.runners_up) == 4
+    assert result.emulator.validate().verdict in found["trust"]
+    assert "10 of 10" in found["search"] and "failures" not in found.sections
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_requirements_are_listed_and_equal_inputs_are_too_close_to_call(page):
+    limit = qfgp.Constraint(qfgp.Probability(below=-3), at_most=0.1)
+    study = qfgp.Study(qfgp.Grid(AXES), qfgp.Mean(), constraints=[limit])
+    study.add(X, np.repeat(DRAWS[::2], 2, axis=0))
+    found = page(study.result())
+    assert "Chance of output below -3: at most 10%" in found["answer"]
+    assert "cannot be told apart from 1 runner-up." in found["answer"]
+    assert found["alternatives"].count("Too close to call") == 1
+
+
+def test_nothing_feasible_is_never_called_a_recommendation(page):
+    impossible = [qfgp.Constraint(qfgp.Mean(), at_least=9)]
+    found = page(make([qfgp.Mean(), qfgp.Quantile(0.05)], constraints=impossible).result())
+    assert found["answer"].startswith("No settings tried meet the requirements")
+    assert "meet every requirement is under 1%" in found["answer"]
+    assert not re.search(
+        "Recommended|the recommended|balanced", " ".join(map(found.__getitem__, found.sections))
+    )
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_several_objectives_list_the_pareto_set(page):
+    result = make([qfgp.Mean(), qfgp.Quantile(0.005)]).result()
+    found = page(result)
+    listed = re.findall(r"a = ([\d.]+), b = (\d)", found["alternatives"])
+    assert len(listed) > 1 and np.array(listed, float).tolist() == [
+        c.x.tolist() for c in result.pareto
+    ]
+    assert found["alternatives"].count("most balanced") == 1
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_an_emulator_of_few_draws_is_doubted_and_its_tails_are_left_out(page):
+    found = page(qfgp.QuantileEmulator().fit(X[:3], DRAWS[:3, :2]))
+    assert found["answer"].startswith("Do not trust this emulator yet")
+    assert "3 settings and 6 outcomes" in found["answer"] and "x1 0 to 0.25" in found["answer"]
+    assert "median" in found["risk"] and "in 20" not in found["risk"]
+    assert not {"alternatives", "search"} & found.sections.keys()
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_an_objective_rarer_than_the_draws_is_called_an_extrapolation(page):
+    study = qfgp.Study(qfgp.Grid(AXES), qfgp.CVaR(0.001))
+    study.add(X, DRAWS[:, :20])
+    assert "is an extrapolation" in page(study.result())["answer"]
+
+
+def test_names_and_messages_stay_text_and_the_page_stands_alone(page):
+    name, wind, output = "<i>$\\a$", '"><b x="', "</svg><u>成本&amp;"
+    study = make(qfgp.Mean(), qfgp.Box({name: (0, 1)}, environment={wind: [0, 1]}))
+    for reason in ["<script>{{ 6 * 7 }}\x1b"] * 5 + ["start" + "." * 5000 + "end"]:
+        study.fail(study.ask(), reason)
+    study.ask()
+    result = study.result()
+    result.emulator.output_name = output
+    with matplotlib.rc_context({"text.usetex": True, "text.color": "#abcdef"}):
+        before, figures = copy.deepcopy(dict.copy(matplotlib.rcParams)), pyplot.get_fignums()
+        found = page(result)
+        assert dict.copy(matplotlib.rcParams) == before and pyplot.get_fignums() == figures
+
+    assert name in found["answer"] and output in found["answer"] and wind in found["risk"]
+    assert "6 of 17 simulator calls failed" in found["answer"] and "1 of 17" in found["answer"]
+    assert "5 calls <script>{{ 6 * 7 }} Trial 10:" in found["failures"]
+    assert re.search(r"and 2 more 1 call start\.+ … \.+end Trial 15", found["failures"])
+    tags = [tag for tag, _ in found.tags]
+    assert not {"i", "u", "script", "link", "img"} & set(tags) and tags.count("svg") == 6
+    assert not any(tag == "b" and "x" in attributes for tag, attributes in found.tags)
+    values = [item for _, attributes in found.tags for item in attributes.items()]
+    assert not any("#abcdef" in value for _, value in values)
+    ids = [value for key, value in values if key == "id"]
+    links = {value for key, value in values if key.endswith(("href", "src"))}
+    assert len(ids) == len(set(ids)) and links <= {f"#{one}" for one in ids}
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_the_page_is_written_whole_or_not_at_all(tmp_path, monkeypatch):
+    emulator, target = qfgp.QuantileEmulator().fit(X, DRAWS), tmp_path / "page.html"
+    target.write_text("earlier")
+    with pytest.raises(qfgp.InputError, match=r"study\.result\(\)"):
+        write_report(make(qfgp.Mean()), target)
+    for path, cause in [(tmp_path / "absent" / "a.html", "No such file"), (tmp_path, "not a file")]:
+        with pytest.raises(qfgp.StorageError, match=cause):
+            write_report(emulator, path)
+
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(qfgp.StorageError, match="No space left"):
+        patch.setattr(_report.os, "fsync", full)
+        write_report(emulator, target)
+    assert list(tmp_path.iterdir()) == [target] and target.read_text() == "earlier"
+    write_report(emulator, target)
+    assert target.read_text(encoding="utf-8").endswith("</html>")
