@@ -11,12 +11,14 @@ import torch
 from torch import Tensor
 
 from qfgp._bases.basis import Basis
+from qfgp._bases.smoothing import roughness
 from qfgp._quantiles.noise import CurveNoise
 
 _NOISY_LEVEL = 10.0  # times the median level's noise deviation: where a level's weight is halved
 _EVIDENCE = 3.5  # standard deviations of the test statistics under pure noise
+_UNSMOOTHED = 0.5  # share of the basis's own noise taken to survive smoothing
 _NEGLIGIBLE = 1e-9  # of the leading direction's variance
-TUNE = dict(rotate="mnf", reg=1e-3, nug=0.01, ell=0.6, mean=False, evidence=3.5)
+TUNE = dict(rotate="pca", reg=1e-3, nug=0.01, ell=0.6, mean=False, evidence=3.0, least=3, smooth=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,7 @@ def principal_basis(
     else:
         projector = projector[: 2 * size.at_most]
         keep = _has_signal(U, weighted @ projector.T, share[:, None] * noise.along(projector))
-        keep[0] = True
+        keep[: TUNE["least"]] = True
         projector = projector[keep][: size.at_most]
 
     if TUNE["mean"]:
@@ -63,8 +65,18 @@ def principal_basis(
     projector = _rotate(projector, U, weighted, pooled, metric)
     scores = weighted @ projector.T
     functions = torch.linalg.solve(scores.T @ scores, scores.T @ weighted)
-    basis = Basis(centre, functions, projector, (curves - centre) @ projector.T)
-    return basis, _leftover(basis, weighted - scores @ functions, pooled, share, metric)
+    coefficients, residual = (curves - centre) @ projector.T, weighted - scores @ functions
+
+    # The centre and the functions are weighted sums of noisy curves, so smooth them. Only the
+    # part outside the basis changes, which leaves the coefficients as they are.
+    weights = torch.cat([share[:, None], share[:, None] * coefficients], 1)
+    size_of_noise = noise.by_level() @ metric.square()
+    factors = (size_of_noise / (share @ size_of_noise + 1e-300)) @ weights.square()
+    curves = torch.cat([centre[None], functions])
+    rough = roughness(curves, pooled, factors, grid)
+    curves = curves - rough + rough @ projector.T @ functions
+    basis = Basis(curves[0], curves[1:], projector, coefficients)
+    return basis, _leftover(basis, residual, pooled, share, metric)
 
 
 def _descending(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,24 +121,7 @@ def _rotate(
     noise = projector @ pooled @ projector.T
     white = torch.linalg.inv(size)
     noise = noise + white * (TUNE["reg"] * (noise * size).sum() / len(size) + 1e-12 * size.trace())
-    if mode == "mnf":
-        return torch.linalg.eigh(noise)[1].T @ projector
-    from qfgp._gp.kernels import correlation
-
-    K = (
-        correlation("matern52", U.new_full((1, U.shape[1]), TUNE["ell"] * U.shape[1] ** 0.5), U, U)[
-            0
-        ]
-        + 10
-        + U @ U.T
-    )
-    K.diagonal().add_(TUNE["nug"])
-    r = torch.linalg.solve_triangular(torch.linalg.cholesky(K), weighted @ projector.T, upper=False)
-    rough = r.T @ r
-    other = noise if mode == "rough" else torch.eye(len(noise), dtype=noise.dtype)
-    Li = torch.linalg.inv(torch.linalg.cholesky(other))
-    v = _descending(Li @ rough @ Li.T)[1].T @ Li
-    return (v / v.norm(dim=1, keepdim=True)) @ projector
+    return torch.linalg.eigh(noise)[1].T @ projector
 
 
 def _leftover(
@@ -140,6 +135,6 @@ def _leftover(
     scale = metric.outer(metric)
     values, vectors = torch.linalg.eigh((residual.T @ residual / (1 - used) - noise) * scale)
     signal = (vectors * values.clamp(min=0)) @ vectors.T
-    values, vectors = torch.linalg.eigh(signal + used * noise * scale)
+    values, vectors = torch.linalg.eigh(signal + _UNSMOOTHED * used * noise * scale)
     kept = values > _NEGLIGIBLE * values[-1].abs()
     return (vectors[:, kept] * values[kept].sqrt()).T / metric

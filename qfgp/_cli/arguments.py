@@ -86,7 +86,7 @@ def _emulating(command: _NewCommand) -> None:
     sub.add_argument("--model", type=Path, default="model.qfgp", help="where to save (%(default)s)")
     _method(sub)
     sub.add_argument("--n-basis", type=_count(1), metavar="K", help="the number of basis functions")
-    sub.add_argument("--kernel", choices=["matern52", "matern32", "rbf"], default="matern52")
+    sub.add_argument("--kernel", choices=["matern52", "matern32", "rbf"])
     sub.add_argument(
         "--bounds",
         nargs=2,

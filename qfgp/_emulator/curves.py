@@ -9,6 +9,7 @@ takes from the pilot just what N draws cannot tell. With one draw that is the wh
 the draw gives the location. With many it is nothing. One formula covers all between.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -39,7 +40,7 @@ class Curves:
     borrowed_scale: Tensor  # (1, L) one standard deviation of it
 
 
-def prepare(data: Data, U: Tensor, step: float, kernel: str) -> Curves:
+def prepare(data: Data, U: Tensor, step: float, kernels: Sequence[str]) -> Curves:
     """Correct the curves and state their noise. `step` is the output's lattice, or 0."""
     grid, counts = data.grid, data.samples.counts.nan_to_num(posinf=_UNKNOWN_COUNT)
     curves = data.samples.curves + step * data.samples.ties
@@ -50,12 +51,13 @@ def prepare(data: Data, U: Tensor, step: float, kernel: str) -> Curves:
     # Inputs with one draw say nothing of their shape. That counts as noise only beside inputs
     # that do, so the typical count sets how the noise divides into a bridge and a shift.
     lent = 1 / float(counts.mean())
+    bridged = (1 - lent) / counts
 
     if not data.reported and counts.min() < _OWN_SHAPE and steps.max() > steps.min():
         location, offset, doubt = mean, torch.zeros_like(mean), torch.zeros_like(mean)
         few = counts < _OWN_SCALE
         if few.any():
-            pilot = fit_pilot(data.X, mean - mean[0], own_scale.square(), counts, kernel)
+            pilot = fit_pilot(data.X, mean - mean[0], own_scale.square(), counts, kernels)
             location, doubt = pilot.location, pilot.doubt
             scale = torch.where(few, pilot.scale, own_scale)
             offset = torch.where(few, pilot.offset, 0.0)
@@ -68,9 +70,10 @@ def prepare(data: Data, U: Tensor, step: float, kernel: str) -> Curves:
         slope = torch.lerp(slopes(pilot_curves, grid), slope, own[:, None])
         scale = torch.where(few, moments(pilot_curves, grid)[1], scale)
         borrowed_shape = lent * float((1 / worth).mean())
+        bridged = bridged + lent / worth
         borrowed_scale = (missing.square() * doubt[:, None]).mean(0, keepdim=True).sqrt()
 
-    amplitude = slope * ((1 - lent) / counts).sqrt()[:, None]
+    amplitude = slope * bridged.sqrt()[:, None]
     noise = CurveNoise(grid, amplitude, lent * scale.square() / counts)
     return Curves(curves, noise, borrowed_shape, borrowed_scale)
 

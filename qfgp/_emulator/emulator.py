@@ -65,7 +65,8 @@ class QuantileEmulator(Predictor):
             "paper" uses 5 or follows `tolerance`.
         levels: The grid on which quantile functions are held; any level can still be asked for.
         device: "cpu" (the default), "cuda" or "cuda:N".
-        kernel: "matern52", "matern32" or "rbf" (squared exponential).
+        kernel: "matern52", "matern32" or "rbf" (squared exponential). By default "paper" uses
+            "matern52", and "auto" the likelier of that and "rbf".
         tolerance: For "paper": add functions until their mean relative L2 error is this small.
         nonnegative: For "paper": keep coefficients ψ ≥ 0, and model log(1 + ψ).
         bounds: The output's known (lower, upper) support, with None for an open end.
@@ -78,7 +79,7 @@ class QuantileEmulator(Predictor):
         levels: Any = None,
         device: Device = None,
         *,
-        kernel: str = "matern52",
+        kernel: str | None = None,
         tolerance: float | None = None,
         nonnegative: bool = False,
         bounds: tuple[float | None, float | None] | None = None,
@@ -93,7 +94,8 @@ class QuantileEmulator(Predictor):
 
     def _recipe(self) -> Recipe:
         check_choice("method", self.method, METHODS)
-        check_choice("kernel", self.kernel, KERNELS)
+        if self.kernel is not None:
+            check_choice("kernel", self.kernel, KERNELS)
         count, tolerance = self.n_basis, self.tolerance
         if METHODS[self.method].noisy and (self.nonnegative or tolerance is not None):
             raise InputError(
@@ -104,7 +106,7 @@ class QuantileEmulator(Predictor):
             raise InputError("n_basis and tolerance both set the basis's size; give only one.")
         return Recipe(
             n_basis=None if count is None else arrays.as_count("n_basis", count),
-            kernel=self.kernel,
+            kernels=(self.kernel,) if self.kernel else METHODS[self.method].kernels,
             tolerance=None if tolerance is None else arrays.as_probability("tolerance", tolerance),
             nonnegative=bool(self.nonnegative),
             bounds=as_bounds(self.bounds),
@@ -231,8 +233,8 @@ class QuantileEmulator(Predictor):
             "method": self.method,
             "levels": self.levels if self.levels is None else self.level_grid.tolist(),
             "bounds": self.bounds if self.bounds is None else recipe.bounds,
-            **{key: getattr(recipe, key) for key in ("n_basis", "kernel", "tolerance")},
-            "nonnegative": recipe.nonnegative,
+            "kernel": self.kernel,
+            **{key: getattr(recipe, key) for key in ("n_basis", "tolerance", "nonnegative")},
         }
         names = self._names if self._named else None
         about = {"settings": settings, "names": names, "output_name": self.output_name}

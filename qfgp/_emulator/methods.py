@@ -20,7 +20,6 @@ from qfgp._quantiles.support import Support, find_support
 _PAPER_BASIS = 5
 MAX_BASIS = 24
 _NOISE_KNOWN, _NOISE_UNKNOWN = 0.2, 4.0  # prior deviations of the logarithm of its scale
-TUNE = dict(doubt=0.2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +31,7 @@ class Recipe:
     """
 
     n_basis: int | None = None
-    kernel: str = "matern52"
+    kernels: tuple[str, ...] = ("matern52",)
     tolerance: float | None = None
     nonnegative: bool = False
     bounds: tuple[float, float] = (-math.inf, math.inf)
@@ -57,7 +56,9 @@ def _fit_paper(data: Data, recipe: Recipe) -> Surrogate:
     return Surrogate(
         grid=grid,
         basis=basis,
-        fit=fit_gps(data.X, targets, None, recipe.kernel, start=recipe.start, extent=recipe.extent),
+        fit=fit_gps(
+            data.X, targets, None, recipe.kernels, start=recipe.start, extent=recipe.extent
+        ),
         support=Support(*recipe.bounds),
         observed=Observed(samples.curves, samples.steps, noise.by_level(), samples.counts),
         leftover=samples.curves[:0],
@@ -75,7 +76,7 @@ def _fit_auto(data: Data, recipe: Recipe) -> Surrogate:
         support = find_support(samples, grid, *recipe.bounds)
     low, high = data.X.aminmax(dim=0)
     U = (data.X - (low / 2 + high / 2)) / torch.where(high > low, high - low, torch.inf)
-    curves = prepare(data, U, support.step, recipe.kernel)
+    curves = prepare(data, U, support.step, recipe.kernels)
 
     known = bool(counts.isfinite().all())
     share = counts / (counts + counts.mean()) if known else torch.ones_like(counts)
@@ -89,8 +90,8 @@ def _fit_auto(data: Data, recipe: Recipe) -> Surrogate:
         data.X,
         basis.coefficients,
         curves.noise.along(basis.projector),
-        recipe.kernel,
-        TUNE["doubt"] if independent else _NOISE_UNKNOWN,
+        recipe.kernels,
+        _NOISE_KNOWN if independent else _NOISE_UNKNOWN,
         recipe.start,
         recipe.extent,
     )
@@ -114,12 +115,14 @@ class Method:
 
     Attributes:
         fewest_inputs: The distinct inputs that a fit needs, given their dimension.
+        kernels: Those that the likelihood chooses from, unless the user names one.
         noisy: Whether observations are taken as noisy. If so, a study takes its incumbent and
             answer from the posterior and may run an input again; if not, from the projections.
     """
 
     build: Callable[[Data, Recipe], Surrogate]
     fewest_inputs: Callable[[int], int]
+    kernels: tuple[str, ...]
     noisy: bool
 
     def fit(self, data: Data, recipe: Recipe) -> Surrogate:
@@ -161,6 +164,6 @@ class Method:
 
 
 METHODS = {
-    "auto": Method(_fit_auto, lambda d: 2, noisy=True),
-    "paper": Method(_fit_paper, lambda d: d + 2, noisy=False),
+    "auto": Method(_fit_auto, lambda d: 2, ("matern52", "rbf"), noisy=True),
+    "paper": Method(_fit_paper, lambda d: d + 2, ("matern52",), noisy=False),
 }

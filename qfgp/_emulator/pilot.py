@@ -4,16 +4,16 @@ One GP follows the mean, and one the logarithm of the variance. They are fitted 
 giving the other its noise.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from qfgp._gp.fit import Start, fit_gps
+from qfgp._gp.fit import fit_gps
 
 _ROUNDS = 3
 _SMALLEST_RATIO = 1e-3  # how far below the last round's variance one input's may be taken to lie
-TUNE = dict(rounds=3, power=0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,19 +26,21 @@ class Pilot:
     doubt: Tensor  # variance of the logarithm of the scale
 
 
-def fit_pilot(X: Tensor, mean: Tensor, variance: Tensor, counts: Tensor, kernel: str) -> Pilot:
+def fit_pilot(
+    X: Tensor, mean: Tensor, variance: Tensor, counts: Tensor, kernels: Sequence[str]
+) -> Pilot:
     """Fit to each input's sample mean and (uncorrected) variance; the mean must not be constant."""
     spare = (counts - 1).sum()
     # The first guess is the pooled variance or, failing that, a share of the means' variance.
     guess = (counts @ variance + mean.var() / 10) / (spare + 1)
     spread, doubt = guess.expand_as(mean), float((0.1 + 9 / (1 + spare)).sqrt())
     location_start = scale_start = None
-    for _ in range(TUNE["rounds"]):
+    for _ in range(_ROUNDS):
         noise = spread / counts
-        fit = fit_gps(X, mean[:, None], noise[:, None], kernel, doubt, location_start)
+        fit = fit_gps(X, mean[:, None], noise[:, None], kernels, doubt, location_start)
         if location_start is None:
             spread = spread * fit.noise_scale.clamp(min=1e-6)
-        location_start, doubt = Start(fit.theta), 0.2
+        location_start, doubt = fit.start, 0.2
         held_out, error = (part[:, 0] for part in fit.kriging.leave_one_out())
         # Leaving the input out keeps the residual from being fitted away; this rescaling then
         # takes the GP's own error out of it.
@@ -46,8 +48,8 @@ def fit_pilot(X: Tensor, mean: Tensor, variance: Tensor, counts: Tensor, kernel:
         ratio = ((variance + shift.square()) / spread).clamp(min=_SMALLEST_RATIO)
         working, working_noise = _working_response(ratio, counts)
         level = spread.log() + working
-        scale_fit = fit_gps(X, level[:, None], working_noise[:, None], kernel, 0.3, scale_start)
-        scale_start = Start(scale_fit.theta)
+        scale_fit = fit_gps(X, level[:, None], working_noise[:, None], kernels, 0.3, scale_start)
+        scale_start = scale_fit.start
         log_spread, log_error = (part[:, 0] for part in scale_fit.kriging.moments(X))
         spread = log_spread.exp()
     return Pilot(held_out, spread.sqrt(), shift / spread.sqrt(), log_error / 4)
@@ -59,7 +61,7 @@ def _working_response(ratio: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
     `ratio` is about χ²(N) / N. Its logarithm has a long tail at small N, and the ratio itself is
     linear only near one, so take a power between: 1/2 for one draw, toward 0 for many.
     """
-    power, half = TUNE["power"] / counts.sqrt(), counts / 2
+    power, half = 0.5 / counts.sqrt(), counts / 2
 
     def moment(order: Tensor) -> Tensor:
         return (torch.lgamma(half + order) - torch.lgamma(half) - order * half.log()).exp()

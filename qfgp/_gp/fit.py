@@ -1,5 +1,6 @@
 """Fit k GPs to coefficients, in any units, and account for the error of the fit itself."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -15,8 +16,9 @@ _PROBES = 48
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """Hyperparameters (k, p) to start from, and whether to try the standard starts as well."""
+    """A kernel and its hyperparameters (k, p), and whether to try the standard starts as well."""
 
+    kernel: str
     theta: Tensor
     also_cold: bool = False
 
@@ -30,17 +32,23 @@ class Fit:
     nugget: Tensor  # (k,) variance between inputs that is neither smooth nor Monte Carlo noise
     noise_scale: Tensor  # (k,) fitted noise over stated noise
 
+    @property
+    def start(self) -> Start:
+        return Start(self.kriging.kernel, self.theta)
+
 
 def fit_gps(
     X: Tensor,
     Y: Tensor,
     noise: Tensor | None,
-    kernel: str = "matern52",
+    kernels: Sequence[str],
     noise_doubt: float = 0.2,
     start: Start | None = None,
     extent: Tensor | None = None,
 ) -> Fit:
     """Fit one GP to each column of Y (n, k) over X (n, d).
+
+    Of several `kernels`, the one with the highest likelihood is used.
 
     With `noise` (n, k), the variances of the observations up to a factor of about
     exp(±noise_doubt), the posterior includes the error of the trend and the hyperparameters.
@@ -54,13 +62,19 @@ def fit_gps(
         unit = unit.maximum(noise.median(0).values)
     unit = torch.where(unit > 0, unit, 1.0)
     problem = Problem(
-        kernel,
+        kernels[0],
         U=(X - centre) / span,
         y=((Y - middle) / unit.sqrt()).T.contiguous(),
         noise=None if noise is None else (noise / unit).T.contiguous(),
     )
     prior = make_prior(problem, noise_doubt)
-    best = search(problem, prior, start and start.theta, cold=start is None or start.also_cold)
+    cold = start is None or start.also_cold
+    found = {}
+    for kernel in kernels if cold or start is None else [start.kernel]:
+        theta = start.theta if start is not None and start.kernel == kernel else None
+        found[kernel] = search(replace(problem, kernel=kernel), prior, theta, cold)
+    kernel = min(found, key=lambda name: float(found[name].loss.sum()))
+    best = found[kernel]
 
     variance = best.theta.exp()
     trend = best.trend * unit.sqrt()[:, None]

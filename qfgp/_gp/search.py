@@ -19,7 +19,7 @@ _BATCH_NUMBERS = 2**24  # in one (k, n, n) tensor; larger problems go a few GPs 
 _PILOT_INPUTS = 400  # a cold search on many more inputs first runs on this many
 _COLD_GAIN, _WARM_GAIN = 2e-3, 5e-2  # a search ends when a step promises less log likelihood
 TUNE = dict(
-    ell=0.6, ell_sd=1.5, sig=0.0, sig_sd=3.0, slope=-1.0, slope_sd=3.0, nug=-14.0, nug_sd=3.0
+    ell=1.0, ell_sd=1.2, sig=1.0, sig_sd=3.0, slope=-3.0, slope_sd=3.0, nug=-14.0, nug_sd=3.0
 )
 
 

@@ -93,7 +93,7 @@ class Planner:
             emulator, memory = self._refit(trials, groups, memory)
             with torch.no_grad():
                 decision = Chooser(settings, emulator, trials, sizes, seed ^ len(trials)).decide()
-            memory = self._check_stop(decision, trials, memory)
+            memory = self._check_stop(decision, memory)
             x, n = decision.x, decision.n
         else:
             x, n = self._from_design(trials), sizes[0]
@@ -131,28 +131,28 @@ class Planner:
         complete = sum(map(len, groups))
         if memory.get("complete") != complete:
             cold = complete >= _COLD_GROWTH * memory.get("cold_at", 0)
-            memory = memory | {"complete": complete, "start": memory.get("theta"), "cold": cold}
+            memory = memory | {"complete": complete, "start": memory.get("fit"), "cold": cold}
             memory["cold_at"] = complete if cold else memory["cold_at"]
         start = None
         if memory["start"] is not None:
-            theta = torch.tensor(memory["start"], dtype=torch.float64, device=self._device)
-            start = Start(theta, memory["cold"])
+            theta = self._evidence.extent.new_tensor(memory["start"]["theta"])
+            start = Start(memory["start"]["kernel"], theta, memory["cold"])
         emulator = self._emulator(
             "search",
             (groups, memory["start"], memory["cold"]),
             lambda: self._evidence.emulator(trials, groups, TUNE["basis"], start),
         )
-        return emulator, memory | {"theta": emulator._surrogate.fit.theta.tolist()}
+        found = emulator._surrogate.fit.start
+        return emulator, memory | {"fit": {"kernel": found.kernel, "theta": found.theta.tolist()}}
 
-    def _check_stop(self, decision: Decision, trials: Sequence[Trial], memory: Memory) -> Memory:
+    def _check_stop(self, decision: Decision, memory: Memory) -> Memory:
         options = self._settings.options
         if not decision.answer or memory.get("answer") != decision.answer:
             memory = memory | {"answer": decision.answer, "answer_since": memory["complete"]}
         stable = memory["complete"] - memory["answer_since"]
         if options.patience is not None and stable >= options.patience:
             raise StudyFinished(f"The answer stayed the same through {stable} results.")
-        settled = all(trial.state != "pending" for trial in trials)
-        if options.tolerance is not None and decision.gain < options.tolerance and settled:
+        if options.tolerance is not None and decision.gain < options.tolerance:
             raise StudyFinished(
                 f"The expected gain, {decision.gain:.2g}, is below the tolerance, "
                 f"{options.tolerance:g}."

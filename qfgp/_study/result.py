@@ -58,7 +58,7 @@ class Result:
         feasible: Whether `x` is expected to meet the constraints.
         chance_feasible: The probability that it does.
         exhaustive: Whether each step considered every candidate.
-        stopped: Why the study ended, if not on its number of iterations.
+        stopped: Why the last run of the study ended; None before one has.
         pareto: For several objectives, the feasible inputs that no other beats in all of them.
         runners_up: For one objective, the next best inputs.
     """

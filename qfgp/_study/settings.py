@@ -35,7 +35,7 @@ class Options:
 
     design: str = "space-filling"
     n_basis: int | None = None
-    kernel: str = "matern52"
+    kernel: str | None = None
     bounds: tuple[float | None, float | None] | None = None
     shared_seed: bool = False
     tolerance: float | None = None
@@ -44,7 +44,8 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("design", self.design, DESIGNS)
-        check_choice("kernel", self.kernel, KERNELS)
+        if self.kernel is not None:
+            check_choice("kernel", self.kernel, KERNELS)
         checked: dict[str, Any] = {"call_cost": as_number("call_cost", self.call_cost, 0)}
         for name in ("n_basis", "patience"):
             if getattr(self, name) is not None:
