@@ -117,8 +117,17 @@ def _amounts(result: Result, choice: Choice | Result) -> list[words.Amount]:
     return [words.amount(*row) for row in rows]
 
 
+def _closeness(result: Result, choice: Choice) -> float:
+    """A runner-up's chance of being better; an equal value, as counts give, is a tie."""
+    return 0.5 if choice.value == result.value else choice.chance_better or 0.0
+
+
 def _alternative(view: View, result: Result, choice: Choice | Result) -> dict[str, Any]:
-    better = getattr(choice, "chance_better", None)
+    chance = standing = None
+    if isinstance(choice, Choice) and result.runners_up:
+        closeness = _closeness(result, choice)
+        chance = "the same value" if choice.value == result.value else words.chance(closeness)
+        standing = words.standing(closeness)
     return {
         "settings": [
             {"name": name, "value": setting(value), "differs": value != chosen}
@@ -126,15 +135,15 @@ def _alternative(view: View, result: Result, choice: Choice | Result) -> dict[st
         ],
         "amounts": _amounts(result, choice),
         "chosen": bool((choice.x == result.x).all()),
-        "chance": None if better is None else words.chance(better),
-        "standing": None if better is None else words.standing(better),
+        "chance": chance,
+        "standing": standing,
     }
 
 
 def _study(view: View, result: Result) -> dict[str, Any]:
     settings, size = result._settings, result._settings.space.size
     aims = zip(settings.objectives, settings.directions, _amounts(result, result), strict=True)
-    chances = [c.chance_better for c in result.runners_up if c.chance_better is not None]
+    chances = [_closeness(result, choice) for choice in result.runners_up]
     listed: tuple[Choice | Result, ...] = result.pareto
     if result.runners_up:
         listed = (result, *result.runners_up)

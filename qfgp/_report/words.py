@@ -24,7 +24,7 @@ def amount(objective: Objective, value: float, interval: tuple[float, float]) ->
     grain = max(width if width > 1e-9 * size else size / 100, 0.01 if unit else 0.0) or 1.0
     places = -math.floor(math.log10(grain / 4))
     if all(float(number).is_integer() for number in numbers):
-        places = 0
+        places = min(places, 0)
     if places > 7 or size >= 1e13:
         digits = max(math.floor(math.log10(size)) + places, 1)
         shown = [f"{number:.{digits}e}" for number in numbers]

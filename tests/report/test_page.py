@@ -94,6 +94,13 @@ def test_requirements_are_listed_and_equal_inputs_are_too_close_to_call(page):
     assert found["alternatives"].count("Too close to call") == 1
 
 
+@pytest.mark.usefixtures("no_pictures")
+def test_counts_with_the_same_quantile_are_a_tie(page):
+    study = qfgp.Study(qfgp.Grid(AXES), qfgp.Quantile(0.5))
+    study.add(X, DRAWS > 0.25)
+    assert page(study.result())["alternatives"].count("Too close to call the same value") == 3
+
+
 def test_nothing_feasible_is_never_called_a_recommendation(page):
     impossible = [qfgp.Constraint(qfgp.Mean(), at_least=9)]
     found = page(make([qfgp.Mean(), qfgp.Quantile(0.05)], constraints=impossible).result())
