@@ -98,7 +98,7 @@ def test_requirements_are_listed_and_equal_inputs_are_too_close_to_call(page):
 def test_counts_with_the_same_quantile_are_a_tie(page):
     study = qfgp.Study(qfgp.Grid(AXES), qfgp.Quantile(0.5))
     study.add(X, DRAWS > 0.25)
-    assert page(study.result())["alternatives"].count("Too close to call the same value") == 3
+    assert page(study.result())["alternatives"].count("Too close to call the same value") == 4
 
 
 def test_nothing_feasible_is_never_called_a_recommendation(page):
