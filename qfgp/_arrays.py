@@ -26,6 +26,8 @@ def as_tensor(name: str, value: Any, device: torch.device = CPU) -> Tensor:
     if not finite.all():
         places = (~finite).nonzero()
         first = places[0].tolist()
+        if tensor.ndim == 0:
+            raise InputError(f"{name} is {float(tensor)}; expected a finite number.")
         raise InputError(
             f"{name} holds {len(places)} NaN or infinite values, the first at index {first}; "
             "expected finite numbers. Remove or rerun those entries."
@@ -77,10 +79,19 @@ def as_matrix(X: Any, device: torch.device = CPU) -> Tensor:
     return matrix
 
 
+def _labelled_by(series: Any, names: Sequence[str]) -> bool:
+    """Whether a series is one point with named inputs, and not many values of a single input."""
+    if len(names) == 1:
+        return names[0] in series.index
+    return any(isinstance(label, str) for label in series.index)
+
+
 def as_points(
     X: Any, names: Sequence[str], device: torch.device = CPU, by_name: bool = True
 ) -> Tensor:
     """Return points as `(m, d)` in the order of `names`; a frame's columns are matched by name."""
+    if by_name and hasattr(X, "iloc") and X.ndim == 1 and _labelled_by(X, names):
+        X = X.to_frame().T  # one row of a frame
     columns = column_names(X) if by_name else None
     if columns is not None:
         for name in names:

@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from qfgp._arrays import as_number, as_probability
@@ -225,4 +224,4 @@ def objective_from_dict(stored: dict[str, Any]) -> Objective:
 
 def evaluate(objective: Objective, curves: Tensor, grid: LevelGrid) -> Tensor:
     """(m,) the objective of each increasing curve (m, L)."""
-    return objective._linearise(curves[:, None], torch.ones_like(curves[0, :1]), grid)[0]
+    return objective._linearise(curves[:, None], curves.new_ones(1), grid)[0]

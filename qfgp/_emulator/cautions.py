@@ -1,14 +1,19 @@
 """Warnings for data and questions that an emulator can only partly answer."""
 
 import torch
+from scipy.special import chdtr
 from torch import Tensor
 
 from qfgp._emulator.data import Data
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import warn
+from qfgp._quantiles.distribution import moments
 
 _FAR = 0.5  # of an input's training range, beyond either end
-_QUIET = 0.25  # fitted noise over Monte Carlo noise, below which the draws are not independent
+_QUIET = 0.25  # squared miss over Monte Carlo noise, below which the draws are not independent
+_FALSE_ALARM = 1e-6
+_FEWEST_SHARED = 10
+_FAR_FROM_ZERO = 30  # standard deviations of the output
 
 
 def check_levels(surrogate: Surrogate, levels: Tensor) -> None:
@@ -39,14 +44,41 @@ def check_range(surrogate: Surrogate, X: Tensor, names: tuple[str, ...]) -> None
 
 def check_independence(data: Data, surrogate: Surrogate) -> None:
     """Warn when the inputs seem to share their random numbers."""
-    scale = surrogate.fit.noise_scale[0]
-    quiet = data.samples.counts.min() >= 20 and 0 < scale < _QUIET
-    if not data.shared_seed and not data.reported and (quiet or _in_step(data)):
+    if data.shared_seed and data.samples.counts.max() < _FEWEST_SHARED:
+        warn(
+            "With one shared seed, all inputs together tell no more of the distribution than "
+            f"{data.samples.counts.max():.0f} draws do, too few for reliable bands. Simulate at "
+            f"least {_FEWEST_SHARED} at each input, or give each input its own seed."
+        )
+    if surrogate.independent and (_in_step(data) or too_quiet(surrogate)):
         warn(
             "The draws at different inputs look correlated, as with one shared seed. Their common "
             "error is then missing from the bands: pass shared_seed=True, or give each input its "
             "own seed."
         )
+
+
+def check_offset(data: Data) -> None:
+    """Warn of outputs too far from zero for a basis that is not centred."""
+    mean, spread = moments(data.samples.curves, data.grid)
+    deviation = float((spread.square().mean() + (mean - mean[0]).var()).sqrt())
+    if 0 < _FAR_FROM_ZERO * deviation < abs(float(mean.mean())):
+        warn(
+            f"The draws lie around {float(mean.mean()):.6g} and vary by only {deviation:.3g}. The "
+            "errors of method='paper' grow with that distance from zero: subtract a constant, or "
+            "use method='auto'."
+        )
+
+
+def too_quiet(surrogate: Surrogate) -> bool:
+    """Whether the inputs' means follow one another more closely than their noise allows."""
+    grid, counts = surrogate.grid, surrogate.observed.counts
+    noise = moments(surrogate.observed.steps, grid)[1].square() / counts
+    rows = (counts >= 20) & (noise > 0)
+    held_out = surrogate.raw_curves(surrogate.kriging.leave_one_out()[0])
+    miss = (surrogate.observed.curves - held_out) @ grid.weights
+    total, count = float((miss.square() / noise)[rows].sum()), int(rows.sum())
+    return total < _QUIET * count and chdtr(count, total) < _FALSE_ALARM
 
 
 def _in_step(data: Data) -> bool:

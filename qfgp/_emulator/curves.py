@@ -7,6 +7,11 @@ N draws from a curve Q give an empirical curve with mean A Q, where A pulls towa
 
 takes from the pilot just what N draws cannot tell. With one draw that is the whole shape, and
 the draw gives the location. With many it is nothing. One formula covers all between.
+
+A heavy tail would let one draw move everything. So the draws are held within a fence, far enough
+out that a light tail seldom meets it, and the pilot gives back what that takes on average:
+
+    curve = fenced empirical + (Q₀ - A fenced Q₀)
 """
 
 from collections.abc import Sequence
@@ -26,6 +31,9 @@ from qfgp._quantiles.pooling import pooled_shapes
 _OWN_SCALE = 40  # draws from which an input tells its own scale
 _OWN_SHAPE = 5000  # and from which it tells every level of the default grid
 _OWN_SLOPE = 1000.0  # draws at which its own slopes and the pilot's count equally for the noise
+_CORE = 4.0  # interquartile ranges from the median: the draws that set an input's scale
+_FENCE = 4.0  # scales from the centre, at least
+_FENCED_SHARE, _FENCED_DRAWS = 0.02, 0.5  # of the pilot beyond the fence, at most
 _COUNT_RATIO = 1.15  # of many different counts, those this close share one matrix A
 _UNKNOWN_COUNT = 1e4  # a first guess for reported quantiles; the fit learns the real noise
 
@@ -45,8 +53,7 @@ def prepare(data: Data, U: Tensor, step: float, kernels: Sequence[str]) -> Curve
     grid, counts = data.grid, data.samples.counts.nan_to_num(posinf=_UNKNOWN_COUNT)
     curves = data.samples.curves + step * data.samples.ties
     steps = data.samples.steps + step * data.samples.ties
-    mean, own_scale = moments(steps, grid)
-    slope, scale = slopes(curves, grid), own_scale
+    slope, scale = slopes(curves, grid), moments(steps, grid)[1]
     borrowed_shape, borrowed_scale = 0.0, torch.zeros_like(curves[:1])
     # Inputs with one draw say nothing of their shape. That counts as noise only beside inputs
     # that do, so the typical count sets how the noise divides into a bridge and a shift.
@@ -54,6 +61,8 @@ def prepare(data: Data, U: Tensor, step: float, kernels: Sequence[str]) -> Curve
     bridged = (1 - lent) / counts
 
     if not data.reported and counts.min() < _OWN_SHAPE and steps.max() > steps.min():
+        mean, own_scale = moments(_core(steps, curves, grid), grid)
+        scale = own_scale
         location, offset, doubt = mean, torch.zeros_like(mean), torch.zeros_like(mean)
         few = counts < _OWN_SCALE
         if few.any():
@@ -64,8 +73,10 @@ def prepare(data: Data, U: Tensor, step: float, kernels: Sequence[str]) -> Curve
         standard = (steps - mean[:, None]) / scale.clamp(min=1e-300)[:, None] + offset[:, None]
         shapes, worth = pooled_shapes(standard, counts, [U, _standardised(location)], grid)
         pilot_curves = scale[:, None] * shapes
-        missing = _untold(pilot_curves, counts, grid)
-        curves = curves + missing
+        low, high = _fence(shapes, scale, counts, grid)
+        origin = (mean - offset * scale)[:, None]
+        missing = _untold(pilot_curves, pilot_curves.clamp(low, high), counts, grid)
+        curves = curves.clamp(origin + low, origin + high) + missing
         own = torch.where(counts < _OWN_SHAPE, counts / (counts + _OWN_SLOPE), 1.0)
         slope = torch.lerp(slopes(pilot_curves, grid), slope, own[:, None])
         scale = torch.where(few, moments(pilot_curves, grid)[1], scale)
@@ -82,8 +93,26 @@ def _standardised(values: Tensor) -> Tensor:
     return ((values - values.mean()) / values.std().clamp(min=1e-300))[:, None]
 
 
-def _untold(pilot: Tensor, counts: Tensor, grid: LevelGrid) -> Tensor:
-    """(n, L) Q₀ - A Q₀, with each input's own A."""
+def _core(steps: Tensor, curves: Tensor, grid: LevelGrid) -> Tensor:
+    """The draws, with those far from their median pulled in."""
+    first, median, third = grid.at(curves, grid.levels.new_tensor([0.25, 0.5, 0.75])).T[:, :, None]
+    typical = (third - first).median()
+    reach = torch.where(typical > 0, _CORE * (third - first).maximum(typical), torch.inf)
+    return steps.clamp(median - reach, median + reach)
+
+
+def _fence(shapes: Tensor, scale: Tensor, counts: Tensor, grid: LevelGrid) -> tuple[Tensor, Tensor]:
+    """Both ends (n, 1), measured from each pilot curve's origin."""
+    beyond = (_FENCED_DRAWS / counts).clamp(max=_FENCED_SHARE)[:, None]
+    low = scale[:, None] * grid.at(shapes, beyond).clamp(max=-_FENCE)
+    high = scale[:, None] * grid.at(shapes, 1 - beyond).clamp(min=_FENCE)
+    # Fewer than three draws cannot tell an outlier from a peak of the response.
+    free = ((counts < 3) | (counts >= _OWN_SHAPE) | (scale == 0))[:, None]
+    return low.masked_fill(free, -torch.inf), high.masked_fill(free, torch.inf)
+
+
+def _untold(pilot: Tensor, fenced: Tensor, counts: Tensor, grid: LevelGrid) -> Tensor:
+    """(n, L) Q₀ - A fenced Q₀, with each input's own A."""
     sizes = counts
     if len(counts.unique()) > 8:
         rungs = (counts / _OWN_SCALE).log().div(torch.tensor(_COUNT_RATIO).log()).round()
@@ -91,5 +120,5 @@ def _untold(pilot: Tensor, counts: Tensor, grid: LevelGrid) -> Tensor:
     missing = torch.zeros_like(pilot)
     for size in sizes[counts < _OWN_SHAPE].unique().tolist():
         rows = sizes == size
-        missing[rows] = pilot[rows] - pilot[rows] @ expectation_matrix(grid, int(size)).T
+        missing[rows] = pilot[rows] - fenced[rows] @ expectation_matrix(grid, int(size)).T
     return missing

@@ -51,7 +51,7 @@ def _as_grid(levels: Any, device: torch.device) -> LevelGrid:
     p = default_levels(device) if levels is None else arrays.as_levels("levels", levels, device)[0]
     if not 2 <= len(p) <= _MAX_LEVELS or (p.diff() <= 0).any():
         raise InputError(
-            f"levels has {len(p)} entries; expected 2 to {_MAX_LEVELS}, in strictly increasing order."
+            f"levels has {len(p)} entries; expected 2 to {_MAX_LEVELS}, strictly increasing."
         )
     return LevelGrid(p.clone())
 
@@ -127,6 +127,8 @@ class QuantileEmulator(Predictor):
         self._fit(data, arrays.column_names(X))
         self.output_name = name if isinstance(name, str) else self.output_name
         cautions.check_independence(data, self._surrogate)
+        if not METHODS[self.method].noisy:
+            cautions.check_offset(data)
         return self
 
     def fit_quantiles(self, X: Any, Q: Any, levels: Any, replications: Any = None) -> Self:
@@ -232,7 +234,7 @@ class QuantileEmulator(Predictor):
         settings = {
             "method": self.method,
             "levels": self.levels if self.levels is None else self.level_grid.tolist(),
-            "bounds": self.bounds if self.bounds is None else recipe.bounds,
+            "bounds": None if self.bounds is None else list(map(store.finite, recipe.bounds)),
             "kernel": self.kernel,
             **{key: getattr(recipe, key) for key in ("n_basis", "tolerance", "nonnegative")},
         }
@@ -249,7 +251,10 @@ class QuantileEmulator(Predictor):
             bounds = settings["bounds"] and tuple(settings["bounds"])
             emulator = cls(device=device, **settings | {"bounds": bounds})
             emulator.output_name = about["output_name"]
-            return emulator._adopt(surrogate, about["names"] and tuple(about["names"]))
+            names = about["names"] and tuple(about["names"])
+            if names and len(names) != surrogate.kriging.X.shape[1]:
+                raise ValueError(f"its input names are {names}")
+            return emulator._adopt(surrogate, names)
         except (KeyError, TypeError, ValueError) as error:
             raise store.damaged(path, error) from error
 

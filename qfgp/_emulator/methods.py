@@ -65,6 +65,7 @@ def _fit_paper(data: Data, recipe: Recipe) -> Surrogate:
         common=data.shared_seed / float(samples.counts.median()),
         told=_told(data, float(samples.counts.median())),
         freedom=math.inf,
+        independent=not (data.shared_seed or data.reported),
         logarithmic=recipe.nonnegative,
     )
 
@@ -96,6 +97,7 @@ def _fit_auto(data: Data, recipe: Recipe) -> Surrogate:
         recipe.extent,
     )
     variance = curves.noise.by_level() * (1.0 if independent else fit.noise_scale[0])
+    pooling = not (data.shared_seed or data.reported)
     return Surrogate(
         grid=grid,
         basis=basis,
@@ -104,8 +106,9 @@ def _fit_auto(data: Data, recipe: Recipe) -> Surrogate:
         observed=Observed(curves.values, samples.steps, variance, counts),
         leftover=torch.cat([leftover, curves.borrowed_scale]),
         common=curves.borrowed_shape + data.shared_seed / float(counts.median()),
-        told=_told(data, float(counts.max() if data.shared_seed else counts.sum())),
+        told=_told(data, float(counts.sum() if pooling else counts.max())),
         freedom=len(counts) - 1.0,
+        independent=pooling,
     )
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from qfgp._gp.fit import fit_gps
 
 _ROUNDS = 3
+_SCATTER = 1.5  # times that of normal draws: the scatter of sample variances put down to chance
 _SMALLEST_RATIO = 1e-3  # how far below the last round's variance one input's may be taken to lie
 
 
@@ -46,13 +47,28 @@ def fit_pilot(
         # takes the GP's own error out of it.
         shift = (mean - held_out) * (spread / (spread + counts * error)).sqrt()
         ratio = ((variance + shift.square()) / spread).clamp(min=_SMALLEST_RATIO)
-        working, working_noise = _working_response(ratio, counts)
+        working, working_noise = _working_response(ratio, _freedom(ratio, counts))
         level = spread.log() + working
         scale_fit = fit_gps(X, level[:, None], working_noise[:, None], kernels, 0.3, scale_start)
         scale_start = scale_fit.start
         log_spread, log_error = (part[:, 0] for part in scale_fit.kriging.moments(X))
-        spread = log_spread.exp()
+        # A step on the logarithm overshoots where the ratio is far above one.
+        spread = log_spread.exp().minimum((ratio * spread).max())
     return Pilot(held_out, spread.sqrt(), shift / spread.sqrt(), log_error / 4)
+
+
+def _freedom(ratio: Tensor, counts: Tensor) -> Tensor:
+    """The numbers of normal draws that would tell the variances as well as these draws do.
+
+    Heavy tails and atoms scatter the sample variances more than χ² would, and the scale's GP
+    must not take that scatter for signal.
+    """
+    several = counts > 2
+    if several.sum() < 3:
+        return counts
+    scatter = (ratio[several] / ratio[several].mean() - 1).square().sum()
+    excess = scatter / (_SCATTER * (2 / counts[several]).sum())
+    return torch.where(several, (counts / excess.clamp(min=1)).clamp(min=1), counts)
 
 
 def _working_response(ratio: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:

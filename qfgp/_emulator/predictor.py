@@ -102,7 +102,8 @@ class Predictor:
     def pdf(self, X: Any, y: Any) -> Any:
         """The density at y, shaped like `cdf`.
 
-        It is infinite on an atom. For an integer output it is the probability of each value.
+        It is infinite on an atom. For an integer output, or one on any other lattice, it is the
+        probability of each value.
         """
         support, grid = self._surrogate.support, self._surrogate.grid.dense
         values, scalar = as_vector("y", y, self._device)
@@ -111,10 +112,12 @@ class Predictor:
         def answer(points: Tensor) -> Tensor:
             curves = self._curves(points)
             if not support.step:
-                return torch.where(possible, distribution.pdf(curves, grid, values), 0.0)
-            cell = [support.threshold(support.settle(values), strict) for strict in (True, False)]
+                under, upto = (distribution.cdf(curves, grid, values, s) for s in (True, False))
+                height = distribution.pdf(curves, grid, values).masked_fill(upto > under, torch.inf)
+                return torch.where(possible, height, 0.0)
+            cell = [support.threshold(values, strict) for strict in (True, False)]
             low, high = (distribution.cdf(curves, grid, edge) for edge in cell)
-            return possible * (high - low) / support.step
+            return high - low
 
         result = self._over(X, answer, len(values))
         return result[:, 0] if scalar else result

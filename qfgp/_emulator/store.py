@@ -1,6 +1,7 @@
 """The model file: a NumPy archive of float64 arrays and one JSON header, with no pickle."""
 
 import json
+import math
 import os
 import uuid
 import zipfile
@@ -42,17 +43,26 @@ _ARRAYS = {
     "observed": {"curves": "nL", "steps": "nL", "variance": "nL", "counts": "n"},
     "surrogate": {"leftover": "rL"},
 }
+_PLAIN = ("common", "told", "independent", "logarithmic")
+
+
+def finite(value: float) -> float | None:
+    """JSON has no infinity, so the header holds null in its place."""
+    return value if math.isfinite(value) else None
 
 
 def write(path: str | os.PathLike[str], surrogate: Surrogate, about: dict[str, Any]) -> None:
     """Write the file whole or not at all; `about` is kept in its header."""
+    support = surrogate.support
     header = {
         "format": FORMAT,
         "version": VERSION,
         "about": about,
         "kernel": surrogate.kriging.kernel,
-        "support": asdict(surrogate.support),
-        **{key: getattr(surrogate, key) for key in ("common", "told", "freedom", "logarithmic")},
+        "support": asdict(support)
+        | {"lower": finite(support.lower), "upper": finite(support.upper)},
+        "freedom": finite(surrogate.freedom),
+        **{key: getattr(surrogate, key) for key in _PLAIN},
     }
     arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
     for part, shapes in _ARRAYS.items():
@@ -81,6 +91,8 @@ def read(path: str | os.PathLike[str], device: torch.device) -> tuple[Surrogate,
         raise StorageError(f"Cannot read the model {path}: {error.strerror}.") from error
     try:
         with file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            if broken := archive.zip.testzip():
+                raise ValueError(f"the checksum of {broken} is wrong")
             header = json.loads(archive["header"].tobytes())
             if header["format"] != FORMAT:
                 raise ValueError(f"its format is {header['format']!r}")
@@ -98,7 +110,8 @@ def read(path: str | os.PathLike[str], device: torch.device) -> tuple[Surrogate,
 
 def damaged(path: str | os.PathLike[str], error: Exception) -> StorageError:
     return StorageError(
-        f"{path} is damaged, or is not a qfgp model ({error}). Restore it from a copy, or fit again."
+        f"{path} is damaged, or is not a qfgp model ({error}). "
+        "Restore it from a copy, or fit again."
     )
 
 
@@ -115,19 +128,31 @@ def _arrays(archive: Any, device: torch.device) -> dict[str, dict[str, Tensor]]:
     return parts
 
 
+def _number(value: float | None, null: float) -> float:
+    return null if value is None else float(value)
+
+
 def _assemble(header: dict[str, Any], parts: dict[str, dict[str, Any]]) -> Surrogate:
     if header["kernel"] not in KERNELS:
         raise ValueError(f"its kernel is {header['kernel']!r}")
-    low, high = header["told"]
+    low, high = map(float, header["told"])
+    support = header["support"]
     return Surrogate(
         grid=LevelGrid(**parts["grid"]),
         basis=Basis(**parts["basis"]),
         fit=Fit(Kriging(header["kernel"], **parts["kriging"]), **parts["fit"]),
-        support=Support(**header["support"] | {"atoms": tuple(header["support"]["atoms"])}),
+        support=Support(
+            lower=_number(support["lower"], -math.inf),
+            upper=_number(support["upper"], math.inf),
+            origin=float(support["origin"]),
+            step=float(support["step"]),
+            atoms=tuple(map(float, support["atoms"])),
+        ),
         observed=Observed(**parts["observed"]),
         leftover=parts["surrogate"]["leftover"],
         common=float(header["common"]),
         told=(low, high),
-        freedom=float(header["freedom"]),
+        freedom=_number(header["freedom"], math.inf),
+        independent=bool(header["independent"]),
         logarithmic=bool(header["logarithmic"]),
     )

@@ -13,7 +13,7 @@ from qfgp._gp.kriging import Kriging
 from qfgp._objectives import Objective, Probability
 from qfgp._quantiles import distribution
 from qfgp._quantiles.levels import LevelGrid
-from qfgp._quantiles.noise import draw_variance, slopes
+from qfgp._quantiles.noise import draw_variance, steady_slopes
 from qfgp._quantiles.support import Support
 
 _SNAP = 1.5  # typical errors within which a prediction is taken to be on an atom
@@ -38,6 +38,7 @@ class Surrogate:
         common: Error that all inputs share, as that of a sample of 1 / common draws.
         told: The lowest and highest level that the data can tell.
         freedom: Degrees of freedom of the Student law that bands use; infinite for the normal.
+        independent: Whether `observed.steps` are draws, made with each input's own seed.
         logarithmic: Whether the GPs model log(1 + ψ) in place of ψ.
     """
 
@@ -50,6 +51,7 @@ class Surrogate:
     common: float
     told: tuple[float, float]
     freedom: float
+    independent: bool
     logarithmic: bool = False
 
     @property
@@ -67,7 +69,7 @@ class Surrogate:
 
     def curves(self, means: Tensor) -> Tensor:
         """Increasing curves on `grid.dense`, within the support but not yet on its lattice."""
-        curves = self.raw_curves(means)
+        curves = distribution.restrain(self.raw_curves(means), self._typical_error)
         if self.support.atoms:
             curves = self.support.snap(curves, _SNAP * self._typical_error)
         return self.support.clip(self.grid.densify(distribution.repair(curves)))
@@ -79,14 +81,24 @@ class Surrogate:
 
     def variance(self, means: Tensor, variances: Tensor, weights: Tensor) -> Tensor:
         """(m, P) the whole variance of the summaries `weights` (P, L), given the GPs' moments."""
+        total = self.own_variance(means, variances, weights)
+        if self.common:
+            total = total + draw_variance(self.common_amplitude(means), self.grid, weights)
+        return total.nan_to_num(nan=torch.inf, posinf=torch.inf)  # an overflow, far from the data
+
+    def own_variance(self, means: Tensor, variances: Tensor, weights: Tensor) -> Tensor:
+        """The same without the error that all inputs share."""
         if self.logarithmic:
             variances = variances * (2 * means.clamp(min=0)).exp()
         total = (variances + self.fit.nugget) @ (self.basis.functions @ weights.T).square()
-        total = total + (self.leftover @ weights.T).square().sum(0)
-        if self.common:
-            slope = slopes(distribution.repair(self.raw_curves(means)), self.grid)
-            total = total + self.common * draw_variance(slope, self.grid, weights)
-        return total
+        return total + (self.leftover @ weights.T).square().sum(0)
+
+    def common_amplitude(self, means: Tensor) -> Tensor:
+        """(m, L) what multiplies a Brownian bridge to give the error that all inputs share."""
+        curves = distribution.repair(self.raw_curves(means))
+        if not self.common:
+            return torch.zeros_like(curves)
+        return steady_slopes(curves, self.grid, 1 / self.common) * self.common**0.5
 
     def on_lattice(self, objective: Objective) -> Objective:
         """The objective that asks the same of the spread-out output as this does of the real."""

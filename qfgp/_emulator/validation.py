@@ -5,15 +5,25 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import betainc
 from torch import Tensor
+from torch.special import ndtri
 
+from qfgp._emulator.cautions import too_quiet
 from qfgp._emulator.surrogate import Surrogate
-from qfgp._quantiles.distribution import is_monotone, moments
+from qfgp._quantiles.distribution import cdf, is_monotone
 
 _GOOD_ERROR, _FAIR_ERROR = 0.01, 0.05
 _GOOD_COVERAGE = 0.85
 _DRAW_SLACK = 0.07  # how far the share of draws in the central 90% may be off, beyond chance
 _FEWEST_INPUTS = 8
+_TRIM = 0.005  # of either tail, left out of the error: a heavy one has no finite square
+_NOISE_DOUBT = 0.2  # relative error of the stated noise, given many draws
+_FULL_VOICE = 40.0  # draws from which all inputs count alike in the error
+_CORRELATED = (
+    "Trust this emulator with caution: its inputs seem to share their random numbers, an error "
+    "that neither its bands nor these figures show. Fit it with shared_seed=True."
+)
 _NOMINAL = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 
 
@@ -22,9 +32,12 @@ class Validation:
     """How well each input is predicted from the others; `print` it for the verdict.
 
     Attributes:
-        error: Mean squared error of the quantile functions, over the variance of all draws, with
-            the Monte Carlo noise of the left-out draws taken out. 0 is perfect, 0.01 is good.
+        error: Mean squared error of the quantile functions from level 0.005 to 0.995, over the
+            output's variance, with the Monte Carlo noise of the left-out draws taken out. 0 is
+            perfect, 0.01 is good. With very few draws per input it is the model's own estimate,
+            unless the left-out draws contradict that.
         coverage: Share of the left-out quantiles inside their 95% band, widened by their noise.
+            With one draw per input, that is the share of draws in their predicted central 95%.
         draw_coverage: Share of the left-out draws inside their predicted central 90%.
         repaired: Share of the predictions that decreased somewhere and were rearranged.
         trusted: Whether error and coverage are good enough to act on.
@@ -65,36 +78,31 @@ class Validation:
 def validate(surrogate: Surrogate) -> Validation:
     """Predict every input from the others, without refitting."""
     grid, seen = surrogate.grid, surrogate.observed
+    p = grid.levels
     means, variances = surrogate.kriging.leave_one_out()
     dense = surrogate.curves(means)
-    predicted = grid.dense.at(dense, grid.levels)
-    band = surrogate.variance(means, variances, torch.diag(torch.ones_like(grid.levels)))
-    location, spread = moments(seen.curves, grid)
-    total = float(spread.square().mean() + location.var(correction=0))
-    rounding = 1e-12 * float(seen.curves.abs().max()) + 1e-150
-    weight = seen.counts.nan_to_num(posinf=1.0)
+    predicted = grid.dense.at(dense, p)
+    rounding = 1e-14 * float(seen.curves.abs().max()) + 1e-150
+    own = surrogate.own_variance(means, variances, torch.diag(torch.ones_like(p)))
+    common = surrogate.common_amplitude(means).square() * p * (1 - p)
 
-    miss = seen.curves - predicted
-    excess = (miss.square() - seen.variance) @ grid.weights
-    expected = float((band @ grid.weights).mean())
-    # With few draws the excess is mostly chance, and the model's own estimate is the steadier;
-    # it stands unless the left-out data contradict it.
-    chance = 2 * float(excess.std()) / len(excess) ** 0.5
-    measured = float(excess.mean())
-    sharp = measured > float((seen.variance @ grid.weights).mean())
-    error = measured if sharp else min(max(expected, measured - chance), abs(measured) + chance)
-    error = error / total if total > rounding**2 else 0.0
-
-    score = miss.abs() / (band + seen.variance + rounding**2).sqrt()
+    error = _error(surrogate, predicted, own, common, rounding)
+    band = own + common + rounding**2
+    if surrogate.independent:
+        score = _rank_scores(surrogate, dense, band)
+    else:
+        score = (seen.curves - predicted).abs() / (band + seen.variance).sqrt()
     covered = [
         float(((score <= surrogate.multiplier(nominal)).double() @ grid.weights).mean())
         for nominal in _NOMINAL
     ]
     coverage = covered[_NOMINAL.index(0.95)]
-    ends = surrogate.support.settle(grid.dense.at(dense, grid.levels.new_tensor([0.05, 0.95])))
-    inside = (seen.steps >= ends[:, :1] - rounding) & (seen.steps <= ends[:, 1:] + rounding)
-    draw_coverage = float(inside.double() @ grid.weights @ weight / weight.sum())
+    weight = seen.counts.nan_to_num(posinf=1.0)
+    inside = _central_shares(surrogate, dense, own[:, len(p) // 2, None], rounding)
+    draw_coverage = float(inside @ weight / weight.sum())
     trusted, verdict = _verdict(error, coverage, draw_coverage, weight)
+    if trusted and surrogate.independent and too_quiet(surrogate):
+        trusted, verdict = False, _CORRELATED
     return Validation(
         error=error,
         coverage=coverage,
@@ -102,11 +110,71 @@ def validate(surrogate: Surrogate) -> Validation:
         repaired=float((~is_monotone(surrogate.raw_curves(means))).double().mean()),
         trusted=trusted,
         verdict=verdict,
-        levels=grid.levels.cpu().numpy().copy(),
+        levels=p.cpu().numpy().copy(),
         observed=seen.curves.cpu().numpy().copy(),
         predicted=predicted.cpu().numpy(),
         calibration=np.column_stack([_NOMINAL, covered]),
     )
+
+
+def _error(
+    surrogate: Surrogate, predicted: Tensor, own: Tensor, common: Tensor, rounding: float
+) -> float:
+    """The squared error against the true curves, over their variance."""
+    seen = surrogate.observed
+    weights = surrogate.grid.edges.clamp(_TRIM, 1 - _TRIM).diff() / (1 - 2 * _TRIM)
+    shifted = seen.curves - seen.curves[0, len(weights) // 2]
+    total = float(((shifted - (shifted @ weights).mean()).square() @ weights).mean())
+    if total <= rounding**2:
+        return 0.0
+    # An input with few draws has little to say beside one with many.
+    counts = seen.counts.clamp(max=_FULL_VOICE)
+    share = counts / counts.sum()
+    excess = ((seen.curves - predicted).square() - seen.variance) @ weights
+    measured, noise, expected, shared = (
+        float(share @ part)
+        for part in (excess, seen.variance @ weights, own @ weights, common @ weights)
+    )
+    # With few draws the excess is mostly chance and the error of the noise taken out, which one
+    # draw per input cannot tell from the miss itself. The model's own estimate is the steadier,
+    # and stands unless the left-out data contradict it.
+    doubt = noise * (_NOISE_DOUBT + 1 / float(counts.mean()))
+    chance = 2 * float((share * (excess - measured)).norm()) + doubt
+    if measured < noise + doubt:
+        measured = min(max(expected, measured - chance), abs(measured) + chance)
+    return (measured + shared) / total
+
+
+def _rank_scores(surrogate: Surrogate, dense: Tensor, band: Tensor) -> Tensor:
+    """(n, L) how far each left-out draw is from its prediction, in standard deviations.
+
+    The a-th smallest of N draws lies at a level that is Beta(a, N + 1 - a), whatever their law.
+    That gives its score t under the noise alone, and 1 / score² = 1 / t² + band / miss².
+    """
+    grid, seen = surrogate.grid, surrogate.observed
+    counts = seen.counts[:, None]
+    a = (grid.levels * counts).floor().minimum(counts - 1) + 1
+    median = grid.dense.at(dense, (a - 1 / 3) / (counts + 1 / 3))
+    cell = surrogate.support.step / 2
+    draws = median.clamp(seen.steps - cell, seen.steps + cell)
+    above = draws > median
+    level = torch.where(above, *(cdf(dense, grid.dense, draws, s) for s in (True, False)))
+    chance = betainc(*(part.cpu().numpy() for part in (a, counts + 1 - a, level)))
+    t = ndtri(dense.new_tensor(chance))
+    return (t**-2 + band / (draws - median).square()).rsqrt()
+
+
+def _central_shares(surrogate: Surrogate, dense: Tensor, band: Tensor, rounding: float) -> Tensor:
+    """(n,) the share of each input's draws in its central 90%, widened by the variance `band`."""
+    grid, seen, support = surrogate.grid, surrogate.observed, surrogate.support
+    low, middle, high = grid.dense.at(dense, dense.new_tensor([0.05, 0.5, 0.95])).T[:, :, None]
+    doubt, slack = surrogate.multiplier(0.9) * band.sqrt(), support.step / 2 + rounding
+    low = support.settle(middle - doubt.hypot(middle - low)) - slack
+    high = support.settle(middle + doubt.hypot(high - middle)) + slack
+    counted = ((seen.steps >= low) & (seen.steps <= high)).double() @ grid.weights
+    read = (cdf(seen.steps, grid, high) - cdf(seen.steps, grid, low, strict=True))[:, 0]
+    # The grid holds every one of a few draws; of many, it holds a curve to read the share off.
+    return torch.where(seen.counts * grid.weights.max() <= 1, counted, read)
 
 
 def _verdict(error: float, coverage: float, draws: float, counts: Tensor) -> tuple[bool, str]:

@@ -44,7 +44,7 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP)
     """
 
     def __init__(self, fitted: Kriging) -> None:
-        k, d = fitted.lengthscale.shape
+        d = fitted.X.shape[1]
         self._set_dimensions(train_X=fitted.X, train_Y=fitted.y.T)
         batch = self._aug_batch_shape
         likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(
@@ -74,8 +74,7 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP)
         _fill(self.trend_module.raw_variance, fitted.trend_variance.clamp(min=1e-300).log())
         self.to(fitted.X.device)
         self.eval()
-        self._kriging: Kriging | None = fitted
-        self._stamp = self._versions()
+        self._kriging, self._stamp = fitted, self._values()
 
     def _factor(self, column: int, batch: torch.Size) -> kernels.Kernel:
         options: dict[str, Any] = {
@@ -92,19 +91,16 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP)
         covariance = self.covar_module(u) + self.trend_module(features(u))
         return gpytorch.distributions.MultivariateNormal(self.mean_module(u), covariance)
 
-    def _versions(self) -> list[tuple[int, int]]:
-        tensors = (*self.parameters(), self.train_targets, self.likelihood.noise_covar.noise)
-        return [(id(tensor), tensor._version) for tensor in tensors]
-
-    def _clear_cache(self) -> None:
-        super()._clear_cache()
-        self._kriging = None
+    def _values(self) -> Tensor:
+        # GPyTorch's setters write through `.data`, which leaves a tensor's version as it was.
+        data = (*self.train_inputs, self.train_targets, self.likelihood.noise_covar.noise)
+        return torch.cat([tensor.detach().flatten() for tensor in (*self.parameters(), *data)])
 
     @property
     def kriging(self) -> Kriging:
         """The fast path, read again from the modules whenever their values have changed."""
-        stamp = self._versions()
-        if self._kriging is None or stamp != self._stamp:
+        stamp = self._values()
+        if stamp.device != self._stamp.device or not torch.equal(stamp, self._stamp):
             self._kriging, self._stamp = self._read_modules(), stamp
         return self._kriging
 
@@ -121,6 +117,6 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP)
             noise=self.likelihood.noise_covar.noise.reshape(k, -1),
             lengthscale=torch.stack([factor.lengthscale.reshape(k) for factor in factors], 1),
             signal=self.covar_module.outputscale.reshape(k),
-            trend=self.mean_module.coefficients.detach().reshape(k, -1),
+            trend=self.mean_module.coefficients.detach().reshape(k, -1).clone(),
             trend_variance=self.trend_module.variance.reshape(k, -1),
         )

@@ -23,6 +23,24 @@ def repair(curves: Tensor) -> Tensor:
     return sort_rows(curves)
 
 
+def restrain(curves: Tensor, error: Tensor) -> Tensor:
+    """Pull in the values that cross another level's by more than that level's `error` (L,).
+
+    Near a jump, or far in a tail, a prediction overshoots by more than the whole range of the
+    well-known levels, which sorting would then all displace. A valid curve is left as it is.
+    """
+    if curves.device.type != "cpu":
+        return _restrain(curves, error)
+    rows = curves.diff().clamp_(max=0).sum(-1) < -error.min()  # the others would not change
+    return curves.index_put((rows,), _restrain(curves[rows], error)) if rows.any() else curves
+
+
+def _restrain(curves: Tensor, error: Tensor) -> Tensor:
+    floor = (curves - error).cummax(-1).values
+    ceiling = (curves + error).flip(-1).cummin(-1).values.flip(-1)
+    return curves.clamp(floor.minimum(ceiling), floor.maximum(ceiling))
+
+
 def score_of(curves: Tensor, grid: LevelGrid, y: Tensor, strict: bool = False) -> Tensor:
     """Normal score of P(Y ≤ y), or of P(Y < y), for increasing curves (..., L) and y (..., T)."""
     curves = curves.contiguous()

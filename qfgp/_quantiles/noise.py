@@ -5,19 +5,36 @@ the slope of the quantile function (Bahadur's representation).
 """
 
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
+from torch.special import ndtr
 
 from qfgp._quantiles.levels import LevelGrid
 
 
 def slopes(curves: Tensor, grid: LevelGrid) -> Tensor:
-    """dQ/dp on the grid, shaped like the curves: each cell's rise over its probability."""
-    middles = (curves[..., 1:] + curves[..., :-1]) / 2
-    rise = torch.cat([curves[..., :1], middles, curves[..., -1:]], -1).diff().clamp(min=0)
-    p = grid.levels
-    return rise / torch.cat([p[:1], grid.edges[1:-1], p[-1:]]).diff()
+    """dQ/dp on the grid, shaped like the curves; exact for normal outputs on any grid."""
+
+    def across(values: Tensor) -> Tensor:
+        padded = torch.cat([values[..., :1], values, values[..., -1:]], -1)
+        return padded[..., 2:] - padded[..., :-2]
+
+    return across(curves).clamp(min=0) / (across(grid.scores) * _density(grid.scores))
+
+
+def steady_slopes(curves: Tensor, grid: LevelGrid, draws: float) -> Tensor:
+    """Like `slopes`, for curves as rough as a sample of `draws`, and flat beyond its ends."""
+    half = 2 * draws ** (-1 / 3)
+    room = max(NormalDist().inv_cdf(1 - 0.5 / min(max(draws, 1), 1e12)) - half, 0)
+    centre = grid.scores.clamp(-room, room)
+    rise = grid.at(curves, ndtr(centre + half)) - grid.at(curves, ndtr(centre - half))
+    return rise.clamp(min=0) / (2 * half * _density(grid.scores))
+
+
+def _density(scores: Tensor) -> Tensor:
+    return (-scores.square() / 2).exp() / (2 * torch.pi) ** 0.5
 
 
 def bridge(grid: LevelGrid) -> Tensor:
