@@ -26,9 +26,10 @@ from qfgp._quantiles.distribution import moments
 from qfgp._quantiles.empirical import expectation_matrix
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.noise import CurveNoise, slopes
-from qfgp._quantiles.pooling import pooled_shapes
+from qfgp._quantiles.pooling import pooled_shapes, steadied_scales
 
 _OWN_SCALE = 40  # draws from which an input tells its own scale
+_STEADY_SCALE = 400  # and from which it needs no help from its neighbours for that
 _OWN_SHAPE = 5000  # and from which it tells every level of the default grid
 _OWN_SLOPE = 1000.0  # draws at which its own slopes and the pilot's count equally for the noise
 _CORE = 4.0  # interquartile ranges from the median: the draws that set an input's scale
@@ -61,14 +62,17 @@ def prepare(data: Data, U: Tensor, step: float, kernels: Sequence[str]) -> Curve
     bridged = (1 - lent) / counts
 
     if not data.reported and counts.min() < _OWN_SHAPE and steps.max() > steps.min():
-        mean, own_scale = moments(_core(steps, curves, grid), grid)
+        core = _core(steps, curves, grid)
+        mean, own_scale = moments(core, grid)
         scale = own_scale
+        if ((counts >= _OWN_SCALE) & (counts < _STEADY_SCALE)).any():
+            scale = steadied_scales(core - mean[:, None], counts, U, grid)
         location, offset, doubt = mean, torch.zeros_like(mean), torch.zeros_like(mean)
         few = counts < _OWN_SCALE
         if few.any():
             pilot = fit_pilot(data.X, mean - mean[0], own_scale.square(), counts, kernels)
             location, doubt = pilot.location, pilot.doubt
-            scale = torch.where(few, pilot.scale, own_scale)
+            scale = torch.where(few, pilot.scale, scale)
             offset = torch.where(few, pilot.offset, 0.0)
         standard = (steps - mean[:, None]) / scale.clamp(min=1e-300)[:, None] + offset[:, None]
         shapes, worth = pooled_shapes(standard, counts, [U, _standardised(location)], grid)

@@ -91,7 +91,7 @@ def read(path: str | os.PathLike[str], device: torch.device) -> tuple[Surrogate,
         raise StorageError(f"Cannot read the model {path}: {error.strerror}.") from error
     try:
         with file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            if broken := archive.zip.testzip():
+            if broken := archive.zip and archive.zip.testzip():
                 raise ValueError(f"the checksum of {broken} is wrong")
             header = json.loads(archive["header"].tobytes())
             if header["format"] != FORMAT:

@@ -158,7 +158,7 @@ def _rank_scores(surrogate: Surrogate, dense: Tensor, band: Tensor) -> Tensor:
     cell = surrogate.support.step / 2
     draws = median.clamp(seen.steps - cell, seen.steps + cell)
     above = draws > median
-    level = torch.where(above, *(cdf(dense, grid.dense, draws, s) for s in (True, False)))
+    level = cdf(dense, grid.dense, draws, strict=True).where(above, cdf(dense, grid.dense, draws))
     chance = betainc(*(part.cpu().numpy() for part in (a, counts + 1 - a, level)))
     t = ndtri(dense.new_tensor(chance))
     return (t**-2 + band / (draws - median).square()).rsqrt()

@@ -43,6 +43,11 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP)
     stock BoTorch; `kriging` gives the same means and variances in chunks, much faster.
     """
 
+    centre: Tensor
+    span: Tensor
+    train_inputs: tuple[Tensor, ...]
+    train_targets: Tensor
+
     def __init__(self, fitted: Kriging) -> None:
         d = fitted.X.shape[1]
         self._set_dimensions(train_X=fitted.X, train_Y=fitted.y.T)

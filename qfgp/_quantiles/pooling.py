@@ -1,4 +1,4 @@
-"""The shape of the output at each input, borrowed from the other inputs' standardised draws."""
+"""The shape and scale of the output at each input, borrowed from the other inputs' draws."""
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from qfgp._quantiles.levels import LevelGrid
 
 _THRESHOLDS = 161
 _NEIGHBOURHOODS = (0.01, 0.04, 0.15)  # shares of the other inputs that a kernel reaches
+_SCALE_NEIGHBOURS = 3
 _FULL_VOICE = 200.0  # draws beyond which an input says little more about its neighbours' shape
 _TAIL_DRAWS = 3.0  # the pool tells a level if it has this many draws beyond it
 
@@ -34,8 +35,8 @@ def pooled_shapes(
     for view in views:
         distance = torch.cdist(view, view, compute_mode="donot_use_mm_for_euclid_dist").square()
         ordered = sort_rows(distance)
-        for share in _NEIGHBOURHOODS:
-            width = ordered[:, min(2 + int(share * len(view)), len(view) - 1), None] + 1e-12
+        for reach in _NEIGHBOURHOODS:
+            width = ordered[:, min(2 + int(reach * len(view)), len(view) - 1), None] + 1e-12
             pools.append(_normalise((-distance / width).clamp(min=-30).exp() * voice))
     share = voice / voice.sum()
     mean = share @ steps @ grid.weights
@@ -50,6 +51,25 @@ def pooled_shapes(
         pool += weight * part
     shapes = _invert(torch.tensordot(mix, candidates, 1), thresholds, grid)
     return _extend_tails(shapes, grid, float(counts.sum())), 1 / (pool.square() @ (1 / counts))
+
+
+def steadied_scales(centred: Tensor, counts: Tensor, U: Tensor, grid: LevelGrid) -> Tensor:
+    """(n,) standard deviations of centred draws (n, L), shrunk toward their neighbours' in U.
+
+    An input whose draws happen to lie close together would otherwise claim too little noise. The
+    shrinkage is the share of the differences between neighbours that chance explains.
+    """
+    variance = centred.square() @ grid.weights
+    standard = centred.square() / variance.mean().clamp(min=1e-300)
+    second, fourth = standard @ grid.weights, standard.square() @ grid.weights
+    kurtosis = fourth.sum() / second.square().sum().clamp(min=1e-300)
+    chance = (kurtosis - 1).clamp(min=1e-9) / counts  # relative variance of a sample variance
+    distance = torch.cdist(U, U, compute_mode="donot_use_mm_for_euclid_dist").square()
+    width = sort_rows(distance)[:, min(_SCALE_NEIGHBOURS, len(U) - 1), None] + 1e-12
+    near = _normalise((-distance / width).clamp(min=-30).exp() * counts) @ variance
+    gaps = 2 * (variance - near) / (variance + near).clamp(min=1e-300)
+    real = (gaps.square() - chance).mean().clamp(min=0)
+    return torch.lerp(variance, near, chance / (chance + real)).sqrt()
 
 
 def _normalise(weights: Tensor) -> Tensor:

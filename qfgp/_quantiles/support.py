@@ -55,7 +55,10 @@ class Support:
 
 
 def find_support(samples: Samples, grid: LevelGrid, lower: float, upper: float) -> Support:
-    """Read a lattice and common atoms off the draws. An atom at either end is also a bound."""
+    """Read a lattice and common atoms off the draws.
+
+    An atom at either end is also a bound, and so is a lattice's least value if it is zero.
+    """
     steps = samples.steps
     values, repeats = sort_rows(steps.flatten()).unique_consecutive(return_counts=True)
     fresh = torch.cat([torch.ones_like(steps[:, :1], dtype=torch.bool), steps.diff() > 0], 1)
@@ -80,5 +83,6 @@ def find_support(samples: Samples, grid: LevelGrid, lower: float, upper: float) 
         step = (most - least) / round((most - least) / gap)
         index = (values - least) / step
         if (index - index.round()).abs().max() < 1e-4:
+            lower = max(lower, 0.0) if least == 0 else lower  # counts
             return Support(lower, upper, origin=least, step=step)
     return Support(lower, upper, atoms=tuple(sorted(atoms)))
