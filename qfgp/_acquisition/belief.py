@@ -40,7 +40,7 @@ class Belief:
         total = self.kriging.X.shape[1]
         d = total - len(self.environment.names)
         nodes = torch.nn.functional.pad(self.environment.nodes.to(self.mass.device), (d, 0))
-        return Pairs(self.kriging, range(d, total), nodes)
+        return Pairs(self.kriging, [(range(d, total), nodes)])
 
     def _left(self, X: Tensor) -> Tensor:
         return torch.nn.functional.pad(X, (0, len(self.environment.names)))

@@ -29,6 +29,18 @@ def log_expected_improvement(gap: Tensor, variance: Tensor) -> Tensor:
     return deviation.log() + torch.where(u > -1, direct, tail)
 
 
+def log_improvement_bound(gap: Tensor, variance: Tensor) -> Tensor:
+    """No less than `log_expected_improvement`, within 0.4 of it, and several times faster.
+
+    M(t) ≥ t / (1 + t²) gives h(-t) ≤ φ(t) / (1 + t²), and h(t) = t + h(-t) ≤ t + φ(0).
+    """
+    deviation = variance.clamp(min=TINY_VARIANCE).sqrt_()
+    u = gap / deviation
+    square = u.clamp(-1e150, 0).square_()
+    height = u.clamp_(min=0).add_(math.exp(-_LOG_ROOT_TWO_PI)).mul_(deviation).div_(square + 1)
+    return height.clamp_(min=1e-300).log_().sub_(square, alpha=0.5)
+
+
 def log_probability(margin: Tensor, variance: Tensor) -> Tensor:
     """log P(Y ≥ 0) for Y normal with mean `margin`."""
     u = margin / variance.clamp(min=TINY_VARIANCE).sqrt()

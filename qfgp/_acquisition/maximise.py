@@ -10,9 +10,10 @@ from qfgp._acquisition.refine import polish, refine
 from qfgp._acquisition.scan import scan
 from qfgp._spaces.candidates import Candidates
 from qfgp._spaces.grid import MAX_EXHAUSTIVE, Grid
-from qfgp._spaces.space import Space
+from qfgp._spaces.space import Product, Space
 
 _FEW = 2048  # candidates that cost less to score than to bound
+_MANY = 10**6  # beyond this, the scan prunes more if a local search first finds it good leaders
 _SAMPLES = 1024
 
 
@@ -37,14 +38,16 @@ def maximise(
     if isinstance(space, Candidates) and linear and space.size > _FEW:
         space = space._grid or space
     leaders = Leaders(space, acquisition, count, penalty)
-    if not is_exhaustive(space, linear):
+    exhaustive = is_exhaustive(space, linear)
+    if isinstance(space, Product) and (not exhaustive or (space.size or 0) > _MANY):
         samples = _SAMPLES if linear else _SAMPLES // 2
-        refine(space, leaders, leaders.X if known is None else known, seed, samples)  # type: ignore[arg-type]
+        refine(space, leaders, leaders.X if known is None else known, seed, samples)
         if linear:
-            polish(space, leaders)  # type: ignore[arg-type]
-    elif isinstance(acquisition, LinearAcquisition) and space.size > _FEW:  # type: ignore[operator]
-        scan(space, acquisition, leaders)  # type: ignore[arg-type]
-    else:
-        for X in [space._X] if isinstance(space, Candidates) else space._listed():  # type: ignore[attr-defined]
-            leaders.offer(X.to(device))
+            polish(space, leaders)
+    if exhaustive and isinstance(space, Grid | Candidates):
+        if isinstance(acquisition, LinearAcquisition) and space.size > _FEW:
+            scan(space, acquisition, leaders)
+        else:
+            for X in space._listed():
+                leaders.offer(X.to(device))
     return leaders

@@ -1,13 +1,13 @@
 """Quantile function expected improvement (Browne et al., section 4.2)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from qfgp._acquisition.base import Acquisition
 from qfgp._acquisition.goal import DIRECTIONS, Goal
-from qfgp._acquisition.improvement import log_expected_improvement
+from qfgp._acquisition.improvement import log_expected_improvement, log_improvement_bound
 from qfgp._arrays import as_number
 from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._errors import InputError
@@ -95,15 +95,16 @@ class QFEI(LinearAcquisition):
         reached = torch.where(self.goal.feasible(expected), expected[:, 0], self.best)
         return reached.max().maximum(self.best)
 
-    def _gain(self, mean: Tensor, variance: Tensor) -> Tensor:
+    def _gain(self, formula: Callable[..., Tensor], mean: Tensor, variance: Tensor) -> Tensor:
         if (incumbent := self.incumbent) is None:
             return torch.zeros_like(mean[:, 0])
-        return log_expected_improvement(mean[:, 0] - incumbent, variance[:, 0])
+        return formula(mean[:, 0] - incumbent, variance[:, 0])
 
     def value(self, mean: Tensor, variance: Tensor) -> Tensor:
-        return self._gain(mean, variance) + self.goal.log_feasible(mean, variance)
+        gain = self._gain(log_expected_improvement, mean, variance)
+        return gain + self.goal.log_feasible(mean, variance)
 
     def bound(self, mean: Tensor, variance: Tensor) -> Tensor:
         # More variance helps a margin that is missed, and harms one that is met.
         hopeful = self.goal.log_feasible(mean.where(mean < 0, torch.inf), variance)
-        return self._gain(mean, variance) + hopeful
+        return self._gain(log_improvement_bound, mean, variance) + hopeful

@@ -3,13 +3,13 @@
 QFEI rises with the variance, and the variance given a subset of the training inputs is no less
 than the true one. The exact mean with that variance therefore bounds the score from above. The
 scan takes bounds for a slab of candidates, scores the most promising exactly, and drops all whose
-bound cannot beat the leaders. Values are read back from the device a few times per slab of
-millions, never per chunk.
+bound cannot beat the leaders; a second bound, from a larger subset, thins what is left. Values are
+read back from the device a few times per slab, which on a GPU holds tens of millions of
+candidates, and never per chunk.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -22,11 +22,12 @@ from qfgp._runtime import chunk_rows
 from qfgp._spaces.candidates import Candidates
 from qfgp._spaces.grid import Grid
 
-SUBSET = 32  # training inputs behind the variance bound
-_FIRST_BATCH = 256
+_COARSE, _FINE = 18, 48  # training inputs behind the first variance bound, and the second
+_FIRST_BATCH = 128
 _LAST_BATCH = 2**16
 _RIGHT_POINTS = 1200  # at most, in the factor of a grid that stays in memory
-_PRUNING_FAILED = 0.2  # of a slab left standing: exact variances for all of it then cost less
+# With these shares of a slab left standing, the next variances cost less for all of it at once.
+_COARSE_FAILED, _FINE_FAILED = 0.12, 0.15
 _ROUNDING = 1e-12
 
 Moments = Callable[[Kriging], Tensor]  # the k GPs' values (k, m) over a slab
@@ -40,6 +41,7 @@ class Slab:
     points: Callable[[Tensor], Tensor]
     means: Moments
     variances: Moments
+    variance_bounds: Moments  # no less than the variances; for GPs with few training inputs
 
 
 def grid_slabs(grid: Grid, kriging: Kriging) -> Iterator[Slab]:
@@ -50,11 +52,14 @@ def grid_slabs(grid: Grid, kriging: Kriging) -> Iterator[Slab]:
         if grid._count([*columns, j]) <= _RIGHT_POINTS:
             columns.append(j)
     others = [j for j in range(d) if j not in columns]
-    right = grid._points(torch.arange(grid._count(columns), device=device), columns)
-    known: dict[Kriging, Pairs] = {}
+    parts = [
+        ([j], grid._points(torch.arange(grid._count([j]), device=device), [j])) for j in columns
+    ]
+    known = {kriging: Pairs(kriging, parts)}
+    right = known[kriging].right
 
     def pairs(gps: Kriging) -> Pairs:
-        return known.setdefault(gps, Pairs(gps, columns, right))
+        return known.setdefault(gps, Pairs(gps, parts))
 
     def slab(left: Tensor) -> Slab:
         return Slab(
@@ -62,16 +67,17 @@ def grid_slabs(grid: Grid, kriging: Kriging) -> Iterator[Slab]:
             points=lambda index: left[index // len(right)] + right[index % len(right)],
             means=lambda gps: pairs(gps).means(left).flatten(1),
             variances=lambda gps: pairs(gps).variances(left).flatten(1),
+            variance_bounds=lambda gps: pairs(gps).variance_bounds(left).flatten(1),
         )
 
     k, n = kriging.y.shape
-    rows, total = 8 * chunk_rows(device, k * max(len(right), 4 * n)), grid._count(others)
+    rows, total = 2 * chunk_rows(device, k * max(len(right), n)), grid._count(others)
     for start in range(0, total, rows):
         index = torch.arange(start, min(start + rows, total), device=device)
         yield slab(grid._points(index, others))
 
 
-def list_slabs(X: Tensor, kriging: Kriging) -> Iterator[Slab]:
+def list_slabs(space: Candidates, kriging: Kriging) -> Iterator[Slab]:
     """Stream an explicit list of points."""
 
     def slab(part: Tensor) -> Slab:
@@ -80,9 +86,10 @@ def list_slabs(X: Tensor, kriging: Kriging) -> Iterator[Slab]:
             points=lambda index: part[index],
             means=lambda gps: gps.mean(part).T,
             variances=lambda gps: gps.moments(part)[1].T,
+            variance_bounds=lambda gps: gps.moments(part)[1].T,
         )
 
-    for part in X.split(8 * chunk_rows(kriging.X.device, len(kriging.y))):
+    for part in space._X.split(2 * chunk_rows(kriging.X.device, len(kriging.y))):
         yield slab(part.to(kriging.X.device))
 
 
@@ -104,52 +111,57 @@ def informative_rows(kriging: Kriging, importance: Tensor, count: int) -> Tensor
     return torch.stack(rows)
 
 
-@dataclass(frozen=True)
 class _Scan:
-    acquisition: LinearAcquisition
-    leaders: Leaders
+    def __init__(self, acquisition: LinearAcquisition, leaders: Leaders) -> None:
+        self.acquisition, self.leaders = acquisition, leaders
+        self.kriging, self.squares = acquisition.kriging, acquisition.loadings.square()
+        self.subsets: dict[int, Kriging] = {}
 
-    @cached_property
-    def coarse(self) -> Kriging:
-        kriging = self.acquisition.kriging
-        if len(kriging.X) <= 1.5 * SUBSET:
-            return kriging
-        importance = self.acquisition.loadings[:, 0].square()
-        return kriging.subset(informative_rows(kriging, importance, SUBSET))
-
-    def variance(self, slab: Slab, gps: Kriging) -> Tensor:
-        return slab.variances(gps).T @ self.acquisition.loadings.square()
-
-    def take(self, slab: Slab) -> None:
-        acquisition, kriging = self.acquisition, self.acquisition.kriging
-        mean = acquisition.rows(slab.means(kriging).T)
-        bound = acquisition.bound(mean, self.variance(slab, self.coarse))
-        first = min(_FIRST_BATCH // 2, slab.size)
-        likely = torch.cat([mean[:, 0].topk(first).indices, bound.topk(first).indices])
-        self.leaders.offer(slab.points(likely[bound[likely] > self.cut()]))
-        bound[likely] = -torch.inf
-        standing = (bound > self.cut()).nonzero()[:, 0]
-        if len(standing) > _PRUNING_FAILED * slab.size:
-            bound = acquisition.value(mean, self.variance(slab, kriging))
-        ranked, order = bound[standing].sort(descending=True, stable=True)
-        start, size = 0, _FIRST_BATCH
-        while start < (stop := min(start + size, int((ranked > self.cut()).sum()))):
-            self.leaders.offer(slab.points(standing[order[start:stop]]))
-            start, size = stop, min(4 * size, _LAST_BATCH)
+    def given(self, count: int) -> Kriging:
+        """The GPs given `count` of their training inputs."""
+        if count not in self.subsets:
+            rows = informative_rows(
+                self.kriging, self.squares[:, 0], min(count, len(self.kriging.X))
+            )
+            self.subsets[count] = self.kriging.subset(rows)
+        return self.subsets[count]
 
     def cut(self) -> float:
         """What a bound must exceed for its candidate to beat the leaders by more than rounding."""
         threshold = self.leaders.threshold
         return max(threshold * (1 + (_ROUNDING if threshold > 0 else -_ROUNDING)), -1e308)
 
+    def take(self, slab: Slab) -> None:
+        acquisition = self.acquisition
+        mean = acquisition.rows(slab.means(self.kriging).T)
+        bound = acquisition.bound(mean, slab.variance_bounds(self.given(_COARSE)).T @ self.squares)
+        likely = mean[:, 0].topk(min(_FIRST_BATCH, slab.size)).indices
+        self.leaders.offer(slab.points(likely[bound[likely] > self.cut()]))
+        bound[likely] = -torch.inf
+
+        rows = (bound > self.cut()).nonzero()[:, 0]
+        if len(rows) > _COARSE_FAILED * slab.size:
+            variance = slab.variances(self.given(_FINE))[:, rows].T
+            bound = acquisition.bound(mean[rows], variance @ self.squares)
+            if (bound > self.cut()).sum() > _FINE_FAILED * slab.size:
+                variance = slab.variances(self.kriging)[:, rows].T
+                bound = acquisition.value(mean[rows], variance @ self.squares)
+        elif len(rows) > _FIRST_BATCH:
+            variance = self.given(_FINE).moments(slab.points(rows))[1]
+            bound = acquisition.bound(mean[rows], variance @ self.squares)
+        else:
+            bound = bound[rows]
+
+        ranked, order = bound.sort(descending=True, stable=True)
+        start, size = 0, _FIRST_BATCH
+        while start < (stop := min(start + size, int((ranked > self.cut()).sum()))):
+            self.leaders.offer(slab.points(rows[order[start:stop]]))
+            start, size = stop, min(4 * size, _LAST_BATCH)
+
 
 def scan(space: Grid | Candidates, acquisition: LinearAcquisition, leaders: Leaders) -> None:
     """Offer `leaders` every candidate that could join them."""
-    kriging = acquisition.kriging
-    if isinstance(space, Grid):
-        slabs = grid_slabs(space, kriging)
-    else:
-        slabs = list_slabs(space._X, kriging)
-    state = _Scan(acquisition, leaders)
+    state, kriging = _Scan(acquisition, leaders), acquisition.kriging
+    slabs = grid_slabs(space, kriging) if isinstance(space, Grid) else list_slabs(space, kriging)
     for slab in slabs:
         state.take(slab)

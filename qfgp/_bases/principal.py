@@ -2,7 +2,7 @@
 
 1. Take the principal directions of the curves, with levels that are very noisy weighted down.
 2. Keep those along which the curves differ by more than their noise, or differ smoothly.
-3. Rotate the kept ones so that their noise is uncorrelated too, as independent GPs assume.
+3. Take the Monte Carlo roughness out of the centre and the kept functions.
 """
 
 from dataclasses import dataclass
@@ -15,10 +15,10 @@ from qfgp._bases.smoothing import roughness
 from qfgp._quantiles.noise import CurveNoise
 
 _NOISY_LEVEL = 10.0  # times the median level's noise deviation: where a level's weight is halved
-_EVIDENCE = 3.5  # standard deviations of the test statistics under pure noise
+_EVIDENCE = 3.0  # standard deviations of the test statistics under pure noise
+_ALWAYS = 3  # directions kept untested: a GP can find a shift, scale or skew that the tests miss
 _UNSMOOTHED = 0.5  # share of the basis's own noise taken to survive smoothing
 _NEGLIGIBLE = 1e-9  # of the leading direction's variance
-TUNE = dict(rotate="pca", reg=1e-3, nug=0.01, ell=0.6, mean=False, evidence=3.0, least=3, smooth=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +56,11 @@ def principal_basis(
     else:
         projector = projector[: 2 * size.at_most]
         keep = _has_signal(U, weighted @ projector.T, share[:, None] * noise.along(projector))
-        keep[: TUNE["least"]] = True
+        keep[:_ALWAYS] = True
         projector = projector[keep][: size.at_most]
 
-    if TUNE["mean"]:
-        focus = torch.cat([focus, grid.weights[None]])
-    projector = _whiten(torch.cat([projector, focus]), weighted)
-    projector = _rotate(projector, U, weighted, pooled, metric)
+    for summary in focus:
+        projector = _extend(projector, summary, weighted)
     scores = weighted @ projector.T
     functions = torch.linalg.solve(scores.T @ scores, scores.T @ weighted)
     coefficients, residual = (curves - centre) @ projector.T, weighted - scores @ functions
@@ -88,7 +86,7 @@ def _has_signal(U: Tensor, scores: Tensor, noise: Tensor) -> Tensor:
     """Which columns of scores (n, K) exceed their noise (n, K), in all or in their smooth part."""
 
     def exceeds(observed: Tensor, expected: Tensor, spread: Tensor) -> Tensor:
-        return observed > expected + TUNE["evidence"] * (2 * spread).sqrt()
+        return observed > expected + _EVIDENCE * (2 * spread).sqrt()
 
     in_all = exceeds(scores.square().sum(0), noise.sum(0), noise.square().sum(0))
     regressors = torch.cat([U, U.square()], 1)
@@ -99,29 +97,14 @@ def _has_signal(U: Tensor, scores: Tensor, noise: Tensor) -> Tensor:
     return in_all | exceeds(observed, expected.sum(0), 2 * expected.square().sum(0))
 
 
-def _whiten(projector: Tensor, weighted: Tensor) -> Tensor:
-    """Combine the rows so that their coefficients are uncorrelated, with unit variance."""
-    spread = (weighted @ projector.T).norm(dim=0)
-    projector = projector[spread > 0] / spread[spread > 0, None]
-    scores = weighted @ projector.T
-    values, vectors = _descending(scores.T @ scores)
-    keep = values > _NEGLIGIBLE
-    return (vectors[:, keep] / values[keep].sqrt()).T @ projector
-
-
-def _rotate(
-    projector: Tensor, U: Tensor, weighted: Tensor, pooled: Tensor, metric: Tensor
-) -> Tensor:
-    """Rotate white coefficients so that their noise is uncorrelated, the least noisy first."""
-    functions = (weighted @ projector.T).T @ weighted * metric
-    size = functions @ functions.T
-    mode = TUNE["rotate"]
-    if mode == "pca":
-        return _descending(size)[1].T @ projector
-    noise = projector @ pooled @ projector.T
-    white = torch.linalg.inv(size)
-    noise = noise + white * (TUNE["reg"] * (noise * size).sum() / len(size) + 1e-12 * size.trace())
-    return torch.linalg.eigh(noise)[1].T @ projector
+def _extend(projector: Tensor, summary: Tensor, weighted: Tensor) -> Tensor:
+    """Add a row for what the white coefficients miss of a linear summary, if they miss any."""
+    target = weighted @ summary
+    missed = summary - target @ (weighted @ projector.T) @ projector
+    spread = (weighted @ missed).norm()
+    if spread.square() <= _NEGLIGIBLE * target.square().sum() or len(projector) >= len(target) - 1:
+        return projector
+    return torch.cat([projector, missed[None] / spread])
 
 
 def _leftover(

@@ -18,9 +18,6 @@ _MAX_MOVE = 1.5  # per step, in any logarithm
 _BATCH_NUMBERS = 2**24  # in one (k, n, n) tensor; larger problems go a few GPs at a time
 _PILOT_INPUTS = 400  # a cold search on many more inputs first runs on this many
 _COLD_GAIN, _WARM_GAIN = 2e-3, 5e-2  # a search ends when a step promises less log likelihood
-TUNE = dict(
-    ell=1.0, ell_sd=1.2, sig=1.0, sig_sd=3.0, slope=-3.0, slope_sd=3.0, nug=-14.0, nug_sd=3.0
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +36,12 @@ def make_prior(problem: Problem, noise_doubt: float) -> Prior:
     `noise_doubt` is the prior standard deviation of the logarithm of the noise's scale.
     """
     d = problem.U.shape[1]
-    T = TUNE
-    rows = [
-        *[(math.log(T["ell"] * math.sqrt(d)), T["ell_sd"], math.log(5e-3), math.log(1e3))] * d,
-        (T["sig"], T["sig_sd"], -18.0, 12.0),  # signal
-        (T["slope"], T["slope_sd"], -18.0, 8.0),  # slope
+    rows = [  # centre, standard deviation, lower and upper bound
+        *[(math.log(d) / 2, 1.2, math.log(5e-3), math.log(1e3))] * d,
+        (1.0, 3.0, -18.0, 12.0),  # signal
+        (-3.0, 3.0, -18.0, 8.0),  # slope
         (0.0, noise_doubt, -18.0, 8.0),  # scale of the noise
-        (T["nug"], T["nug_sd"], -23.0, 2.0),  # nugget
+        (-14.0, 3.0, -23.0, 2.0),  # nugget
     ]
     centre, spread, lower, upper = problem.U.new_tensor(rows).T
     precision = spread**-2 * (problem.noise is not None)

@@ -63,6 +63,9 @@ class Candidates(Space):
         grid._where = lambda X: member[grid._index(torch.from_numpy(X))]
         return grid
 
+    def _listed(self) -> Iterator[Tensor]:
+        return iter(self._X.split(2**16))
+
     def _nearest(self, X: Tensor) -> Tensor:
         return self._X[self._tree.query(self._unit(X))[1]].to(X.device)
 

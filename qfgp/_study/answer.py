@@ -21,6 +21,7 @@ from qfgp._study.settings import Settings
 from qfgp._study.trial import Trial
 
 _RUNNERS_UP = 4
+_NEAR = 0.005  # of every input's range
 
 
 def answer(
@@ -40,7 +41,8 @@ def answer(
     if not feasible:
         rows = chance.argmax()[None]
     elif count == 1:
-        rows = rows[_ranking(belief, settings, X[rows], mean[rows, 0])[: 1 + _RUNNERS_UP]]
+        rows = rows[_ranking(belief, settings, X[rows], mean[rows, 0])]
+        rows = rows[_distinct(X[rows] / surrogate.kriging.span[: X.shape[1]])]
     else:
         rows = rows[pareto_mask(mean[rows, :count])]
         rows = rows[mean[rows, 0].argsort(descending=True, stable=True)]
@@ -88,6 +90,16 @@ def _ranking(belief: Belief, settings: Settings, X: Tensor, signed: Tensor) -> T
         level = Quantile(0.01 if sign < 0 else 0.99)
         order = belief.moments(X, [(level, -sign, 0.0)])[0][:, 0].argsort(descending=True)
     return order[signed[order].argsort(descending=True, stable=True)]
+
+
+def _distinct(U: Tensor) -> list[int]:
+    """The first row of U, and the runners-up: the next rows that are not near-copies."""
+    chosen: list[int] = []
+    free = torch.ones(len(U), dtype=torch.bool, device=U.device)
+    while len(chosen) <= _RUNNERS_UP and free.any():
+        chosen.append(int(free.nonzero()[0]))
+        free &= (U - U[chosen[-1]]).abs().amax(1) > _NEAR
+    return chosen
 
 
 def _most_balanced(front: Tensor) -> int:

@@ -27,7 +27,6 @@ from qfgp._study.trial import Trial
 
 _SHORTLIST = 32  # the best by QFEI, among which the noise-aware score chooses
 _FINALISTS = 8  # inputs already run that join them
-TUNE = dict(mode="kg", shortlist=32, basis=5)
 
 
 def is_linear(settings: Settings) -> bool:
@@ -126,8 +125,8 @@ class Chooser:
         ranked = rows[:, 0].where(qfei.goal.feasible(rows), -torch.inf)
         finalists = X[ranked.topk(min(_FINALISTS, len(X))).indices]
         self._expect_pending(qfei)
-        ahead = self._repeats and qfei.best is not None and TUNE["mode"] != "ei"
-        leaders = self._search(qfei, TUNE["shortlist"] if ahead else 1, finalists)
+        ahead = self._repeats and qfei.best is not None
+        leaders = self._search(qfei, _SHORTLIST if ahead else 1, finalists)
         x, n = leaders.X[0], self.sizes[0]
         if qfei.best is None:
             return Decision(x, n, math.inf, [])
@@ -139,17 +138,18 @@ class Chooser:
         """The point and size that improve the answer most for their cost."""
         X = group_rows(torch.cat([finalists, shortlist]))[0]
         counts = X.new_tensor(self.sizes)
-        if len(X) == 1:
-            return X[0], self.sizes[0]
+        expected = qfei.rows(qfei.kriging.mean(X))
+        # The answer is always an input that has been run, so a better one must be run first.
+        if (
+            len(X) == 1
+            or (qfei.goal.feasible(expected) & (expected[:, 0] > qfei.incumbent))[
+                len(finalists) :
+            ].any()
+        ):
+            return shortlist[0], self.sizes[0]
         noisy = NoisyQFEI(self.emulator, qfei, X[0], X[1:], self.sizes[0])
         cost = (counts + self.settings.options.call_cost).log()
         scores = noisy.by_count(X, counts) - cost[:, None] + self._avoid(False)(X)
-        if TUNE["mode"] == "mix" and len(self.trials) % 2:
-            return shortlist[0], self.sizes[0]
-        if TUNE["mode"] in ("kgx", "mix"):
-            m = qfei.rows(qfei.kriging.mean(X))[:, 0]
-            if m[1:].max() > m[0]:
-                return shortlist[0], self.sizes[0]
         size, row = divmod(int(scores.argmax()), len(X))
         return X[row], self.sizes[size]
 

@@ -22,7 +22,7 @@ from qfgp._gp.fit import Start
 from qfgp._runtime import Device, resolve_device
 from qfgp._study.answer import answer
 from qfgp._study.budget import call_sizes
-from qfgp._study.choose import TUNE, Chooser, Decision
+from qfgp._study.choose import Chooser, Decision
 from qfgp._study.evidence import Evidence, Groups, group
 from qfgp._study.result import Result
 from qfgp._study.settings import Settings
@@ -140,7 +140,7 @@ class Planner:
         emulator = self._emulator(
             "search",
             (groups, memory["start"], memory["cold"]),
-            lambda: self._evidence.emulator(trials, groups, TUNE["basis"], start),
+            lambda: self._evidence.emulator(trials, groups, _SEARCH_BASIS, start),
         )
         found = emulator._surrogate.fit.start
         return emulator, memory | {"fit": {"kernel": found.kernel, "theta": found.theta.tolist()}}
