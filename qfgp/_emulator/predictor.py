@@ -10,7 +10,7 @@ from qfgp._arrays import as_count, as_levels, as_points, as_probability, as_vect
 from qfgp._emulator import cautions
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError
-from qfgp._objectives import Objective, Quantile, check_objective, evaluate
+from qfgp._objectives import Objective, Probability, Quantile, check_objective, evaluate
 from qfgp._quantiles import distribution
 from qfgp._runtime import chunk_rows
 
@@ -86,17 +86,18 @@ class Predictor:
         result = result[..., 0] if scalar else result
         return result[:, 0], result[:, 1]
 
+    def _below(self, curves: Tensor, y: Tensor, strict: bool) -> Tensor:
+        """(m, T) P(output < y) if `strict`, and P(output ≤ y) if not."""
+        support, grid = self._surrogate.support, self._surrogate.grid.dense
+        share = distribution.cdf(curves, grid, support.threshold(y, strict), strict)
+        # The tails continue beyond the grid, and what they put outside a bound belongs on it.
+        passes = torch.gt if strict else torch.ge
+        return torch.where(passes(y, support.upper), 1.0, share * passes(y, support.lower))
+
     def cdf(self, X: Any, y: Any) -> Any:
         """P(output ≤ y), shape (m, len(y)), or (m,) for one threshold."""
-        support, grid = self._surrogate.support, self._surrogate.grid.dense
         values, scalar = as_vector("y", y, self._device)
-        cut = support.threshold(values, strict=False)
-
-        def answer(points: Tensor) -> Tensor:
-            below = distribution.cdf(self._curves(points), grid, cut)
-            return torch.where(values >= support.upper, 1.0, below * (values >= support.lower))
-
-        result = self._over(X, answer, len(values))
+        result = self._over(X, lambda x: self._below(self._curves(x), values, False), len(values))
         return result[:, 0] if scalar else result
 
     def pdf(self, X: Any, y: Any) -> Any:
@@ -107,17 +108,14 @@ class Predictor:
         """
         support, grid = self._surrogate.support, self._surrogate.grid.dense
         values, scalar = as_vector("y", y, self._device)
-        possible = values == support.clip(values)
 
         def answer(points: Tensor) -> Tensor:
             curves = self._curves(points)
-            if not support.step:
-                under, upto = (distribution.cdf(curves, grid, values, s) for s in (True, False))
-                height = distribution.pdf(curves, grid, values).masked_fill(upto > under, torch.inf)
-                return torch.where(possible, height, 0.0)
-            cell = [support.threshold(values, strict) for strict in (True, False)]
-            low, high = (distribution.cdf(curves, grid, edge) for edge in cell)
-            return high - low
+            if support.step:
+                return self._below(curves, values, False) - self._below(curves, values, True)
+            under, upto = (distribution.cdf(curves, grid, values, s) for s in (True, False))
+            height = distribution.pdf(curves, grid, values).masked_fill(upto > under, torch.inf)
+            return torch.where(values == support.clip(values), height, 0.0)
 
         result = self._over(X, answer, len(values))
         return result[:, 0] if scalar else result
@@ -153,5 +151,7 @@ class Predictor:
         return self._over(X, lambda points: self._objective(points, objective))
 
     def _objective(self, points: Tensor, objective: Objective) -> Tensor:
-        surrogate = self._surrogate
-        return evaluate(surrogate.on_lattice(objective), self._curves(points), surrogate.grid.dense)
+        curves = self._curves(points)
+        if isinstance(objective, Probability):
+            return self._below(curves, curves.new_full((1,), objective.below), True)[:, 0]
+        return evaluate(objective, curves, self._surrogate.grid.dense)

@@ -24,6 +24,11 @@ _CORRELATED = (
     "Trust this emulator with caution: its inputs seem to share their random numbers, an error "
     "that neither its bands nor these figures show. Fit it with shared_seed=True."
 )
+_FEWEST_FOR_ATOM = 3  # draws per input
+_ATOM_UNTOLD = (
+    "Trust this emulator with caution: many draws have the very same value, and so few per input "
+    "cannot tell how its share varies. Simulate with more draws at each input."
+)
 _NOMINAL = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 
 
@@ -103,6 +108,8 @@ def validate(surrogate: Surrogate) -> Validation:
     trusted, verdict = _verdict(error, coverage, draw_coverage, weight)
     if trusted and surrogate.independent and too_quiet(surrogate):
         trusted, verdict = False, _CORRELATED
+    if trusted and surrogate.support.atoms and weight.mean() < _FEWEST_FOR_ATOM:
+        trusted, verdict = False, _ATOM_UNTOLD
     return Validation(
         error=error,
         coverage=coverage,

@@ -84,6 +84,7 @@ def test_counts_give_integers_and_their_probabilities(make):
     assert_allclose(emulator.mean(case.test), law.mean()[:, 0], atol=0.08)
     assert_allclose(emulator.std(case.test), law.std()[:, 0], rtol=0.04)
     assert (emulator.pdf(case.test, [-1, 2.5]) == 0).all()
+    assert (emulator.evaluate(case.test, Probability(below=0)) == 0).all()
     sample = emulator.sample(case.test, 200)
     assert (sample == sample.round().clip(0)).all()
 

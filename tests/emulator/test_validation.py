@@ -50,6 +50,11 @@ def test_a_predicted_law_that_is_too_narrow_is_caught(make, n, count):
     assert not found.trusted
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_an_atom_seen_through_single_draws_is_not_trusted(make, seed):
+    assert not make("mostly zero", 100, 1, seed).fit().validate().trusted
+
+
 def test_the_error_includes_that_of_a_shared_seed(case):
     draws = case.law(case.X, case.rng.random(200))
     found = QuantileEmulator().fit(case.X, draws, shared_seed=True).validate()
