@@ -79,11 +79,14 @@ def _normalise(weights: Tensor) -> Tensor:
 
 def _thresholds(steps: Tensor, voice: Tensor, grid: LevelGrid) -> Tensor:
     """Quantiles of the whole pool, evenly spaced in the normal score."""
-    values, order = steps.flatten().sort()
+    values = steps.flatten()
+    # On a CPU NumPy's vectorised sort is several times faster.
+    on_cpu = values.device.type == "cpu"
+    order = torch.from_numpy(values.numpy().argsort()) if on_cpu else values.argsort()
     mass = (voice[:, None] * grid.weights).flatten()[order].cumsum(0)
     targets = ndtr(torch.linspace(-4, 4, _THRESHOLDS, dtype=steps.dtype, device=steps.device))
     targets[0], targets[-1] = 0, 1
-    return values[torch.searchsorted(mass, targets * mass[-1]).clamp(max=len(values) - 1)]
+    return values[order[torch.searchsorted(mass, targets * mass[-1]).clamp(max=len(values) - 1)]]
 
 
 def _best_mixture(errors: Tensor) -> Tensor:
