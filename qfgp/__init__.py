@@ -17,11 +17,12 @@ from qfgp._errors import (
 )
 
 if _TYPE_CHECKING:
-    from qfgp import plots as plots
-    from qfgp import simulators as simulators
+    import qfgp.plots as plots  # noqa: F401
+    import qfgp.simulators as simulators  # noqa: F401
     from qfgp._acquisition.qfei import QFEI
     from qfgp._emulator.emulator import QuantileEmulator
     from qfgp._objectives import Constraint, CVaR, Mean, Probability, Quantile
+    from qfgp._report import write_report
     from qfgp._spaces.box import Box
     from qfgp._spaces.candidates import Candidates
     from qfgp._spaces.grid import Grid
@@ -57,6 +58,7 @@ __all__ = [
     "Trial",
     "optimize",
     "optimize_emulator",
+    "write_report",
 ]
 
 _HOMES = {
@@ -75,6 +77,7 @@ _HOMES = {
     "Study": "_study.study",
     "optimize": "_study.study",
     "optimize_emulator": "_study.direct",
+    "write_report": "_report",
     "Trial": "_study.trial",
 }
 _MODULES = ("plots", "simulators")

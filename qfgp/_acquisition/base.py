@@ -1,6 +1,7 @@
 """What qfgp's BoTorch acquisitions share: shapes, pending runs and the noise of a new run."""
 
 from abc import abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,7 +40,7 @@ class Acquisition(AcquisitionFunction):
                 "exp(φ) - 1 of Gaussian ones, so their sum is not. Fit with nonnegative=False."
             )
         self.kriging = self.surrogate.kriging
-        self.X_pending: Tensor | None = None
+        self.X_pending: Any = None  # (m, d), or None
 
     @property
     def width(self) -> int:

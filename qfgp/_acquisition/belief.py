@@ -16,7 +16,7 @@ from qfgp._emulator.surrogate import Surrogate
 from qfgp._gp.kriging import Kriging
 from qfgp._gp.products import Pairs
 from qfgp._objectives import Objective
-from qfgp._quantiles.noise import bridge, slopes
+from qfgp._quantiles.noise import bridge, steady_slopes
 from qfgp._runtime import chunk_rows
 from qfgp._spaces.environment import Environment
 
@@ -79,11 +79,11 @@ class Belief:
             covariances.append(self._pairs.covariance(left, self._loadings(gradients)).sum(0))
         return torch.cat(means), torch.cat(covariances)
 
-    def estimate(self, X: Tensor, objective: Objective, common: float) -> tuple[Tensor, Tensor]:
-        """Values (m,) of one objective at a few points, and their whole covariance (m, m).
+    def estimate(self, X: Tensor, objective: Objective) -> tuple[Tensor, Tensor, Tensor]:
+        """Values (m,) of one objective at a few points, and two covariances (m, m).
 
-        It adds what the GPs do not see: the nugget, what the basis leaves out, and an error that
-        all inputs share, as that of a sample of 1 / `common` draws.
+        The first is the posterior's, with the nugget and what the basis leaves out. The second is
+        N times that of the objective of N draws, made with the same random numbers everywhere.
         """
         surrogate, grid = self.surrogate, self.surrogate.grid.dense
         curves = self.curves(X)
@@ -93,8 +93,9 @@ class Belief:
         unseen = surrogate.fit.nugget @ loadings.square().sum((2, 3))
         leftover = surrogate.grid.densify(surrogate.leftover)
         unseen = unseen + (gradients.sum((1, 2)) @ leftover.T).square().sum(1)
-        shared = (gradients[:, 0] * slopes(curves, grid)).sum(1)
-        return value[:, 0], covariance + unseen.diag() + common * shared @ bridge(grid) @ shared.T
+        draws = 1 / surrogate.common if surrogate.common else surrogate.observed.counts.median()
+        shared = (gradients[:, 0] * steady_slopes(curves, grid, float(draws))).sum(1)
+        return value[:, 0], covariance + unseen.diag(), shared @ bridge(grid) @ shared.T
 
     def information(self, x: Tensor, rows: Rows, noise: Tensor) -> Tensor:
         """(S,) the share of the rows' variance at x that a run at each node would remove.

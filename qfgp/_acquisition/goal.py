@@ -50,7 +50,7 @@ class Goal:
 
     @cached_property
     def rows(self) -> Sequence[tuple[Objective, float, float]]:
-        """(objective, sign, floor) for each `sign · objective - floor`: objectives, then margins."""
+        """(objective, sign, floor) for `sign · objective - floor`: objectives, then margins."""
         aims = zip(self.objectives, self.directions, strict=True)
         rows = [(objective, DIRECTIONS[direction], 0.0) for objective, direction in aims]
         return rows + [row for constraint in self.constraints for row in constraint._floors()]

@@ -29,8 +29,8 @@ class LinearAcquisition(Acquisition):
         for objective, sign, floor in goal.rows:
             if not isinstance(objective, LinearObjective) or len(goal.objectives) > 1:
                 raise InputError(
-                    f"objective is {objective!r}; expected one Quantile, Mean or CVaR, which have a "
-                    "Gaussian posterior. Study optimises a probability, or several objectives."
+                    f"objective is {objective!r}; expected one Quantile, Mean or CVaR, which have "
+                    "a Gaussian posterior. Study optimises a probability, or several objectives."
                 )
             weights.append(sign * objective._weights(grid))
             floors.append(floor)
@@ -81,7 +81,7 @@ class QFEI(LinearAcquisition):
         super().__init__(emulator, Goal.create(objective, direction, constraints))
         self.best: Tensor | None  # signed, so that more is better
         if best_f is None:
-            self.best = self.goal.incumbent(self.rows(self.kriging.mean(self.kriging.X)))
+            self.best = self.goal.incumbent(self.rows(self.kriging.fitted()))
         else:
             signed = DIRECTIONS[self.goal.directions[0]] * as_number("best_f", best_f)
             self.best = self.offsets.new_full((), signed)

@@ -79,12 +79,13 @@ def polish(space: Product, leaders: Leaders) -> None:
         X[:, free] = torch.lerp(low, high, unit[:, 0])
         return X
 
-    with warnings.catch_warnings(), torch.enable_grad():
-        # A line search that stalls is harmless: its end point must still beat the leaders.
+    # BoTorch warns of a line search that stalls, whatever the filters, so record and drop that.
+    # It is harmless here: the end point must still beat the leaders.
+    with warnings.catch_warnings(record=True), torch.enable_grad():
         warnings.simplefilter("ignore", OptimizationWarning)
         unit, _ = gen_candidates_scipy(
             ((start[:, free] - low) / (high - low))[:, None],
-            lambda unit: leaders.acquisition.score(place(unit)),
+            lambda unit: leaders.acquisition.score(place(unit)),  # type: ignore[arg-type]
             lower_bounds=0.0,
             upper_bounds=1.0,
             options={"maxiter": 15, "factr": 1e11},

@@ -10,6 +10,7 @@ candidates, and never per chunk.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -93,37 +94,34 @@ def list_slabs(space: Candidates, kriging: Kriging) -> Iterator[Slab]:
         yield slab(part.to(kriging.X.device))
 
 
-def informative_rows(kriging: Kriging, importance: Tensor, count: int) -> Tensor:
-    """Training inputs that tell most of the GP that matters most, by pivoted Cholesky steps."""
-    j = (importance * kriging.signal).argmax()[None]
-    main = kriging.outputs(j)
+def informative_rows(kriging: Kriging, importance: Tensor) -> Iterator[Tensor]:
+    """Training rows, each telling most of the GP that matters most: pivoted Cholesky steps."""
+    main = kriging.outputs((importance * kriging.signal).argmax()[None])
     covariance = main.prior_covariance(main.U, main.U)[0]
-    noise, rows = main.noise[0].clone(), []
-    for _ in range(count):
-        total = covariance.diagonal() + noise
-        row = (
-            (covariance.square().sum(1) / total).nan_to_num().where(noise < torch.inf, -1).argmax()
-        )
-        column = covariance.index_select(0, row[None])[0]
-        covariance = covariance - column.outer(column / total.index_select(0, row[None]))
-        noise.index_fill_(0, row[None], torch.inf)
-        rows.append(row)
-    return torch.stack(rows)
+    noise, free = main.noise[0], torch.ones_like(main.noise[0])
+    for _ in range(len(noise)):
+        total = (covariance.diagonal() + noise).clamp(min=1e-150)
+        gain = torch.linalg.vector_norm(covariance, dim=1).square_().div_(total).nan_to_num_()
+        row = gain.add_(1e-300).mul_(free).argmax(0, keepdim=True)
+        column = covariance.index_select(0, row)[0]
+        covariance.addr_(column, column / total.index_select(0, row), alpha=-1)
+        free.index_fill_(0, row, 0.0)
+        yield row
 
 
 class _Scan:
     def __init__(self, acquisition: LinearAcquisition, leaders: Leaders) -> None:
         self.acquisition, self.leaders = acquisition, leaders
         self.kriging, self.squares = acquisition.kriging, acquisition.loadings.square()
+        self.order = informative_rows(self.kriging, self.squares[:, 0])
+        self.rows: list[Tensor] = []
         self.subsets: dict[int, Kriging] = {}
 
     def given(self, count: int) -> Kriging:
         """The GPs given `count` of their training inputs."""
         if count not in self.subsets:
-            rows = informative_rows(
-                self.kriging, self.squares[:, 0], min(count, len(self.kriging.X))
-            )
-            self.subsets[count] = self.kriging.subset(rows)
+            self.rows += islice(self.order, max(count - len(self.rows), 0))
+            self.subsets[count] = self.kriging.subset(torch.cat(self.rows[:count]))
         return self.subsets[count]
 
     def cut(self) -> float:
@@ -146,7 +144,7 @@ class _Scan:
             if (bound > self.cut()).sum() > _FINE_FAILED * slab.size:
                 variance = slab.variances(self.kriging)[:, rows].T
                 bound = acquisition.value(mean[rows], variance @ self.squares)
-        elif len(rows) > _FIRST_BATCH:
+        elif len(rows) > 4 * _FIRST_BATCH:
             variance = self.given(_FINE).moments(slab.points(rows))[1]
             bound = acquisition.bound(mean[rows], variance @ self.squares)
         else:

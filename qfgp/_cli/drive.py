@@ -82,10 +82,6 @@ def _issue(study: "qfgp.Study", count: int, budget: int | None) -> list[Trial]:
     issued: list[Trial] = []
     try:
         while len(issued) < count:
-            trials = study.trials
-            spent = budget is not None and sum(t.kind == "search" for t in trials) >= budget
-            if spent and study._ledger.planner.next_kind(trials) == "search":
-                raise StudyFinished(f"the budget of {budget} iterations is spent")
             issued += study._ledger.propose(1, budget)
     except StudyFinished as reason:
         if not issued:

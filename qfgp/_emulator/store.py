@@ -3,11 +3,9 @@
 import json
 import math
 import os
-import uuid
 import zipfile
 import zlib
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +15,7 @@ from torch import Tensor
 from qfgp._bases.basis import Basis
 from qfgp._emulator.surrogate import Observed, Surrogate
 from qfgp._errors import StorageError
+from qfgp._files import replacing
 from qfgp._gp.fit import Fit
 from qfgp._gp.kernels import KERNELS
 from qfgp._gp.kriging import Kriging
@@ -68,19 +67,8 @@ def write(path: str | os.PathLike[str], surrogate: Surrogate, about: dict[str, A
     for part, shapes in _ARRAYS.items():
         owner = surrogate if part == "surrogate" else getattr(surrogate, part)
         arrays |= {f"{part}.{name}": getattr(owner, name).cpu().numpy() for name in shapes}
-    target = Path(path)
-    scratch = target.parent / f".{target.name}.{uuid.uuid4().hex}.part"
-    try:
-        try:
-            with scratch.open("wb") as file:
-                np.savez_compressed(file, allow_pickle=False, **arrays)
-                file.flush()
-                os.fsync(file.fileno())
-            scratch.replace(target)
-        finally:
-            scratch.unlink(missing_ok=True)
-    except OSError as error:
-        raise StorageError(f"Cannot write the model to {target}: {error.strerror}.") from error
+    with replacing(path, "model") as file:
+        np.savez_compressed(file, allow_pickle=False, **arrays)
 
 
 def read(path: str | os.PathLike[str], device: torch.device) -> tuple[Surrogate, dict[str, Any]]:

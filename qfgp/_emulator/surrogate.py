@@ -104,5 +104,8 @@ class Surrogate:
         """The objective that asks the same of the spread-out output as this does of the real."""
         if not isinstance(objective, Probability):
             return objective
+        if not self.support.lower < objective.below <= self.support.upper:
+            # The tails continue beyond the grid, and what they put outside a bound belongs on it.
+            return Probability(1e145 if objective.below > self.support.upper else -1e145)
         below = torch.tensor(objective.below, dtype=torch.float64)
         return Probability(float(self.support.threshold(below, strict=True)))

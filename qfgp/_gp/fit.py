@@ -80,9 +80,8 @@ def fit_gps(
     trend = best.trend * unit.sqrt()[:, None]
     trend[:, 0] += middle
     trend_variance = torch.zeros_like(trend)
-    n, d = X.shape
     if noise is None:
-        size = unit * n / (n - d - 1)  # the paper's unbiased estimate of the signal
+        size = unit * len(X) / (len(X) - problem.varying - 1)  # the paper's unbiased estimate
     else:
         size = unit
         trend_variance[:, 0], trend_variance[:, 1:] = LEVEL, variance[:, SLOPE, None]

@@ -119,6 +119,10 @@ class Kriging:
         own = (self.prior_variance(B) - second.square().sum(-1)).clamp(min=0)
         return self.prior_covariance(A, B) - first @ second.mT, own
 
+    def fitted(self) -> Tensor:
+        """(n, k) posterior means at the training inputs."""
+        return (self.y - self.noise * self.alpha).T
+
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """(n, k) mean and variance of each noise-free value, given the other inputs alone."""
         precision = self.root.square().sum(1)

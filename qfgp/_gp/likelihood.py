@@ -42,6 +42,11 @@ class Problem:
         """The share of the signal added to the diagonal, which keeps K positive definite."""
         return 1e-8 if self.noise is None else 1e-11
 
+    @property
+    def varying(self) -> int:
+        """The number of inputs that are not constant."""
+        return int((self.U != 0).any(0).sum())
+
     def outputs(self, rows: Tensor) -> "Problem":
         return replace(self, y=self.y[rows], noise=None if self.noise is None else self.noise[rows])
 

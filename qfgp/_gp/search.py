@@ -35,9 +35,9 @@ def make_prior(problem: Problem, noise_doubt: float) -> Prior:
 
     `noise_doubt` is the prior standard deviation of the logarithm of the noise's scale.
     """
-    d = problem.U.shape[1]
+    d, varying = problem.U.shape[1], max(problem.varying, 1)
     rows = [  # centre, standard deviation, lower and upper bound
-        *[(math.log(d) / 2, 1.2, math.log(5e-3), math.log(1e3))] * d,
+        *[(math.log(varying) / 2, 1.2, math.log(5e-3), math.log(1e3))] * d,
         (1.0, 3.0, -18.0, 12.0),  # signal
         (-3.0, 3.0, -18.0, 8.0),  # slope
         (0.0, noise_doubt, -18.0, 8.0),  # scale of the noise

@@ -70,7 +70,8 @@ class Candidates(Space):
         return self._X[self._tree.query(self._unit(X))[1]].to(X.device)
 
     def _design(self, seed: int, design: str) -> Iterator[Tensor]:
-        d, used = len(self.names), set()
+        d = len(self.names)
+        used: set[int] = set()
         order = iter(torch.randperm(self.size, generator=torch.Generator().manual_seed(seed)))
         for batch in unit_stream(d + len(self._environment.names), seed, design):
             for unit in batch:

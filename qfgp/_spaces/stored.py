@@ -15,7 +15,7 @@ def check_space(space: object) -> Space:
     """Return `space` if it is one."""
     if not isinstance(space, Space):
         raise InputError(
-            f"space is {space!r:.80}; expected qfgp.Grid(...), qfgp.Candidates(...) or qfgp.Box(...)."
+            f"space is {space!r:.80}; expected a qfgp.Grid, qfgp.Candidates or qfgp.Box."
         )
     return space
 

@@ -19,8 +19,8 @@ def call_sizes(
 ) -> list[int]:
     """The sizes that the next call may choose from, or `StudyFinished` if none is affordable.
 
-    Adaptive calls follow a plan that grows geometrically and spends the budget. Each may take up
-    to four times its planned size, and the plan is then drawn up again for what is left.
+    Adaptive calls follow a plan that grows geometrically and spends the budget. A call may take
+    twice its planned size, which moves the plan on by as much.
     """
     fixed, cost = settings.replications, settings.options.call_cost
     left = math.inf if settings.max_draws is None else settings.max_draws
@@ -35,11 +35,12 @@ def call_sizes(
         share = 1.0 if n_iterations == 0 else _INITIAL_SHARE
         size = share * (total - settings.n_initial * cost) / max(settings.n_initial, 2)
         return [int(min(max(size, _SMALLEST), left - cost))]
-    done = sum(trial.kind == "search" for trial in trials)
+    searched = [trial.n + cost for trial in trials if trial.kind == "search"]
     planned = min(n_iterations or _CALLS, _CALLS, _OVERHEAD * total / cost if cost else math.inf)
-    calls = max(int(planned) - done, 1)
-    ratio = _GROWTH ** (1 / max(planned, 1))
-    size = max((left - calls * cost) * (ratio - 1) / (ratio**calls - 1), _SMALLEST)
-    if calls == 1 or left - 2 * cost - size < _SMALLEST:
+    planned = max(int(planned), 1)
+    growth = _GROWTH ** (1 / planned) - 1
+    price = growth * ((left + sum(searched)) / (_GROWTH - 1) + sum(searched))
+    size = max(price - cost, _SMALLEST)
+    if len(searched) + 1 >= planned or left - 2 * cost < 1.5 * size + _SMALLEST:
         return [int(left - cost)]
-    return [int(size * factor) for factor in (1, 2, 4) if factor == 1 or size * factor <= left / 4]
+    return [int(size), int(2 * size)] if 2 * size <= left / 4 else [int(size)]

@@ -19,7 +19,7 @@ from qfgp._arrays import group_rows
 from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._emulator.methods import METHODS
 from qfgp._errors import StudyFinished
-from qfgp._objectives import Probability, Quantile
+from qfgp._objectives import Objective, Probability, Quantile
 from qfgp._study.avoid import Avoid
 from qfgp._study.evidence import points_of
 from qfgp._study.settings import Settings
@@ -91,7 +91,7 @@ class Chooser:
         settings, surrogate = self.settings, self.emulator._surrogate
         X = surrogate.kriging.X
         noisy = METHODS[settings.method].noisy
-        means = surrogate.kriging.mean(X) if noisy else surrogate.basis.coefficients
+        means = surrogate.kriging.fitted() if noisy else surrogate.basis.coefficients
         inside = settings.space._snap(X)[1]
         X, means = X[inside], means[inside]
         (objective,), (direction,) = settings.objectives, settings.directions
@@ -99,9 +99,9 @@ class Chooser:
             return self._probability(objective, direction, X, means)
         return self._improve(self._qfei(objective, direction), X, means)
 
-    def _qfei(self, objective: object, direction: str) -> QFEI:
+    def _qfei(self, objective: Objective, direction: str) -> QFEI:
         constraints = self.settings.constraints
-        return QFEI(self.emulator, objective, 0.0, direction=direction, constraints=constraints)  # type: ignore[arg-type]
+        return QFEI(self.emulator, objective, 0.0, direction=direction, constraints=constraints)
 
     def _probability(self, objective: Probability, way: str, X: Tensor, means: Tensor) -> Decision:
         """Beating a probability p of falling below t means having a p quantile above t."""
@@ -138,14 +138,10 @@ class Chooser:
         """The point and size that improve the answer most for their cost."""
         X = group_rows(torch.cat([finalists, shortlist]))[0]
         counts = X.new_tensor(self.sizes)
-        expected = qfei.rows(qfei.kriging.mean(X))
         # The answer is always an input that has been run, so a better one must be run first.
-        if (
-            len(X) == 1
-            or (qfei.goal.feasible(expected) & (expected[:, 0] > qfei.incumbent))[
-                len(finalists) :
-            ].any()
-        ):
+        rival = qfei.goal.incumbent(qfei.rows(qfei.kriging.mean(X))[len(finalists) :])
+        incumbent = qfei.incumbent
+        if len(X) == 1 or (rival is not None and incumbent is not None and rival > incumbent):
             return shortlist[0], self.sizes[0]
         noisy = NoisyQFEI(self.emulator, qfei, X[0], X[1:], self.sizes[0])
         cost = (counts + self.settings.options.call_cost).log()

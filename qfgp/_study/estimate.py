@@ -9,7 +9,9 @@ from torch.special import ndtr, ndtri
 from qfgp._acquisition.belief import Belief
 from qfgp._emulator import cautions
 from qfgp._emulator.methods import METHODS
-from qfgp._objectives import Objective, Probability, Quantile
+from qfgp._emulator.surrogate import Surrogate
+from qfgp._objectives import Objective, Probability, Quantile, evaluate
+from qfgp._quantiles.distribution import repair
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +28,13 @@ def estimate(belief: Belief, objective: Objective, X: Tensor, method: str) -> Es
     Being a posterior, the interval needs no correction for the point having been chosen as best.
     """
     surrogate = belief.surrogate
-    mean, covariance = belief.estimate(X, objective, surrogate.common)
+    mean, covariance, per_draw = belief.estimate(X, objective)
+    covariance = covariance + surrogate.common * per_draw
     if not METHODS[method].noisy and not surrogate.common:
         # Interpolation takes each input's draws as exact; give the interval their own noise.
-        alone = belief.estimate(X, objective, 1 / float(surrogate.observed.counts.median()))[1]
-        covariance = covariance.diagonal_scatter(alone.diagonal())
+        covariance += (per_draw.diagonal() / surrogate.observed.counts.median()).diag()
+    if not belief.environment.names:
+        covariance += _misfit(surrogate, objective, X, mean, per_draw.diagonal()).diag()
     half = surrogate.multiplier(0.95) * covariance.diagonal().clamp(min=0).sqrt()
     table = torch.stack([mean, mean - half, mean + half], 1)
     if isinstance(objective, Probability):
@@ -46,3 +50,17 @@ def estimate(belief: Belief, objective: Objective, X: Tensor, method: str) -> Es
         table = table.clamp(surrogate.support.lower, surrogate.support.upper)
     rows = table.tolist()
     return Estimate([row[0] for row in rows], [(row[1], row[2]) for row in rows], mean, covariance)
+
+
+def _misfit(
+    surrogate: Surrogate, objective: Objective, X: Tensor, mean: Tensor, per_draw: Tensor
+) -> Tensor:
+    """(m,) the squared gap between the emulator and each point's own draws, beyond their noise.
+
+    Optima often sit on a kink, which a smooth GP rounds off while staying sure of itself.
+    """
+    was_run, row = (X[:, None] == surrogate.kriging.X).all(-1).max(1)
+    seen = surrogate.observed
+    curves = surrogate.grid.densify(repair(seen.curves[row]))
+    own = evaluate(surrogate.on_lattice(objective), curves, surrogate.grid.dense)
+    return was_run * ((own - mean).square() - per_draw / seen.counts[row]).clamp(min=0)

@@ -130,9 +130,7 @@ class Ledger:
         """The answer from all that is stored now."""
         with self.store.lock:
             self.store.refresh()
-            progress = self.store.progress
-            memory = _as_stored(progress.memory)
-            return self.planner.result(list(self.store.trials), memory, progress.stopped)
+            return self.planner.result(list(self.store.trials), self.store.progress.stopped)
 
 
 def check_same_settings(store: Store, settings: dict[str, Any]) -> None:

@@ -88,14 +88,6 @@ class Run:
             return self._backlog.popleft()
         if self._finished is not None:
             return None
-        trials = self._store.trials
-        if (
-            self._budget is not None
-            and sum(trial.kind == "search" for trial in trials) >= self._budget
-            and self._ledger.planner.next_kind(list(trials)) == "search"
-        ):
-            self._finished = f"The budget of {self._budget} iterations is spent."
-            return None
         start = time.monotonic()
         try:
             (trial,) = self._ledger.propose(1, self._budget)

@@ -67,7 +67,7 @@ class Planner:
         self._method.check_draws(float(draws.min()), float(draws.max()), len(draws), (low, high))
         return tuple(objective._of_draws(draws) for objective in self._settings.objectives)
 
-    def next_kind(self, trials: Sequence[Trial]) -> Kind:
+    def _next_kind(self, trials: Sequence[Trial]) -> Kind:
         started = sum(trial.kind != "search" for trial in trials)
         return "initial" if started < self._settings.n_initial else "search"
 
@@ -78,7 +78,11 @@ class Planner:
         self, trials: Sequence[Trial], memory: Memory, n_iterations: int | None
     ) -> tuple[Trial, Memory]:
         """The next trial, and the memory to store with it."""
-        settings, kind, groups = self._settings, self.next_kind(trials), group(trials)
+        settings, kind, groups = self._settings, self._next_kind(trials), group(trials)
+        searched = sum(trial.kind == "search" for trial in trials)
+        if kind == "search" and n_iterations is not None and searched >= n_iterations:
+            unit = "iteration" if n_iterations == 1 else "iterations"
+            raise StudyFinished(f"The budget of {n_iterations} {unit} is spent.")
         if getattr(settings.space, "_lost_where", None):
             raise InputError(
                 "This study's space has a where= test, which its file cannot hold. Open it with "
@@ -159,7 +163,7 @@ class Planner:
             )
         return memory
 
-    def result(self, trials: Sequence[Trial], memory: Memory, stopped: str | None) -> Result:
+    def result(self, trials: Sequence[Trial], stopped: str | None) -> Result:
         """The answer so far. It rests on a fit of its own, so asking for it changes no trial."""
         groups = group(trials)
         if not self._ready(groups):

@@ -133,8 +133,8 @@ class Settings:
         needed = max(self.n_initial, 2) * (least + self.options.call_cost)
         if self.max_draws is not None and self.max_draws < needed:
             raise InputError(
-                f"max_draws is {self.max_draws:,}, but the initial design alone needs {needed:,.0f}. "
-                "Raise it, or lower n_initial or replications."
+                f"max_draws is {self.max_draws:,}, but the initial design alone needs "
+                f"{needed:,.0f}. Raise it, or lower n_initial or replications."
             )
 
     @property

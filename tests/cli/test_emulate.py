@@ -57,7 +57,7 @@ def test_options_and_draws_in_columns_reach_the_emulator(qfgp_command):
     direct.fit(X, DRAWS, shared_seed=True)
     loaded = qfgp.QuantileEmulator.load("m")
     np.testing.assert_allclose(loaded.interval(X + 0.01, 0.3), direct.interval(X + 0.01, 0.3))
-    assert loaded.bounds == (-10, np.inf)
+    assert loaded.bounds == (-10, None)
     assert record["runs"] == DRAWS.size
     assert record["validation"]["error"] == pytest.approx(direct.validate().error)
 

@@ -1,0 +1,41 @@
+# Every target makes the virtual environment first, and installs what it needs.
+PYTHON ?= python3
+VENV ?= .venv
+# The release that the tests are run with. Any torch that pyproject.toml allows will do.
+TORCH ?= torch==2.13.0
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint test-cluster test-cuda benchmarks
+
+demo: $(VENV)/.core
+	$(BIN)/qfgp demo
+
+test: $(VENV)/.dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Installs Slurm if it is missing, and starts one node on loopback. It needs root or sudo.
+test-cluster: $(VENV)/.dev
+	bash .ci/slurm
+
+test-cuda: $(VENV)/.dev
+	$(BIN)/python -c "import torch, sys; torch.cuda.is_available() or sys.exit('torch sees no GPU')"
+	$(BIN)/pytest -m cuda
+
+# Installs the peers; docs/benchmarks.md gives each script's command.
+benchmarks: $(VENV)/.benchmarks
+
+$(VENV)/.core: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet "$(TORCH)"
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.benchmarks: $(VENV)/.%: $(VENV)/.core
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@

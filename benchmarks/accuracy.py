@@ -1,0 +1,76 @@
+"""Emulation error and band coverage, beside four peers.
+
+python benchmarks/accuracy.py SIR2d.mat [--splits 10] [--processes 2]
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+from accuracy_cases import CASES, LEVELS, make_split
+from accuracy_peers import PEERS
+from shared import machine, print_table, spread
+
+import qfgp
+
+Case = tuple[str, int, int]
+_TOY_LEVELS = np.arange(1, 100) / 100
+
+
+def measure(job: tuple[Case, int, str]) -> dict[str, float]:
+    """Every method's error on one split, and our coverage."""
+    split = make_split(*job)
+    emulator = qfgp.QuantileEmulator().fit(split.X, split.draws)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the peers' convergence notes, and levels beyond the draws
+        found = {"qfgp": split.error(emulator.quantile(split.test, LEVELS))}
+        lower, upper = emulator.interval(split.test, LEVELS)
+        for name, peer in PEERS.items():
+            predicted = peer(split)
+            found[name] = np.nan if predicted is None else split.error(predicted)
+    found["coverage"] = np.mean((lower <= split.truth) & (split.truth <= upper))
+    # Where the truth is itself a sample, its own noise belongs in the band.
+    half = np.hypot((upper - lower) / 2, 1.96 * split.truth_noise)
+    found["net coverage"] = np.mean(np.abs(split.truth - (upper + lower) / 2) <= half * (1 + 1e-9))
+    if job[0][0] == "toy":
+        exact = qfgp.simulators.toy.quantile(split.test, _TOY_LEVELS)
+        miss = emulator.quantile(split.test, _TOY_LEVELS) - exact
+        found["relative"] = np.mean(np.linalg.norm(miss, axis=1) / np.linalg.norm(exact, axis=1))
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sir", help="the path of UQLab's SIR2d.mat")
+    parser.add_argument("--splits", type=int, default=10)
+    parser.add_argument("--processes", type=int, default=2)
+    args = parser.parse_args()
+    # SIR has one data set with one draw per input, so there is nothing to repeat.
+    splits = {case: 1 if case == ("sir", 500, 1) else args.splits for case in CASES}
+    jobs = [(case, seed, args.sir) for case in CASES for seed in range(splits[case])]
+    results = spread(measure, jobs, args.processes)
+
+    def column(case: Case, name: str) -> list[float]:
+        return [found[name] for job, found in zip(jobs, results, strict=True) if job[0] == case]
+
+    rows = []
+    for case in CASES:
+        errors = {name: np.median(column(case, name)) for name in ("qfgp", *PEERS)}
+        best = np.nanmin([errors[name] for name in PEERS])
+        rows.append([
+            f"{case[0]} {case[1]} × {case[2]:,}",
+            *("–" if np.isnan(error) else f"{error:.2e}" for error in errors.values()),
+            f"{errors['qfgp'] / best:.2f}",
+            f"{errors['qfgp'] / errors['hetGPy']:.3f}",
+            f"{np.mean(column(case, 'coverage')):.1%}",
+        ])  # fmt: skip
+    print(f"{machine()}; median of {args.splits} splits\n")
+    print_table(["Case", "qfgp", *PEERS, "÷ best peer", "÷ hetGPy", "95% bands cover"], rows)
+    print(f"Mean coverage: {np.mean([np.mean(column(c, 'coverage')) for c in CASES]):.1%}")
+    net = np.mean(column(("sir", 50, 10_000), "net coverage"))
+    print(f"SIR 50 × 10,000, with the test draws' own noise added to the bands: {net:.1%}")
+    print(f"Toy 150 × 10,000, relative L2 error: {np.median(column(CASES[0], 'relative')):.3%}")
+
+
+if __name__ == "__main__":
+    main()

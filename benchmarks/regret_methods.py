@@ -1,0 +1,136 @@
+"""The optimisers compared. Each takes the same start, and yields its answer after every call."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import optuna
+import torch
+from botorch.acquisition import LogExpectedImprovement
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from botorch.optim import optimize_acqf_discrete
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from regret_problems import Problem
+
+import qfgp
+
+Answer = tuple[np.ndarray, Any]  # the input, and its 95% interval if the method gives one
+Answers = Iterator[Callable[[], Answer]]  # lazy, as only a few budgets are looked at
+_BOOTSTRAP = 100
+
+
+@dataclass
+class Start:
+    """The initial runs, and the generator of the later calls' seeds."""
+
+    problem: Problem
+    X: np.ndarray
+    draws: np.ndarray
+    rng: np.random.Generator
+    seed: int
+    device: str = "cpu"
+
+    def run(self, x: np.ndarray) -> np.ndarray:
+        return self.problem.simulator(x, self.problem.draws, int(self.rng.integers(2**31)))
+
+    def signed_quantile(self, draws: np.ndarray) -> Any:
+        return self.problem.sign * np.quantile(draws, self.problem.p, axis=-1)
+
+
+def study(start: Start, method: str = "auto", batch: int = 1) -> Answers:
+    problem = start.problem
+    state = qfgp.Study(
+        qfgp.Grid(problem.inputs),
+        qfgp.Quantile(problem.p),
+        direction="maximize" if problem.sign > 0 else "minimize",
+        method=method,
+        n_initial=len(start.X),
+        replications=problem.draws,
+        seed=start.seed,
+        device=start.device,
+    )
+    state.add(start.X, start.draws)
+    while True:
+        for trial in state.ask_batch(batch):
+            state.tell(trial, start.run(trial.x))
+            yield lambda: ((result := state.result()).x, result.interval)
+
+
+def stock_model(X: torch.Tensor, Y: torch.Tensor, noise: Any, bounds: torch.Tensor) -> SingleTaskGP:
+    """BoTorch's default model, fitted its default way."""
+    model = SingleTaskGP(X, Y, noise, input_transform=Normalize(X.shape[1], bounds=bounds))
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
+def botorch(start: Start) -> Answers:
+    """One GP on the empirical quantile, with bootstrap noise and log expected improvement.
+
+    Like qfgp, it takes its incumbent and answer from the posterior mean, and may repeat a point.
+    """
+    torch.manual_seed(start.seed)
+    resampler = np.random.default_rng(start.seed)
+    choices = torch.tensor(start.problem.points, device=start.device)
+    bounds = torch.stack(tuple(choices.aminmax(dim=0)))
+
+    def observe(x: np.ndarray, draws: np.ndarray) -> list[float]:
+        again = start.signed_quantile(resampler.choice(draws, (_BOOTSTRAP, len(draws))))
+        return [*x, start.signed_quantile(draws), again.var(ddof=1)]
+
+    rows = [observe(*run) for run in zip(start.X, start.draws, strict=True)]
+    while True:
+        table = choices.new_tensor(rows)
+        X = table[:, :-2]
+        model = stock_model(X, table[:, -2:-1], table[:, -1:], bounds)
+        with torch.no_grad():
+            best, row = model.posterior(X).mean[:, 0].max(0)
+        if len(rows) > len(start.X):
+            yield partial(tuple, (X[row].cpu().numpy(), None))
+        x = optimize_acqf_discrete(LogExpectedImprovement(model, best), 1, choices)[0][0]
+        rows.append(observe(x.cpu().numpy(), start.run(x.cpu().numpy())))
+
+
+def tpe(start: Start) -> Answers:
+    """Optuna's multivariate TPE on the empirical quantile; its answer is its best trial."""
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    axes = {name: np.array(values, float) for name, values in start.problem.inputs.items()}
+    laws = {name: optuna.distributions.IntDistribution(0, len(v) - 1) for name, v in axes.items()}
+    sampler = optuna.samplers.TPESampler(seed=start.seed, multivariate=True, n_startup_trials=0)
+    search = optuna.create_study(direction="maximize", sampler=sampler)
+
+    def point(params: dict[str, int]) -> np.ndarray:
+        return np.array([axes[name][params[name]] for name in axes])
+
+    for x, draws in zip(start.X, start.draws, strict=True):
+        params = {
+            name: int(np.abs(axes[name] - v).argmin()) for name, v in zip(axes, x, strict=True)
+        }
+        value = start.signed_quantile(draws)
+        search.add_trial(optuna.trial.create_trial(params=params, distributions=laws, value=value))
+    while True:
+        trial = search.ask(laws)
+        search.tell(trial, start.signed_quantile(start.run(point(trial.params))))
+        yield lambda: (point(search.best_params), None)
+
+
+def random_search(start: Start) -> Answers:
+    """Uniform points; its answer is the best empirical quantile."""
+    X, values = list(start.X), list(start.signed_quantile(start.draws))
+    while True:
+        X.append(start.rng.choice(start.problem.points))
+        values.append(start.signed_quantile(start.run(X[-1])))
+        yield lambda: (X[int(np.argmax(values))], None)
+
+
+METHODS: dict[str, Callable[[Start], Answers]] = {
+    "qfgp": study,
+    "batches of 4": partial(study, batch=4),
+    "paper": partial(study, method="paper"),
+    "BoTorch": botorch,
+    "TPE": tpe,
+    "random": random_search,
+}

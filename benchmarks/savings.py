@@ -1,0 +1,70 @@
+"""Simulator calls and draws saved, against the paper's method and budgets.
+
+python benchmarks/savings.py [--seeds 20] [--toy-seeds 30]
+"""
+
+import argparse
+
+import numpy as np
+from regret_problems import Problem
+from shared import machine, mean_and_error, print_table, simulate, spread
+
+import qfgp
+from qfgp import simulators
+
+TOY = Problem(simulators.toy, 0.4, 10_000, 150, 20)
+MAINTENANCE = Problem(simulators.maintenance, 0.4, 10_000, 200, 50)
+FLEET = Problem(simulators.fleet, 0.4, 10_000, 100, 50)
+# Title: the problem, the iterations, and the study's arguments.
+EXPERIMENTS = {
+    "toy, 150 + 20, auto": (TOY, 20, {"n_initial": 150}),
+    "toy, 150 + 20, paper": (TOY, 20, {"n_initial": 150, "method": "paper"}),
+    "toy, adaptive, 200,000 draws": (TOY, None, {"replications": "adaptive", "max_draws": 200_000}),
+    "maintenance, 75 + 50, auto": (MAINTENANCE, 50, {"n_initial": 75}),
+    "maintenance, 200 + 50, paper": (MAINTENANCE, 50, {"n_initial": 200, "method": "paper"}),
+    "fleet, 100 + 50, auto": (FLEET, 50, {"n_initial": 100}),
+    "fleet, 150 space-filling calls": (FLEET, 0, {"n_initial": 150}),
+}
+
+
+def run(job: tuple[str, int]) -> tuple[np.ndarray, tuple[float, float]]:
+    problem, iterations, arguments = EXPERIMENTS[job[0]]
+    arguments = {"replications": problem.draws, "seed": job[1], **arguments}
+    study = qfgp.Study(qfgp.Grid(problem.inputs), qfgp.Quantile(problem.p), **arguments)
+    if problem is TOY and iterations:  # a random start, without the optimum
+        rng = np.random.default_rng(job[1])
+        others = problem.points[(problem.points != problem.optimum()).any(1)]
+        X = rng.permutation(others)[: problem.initial]
+        study.add(X, simulate(problem.simulator, X, problem.draws, rng))
+    result = study.run(problem.simulator, iterations, progress=False)
+    return result.x, result.interval
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--toy-seeds", type=int, default=30)
+    parser.add_argument("--fleet-seeds", type=int, default=4)
+    parser.add_argument("--processes", type=int, default=2)
+    args = parser.parse_args()
+    rows = []
+    for problem, seeds in (
+        (TOY, args.toy_seeds),
+        (MAINTENANCE, args.seeds),
+        (FLEET, args.fleet_seeds),
+    ):
+        titles = [title for title, setup in EXPERIMENTS.items() if setup[0] is problem]
+        found = spread(run, [(t, seed) for t in titles for seed in range(seeds)], args.processes)
+        optimum = problem.optimum([x for x, _ in found])
+        for i, title in enumerate(titles):
+            own = found[i * seeds : (i + 1) * seeds]
+            regret = problem.regrets([x for x, _ in own], optimum)
+            covered = sum(low <= problem.truth(x) <= high for x, (low, high) in own)
+            counts = (f"{count} of {seeds}" for count in ((regret == 0).sum(), covered))
+            rows.append([title, f"{problem.truth(optimum):.4g}", mean_and_error(regret), *counts])
+    print(machine(), end="\n\n")
+    print_table(["Experiment", "Optimum", "Mean regret", "Exact optimum", "Interval covers"], rows)
+
+
+if __name__ == "__main__":
+    main()

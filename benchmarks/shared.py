@@ -1,0 +1,61 @@
+"""What the benchmarks share: tables, the machine's description, and jobs spread over processes."""
+
+import multiprocessing
+import os
+import platform
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+
+def machine() -> str:
+    """The hardware and the library versions behind a figure."""
+    return (
+        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, "
+        f"torch {torch.__version__}"
+    )
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table."""
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)
+
+
+def mean_and_error(values: Any) -> str:
+    """A mean with its standard error."""
+    values = np.asarray(values, dtype=float)
+    return f"{values.mean():.2g} ± {values.std(ddof=1) / len(values) ** 0.5:.1g}"
+
+
+def all_points(inputs: dict[str, Any]) -> np.ndarray:
+    """Every point of a grid, in row-major order."""
+    axes = np.meshgrid(*(np.array(values, float) for values in inputs.values()), indexing="ij")
+    return np.stack(axes, -1).reshape(-1, len(inputs))
+
+
+def simulate(simulator: Any, X: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+    """(len(X), n) draws, with an independent seed for each input."""
+    return np.array([simulator(x, n, int(rng.integers(2**31))) for x in X])
+
+
+def _one_thread() -> None:
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+
+
+def spread(work: Callable[[Any], Any], jobs: Sequence[Any], processes: int) -> list[Any]:
+    """Do the jobs on single-threaded processes, and return their results in order."""
+    bar = {"total": len(jobs), "file": sys.stderr, "disable": None}
+    if processes == 1:
+        return list(tqdm(map(work, jobs), **bar))
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(processes, context, initializer=_one_thread) as pool:
+        return list(tqdm(pool.map(work, jobs), **bar))

@@ -1,0 +1,110 @@
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import qfgp
+from qfgp._acquisition import scan
+from qfgp._acquisition.maximise import maximise
+from qfgp._gp.products import Pairs
+
+FITS = {
+    "smooth": {},
+    "early": {"n": 4},
+    "pure noise": {"kind": "noise"},
+    "flat": {"kind": "flat"},
+    "noise-free": {"kind": "exact"},
+    "paper": {"method": "paper", "n_basis": 3},
+    "rough": {"kernel": "matern32", "n": 90, "draws": 50},
+}
+
+
+@pytest.fixture(scope="module")
+def fitted(fit):
+    return cache(lambda name: fit(**FITS[name]))
+
+
+def grid_of(shape, **more):
+    return qfgp.Grid({f"x{j + 1}": np.linspace(0, 1, m) for j, m in enumerate(shape)}, **more)
+
+
+def exhaustive(space, acquisition, count):
+    X = torch.cat(list(space._listed()))
+    return acquisition.score(X[space._feasible(X)]).topk(count).values
+
+
+@pytest.mark.parametrize("name", FITS)
+@given(
+    shape=st.sampled_from([(14, 15, 16), (2, 1500, 1), (60, 3, 25)]),
+    form=st.sampled_from(["grid", "where", "gaps", "scattered"]),
+    objective=st.sampled_from([qfgp.Quantile(0.05), qfgp.Mean(), qfgp.CVaR(0.9, "upper")]),
+    direction=st.sampled_from(["maximize", "minimize"]),
+    best=st.sampled_from([None, -5.0, 50.0]),
+    constrained=st.booleans(),
+    count=st.sampled_from([1, 20]),
+)
+def test_the_scan_equals_the_exhaustive_search(
+    fitted, name, shape, form, objective, direction, best, constrained, count
+):
+    space, rng = grid_of(shape), np.random.default_rng(count)
+    if form == "where":
+        space = grid_of(shape, where=lambda X: np.sin(40 * X.sum(1)) > 0.8)
+    elif form == "gaps":
+        space = qfgp.Candidates(rng.permutation(torch.cat(list(space._listed())).numpy())[:2200])
+    elif form == "scattered":
+        space = qfgp.Candidates(rng.random((2200, 3)))
+    limits = [qfgp.Constraint(qfgp.Quantile(0.5), 0.7, 1.6)] * constrained
+    acquisition = qfgp.QFEI(fitted(name), objective, best, direction=direction, constraints=limits)
+    leaders = maximise(space, acquisition, count)
+    expected = exhaustive(space, acquisition, count)
+    torch.testing.assert_close(leaders.scores, expected, rtol=1e-4, atol=1e-6)
+    assert space._snap(leaders.X)[1].all()
+
+
+def test_many_slabs_give_the_same_best_point_and_few_are_scored(emulator, monkeypatch):
+    space, acquisition = grid_of((40, 40, 40)), qfgp.QFEI(emulator, qfgp.Quantile(0.4))
+    monkeypatch.setattr(scan, "chunk_rows", lambda device, width: 3)
+    leaders = maximise(space, acquisition)
+    torch.testing.assert_close(leaders.scores, exhaustive(space, acquisition, 1))
+    assert leaders.scored < 0.03 * space.size
+
+
+def test_a_penalty_bars_the_best_points(emulator):
+    space, acquisition = grid_of((15, 15, 15)), qfgp.QFEI(emulator, qfgp.Mean())
+    best = maximise(space, acquisition, 3)
+
+    def penalty(X):
+        return torch.where((X[:, None] == best.X[:2]).all(2).any(1), -torch.inf, 0.0)
+
+    assert torch.equal(maximise(space, acquisition, 1, penalty).X[0], best.X[2])
+
+
+@pytest.mark.parametrize("name", ["smooth", "paper", "rough", "noise-free"])
+def test_grid_products_equal_the_plain_posterior(fitted, name):
+    kriging, grid = fitted(name).model.kriging, grid_of((5, 6, 7))
+    parts = [([j], grid._points(torch.arange(grid._count([j])), [j])) for j in (2, 0)]
+    pairs, left = Pairs(kriging, parts), grid._points(torch.arange(6), [1])
+    X = (left[:, None] + pairs.right).flatten(0, 1)
+    mean, variance = kriging.moments(X)
+    slack = 1e-9 * float(kriging.signal.max())
+    torch.testing.assert_close(pairs.means(left).flatten(1).T, mean, rtol=1e-6, atol=1e-6)
+    torch.testing.assert_close(pairs.variances(left).flatten(1).T, variance, rtol=0, atol=slack)
+    coarse = Pairs(kriging.subset(torch.arange(20)), parts).variance_bounds(left)
+    assert (variance - slack <= coarse.flatten(1).T).all()
+
+    weights = torch.rand(len(mean.T), 1, 6, 35, generator=torch.Generator().manual_seed(0)).double()
+    sums = torch.stack([torch.block_diag(*one[0]) for one in weights])
+    expected = sums @ kriging.covariance(X, X)[0] @ sums.mT
+    found = pairs.covariance(left[None], weights)[:, 0]
+    torch.testing.assert_close(found, expected, rtol=1e-6, atol=100 * slack)
+
+
+@pytest.mark.parametrize("axis", [(0.0, 1.0), np.linspace(0, 1, 1000)])
+def test_refinement_reaches_the_best_of_a_fine_grid(emulator, axis):
+    acquisition = qfgp.QFEI(emulator, qfgp.Quantile(0.4))
+    space = qfgp.Box({"x1": axis, "x2": axis, "x3": axis})
+    found = maximise(space, acquisition).scores[0]
+    assert found >= maximise(grid_of((50, 50, 50)), acquisition).scores[0] - 0.02
