@@ -1,6 +1,6 @@
 """Emulation error and band coverage, beside four peers.
 
-python benchmarks/accuracy.py SIR2d.mat [--splits 10] [--processes 2]
+python benchmarks/accuracy.py SIR2d.mat [--splits 5] [--sir-splits 10] [--processes 2]
 """
 
 import argparse
@@ -42,11 +42,12 @@ def measure(job: tuple[Case, int, str]) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sir", help="the path of UQLab's SIR2d.mat")
-    parser.add_argument("--splits", type=int, default=10)
+    parser.add_argument("--splits", type=int, default=5)
+    parser.add_argument("--sir-splits", type=int, default=10)
     parser.add_argument("--processes", type=int, default=2)
     args = parser.parse_args()
-    # SIR has one data set with one draw per input, so there is nothing to repeat.
-    splits = {case: 1 if case == ("sir", 500, 1) else args.splits for case in CASES}
+    splits = {case: args.sir_splits if case[0] == "sir" else args.splits for case in CASES}
+    splits["sir", 500, 1] = 1  # there is one such data set, so nothing to repeat
     jobs = [(case, seed, args.sir) for case in CASES for seed in range(splits[case])]
     results = spread(measure, jobs, args.processes)
 
@@ -64,7 +65,7 @@ def main() -> None:
             f"{errors['qfgp'] / errors['hetGPy']:.3f}",
             f"{np.mean(column(case, 'coverage')):.1%}",
         ])  # fmt: skip
-    print(f"{machine()}; median of {args.splits} splits\n")
+    print(f"{machine()}; median of {args.splits} splits, {args.sir_splits} for SIR\n")
     print_table(["Case", "qfgp", *PEERS, "÷ best peer", "÷ hetGPy", "95% bands cover"], rows)
     print(f"Mean coverage: {np.mean([np.mean(column(c, 'coverage')) for c in CASES]):.1%}")
     net = np.mean(column(("sir", 50, 10_000), "net coverage"))

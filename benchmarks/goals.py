@@ -7,6 +7,7 @@ difference is what the search adds. Truth is by enumeration of the risky problem
 """
 
 import argparse
+from functools import partial
 
 import numpy as np
 import torch
@@ -18,15 +19,14 @@ from qfgp.simulators import risky
 
 INITIAL, ITERATIONS, DRAWS = 24, 32, 1000
 POINTS = all_points(risky.inputs)
-FLOOR = 0.1
 ENVIRONMENT = {0.2: 0.5, 0.45: 0.2, 0.7: 0.3}  # the law of x2, where it cannot be chosen
 
 
-def constrained_loss(result: qfgp.Result) -> float:
+def constrained_loss(floor: float, result: qfgp.Result) -> float:
     """Regret in the median, plus any shortfall of the 5% quantile below its floor."""
     low, median = risky.quantile(POINTS, [0.05, 0.5]).T
     own_low, own_median = risky.quantile([result.x], [0.05, 0.5])[0]
-    return max(median[low >= FLOOR].max() - own_median, 0) + max(FLOOR - own_low, 0)
+    return max(median[low >= floor].max() - own_median, 0) + max(floor - own_low, 0)
 
 
 def pareto_loss(result: qfgp.Result) -> float:
@@ -54,10 +54,14 @@ def robust_loss(result: qfgp.Result) -> float:
 GRID, TAIL, MEDIAN = qfgp.Grid(risky.inputs), qfgp.Quantile(0.05), qfgp.Quantile(0.5)
 ROBUST = qfgp.Grid({"x1": risky.inputs["x1"]}, environment={"x2": ENVIRONMENT})
 GOALS = {
-    "Best median with a floor on the 5% quantile: regret plus shortfall": (
-        (GRID, MEDIAN, [qfgp.Constraint(TAIL, at_least=FLOOR)], 1),
-        constrained_loss,
-    ),
+    # At 0.1 the best hill is feasible at its top alone, and by a tenth of one call's noise.
+    **{
+        f"Best median with the 5% quantile ≥ {floor}: regret plus shortfall": (
+            (GRID, MEDIAN, [qfgp.Constraint(TAIL, at_least=floor)], 1),
+            partial(constrained_loss, floor),
+        )
+        for floor in (0, 0.1)
+    },
     "Pareto set of both: hypervolume missed": ((GRID, [TAIL, MEDIAN], [], 1), pareto_loss),
     "5% quantile with x2 random, half the calls: regret": ((ROBUST, TAIL, [], 2), robust_loss),
 }

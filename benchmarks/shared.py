@@ -53,7 +53,7 @@ def _one_thread() -> None:
 
 def spread(work: Callable[[Any], Any], jobs: Sequence[Any], processes: int) -> list[Any]:
     """Do the jobs on single-threaded processes, and return their results in order."""
-    bar = {"total": len(jobs), "file": sys.stderr, "disable": None}
+    bar = {"total": len(jobs), "file": sys.stderr, "mininterval": 5}
     if processes == 1:
         return list(tqdm(map(work, jobs), **bar))
     context = multiprocessing.get_context("spawn")

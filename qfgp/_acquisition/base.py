@@ -56,7 +56,7 @@ class Acquisition(AcquisitionFunction):
         if X.ndim < 2 or X.shape[-2:] != (1, self.width):
             raise InputError(
                 f"X has shape {tuple(X.shape)}; expected (batch, 1, {self.width}). Points are "
-                "scored one at a time; a batch of q is chosen in sequence, through X_pending."
+                "scored one at a time; for a batch of q, pass sequential=True to optimize_acqf."
             )
         points = X.reshape(-1, self.width).to(self.kriging.X)
         return self.score(points).view(X.shape[:-2] or (1,)).to(X.device)

@@ -42,8 +42,12 @@ class JointQFEI(Acquisition):
     def width(self) -> int:
         return super().width - len(self.environment.names)
 
-    def lead(self, X: Tensor) -> Tensor:
-        """Take the posterior means at X as the values to improve on; return the best rows."""
+    def lead(self, X: Tensor, wide: bool = False) -> Tensor:
+        """Take the posterior means at X as the values to improve on; return the best rows.
+
+        The hypervolume's reference point lies just behind the front, which favours filling it in.
+        With `wide` it lies well behind all of X, so that points far beyond its ends count too.
+        """
         self.belief = Belief(self.surrogate, self.kriging, self.environment)
         if not len(X):
             return X[:, 0].long()
@@ -60,6 +64,8 @@ class JointQFEI(Acquisition):
             self.origin = self.front.amin(0)
             self.unit = (self.front.amax(0) - self.origin + _MARGIN * overall).clamp(min=1e-100)
             reference = torch.full_like(self.origin, -_MARGIN)
+            if wide:
+                reference += (mean[:, :count].amin(0) - overall - self.origin) / self.unit
             scaled = (self.front - self.origin) / self.unit
             self.cells = FastNondominatedPartitioning(reference, scaled).get_hypercell_bounds()
             unit = SobolEngine(count).draw(_SAMPLES, dtype=torch.float64) + 0.5 / _SAMPLES

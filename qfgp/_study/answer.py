@@ -31,7 +31,8 @@ def answer(
     surrogate, space, goal = emulator._surrogate, settings.space, settings.goal
     belief = Belief(surrogate, surrogate.kriging, space._environment)
     X = group_rows(surrogate.kriging.X[:, : len(space.names)])[0]
-    X = X[space._snap(X)[1]]
+    inside = space._snap(X)[1]
+    X = X[inside]
     if not len(X):
         raise InputError("None of the inputs run so far lies in the space. Run more trials first.")
     mean, covariance = belief.moments(X, goal.rows)
@@ -39,7 +40,9 @@ def answer(
     rows, count = goal.feasible(mean).nonzero()[:, 0], len(goal.objectives)
     feasible, first = bool(len(rows)), 0
     if not feasible:
-        rows = chance.argmax()[None]
+        margins = mean[:, count:]
+        missed = margins.clamp(max=0) / margins.std(0, correction=0).clamp(min=1e-300)
+        rows = missed.sum(1).argmax()[None]
     elif count == 1:
         rows = rows[_ranking(belief, settings, X[rows], mean[rows, 0])]
         rows = rows[_distinct(X[rows] / surrogate.kriging.span[: X.shape[1]])]
@@ -79,6 +82,7 @@ def answer(
         pareto=tuple(choices) if count > 1 and feasible else (),
         runners_up=tuple(choices[1:]) if count == 1 else (),
         _settings=settings,
+        _outside=int((~inside).sum()),
     )
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -26,6 +27,9 @@ from qfgp._study.settings import Settings
 from qfgp._study.trial import Trial
 
 _SHORTLIST = 32  # the best by QFEI, among which the noise-aware score chooses
+_SURE = 0.9  # probability of being feasible
+_SETTLED = 1e-3  # the noise-aware gain over QFEI's, below which QFEI chooses
+_EXACT = 20  # this many equal draws at every input mark a simulator as deterministic
 _FINALISTS = 8  # inputs already run that join them
 
 
@@ -55,9 +59,13 @@ class Chooser:
     def decide(self) -> Decision:
         return self._linear() if is_linear(self.settings) else self._joint()
 
-    @property
+    @cached_property
     def _repeats(self) -> bool:
-        return METHODS[self.settings.method].noisy and not self.settings.options.shared_seed
+        """Whether running an input again can tell anything."""
+        seen = self.emulator._surrogate.observed
+        random = bool((seen.steps[:, -1] > seen.steps[:, 0]).any() or seen.counts.min() < _EXACT)
+        noisy = METHODS[self.settings.method].noisy
+        return noisy and random and not self.settings.options.shared_seed
 
     def _points(self, *states: str, whole: bool = False) -> Tensor:
         names = self.settings.names if whole else self.settings.space.names
@@ -130,23 +138,35 @@ class Chooser:
         x, n = leaders.X[0], self.sizes[0]
         if qfei.best is None:
             return Decision(x, n, math.inf, [])
-        if ahead:
-            x, n = self._look_ahead(qfei, leaders.X, finalists)
+        if ahead and self._surely_feasible(qfei, torch.stack([x, finalists[0]])):
+            x, n = self._look_ahead(qfei, leaders, finalists)
         return Decision(x, n, float(leaders.scores[0].exp()), finalists[:1].tolist())
 
-    def _look_ahead(self, qfei: QFEI, shortlist: Tensor, finalists: Tensor) -> tuple[Tensor, int]:
+    @staticmethod
+    def _surely_feasible(qfei: QFEI, X: Tensor) -> bool:
+        """Looking ahead values news of the objective alone, so it waits for the constraints."""
+        if not qfei.goal.constraints:
+            return True
+        means, variances = qfei.kriging.moments(X)
+        chance = qfei.goal.log_feasible(qfei.rows(means), variances @ qfei.loadings.square())
+        return bool(chance.min() > math.log(_SURE))
+
+    def _look_ahead(self, qfei: QFEI, leaders: Leaders, finalists: Tensor) -> tuple[Tensor, int]:
         """The point and size that improve the answer most for their cost."""
-        X = group_rows(torch.cat([finalists, shortlist]))[0]
+        plain = leaders.X[0], self.sizes[0]
+        X = group_rows(torch.cat([finalists, leaders.X]))[0]
         counts = X.new_tensor(self.sizes)
         # The answer is always an input that has been run, so a better one must be run first.
         rival = qfei.goal.incumbent(qfei.rows(qfei.kriging.mean(X))[len(finalists) :])
         incumbent = qfei.incumbent
         if len(X) == 1 or (rival is not None and incumbent is not None and rival > incumbent):
-            return shortlist[0], self.sizes[0]
+            return plain
         noisy = NoisyQFEI(self.emulator, qfei, X[0], X[1:], self.sizes[0])
         cost = (counts + self.settings.options.call_cost).log()
-        scores = noisy.by_count(X, counts) - cost[:, None] + self._avoid(False)(X)
-        size, row = divmod(int(scores.argmax()), len(X))
+        scores = noisy.by_count(X, counts) + self._avoid(False)(X)
+        if scores.max() < leaders.scores[0] + math.log(_SETTLED):
+            return plain  # no one run is likely to change the answer: confirm it, or explore
+        size, row = divmod(int((scores - cost[:, None]).argmax()), len(X))
         return X[row], self.sizes[size]
 
     def _joint(self) -> Decision:
@@ -155,7 +175,7 @@ class Chooser:
         self._expect_pending(acquisition)
         X = group_rows(self._points("complete", "pending"))[0]
         X = X[space._snap(X)[1]]
-        best = X[acquisition.lead(X)]
+        best = X[acquisition.lead(X, wide=len(self.trials) % 3 == 0)]
         leaders = self._search(acquisition, _FINALISTS, best)
         n, belief = self.sizes[0], acquisition.belief
         gain = math.inf if acquisition.front is None else float(leaders.scores[0].exp())

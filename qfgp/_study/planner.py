@@ -169,7 +169,7 @@ class Planner:
         if not self._ready(groups):
             failed = [trial for trial in trials if trial.state == "failed"]
             needed = self._method.fewest_inputs(len(self._settings.names))
-            message = f"The study has results at {len(groups)} inputs; an answer needs {needed}."
+            message = f"An answer needs results at {needed} inputs; the study has {len(groups)}."
             if failed:
                 raise SimulatorError(f"{message} {len(failed)} calls failed: {failed[-1].reason}")
             raise InputError(f"{message} Run more trials first.")

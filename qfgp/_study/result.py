@@ -2,7 +2,7 @@
 
 import html
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,7 @@ class Result:
 
     Attributes:
         x: The (d,) input, without environmental ones. For several objectives, the most balanced
-            point of `pareto`. If nothing is feasible, the input most likely to be.
+            point of `pareto`. If nothing is feasible, the input that comes nearest.
         value: The objective there; a tuple for several objectives.
         interval: Its 95% interval, (lower, upper); a tuple of them for several objectives.
         history: Every trial; `history.to_frame()` is a data frame.
@@ -74,7 +74,8 @@ class Result:
     stopped: str | None
     pareto: tuple[Choice, ...]
     runners_up: tuple[Choice, ...]
-    _settings: Settings = field()
+    _settings: Settings
+    _outside: int = 0  # inputs that were added, but are no points of the space
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -149,6 +150,9 @@ class Result:
         failed = sum(trial.state == "failed" for trial in self.history)
         calls = f"{len(done):,} with {sum(trial.n for trial in done):,} draws"
         lines.append(("Simulator calls", calls + (f"; {failed:,} failed" if failed else "")))
+        if self._outside:
+            words = f"{self._outside:,} of the inputs run; they inform the answer, but cannot be it"
+            lines.append(("Not in the space", words))
         if not self.exhaustive:
             lines.append(("Search", "not exhaustive: the space was sampled, then refined"))
         if self.stopped:

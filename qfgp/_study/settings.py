@@ -129,6 +129,12 @@ class Settings:
                 "method='paper' has one objective, a fixed number of replications and no "
                 "environment. Use method='auto'."
             )
+        runs = (self.space.size or math.inf) * len(self.space._environment.mass)
+        if runs < (fewest := METHODS[self.method].fewest_inputs(len(self.names))):
+            raise InputError(
+                f"space has too few points: {runs}; method={self.method!r} needs at least {fewest}. "
+                "Give its inputs more values."
+            )
         least = self.replications if isinstance(self.replications, int) else 2
         needed = max(self.n_initial, 2) * (least + self.options.call_cost)
         if self.max_draws is not None and self.max_draws < needed:

@@ -171,3 +171,46 @@ def test_no_global_setting_is_changed():
 def test_bad_settings_are_refused_with_the_cause(settings, words):
     with pytest.raises(qfgp.InputError, match=words):
         qfgp.Study(TOY, MEDIAN, **settings)
+
+
+def test_a_space_too_small_to_emulate_is_refused_before_any_call():
+    with pytest.raises(qfgp.InputError, match="too few points"):
+        qfgp.Study(qfgp.Grid({"a": [0.5]}), MEDIAN)
+
+
+def test_a_deterministic_simulator_is_never_run_twice():
+    result = qfgp.optimize(
+        lambda x, n, seed: np.full(n, hill(x, 1, 0)[0]), FEW, MEDIAN, n_initial=4
+    )
+    assert len(set(inputs(result.history))) == len(result.history) == 9
+    assert result.x[0] == 0.5
+
+
+def test_a_settled_answer_is_confirmed():
+    result = qfgp.optimize(hill, FEW, MEDIAN, n_initial=9, n_iterations=10, replications=20_000)
+    assert inputs(result.history[-5:]) == [(0.5,)] * 5
+
+
+def test_calls_are_not_spent_on_plainly_infeasible_points():
+    def risky_slope(x, n, seed):
+        return np.random.default_rng(seed).normal(2 - 4 * (x[0] - 0.8) ** 2, 0.2 + 1.5 * x[0], n)
+
+    limit = qfgp.Constraint(qfgp.Probability(below=0), at_most=0.05)
+    space = qfgp.Grid({"x": np.linspace(0, 1, 21)})
+    result = qfgp.optimize(risky_slope, space, MEDIAN, constraints=[limit], n_iterations=15)
+    assert np.mean([trial.x[0] > 0.75 for trial in result.history[10:]]) < 0.3
+
+
+def test_with_nothing_feasible_the_answer_misses_by_least():
+    def slope(x, n, seed):
+        return np.random.default_rng(seed).normal(x[0], 0.1 + x[0], n)
+
+    limit = qfgp.Constraint(qfgp.Mean(), at_most=-0.5)
+    assert qfgp.optimize(slope, FEW, MEDIAN, constraints=[limit], n_iterations=2).x[0] == 0
+
+
+def test_the_result_mentions_added_runs_outside_the_space():
+    study, X = qfgp.Study(FEW, MEDIAN), [0, 0.25, 0.49, 1]
+    study.add(X, [hill([x], 300, i) for i, x in enumerate(X)])
+    assert study.result().x[0] == 0.25
+    assert "Not in the space" in str(study.result())

@@ -131,7 +131,7 @@ def test_quantile_shapes_and_kinds(simulator):
         ([[0.05, -0.2]], 0.5, "x2 is -0.2"),
         ([[0.05, 0.2]], [0.5, 1.0], "strictly between 0 and 1"),
         ([[0.05, 0.2]], [[0.5]], "a number or a vector"),
-        ([[0.05, 0.2]], np.nan, "levels holds 1 NaN"),
+        ([[0.05, 0.2]], np.nan, "levels is nan"),
     ],
 )
 def test_quantile_refuses_bad_arguments(X, levels, message):
