@@ -52,7 +52,7 @@ class Predictor:
         return self._surrogate.curves(self._surrogate.kriging.mean(points))
 
     def _at(self, curves: Tensor, levels: Tensor) -> Tensor:
-        return self._surrogate.support.settle(self._surrogate.grid.dense.at(curves, levels))
+        return self._surrogate.settle(self._surrogate.grid.dense.at(curves, levels))
 
     def _levels(self, levels: Any) -> tuple[Tensor, bool]:
         p, scalar = as_levels("levels", levels, self._device)
@@ -80,7 +80,7 @@ class Predictor:
             means, variances = surrogate.kriging.moments(points)
             centre = surrogate.support.clip(surrogate.grid.dense.at(surrogate.curves(means), p))
             half = reach * surrogate.variance(means, variances, weights).sqrt()
-            return surrogate.support.settle(torch.stack([centre - half, centre + half], 1))
+            return torch.stack([surrogate.settle(centre + s * half, s) for s in (-1, 1)], 1)
 
         result = self._over(X, ends, weights.numel() // 8)
         result = result[..., 0] if scalar else result
@@ -140,7 +140,8 @@ class Predictor:
 
         def answer(points: Tensor) -> Tensor:
             p = torch.rand(len(points), count, dtype=torch.float64, generator=generator)
-            return self._at(self._curves(points), p.clamp(min=2.0**-53).to(points.device))
+            values = self._at(self._curves(points), p.clamp(min=2.0**-53).to(points.device))
+            return self._surrogate.support.settle(values)
 
         return self._over(X, answer, count)
 

@@ -17,6 +17,7 @@ from qfgp._quantiles.noise import draw_variance, steady_slopes
 from qfgp._quantiles.support import Support
 
 _SNAP = 1.5  # typical errors within which a prediction is taken to be on an atom
+_FINE_LATTICE = 0.05  # a step below this share of the output's deviation is not rounded to
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +100,22 @@ class Surrogate:
         if not self.common:
             return torch.zeros_like(curves)
         return steady_slopes(curves, self.grid, 1 / self.common) * self.common**0.5
+
+    @cached_property
+    def _rounds(self) -> bool:
+        spread = distribution.moments(self.observed.curves, self.grid)[1].median()
+        return bool(self.support.step > _FINE_LATTICE * spread)
+
+    def settle(self, quantiles: Tensor, side: Tensor | float = 0.0) -> Tensor:
+        """Spread-out quantiles as they are reported; `side` is -1 or 1 for an interval's ends.
+
+        On a fine lattice rounding would only add error. An interval then takes in the half step
+        by which the true, rounded quantile may differ.
+        """
+        support = self.support
+        if self._rounds:
+            return support.settle(quantiles)
+        return (quantiles + side * support.step / 2).clamp(support.lower, support.upper)
 
     def on_lattice(self, objective: Objective) -> Objective:
         """The objective that asks the same of the spread-out output as this does of the real."""

@@ -148,7 +148,7 @@ class Product(Space):
             middle = points.new_full((len(points), len(self._environment.names)), 0.5)
             yield from fresh(torch.cat([points, middle], 1))
         if not seen:
-            raise InputError(f"where refuses all the points tried; expected it to allow some.")
+            raise InputError("where refuses all the points tried; expected it to allow some.")
 
     def _fingerprint(self) -> str | None:
         """A digest of what `where` says of fixed points, since a function cannot be stored."""

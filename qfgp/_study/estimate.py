@@ -45,7 +45,7 @@ def estimate(belief: Belief, objective: Objective, X: Tensor, method: str) -> Es
         table[:, 2].clamp_(min=mean)
     elif isinstance(objective, Quantile):
         cautions.check_levels(surrogate, mean.new_tensor([objective.p]))
-        table = surrogate.support.settle(table)
+        table = surrogate.settle(table, table.new_tensor([0, -1, 1]))
     else:
         table = table.clamp(surrogate.support.lower, surrogate.support.upper)
     rows = table.tolist()

@@ -105,7 +105,7 @@ class Result:
         surrogate = belief.surrogate
         cautions.check_levels(surrogate, p)
         found = mixture.quantile(belief.curves(self._point), belief.mass, surrogate.grid.dense, p)
-        values = surrogate.support.settle(found)[0].cpu().numpy()
+        values = surrogate.settle(found)[0].cpu().numpy()
         return float(values[0]) if scalar else values
 
     def _inputs(self, x: np.ndarray) -> dict[str, float]:

@@ -132,7 +132,7 @@ class Settings:
         runs = (self.space.size or math.inf) * len(self.space._environment.mass)
         if runs < (fewest := METHODS[self.method].fewest_inputs(len(self.names))):
             raise InputError(
-                f"space has too few points: {runs}; method={self.method!r} needs at least {fewest}. "
+                f"space has too few points: {runs}; method={self.method!r} needs {fewest}. "
                 "Give its inputs more values."
             )
         least = self.replications if isinstance(self.replications, int) else 2

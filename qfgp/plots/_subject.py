@@ -116,7 +116,7 @@ class View:
         belief, surrogate = self.belief, self.surrogate
         curves, p = belief.curves(self.tensor(X)), self.tensor(levels)
         found = mixture.quantile(curves, belief.mass, surrogate.grid.dense, p)
-        return array(surrogate.support.settle(found))
+        return array(surrogate.settle(found))
 
     def band(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Levels (P,), and the ends (m, P) of the 95% interval of each quantile."""
