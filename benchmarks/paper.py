@@ -1,10 +1,10 @@
 """The paper's experiments with method="paper", and its figures beside ours.
 
-python benchmarks/paper.py [--toy-repeats 30] [--maintenance-repeats 50]
+python benchmarks/paper.py [--toy-repeats 30] [--maintenance-repeats 50 50]
 
 As in the paper, every candidate is simulated once with 10^4 draws. Those runs are both the truth
 and what the optimiser sees. Each experiment is done with one seed shared by all inputs, and with
-independent seeds.
+independent seeds. The toy's ranks depend much on its table of runs, so each repeat has its own.
 """
 
 import argparse
@@ -22,13 +22,16 @@ SEEDS = {"shared seed": True, "independent seeds": False}
 
 
 @lru_cache(maxsize=1)
-def world(problem: str, shared: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def world(problem: str, shared: bool, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The candidates, their draws, and their empirical 40% quantiles."""
-    rng, simulator = np.random.default_rng(0), toy if problem == "toy" else maintenance
+    rng, simulator = (
+        np.random.default_rng(seed and [seed, 1]),
+        toy if problem == "toy" else maintenance,
+    )
     X = all_points(simulator.inputs)
     X = X if problem == "toy" else rng.permutation(X)[:5000]
     if shared:
-        draws = np.array([simulator(x, DRAWS, 0) for x in X])
+        draws = np.array([simulator(x, DRAWS, seed) for x in X])
     else:
         draws = simulate(simulator, X, DRAWS, rng)
     return X, draws, np.quantile(draws, P, axis=1, method="hazen")
@@ -59,7 +62,7 @@ def emulation(job: tuple[bool, int]) -> list[float]:
 def search(job: tuple[str, bool, int]) -> list[int]:
     """The ranks of the best initial point, of direct optimisation, and of QFEI's answer."""
     problem, shared, seed = job
-    X, draws, values = world(problem, shared)
+    X, draws, values = world(problem, shared, seed if problem == "toy" else 0)
     k, initial, iterations = (4, 150, 20) if problem == "toy" else (5, 200, 50)
     row = {tuple(x): i for i, x in enumerate(X)}
     start = np.random.default_rng(seed).permutation(np.argsort(-values)[1:])[:initial]
@@ -74,12 +77,12 @@ def search(job: tuple[str, bool, int]) -> list[int]:
     return [1 + int((values > value).sum()) for value in found]
 
 
-def report_ranks(problem: str, repeats: int, processes: int, printed: list[str]) -> None:
+def report_ranks(problem: str, counts: list[int], processes: int, printed: list[str]) -> None:
     columns = []
-    jobs = [(problem, shared, seed) for shared in SEEDS.values() for seed in range(repeats)]
-    ranks = np.array(spread(search, jobs, processes)).reshape(len(SEEDS), repeats, 3)
-    for name, (start, direct, answer) in zip(SEEDS, ranks.transpose(0, 2, 1), strict=True):
-        print(f"{problem}, {name}, the rank of each QFEI answer: {answer.tolist()}")
+    for (name, shared), repeats in zip(SEEDS.items(), counts, strict=True):
+        jobs = [(problem, shared, seed) for seed in range(repeats)]
+        start, direct, answer = np.transpose(spread(search, jobs, processes))
+        print(f"{problem}, {name}, the rank of each QFEI answer: {answer.tolist()}", flush=True)
         columns.append([
             *(f"{np.median(part):g}" for part in (start, direct, answer)),
             *(f"{(answer <= top).sum()} of {repeats}" for top in (1, 2, 5)),
@@ -92,7 +95,9 @@ def report_ranks(problem: str, repeats: int, processes: int, printed: list[str])
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--toy-repeats", type=int, default=30)
-    parser.add_argument("--maintenance-repeats", type=int, default=50)
+    parser.add_argument(
+        "--maintenance-repeats", type=int, nargs=2, default=[50, 50], help="shared, independent"
+    )
     parser.add_argument("--processes", type=int, default=2)
     args = parser.parse_args()
     print(machine(), end="\n\n")
@@ -104,7 +109,7 @@ def main() -> None:
     header = ["Toy, k = 4, median of 10 designs", "Paper", *SEEDS]
     print_table(header, zip(titles, printed, *columns, strict=True))
     printed = ["–", "poor", "1", "22 of 30", "30 of 30", "30 of 30"]
-    report_ranks("toy", args.toy_repeats, args.processes, printed)
+    report_ranks("toy", [args.toy_repeats] * 2, args.processes, printed)
     printed = ["–", "poor", "–", "–", "–", "50 of 50"]
     report_ranks("maintenance", args.maintenance_repeats, args.processes, printed)
 

@@ -43,10 +43,18 @@ def run(job: Job) -> dict[str, Any]:
     }
 
 
+def print_ratio(pair: tuple[str, str], regrets: np.ndarray) -> None:
+    """The geometric mean of two methods' ratio, over the problems where neither has no regret."""
+    both = regrets[(regrets > 0).all(1)]
+    mean = np.exp(np.log(both[:, 0] / both[:, 1]).mean()) if len(both) else np.nan
+    each = ", ".join(f"{a / b:.2f}" if b else f"{a:.2g} / 0" for a, b in regrets)
+    print(f"{pair[0]} over {pair[1]}: geometric mean {mean:.2f} on {len(both)} problems ({each})")
+
+
 def report(runs: list[dict[str, Any]]) -> None:
     """Print regrets with standard errors, the ratios and the intervals' coverage."""
     methods = [method for method in METHODS if any(r["method"] == method for r in runs)]
-    rows, ratios, covered = [], {"BoTorch": [], "batches of 4": []}, {}
+    rows, finals, covered = [], [], {}
     for name in dict.fromkeys(r["problem"] for r in runs):
         problem, own = PROBLEMS[name], [r for r in runs if r["problem"] == name]
         optimum = problem.optimum([np.array(r["x"][-1]) for r in own])
@@ -59,18 +67,14 @@ def report(runs: list[dict[str, Any]]) -> None:
             }
             label = [name, f"{problem.draws:,}", f"{problem.initial} + {calls}"]
             rows.append([*label, *(mean_and_error(regret[method]) for method in methods)])
-        for method in ratios.keys() & set(methods):
-            ratios[method].append(regret["qfgp"].mean() / regret[method].mean())
-        ours = [(r["interval"], problem.truth(r["x"][-1])) for r in own if r["method"] == "qfgp"]
-        covered[name] = [low <= truth <= high for (low, high), truth in ours]
+        finals.append({method: values.mean() for method, values in regret.items()})
+        ours = [r for r in own if r["method"] == "qfgp"]
+        covered[name] = [problem.covers(r["interval"], r["x"][-1], optimum) for r in ours]
     print(f"{machine()}; {len({r['seed'] for r in runs})} seeds; mean regret ± standard error\n")
     print_table(["Problem", "Draws", "Calls", *methods], rows)
-    for method, values in ratios.items():
-        if values:
-            each = ", ".join(f"{value:.2f}" for value in values)
-            print(
-                f"qfgp over {method}: geometric mean {np.exp(np.log(values).mean()):.2f} ({each})"
-            )
+    for pair in (("qfgp", "BoTorch"), ("batches of 4", "qfgp")):
+        if set(pair) <= set(methods):
+            print_ratio(pair, np.array([[final[method] for method in pair] for final in finals]))
     each = ", ".join(f"{np.mean(hits):.0%}" for hits in covered.values())
     print(f"The answer's interval covers {np.concatenate([*covered.values()]).mean():.1%} ({each})")
 

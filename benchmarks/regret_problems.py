@@ -64,6 +64,13 @@ def simulated_quantile(simulator: Any, x: tuple[float, ...], p: float) -> float:
     return float(np.quantile(simulator(np.array(x), _TRUTH_DRAWS, _TRUTH_SEED), p))
 
 
+@cache
+def _level_error(simulator: Any, x: tuple[float, ...], p: float) -> float:
+    """The error of `simulated_quantile` at x, which near plans share; from 16 times the draws."""
+    runs = [simulator(np.array(x), _TRUTH_DRAWS // 10, _TRUTH_SEED + 1 + i) for i in range(160)]
+    return simulated_quantile(simulator, x, p) - float(np.quantile(runs, p))
+
+
 @dataclass(frozen=True)
 class Problem:
     simulator: Any
@@ -104,6 +111,13 @@ class Problem:
             if (found == best).all():
                 return found
             best = found
+
+    def covers(self, interval: Any, x: np.ndarray, optimum: np.ndarray) -> bool:
+        """Whether the interval holds the truth at x, which needs its level, not just its rank."""
+        truth = self.truth(x)
+        if not hasattr(self.simulator, "quantile"):
+            truth -= _level_error(self.simulator, tuple(optimum), self.p)
+        return interval[0] <= truth <= interval[1]
 
     def regrets(self, answers: Any, optimum: np.ndarray) -> np.ndarray:
         return np.array([self.sign * (self.truth(optimum) - self.truth(x)) for x in answers])

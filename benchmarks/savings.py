@@ -53,13 +53,15 @@ def main() -> None:
         (MAINTENANCE, args.seeds),
         (FLEET, args.fleet_seeds),
     ):
+        if not seeds:
+            continue
         titles = [title for title, setup in EXPERIMENTS.items() if setup[0] is problem]
         found = spread(run, [(t, seed) for t in titles for seed in range(seeds)], args.processes)
         optimum = problem.optimum([x for x, _ in found])
         for i, title in enumerate(titles):
             own = found[i * seeds : (i + 1) * seeds]
             regret = problem.regrets([x for x, _ in own], optimum)
-            covered = sum(low <= problem.truth(x) <= high for x, (low, high) in own)
+            covered = sum(problem.covers(interval, x, optimum) for x, interval in own)
             counts = (f"{count} of {seeds}" for count in ((regret == 0).sum(), covered))
             rows.append([title, f"{problem.truth(optimum):.4g}", mean_and_error(regret), *counts])
     print(machine(), end="\n\n")

@@ -10,6 +10,10 @@ from qfgp._errors import InputError
 
 Device = str | torch.device | None
 
+# glibc hands freed memory back to the system until it has seen one large block freed, and every
+# chunk then pays for fresh pages: half the time of a scan. This block is never touched.
+torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
+
 
 def resolve_device(device: Device) -> torch.device:
     """Return the named device (the CPU for None), or say why it cannot be used."""

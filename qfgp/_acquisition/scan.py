@@ -41,7 +41,7 @@ class Slab:
     size: int
     points: Callable[[Tensor], Tensor]
     means: Moments
-    variances: Moments
+    variances: Moments | None  # if computing them all costs less per candidate than a few
     variance_bounds: Moments  # no less than the variances; for GPs with few training inputs
 
 
@@ -86,7 +86,7 @@ def list_slabs(space: Candidates, kriging: Kriging) -> Iterator[Slab]:
             size=len(part),
             points=lambda index: part[index],
             means=lambda gps: gps.mean(part).T,
-            variances=lambda gps: gps.moments(part)[1].T,
+            variances=None,
             variance_bounds=lambda gps: gps.moments(part)[1].T,
         )
 
@@ -138,7 +138,7 @@ class _Scan:
         bound[likely] = -torch.inf
 
         rows = (bound > self.cut()).nonzero()[:, 0]
-        if len(rows) > _COARSE_FAILED * slab.size:
+        if slab.variances is not None and len(rows) > _COARSE_FAILED * slab.size:
             variance = slab.variances(self.given(_FINE))[:, rows].T
             bound = acquisition.bound(mean[rows], variance @ self.squares)
             if (bound > self.cut()).sum() > _FINE_FAILED * slab.size:

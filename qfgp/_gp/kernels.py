@@ -20,7 +20,8 @@ _FAR = 1e3  # in input ranges; nothing correlates beyond it, and nothing overflo
 
 def _distances(A: Tensor, B: Tensor) -> Tensor:
     """(d, m, n) distances along each input."""
-    return (A.T[:, :, None] - B.T[:, None, :]).abs().clamp(max=_FAR)
+    gaps = A.T.contiguous()[:, :, None] - B.T.contiguous()[:, None, :]
+    return gaps.abs().clamp(max=_FAR) if gaps.requires_grad else gaps.abs_().clamp_(max=_FAR)
 
 
 def correlation(kernel: str, lengthscale: Tensor, A: Tensor, B: Tensor) -> Tensor:
@@ -31,7 +32,7 @@ def correlation(kernel: str, lengthscale: Tensor, A: Tensor, B: Tensor) -> Tenso
     if kernel == "rbf":
         # The floor keeps later products clear of subnormal numbers, which are slow.
         return ((-rate.square() / 2) @ distance.square()).clamp(min=-300).exp().view(shape)
-    result = (-rate @ distance).exp()
+    result = (-rate @ distance).exp_()
     for a, gap in zip(rate.T[:, :, None], distance, strict=True):
         if kernel == "matern52":
             growth = torch.cat([a, a.square() / 3], 1) @ torch.stack([gap, gap.square()])

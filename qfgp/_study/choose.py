@@ -27,10 +27,10 @@ from qfgp._study.settings import Settings
 from qfgp._study.trial import Trial
 
 _SHORTLIST = 32  # the best by QFEI, among which the noise-aware score chooses
+_FINALISTS = 8  # inputs already run that join them
 _SURE = 0.9  # probability of being feasible
 _SETTLED = 1e-3  # the noise-aware gain over QFEI's, below which QFEI chooses
 _EXACT = 20  # this many equal draws at every input mark a simulator as deterministic
-_FINALISTS = 8  # inputs already run that join them
 
 
 def is_linear(settings: Settings) -> bool:
