@@ -23,14 +23,14 @@ if _TYPE_CHECKING:
     from qfgp._emulator.emulator import QuantileEmulator
     from qfgp._objectives import Constraint, CVaR, Mean, Probability, Quantile
     from qfgp._report import write_report
+    from qfgp._results.direct import optimize_emulator
+    from qfgp._results.result import Result
+    from qfgp._search.settings import Options
     from qfgp._spaces.box import Box
     from qfgp._spaces.candidates import Candidates
     from qfgp._spaces.grid import Grid
-    from qfgp._study.direct import optimize_emulator
-    from qfgp._study.result import Result
-    from qfgp._study.settings import Options
+    from qfgp._storage.trial import Trial
     from qfgp._study.study import Study, optimize
-    from qfgp._study.trial import Trial
 
 __version__ = "0.1.0"
 
@@ -72,13 +72,13 @@ _HOMES = {
     "Box": "_spaces.box",
     "Candidates": "_spaces.candidates",
     "Grid": "_spaces.grid",
-    "Result": "_study.result",
-    "Options": "_study.settings",
+    "Result": "_results.result",
+    "Options": "_search.settings",
     "Study": "_study.study",
     "optimize": "_study.study",
-    "optimize_emulator": "_study.direct",
+    "optimize_emulator": "_results.direct",
     "write_report": "_report",
-    "Trial": "_study.trial",
+    "Trial": "_storage.trial",
 }
 _MODULES = ("plots", "simulators")
 

@@ -36,11 +36,11 @@ RUNS = {
         kinds = [trial.kind for trial in result.history if trial.state == "complete"]
         assert kinds == ["added"] * 25 + ["search"] * 8
         from qfgp._cli import main
-        from qfgp._cli.declared import declared_cluster
-        from qfgp._cli.studyfile import StudyFile
+        from qfgp._config.study import declared_cluster
+        from qfgp._config.file import Config
         from pathlib import Path
         assert main(["ask", "study.toml"]) == 0  # the study file that the text shows
-        assert declared_cluster(StudyFile.read(Path("study.toml")), None).jobs == 8
+        assert declared_cluster(Config.read(Path("study.toml")), None).jobs == 8
         """,
         2,
     ),

@@ -1,0 +1,1 @@
+"""QFEI and its relatives, and the searches that maximise them."""

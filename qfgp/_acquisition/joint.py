@@ -5,10 +5,10 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from qfgp._acquisition.base import Acquisition
-from qfgp._acquisition.belief import Belief
 from qfgp._acquisition.goal import Goal
 from qfgp._acquisition.improvement import log_expected_improvement
 from qfgp._emulator.emulator import QuantileEmulator
+from qfgp._emulator.forecast import Belief
 from qfgp._runtime import chunk_rows, quiet_imports
 from qfgp._spaces.environment import Environment
 

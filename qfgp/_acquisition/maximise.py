@@ -4,16 +4,16 @@ import torch
 from torch import Tensor
 
 from qfgp._acquisition.base import Acquisition
-from qfgp._acquisition.leaders import Leaders, Penalty
 from qfgp._acquisition.qfei import LinearAcquisition
 from qfgp._acquisition.refine import polish, refine
 from qfgp._acquisition.scan import scan
+from qfgp._acquisition.shortlist import Penalty, Shortlist
 from qfgp._spaces.candidates import Candidates
 from qfgp._spaces.grid import MAX_EXHAUSTIVE, Grid
 from qfgp._spaces.space import Product, Space
 
 _FEW = 2048  # candidates that cost less to score than to bound
-_MANY = 10**6  # beyond this, the scan prunes more if a local search first finds it good leaders
+_MANY = 10**6  # beyond this, the scan prunes more if a local search first finds it good shortlist
 _SAMPLES = 1024
 
 
@@ -32,22 +32,22 @@ def maximise(
     penalty: Penalty | None = None,
     known: Tensor | None = None,
     seed: int = 0,
-) -> Leaders:
+) -> Shortlist:
     """Find the `count` best points. `known` ones (m, d) and `seed` start an inexact search."""
     device, linear = acquisition.kriging.X.device, isinstance(acquisition, LinearAcquisition)
     if isinstance(space, Candidates) and linear and space.size > _FEW:
         space = space._grid or space
-    leaders = Leaders(space, acquisition, count, penalty)
+    shortlist = Shortlist(space, acquisition, count, penalty)
     exhaustive = is_exhaustive(space, linear)
     if isinstance(space, Product) and (not exhaustive or (space.size or 0) > _MANY):
         samples = _SAMPLES if linear else _SAMPLES // 2
-        refine(space, leaders, leaders.X if known is None else known, seed, samples)
+        refine(space, shortlist, shortlist.X if known is None else known, seed, samples)
         if linear:
-            polish(space, leaders)
+            polish(space, shortlist)
     if exhaustive and isinstance(space, Grid | Candidates):
         if isinstance(acquisition, LinearAcquisition) and space.size > _FEW:
-            scan(space, acquisition, leaders)
+            scan(space, acquisition, shortlist)
         else:
             for X in space._listed():
-                leaders.offer(X.to(device))
-    return leaders
+                shortlist.offer(X.to(device))
+    return shortlist

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from qfgp._acquisition.leaders import Leaders
+from qfgp._acquisition.shortlist import Shortlist
 from qfgp._runtime import quiet_imports
 from qfgp._spaces.space import Product
 
@@ -19,7 +19,7 @@ _ROUNDS = 12
 _MAX_SAMPLES = 2**20  # drawn in search of feasible ones
 
 
-def refine(space: Product, leaders: Leaders, known: Tensor, seed: int, samples: int) -> None:
+def refine(space: Product, shortlist: Shortlist, known: Tensor, seed: int, samples: int) -> None:
     """Sample the space, then climb from the best samples and the best `known` points (m, d).
 
     The climb is a pattern search in the unit cube, which serves discrete inputs and `where=`.
@@ -35,7 +35,7 @@ def refine(space: Product, leaders: Leaders, known: Tensor, seed: int, samples: 
         size *= 8
     starts, heights = [], []
     for points, count in ((X, _STARTS - 2), (known, 2)):
-        scores, rows = leaders.offer(points).topk(min(count, len(points)))
+        scores, rows = shortlist.offer(points).topk(min(count, len(points)))
         starts.append(points[rows])
         heights.append(scores)
     X, height = torch.cat(starts), torch.cat(heights)
@@ -52,11 +52,11 @@ def refine(space: Product, leaders: Leaders, known: Tensor, seed: int, samples: 
         oblique = torch.randn(len(X), d + 2, d, dtype=torch.float64, generator=generator).to(device)
         moves = torch.cat([axes * step, -axes * step, oblique * step / 2], 1)
         tried = space._from_unit((unit + moves).clamp(0, 1).flatten(0, 1))
-        scores = leaders.offer(tried).view(len(X), -1)
+        scores = shortlist.offer(tried).view(len(X), -1)
         # All the single moves that helped, made at once, often help more.
         helped = (scores[:, : 2 * d, None] > height[:, None, None]) * moves[:, : 2 * d]
         combined = space._from_unit((unit[:, 0] + helped.sum(1)).clamp(0, 1))
-        scores = torch.cat([scores, leaders.offer(combined)[:, None]], 1)
+        scores = torch.cat([scores, shortlist.offer(combined)[:, None]], 1)
         tried = torch.cat([tried.view(len(X), -1, d), combined[:, None]], 1)
         best, index = scores.max(1)
         better = best > height
@@ -66,12 +66,12 @@ def refine(space: Product, leaders: Leaders, known: Tensor, seed: int, samples: 
         X, height, radius = X[going], best.maximum(height)[going], radius[going]
 
 
-def polish(space: Product, leaders: Leaders) -> None:
+def polish(space: Product, shortlist: Shortlist) -> None:
     """Follow the gradient in the leader's continuous inputs, with BoTorch's L-BFGS-B."""
     free = [j for j, axis in enumerate(space._axes) if axis.size is None]
-    if not free or not len(leaders.X):
+    if not free or not len(shortlist.X):
         return
-    start = leaders.X[:1]
+    start = shortlist.X[:1]
     low, high = space._extent.to(start.device)[:, free]
 
     def place(unit: Tensor) -> Tensor:
@@ -80,14 +80,14 @@ def polish(space: Product, leaders: Leaders) -> None:
         return X
 
     # BoTorch warns of a line search that stalls, whatever the filters, so record and drop that.
-    # It is harmless here: the end point must still beat the leaders.
+    # It is harmless here: the end point must still beat the shortlist.
     with warnings.catch_warnings(record=True), torch.enable_grad():
         warnings.simplefilter("ignore", OptimizationWarning)
         unit, _ = gen_candidates_scipy(
             ((start[:, free] - low) / (high - low))[:, None],
-            lambda unit: leaders.acquisition.score(place(unit)),  # type: ignore[arg-type]
+            lambda unit: shortlist.acquisition.score(place(unit)),  # type: ignore[arg-type]
             lower_bounds=0.0,
             upper_bounds=1.0,
             options={"maxiter": 15, "factr": 1e11},
         )
-    leaders.offer(space._nearest(place(unit.detach())))
+    shortlist.offer(space._nearest(place(unit.detach())))

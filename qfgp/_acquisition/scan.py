@@ -3,7 +3,7 @@
 QFEI rises with the variance, and the variance given a subset of the training inputs is no less
 than the true one. The exact mean with that variance therefore bounds the score from above. The
 scan takes bounds for a slab of candidates, scores the most promising exactly, and drops all whose
-bound cannot beat the leaders; a second bound, from a larger subset, thins what is left. Values are
+bound cannot beat the best; a second bound, from a larger subset, thins what is left. Values are
 read back from the device a few times per slab, which on a GPU holds tens of millions of
 candidates, and never per chunk.
 """
@@ -15,8 +15,8 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from qfgp._acquisition.leaders import Leaders
 from qfgp._acquisition.qfei import LinearAcquisition
+from qfgp._acquisition.shortlist import Shortlist
 from qfgp._gp.kriging import Kriging
 from qfgp._gp.products import Pairs
 from qfgp._runtime import chunk_rows
@@ -110,8 +110,8 @@ def informative_rows(kriging: Kriging, importance: Tensor) -> Iterator[Tensor]:
 
 
 class _Scan:
-    def __init__(self, acquisition: LinearAcquisition, leaders: Leaders) -> None:
-        self.acquisition, self.leaders = acquisition, leaders
+    def __init__(self, acquisition: LinearAcquisition, shortlist: Shortlist) -> None:
+        self.acquisition, self.shortlist = acquisition, shortlist
         self.kriging, self.squares = acquisition.kriging, acquisition.loadings.square()
         self.order = informative_rows(self.kriging, self.squares[:, 0])
         self.rows: list[Tensor] = []
@@ -125,8 +125,8 @@ class _Scan:
         return self.subsets[count]
 
     def cut(self) -> float:
-        """What a bound must exceed for its candidate to beat the leaders by more than rounding."""
-        threshold = self.leaders.threshold
+        """What a bound must exceed for its candidate to beat the best by more than rounding."""
+        threshold = self.shortlist.threshold
         return max(threshold * (1 + (_ROUNDING if threshold > 0 else -_ROUNDING)), -1e308)
 
     def take(self, slab: Slab) -> None:
@@ -134,7 +134,7 @@ class _Scan:
         mean = acquisition.rows(slab.means(self.kriging).T)
         bound = acquisition.bound(mean, slab.variance_bounds(self.given(_COARSE)).T @ self.squares)
         likely = mean[:, 0].topk(min(_FIRST_BATCH, slab.size)).indices
-        self.leaders.offer(slab.points(likely[bound[likely] > self.cut()]))
+        self.shortlist.offer(slab.points(likely[bound[likely] > self.cut()]))
         bound[likely] = -torch.inf
 
         rows = (bound > self.cut()).nonzero()[:, 0]
@@ -153,13 +153,13 @@ class _Scan:
         ranked, order = bound.sort(descending=True, stable=True)
         start, size = 0, _FIRST_BATCH
         while start < (stop := min(start + size, int((ranked > self.cut()).sum()))):
-            self.leaders.offer(slab.points(rows[order[start:stop]]))
+            self.shortlist.offer(slab.points(rows[order[start:stop]]))
             start, size = stop, min(4 * size, _LAST_BATCH)
 
 
-def scan(space: Grid | Candidates, acquisition: LinearAcquisition, leaders: Leaders) -> None:
-    """Offer `leaders` every candidate that could join them."""
-    state, kriging = _Scan(acquisition, leaders), acquisition.kriging
+def scan(space: Grid | Candidates, acquisition: LinearAcquisition, shortlist: Shortlist) -> None:
+    """Offer `shortlist` every candidate that could join them."""
+    state, kriging = _Scan(acquisition, shortlist), acquisition.kriging
     slabs = grid_slabs(space, kriging) if isinstance(space, Grid) else list_slabs(space, kriging)
     for slab in slabs:
         state.take(slab)

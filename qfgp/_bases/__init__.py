@@ -1,0 +1,1 @@
+"""Bases for quantile functions."""

@@ -5,7 +5,7 @@ from argparse import Namespace
 import qfgp
 from qfgp._cli.output import check_target, note, print_result
 from qfgp._report import write_report
-from qfgp._study.result import with_interval
+from qfgp._results.result import with_interval
 from qfgp.simulators import Maintenance
 
 _LEVEL = 0.4

@@ -7,28 +7,28 @@ from pathlib import Path
 import numpy as np
 
 import qfgp
-from qfgp._cli.declared import declared_cluster, start_study, study_arguments
 from qfgp._cli.output import beside, chatter_to_stderr, note, print_result, print_table
 from qfgp._cli.show import input_values
-from qfgp._cli.simulators import build_simulator
-from qfgp._cli.studyfile import StudyFile, explained, is_study_file, storage_of
+from qfgp._config.file import Config, explained, is_config, storage_of
+from qfgp._config.simulators import build_simulator
+from qfgp._config.study import declared_cluster, start_study, study_arguments
 from qfgp._errors import InputError, StudyFinished
-from qfgp._study.cluster import open_cluster
-from qfgp._study.trial import Trial
+from qfgp._execution.cluster import open_cluster
+from qfgp._storage.trial import Trial
 from qfgp._tables.runs import read_results
 from qfgp._tables.sheet import Format
 
 
 def run(args: Namespace) -> None:
     """Start the declared study or resume it, and print its result."""
-    file = StudyFile.read(args.study)
+    file = Config.read(args.study)
     content = file.content
     iterations = content.get("n_iterations") if args.iterations is None else args.iterations
     with ExitStack() as stack:
         stack.enter_context(chatter_to_stderr())
         stack.enter_context(chdir(file.folder))
         with explained(args.study):
-            from qfgp._study.settings import Settings  # with torch, once the file has been read
+            from qfgp._search.settings import Settings  # with torch, once the file has been read
 
             # All is checked before the storage exists, since that fixes the settings.
             arguments = study_arguments(file)
@@ -70,9 +70,9 @@ def ask(args: Namespace) -> None:
 
 
 def _open_to_ask(path: Path, device: str | None) -> tuple["qfgp.Study", int | None]:
-    if not is_study_file(path):
+    if not is_config(path):
         return qfgp.Study.open(path, device=device), None
-    file = StudyFile.read(path)
+    file = Config.read(path)
     with chdir(file.folder), explained(path):
         return start_study(file, study_arguments(file), device), file.content.get("n_iterations")
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from qfgp._errors import InputError, StorageError
+from qfgp._storage.database import is_study_storage
 from qfgp._tables.write import write_csv
 
 
@@ -53,14 +54,6 @@ def beside(inputs: Sequence[str], names: Iterable[str]) -> list[str]:
         taken.add(name.casefold())
         distinct.append(name)
     return distinct
-
-
-def is_study_storage(path: Path) -> bool:
-    """Whether a file is an SQLite database."""
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return file.read(16) == b"SQLite format 3\0"
 
 
 def check_target(option: str, path: Path | None, *sources: Path) -> None:

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import qfgp
-from qfgp._cli.output import beside, check_target, is_study_storage, print_result, print_table
-from qfgp._cli.studyfile import storage_of
+from qfgp._cli.output import beside, check_target, print_result, print_table
+from qfgp._config.file import storage_of
 from qfgp._errors import FitError, InputError, SimulatorError
-from qfgp._study.storage import read_study
-from qfgp._study.trial import Trial
+from qfgp._storage.database import is_study_storage
+from qfgp._storage.records import read_study
+from qfgp._storage.trial import Trial
 
 _FAILURES_SHOWN = 5
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from qfgp import _arrays as arrays
-from qfgp._emulator import cautions, store
+from qfgp._emulator import cautions, file
 from qfgp._emulator.data import Data, as_draws, pool, reported_data, summarise_all
-from qfgp._emulator.methods import METHODS, Recipe
+from qfgp._emulator.methods import METHODS, FitSettings
 from qfgp._emulator.predictor import Predictor
 from qfgp._emulator.sensitivity import Sensitivity, sobol_indices
 from qfgp._emulator.surrogate import Surrogate
@@ -92,7 +92,7 @@ class QuantileEmulator(Predictor):
         self._recipe()
         _as_grid(levels, resolve_device(device))
 
-    def _recipe(self) -> Recipe:
+    def _recipe(self) -> FitSettings:
         check_choice("method", self.method, METHODS)
         if self.kernel is not None:
             check_choice("kernel", self.kernel, KERNELS)
@@ -104,7 +104,7 @@ class QuantileEmulator(Predictor):
             )
         if count is not None and tolerance is not None:
             raise InputError("n_basis and tolerance both set the basis's size; give only one.")
-        return Recipe(
+        return FitSettings(
             n_basis=None if count is None else arrays.as_count("n_basis", count),
             kernels=(self.kernel,) if self.kernel else METHODS[self.method].kernels,
             tolerance=None if tolerance is None else arrays.as_probability("tolerance", tolerance),
@@ -234,18 +234,18 @@ class QuantileEmulator(Predictor):
         settings = {
             "method": self.method,
             "levels": self.levels if self.levels is None else self.level_grid.tolist(),
-            "bounds": None if self.bounds is None else list(map(store.finite, recipe.bounds)),
+            "bounds": None if self.bounds is None else list(map(file.finite, recipe.bounds)),
             "kernel": self.kernel,
             **{key: getattr(recipe, key) for key in ("n_basis", "tolerance", "nonnegative")},
         }
         names = self._names if self._named else None
         about = {"settings": settings, "names": names, "output_name": self.output_name}
-        store.write(path, self._surrogate, about)
+        file.write(path, self._surrogate, about)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], device: Device = None) -> Self:
         """Read an emulator that `save` wrote, onto any device."""
-        surrogate, about = store.read(path, resolve_device(device))
+        surrogate, about = file.read(path, resolve_device(device))
         try:
             settings = about["settings"]
             bounds = settings["bounds"] and tuple(settings["bounds"])
@@ -256,7 +256,7 @@ class QuantileEmulator(Predictor):
                 raise ValueError(f"its input names are {names}")
             return emulator._adopt(surrogate, names)
         except (KeyError, TypeError, ValueError) as error:
-            raise store.damaged(path, error) from error
+            raise file.damaged(path, error) from error
 
     def score(self, X: Any, draws: Any) -> float:
         """R² of the median against the draws, as for any scikit-learn regressor."""

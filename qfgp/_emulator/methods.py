@@ -23,7 +23,7 @@ _NOISE_KNOWN, _NOISE_UNKNOWN = 0.2, 4.0  # prior deviations of the logarithm of 
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class FitSettings:
     """The choices that a fit is given.
 
     A study adds the last four: the summaries (f, L) that the basis must reproduce exactly, a
@@ -46,7 +46,7 @@ def _told(data: Data, draws: float) -> tuple[float, float]:
     return max(float(levels[0]), 0.5 / draws), min(float(levels[-1]), 1 - 0.5 / draws)
 
 
-def _fit_paper(data: Data, recipe: Recipe) -> Surrogate:
+def _fit_paper(data: Data, recipe: FitSettings) -> Surrogate:
     samples, grid = data.samples, data.grid
     count = recipe.n_basis or (_PAPER_BASIS if recipe.tolerance is None else len(data.X))
     basis = mmp_basis(samples.curves, grid, count, recipe.tolerance, recipe.nonnegative)
@@ -70,7 +70,7 @@ def _fit_paper(data: Data, recipe: Recipe) -> Surrogate:
     )
 
 
-def _fit_auto(data: Data, recipe: Recipe) -> Surrogate:
+def _fit_auto(data: Data, recipe: FitSettings) -> Surrogate:
     samples, grid, counts = data.samples, data.grid, data.samples.counts
     support = Support(*recipe.bounds)
     if not data.reported:
@@ -123,12 +123,12 @@ class Method:
             answer from the posterior and may run an input again; if not, from the projections.
     """
 
-    build: Callable[[Data, Recipe], Surrogate]
+    build: Callable[[Data, FitSettings], Surrogate]
     fewest_inputs: Callable[[int], int]
     kernels: tuple[str, ...]
     noisy: bool
 
-    def fit(self, data: Data, recipe: Recipe) -> Surrogate:
+    def fit(self, data: Data, recipe: FitSettings) -> Surrogate:
         """Check that the data suit the recipe, and fit."""
         n, d = data.X.shape
         if n < self.fewest_inputs(d):

@@ -1,0 +1,1 @@
+"""The coefficients' GPyTorch model, its solvers and its fit."""

@@ -1,0 +1,1 @@
+"""Quantile functions: levels, estimates, noise and mixtures."""

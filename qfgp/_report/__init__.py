@@ -8,8 +8,8 @@ from qfgp import __version__
 from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._files import replacing
 from qfgp._report.content import contents
-from qfgp._study.result import Result
-from qfgp.plots._subject import View
+from qfgp._results.result import Result
+from qfgp.plots._view import View
 
 
 def write_report(subject: Result | QuantileEmulator, path: str | os.PathLike[str]) -> None:

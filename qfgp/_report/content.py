@@ -9,11 +9,11 @@ from qfgp import plots
 from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile
 from qfgp._report import words
 from qfgp._report.figures import svg
-from qfgp._study.result import Choice, Result
-from qfgp._study.trial import Trial
+from qfgp._results.result import Choice, Result
+from qfgp._storage.trial import Trial
 from qfgp.plots._diagnostics import draw_indices, main_objective
 from qfgp.plots._fan import stops
-from qfgp.plots._subject import View, setting
+from qfgp.plots._view import View, setting
 
 _FANS, _FRONTS = 5, 3  # the most pictures of each kind
 _REASONS, _REASON_LENGTH, _EXAMPLES = 20, 600, 3

@@ -1,0 +1,1 @@
+"""The inputs to choose from, and their one encoding."""

@@ -1,0 +1,1 @@
+"""`Study`: its settings, every change to its trials, and the run loop."""

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from qfgp._errors import InputError, StudyFinished, warn
+from qfgp._execution.call import check_draws
+from qfgp._results.result import Result
 from qfgp._runtime import Device
-from qfgp._study.call import check_draws
-from qfgp._study.planner import Planner
-from qfgp._study.result import Result
-from qfgp._study.settings import Settings
-from qfgp._study.storage import Store, checksum
-from qfgp._study.trial import Trial
+from qfgp._search.planner import Planner
+from qfgp._search.settings import Settings
+from qfgp._storage.records import Storage, checksum
+from qfgp._storage.trial import Trial
 
 _FEW_DRAWS = 10  # so few that two honest runs may give the same ones
 
@@ -23,7 +23,7 @@ _FEW_DRAWS = 10  # so few that two honest runs may give the same ones
 class Ledger:
     """A store and the planner that reads it."""
 
-    def __init__(self, settings: Settings, store: Store, device: Device) -> None:
+    def __init__(self, settings: Settings, store: Storage, device: Device) -> None:
         self.settings, self.store = settings, store
         self.planner = Planner(settings, store.draws, device)
         self.unsaved: dict[int, np.ndarray] = {}  # draws that a run has but could not yet store
@@ -133,7 +133,7 @@ class Ledger:
             return self.planner.result(list(self.store.trials), self.store.progress.stopped)
 
 
-def check_same_settings(store: Store, settings: dict[str, Any]) -> None:
+def check_same_settings(store: Storage, settings: dict[str, Any]) -> None:
     """Refuse to continue a stored study under other settings, and name what differs."""
     found = list(_differences(store.settings, _as_stored(settings), ""))
     if found:

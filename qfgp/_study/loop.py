@@ -8,11 +8,11 @@ from contextlib import suppress
 from typing import Any
 
 from qfgp._errors import InputError, SimulatorError, StorageError, StudyFinished, warn
-from qfgp._study.call import Outcome
-from qfgp._study.engines import Arrival, Engine
+from qfgp._execution.call import Outcome
+from qfgp._execution.engines import Arrival, Engine
+from qfgp._execution.signals import Stop
+from qfgp._storage.trial import Trial
 from qfgp._study.ledger import Ledger
-from qfgp._study.signals import Stop
-from qfgp._study.trial import Trial
 
 FIRST_FAILURES = 5  # a run stops if this many of its first calls all fail,
 LATER_FAILURES = 25  # or this many in a row later on

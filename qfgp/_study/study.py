@@ -12,18 +12,18 @@ import torch
 
 from qfgp._arrays import as_count
 from qfgp._errors import InputError, suggestion
+from qfgp._execution.call import Simulator
+from qfgp._execution.engines import open_engine
+from qfgp._execution.processes import check_timeout
+from qfgp._execution.signals import Stop
+from qfgp._execution.workers import thread_share
+from qfgp._results.result import Result
 from qfgp._runtime import Device, resolve_device
-from qfgp._study.call import Simulator
-from qfgp._study.engines import open_engine
+from qfgp._search.settings import Options, Settings
+from qfgp._storage.records import Storage, StrPath
+from qfgp._storage.trial import Trial
 from qfgp._study.ledger import Ledger, check_same_settings
 from qfgp._study.loop import Run
-from qfgp._study.result import Result
-from qfgp._study.settings import Options, Settings
-from qfgp._study.signals import Stop
-from qfgp._study.storage import Store, StrPath
-from qfgp._study.trial import Trial
-from qfgp._study.workers import thread_share
-from qfgp.simulators._command import check_timeout
 
 
 class Study:
@@ -75,7 +75,7 @@ class Study:
         )
         device = resolve_device(device)
         record = settings.to_dict()
-        store = Store.create(storage, record)
+        store = Storage.create(storage, record)
         check_same_settings(store, record)
         self._attach(settings, store, device)
 
@@ -92,12 +92,12 @@ class Study:
 
         A file holds no code. If the space has a `where=` test, give it again to get new trials.
         """
-        store = Store.open(path, read_only=read_only)
+        store = Storage.open(path, read_only=read_only)
         study = cls.__new__(cls)
         study._attach(Settings.from_dict(store.settings, where), store, resolve_device(device))
         return study
 
-    def _attach(self, settings: Settings, store: Store, device: Device) -> None:
+    def _attach(self, settings: Settings, store: Storage, device: Device) -> None:
         self._settings, self._store = settings, store
         self._ledger = Ledger(settings, store, device)
 

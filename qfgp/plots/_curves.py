@@ -11,7 +11,7 @@ from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError
 from qfgp._quantiles.empirical import summarise
 from qfgp.plots import _style as style
-from qfgp.plots._subject import Subject, View, array
+from qfgp.plots._view import Subject, View, array
 
 MOST_NAMED = 5  # curves that a legend tells apart
 _DOTS: dict[str, Any] = {"marker": "o", "ls": "", "ms": 2.5, "zorder": 3}

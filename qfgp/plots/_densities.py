@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from qfgp.plots import _style as style
 from qfgp.plots._curves import MOST_NAMED
-from qfgp.plots._subject import Subject, View
+from qfgp.plots._view import Subject, View
 
 _TAIL = 0.002  # the probability left out at either end
 _CELLS, _BLUR = 400, 7.0  # a density is smoothed over about 2% of the range shown

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from qfgp._emulator.sensitivity import Sensitivity
 from qfgp._objectives import Objective, Quantile
 from qfgp.plots import _style as style
-from qfgp.plots._subject import Subject, View
+from qfgp.plots._view import Subject, View
 
 MOST_VECTOR_DOTS = 500  # more are drawn as pixels, to keep SVG and PDF files small
 _MOST_BARS = 12

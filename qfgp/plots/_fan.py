@@ -11,7 +11,7 @@ from qfgp._errors import InputError, check_choice
 from qfgp._objectives import LinearObjective, Quantile
 from qfgp._spaces.space import Product
 from qfgp.plots import _style as style
-from qfgp.plots._subject import Subject, View, array, setting
+from qfgp.plots._view import Subject, View, array, setting
 
 _POINTS = 81
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)

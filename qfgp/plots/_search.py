@@ -9,10 +9,10 @@ from matplotlib.ticker import MaxNLocator
 
 from qfgp._errors import InputError
 from qfgp._objectives import Objective, Probability
-from qfgp._study.result import Result
+from qfgp._results.result import Result
 from qfgp.plots import _style as style
 from qfgp.plots._diagnostics import MOST_VECTOR_DOTS
-from qfgp.plots._subject import View, array
+from qfgp.plots._view import View, array
 
 _BETTER = {"maximize": "higher", "minimize": "lower"}
 

@@ -11,7 +11,7 @@ from typing import Any as _Any
 from qfgp._errors import check_choice as _check_choice
 
 if _TYPE_CHECKING:
-    from qfgp.simulators._command import Command
+    from qfgp._execution.command import Command
     from qfgp.simulators._maintenance import Maintenance, fleet, maintenance
     from qfgp.simulators._problems import bimodal, brownian, newsvendor, risky
     from qfgp.simulators._toy import toy
@@ -38,7 +38,10 @@ _BUILT_IN = {
     "risky": "_problems",
     "toy": "_toy",
 }
-_HOMES = {**_BUILT_IN, "Command": "_command", "Maintenance": "_maintenance"}
+_HOMES = {name: f"{__name__}.{home}" for name, home in _BUILT_IN.items()} | {
+    "Maintenance": f"{__name__}._maintenance",
+    "Command": "qfgp._execution.command",
+}
 
 
 def _built_in(name: str) -> _Callable[..., _Any]:
@@ -50,7 +53,7 @@ def _built_in(name: str) -> _Callable[..., _Any]:
 def __getattr__(name: str) -> _Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'qfgp.simulators' has no attribute {name!r}")
-    globals()[name] = getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+    globals()[name] = getattr(_import_module(_HOMES[name]), name)
     return globals()[name]
 
 

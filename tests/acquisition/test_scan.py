@@ -58,18 +58,18 @@ def test_the_scan_equals_the_exhaustive_search(
         space = qfgp.Candidates(rng.random((2200, 3)))
     limits = [qfgp.Constraint(qfgp.Quantile(0.5), 0.7, 1.6)] * constrained
     acquisition = qfgp.QFEI(fitted(name), objective, best, direction=direction, constraints=limits)
-    leaders = maximise(space, acquisition, count)
+    shortlist = maximise(space, acquisition, count)
     expected = exhaustive(space, acquisition, count)
-    torch.testing.assert_close(leaders.scores, expected, rtol=1e-4, atol=1e-6)
-    assert space._snap(leaders.X)[1].all()
+    torch.testing.assert_close(shortlist.scores, expected, rtol=1e-4, atol=1e-6)
+    assert space._snap(shortlist.X)[1].all()
 
 
 def test_many_slabs_give_the_same_best_point_and_few_are_scored(emulator, monkeypatch):
     space, acquisition = grid_of((40, 40, 40)), qfgp.QFEI(emulator, qfgp.Quantile(0.4))
     monkeypatch.setattr(scan, "chunk_rows", lambda device, width: 3)
-    leaders = maximise(space, acquisition)
-    torch.testing.assert_close(leaders.scores, exhaustive(space, acquisition, 1))
-    assert leaders.scored < 0.03 * space.size
+    shortlist = maximise(space, acquisition)
+    torch.testing.assert_close(shortlist.scores, exhaustive(space, acquisition, 1))
+    assert shortlist.scored < 0.03 * space.size
 
 
 def test_a_penalty_bars_the_best_points(emulator):

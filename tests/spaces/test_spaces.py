@@ -12,7 +12,7 @@ from scipy.stats import qmc
 
 import qfgp
 from qfgp._spaces.environment import as_environment
-from qfgp._spaces.stored import space_from_dict, space_to_dict
+from qfgp._spaces.plain import space_from_dict, space_to_dict
 
 
 def design(space, count, seed=0, kind="space-filling"):

@@ -12,7 +12,7 @@ import pytest
 
 import qfgp
 from qfgp import InputError, SimulatorError, StorageError, Study
-from qfgp._study.storage import read_study
+from qfgp._storage.records import read_study
 
 SPACE = qfgp.Grid({"a": range(10), "b": range(10)})
 
@@ -162,8 +162,8 @@ def test_a_running_study_can_be_read_but_not_written(tmp_path):
     path, seen = tmp_path / "run.db", []
     study, other = make(path), make(path)
     code = (
-        "import sys; from qfgp._study.storage import *; print(read_study(sys.argv[1]).running)\n"
-        "try: Store.open(sys.argv[1]).driving().__enter__()\n"
+        "import sys; from qfgp._storage.records import *; print(read_study(sys.argv[1]).running)\n"
+        "try: Storage.open(sys.argv[1]).driving().__enter__()\n"
         "except StorageError as error: print(error)"
     )
 
@@ -194,8 +194,8 @@ def test_a_running_study_can_be_read_but_not_written(tmp_path):
 def test_a_dead_drivers_forked_child_does_not_keep_its_claim(tmp_path):
     make(tmp_path / "run.db")
     code = (
-        "import os, sys; from qfgp._study.storage import Store\n"
-        "with Store.open(sys.argv[1]).driving():\n"
+        "import os, sys; from qfgp._storage.records import Storage\n"
+        "with Storage.open(sys.argv[1]).driving():\n"
         "    if os.fork(): os.kill(os.getpid(), 9)\n"
         "    sys.stdin.read(); os._exit(0)"
     )

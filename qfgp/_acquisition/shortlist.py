@@ -1,0 +1,52 @@
+"""The best points seen so far in a search."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from qfgp._acquisition.base import Acquisition
+from qfgp._arrays import group_rows
+from qfgp._spaces.space import Space
+
+Penalty = Callable[[Tensor], Tensor]  # (m, d) points to (m,) additions: 0 or less, -inf to bar
+
+
+class Shortlist:
+    """Keeps the `count` best distinct, feasible points that it is offered, the best first."""
+
+    def __init__(
+        self, space: Space, acquisition: Acquisition, count: int, penalty: Penalty | None
+    ) -> None:
+        self.space, self.acquisition, self.count, self.penalty = space, acquisition, count, penalty
+        self.X = acquisition.kriging.X[:0, : len(space.names)]
+        self.scores = self.X[:, 0]
+        self.threshold = -math.inf  # the score that a newcomer must beat
+        self.scored = 0
+
+    def offer(self, X: Tensor) -> Tensor:
+        """Score points (m, d), keep the best, and return all scores: -inf where infeasible."""
+        scores = X.new_full((len(X),), -torch.inf)
+        allowed = self.space._feasible(X)
+        X = X[allowed]
+        if not len(X):
+            return scores
+        self.scored += len(X)
+        found = self.acquisition.score(X)
+        if self.penalty is not None:
+            found = found + self.penalty(X)
+        scores[allowed] = found = found.nan_to_num(-torch.inf, neginf=-torch.inf)
+        entering = found > self.threshold
+        if entering.any():
+            self._admit(torch.cat([self.X, X[entering]]), torch.cat([self.scores, found[entering]]))
+        return scores
+
+    def _admit(self, X: Tensor, scores: Tensor) -> None:
+        scores, order = scores.sort(descending=True, stable=True)
+        distinct, position = group_rows(X[order])
+        best = scores.new_full((len(distinct),), -torch.inf)
+        best.scatter_reduce_(0, position, scores, "amax")
+        self.X, self.scores = distinct[: self.count], best[: self.count]
+        if len(self.X) == self.count:
+            self.threshold = float(self.scores[-1])

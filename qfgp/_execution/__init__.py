@@ -1,0 +1,1 @@
+"""Running simulator calls: here, in workers, as commands, or on a cluster."""

@@ -1,0 +1,257 @@
+"""Any program as a simulator."""
+
+import json
+import numbers
+import os
+import re
+import shlex
+import signal
+import string
+import subprocess
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qfgp._errors import InputError, SimulatorError, suggestion, warn
+from qfgp._execution.processes import check_timeout, describe_exit, supervised
+
+_SEPARATORS = re.compile(r"[\s,;\[\]]+")
+# Ended by SIGINT or SIGTERM, as Python reports it and as a wrapping shell script does.
+_STOPPED = {-signal.SIGINT, -signal.SIGTERM, 128 + signal.SIGINT, 128 + signal.SIGTERM}
+
+
+class ProgramStopped(SimulatorError):
+    """Someone else ended the program, which says nothing against its input."""
+
+    interrupted = True
+
+
+class Command:
+    """A simulator that runs a program once per call, without a shell, in a folder of its own.
+
+    Args:
+        arguments: The program and its arguments. `{name}` stands for that input, `{n}` for the
+            number of draws, `{seed}` for the seed and `{output}` for the output file. A format
+            may follow, as in `{rate:.3f}`. Write `{{` and `}}` for braces. An argument that names
+            a file in the current folder is made absolute, since the program runs elsewhere.
+        names: The inputs' names, in the order of `x`.
+        integer: Which inputs are integers, by name or as one flag per input. By default every
+            whole number is written as an integer.
+        output: The file the program writes its draws to, in its own folder: text, or `.npy`.
+            By default they are read from its standard output. In text, white space, commas or
+            semicolons separate the numbers.
+        timeout: The seconds after which the program and its children are ended.
+        folder: Where to keep each call's folder, with the program's output and errors.
+            By default that folder is temporary.
+    """
+
+    def __init__(
+        self,
+        arguments: Sequence[str | os.PathLike[str] | float],
+        names: Sequence[str],
+        *,
+        integer: Sequence[bool] | Sequence[str] | None = None,
+        output: str | os.PathLike[str] | None = None,
+        timeout: float | None = None,
+        folder: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self.names = _check_names(names)
+        self.integer = _check_integer(integer, self.names)
+        self.output = _check_output(output)
+        self.timeout = check_timeout(timeout)
+        if folder is not None and not isinstance(folder, str | os.PathLike):
+            raise InputError(f"folder is {folder!r}; expected a path, or None.")
+        self.folder = None if folder is None else Path(folder).expanduser().absolute()
+        self.arguments = tuple(self._anchor(text) for text in _check_arguments(arguments))
+        self._arguments_for(np.ones(len(self.names)), 1, 0)
+        used = {field for text in self.arguments for _, field, _, _ in _parse(text)}
+        if unused := [name for name in self.names if name not in used]:
+            warn(
+                f"The program is never given {', '.join(unused)}. "
+                f"Add {{{unused[0]}}} to its arguments."
+            )
+
+    def __repr__(self) -> str:
+        return f"Command({list(self.arguments)!r}, {list(self.names)!r})"
+
+    def __call__(self, x: Any, n: int, seed: int) -> np.ndarray:
+        """Run the program and return its `n` draws, or raise `SimulatorError`."""
+        arguments = self._arguments_for(np.asarray(x, dtype=float), int(n), int(seed))
+        with self._own_folder(seed) as folder:
+            try:
+                self._run(arguments, folder)
+                return _read_draws(folder / (self.output or "stdout.txt"), self.output, n)
+            except SimulatorError as error:
+                lines = [str(error), f"Command: {shlex.join(arguments)}"]
+                if self.folder:
+                    lines.append(f"Its folder: {folder}")
+                if said := _tail(folder / "stderr.txt"):
+                    lines.append(f"Its standard error ends with:\n{said}")
+                raise type(error)("\n".join(lines)) from None
+
+    def _anchor(self, text: str) -> str:
+        if text != self.output and not os.path.isabs(text) and os.path.isfile(text):
+            return os.path.abspath(text).replace("{", "{{").replace("}", "}}")
+        return text
+
+    def _arguments_for(self, x: np.ndarray, n: int, seed: int) -> list[str]:
+        if x.shape != (len(self.names),) or not np.isfinite(x).all():
+            raise InputError(f"x is {x.tolist()}; expected a number for each of {self.names}.")
+        values: dict[str, object] = {"n": n, "seed": seed}
+        if self.output:
+            values["output"] = self.output
+        for i, (name, value) in enumerate(zip(self.names, x.tolist(), strict=True)):
+            whole = value.is_integer() if self.integer is None else self.integer[i]
+            if whole and not value.is_integer():
+                raise InputError(f"{name} is {value}; expected an integer, as integer= says.")
+            values[name] = int(value) if whole else value
+        return [_fill(text, values) for text in self.arguments]
+
+    @contextmanager
+    def _own_folder(self, seed: int) -> Iterator[Path]:
+        if self.folder is None:
+            with tempfile.TemporaryDirectory(prefix="qfgp-", ignore_cleanup_errors=True) as name:
+                yield Path(name)
+            return
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            name = tempfile.mkdtemp(prefix=f"seed-{seed}-", dir=self.folder)
+        except OSError as error:
+            raise SimulatorError(
+                f"No folder can be made in {self.folder}: {error.strerror}. Give another folder=."
+            ) from error
+        yield Path(name)
+
+    def _run(self, arguments: list[str], folder: Path) -> None:
+        (folder / "command.json").write_text(json.dumps(arguments) + "\n")
+        (folder / (self.output or "stdout.txt")).parent.mkdir(parents=True, exist_ok=True)
+        with open(folder / "stdout.txt", "wb") as out, open(folder / "stderr.txt", "wb") as err:
+            try:
+                with supervised(
+                    arguments, cwd=folder, stdin=subprocess.DEVNULL, stdout=out, stderr=err
+                ) as process:
+                    status = process.wait(self.timeout)
+            except subprocess.TimeoutExpired:
+                raise SimulatorError(f"The program timed out after {self.timeout:g} s.") from None
+            except OSError as error:
+                raise SimulatorError(
+                    f"The program {arguments[0]!r} could not be started: {error.strerror}. "
+                    "Check its path, and that it is executable."
+                ) from None
+        if status:
+            kind = ProgramStopped if status in _STOPPED else SimulatorError
+            raise kind(f"The program {describe_exit(status)}.")
+
+
+def _check_names(names: Any) -> tuple[str, ...]:
+    found = () if isinstance(names, str) or not np.iterable(names) else tuple(names)
+    if not found or not all(isinstance(s, str) for s in found) or len(set(found)) < len(found):
+        raise InputError(f"names is {names!r}; expected a list of the inputs' distinct names.")
+    for name in ("n", "seed"):
+        if name in found:
+            raise InputError(f"An input is named {name!r}, but {{{name}}} is taken. Rename it.")
+    return found
+
+
+def _check_integer(integer: Any, names: tuple[str, ...]) -> tuple[bool, ...] | None:
+    if integer is None:
+        return None
+    if np.iterable(integer) and not isinstance(integer, str):
+        given = list(integer)
+        if len(given) == len(names) and all(isinstance(flag, bool | np.bool_) for flag in given):
+            return tuple(map(bool, given))
+        if all(name in names for name in given):
+            return tuple(name in given for name in names)
+    raise InputError(f"integer is {integer!r}; expected some of {names}, or one flag for each.")
+
+
+def _check_output(output: Any) -> str | None:
+    if output is None:
+        return None
+    path = Path(output) if isinstance(output, str | os.PathLike) else Path()
+    if path.is_absolute() or not path.parts or ".." in path.parts:
+        raise InputError(
+            f"output is {output!r}; expected a file name such as 'draws.txt'. "
+            "Each call writes it in its own folder, so that calls cannot mix their draws."
+        )
+    return os.fspath(output)
+
+
+def _check_arguments(arguments: Any) -> list[str]:
+    if (
+        not isinstance(arguments, list | tuple)
+        or not arguments
+        or not all(isinstance(item, str | os.PathLike | numbers.Real) for item in arguments)
+    ):
+        raise InputError(
+            f"arguments is {arguments!r}; expected a list with one item per argument, such as "
+            "['./model', '--rate', '{rate}', '{n}', '{seed}']. No shell splits or reads it."
+        )
+    return [str(item) for item in arguments]
+
+
+def _parse(text: str) -> list[tuple[str, str | None, str | None, str | None]]:
+    try:
+        return list(string.Formatter().parse(text))
+    except ValueError as error:
+        raise InputError(
+            f"The argument {text!r} has an unmatched brace. Write {{{{ and }}}} for braces."
+        ) from error
+
+
+def _fill(text: str, values: dict[str, object]) -> str:
+    filled = ""
+    for literal, field, spec, _ in _parse(text):
+        filled += literal
+        if field is None:
+            continue
+        if field not in values:
+            raise InputError(
+                f"The argument {text!r} holds {{{field}}}; expected one of {', '.join(values)}."
+                f"{suggestion(field, values)} Write {{{{ and }}}} for braces."
+            )
+        try:
+            filled += format(values[field], spec or "")
+        except ValueError as error:
+            raise InputError(f"The argument {text!r} has a bad format: {error}.") from error
+    return filled
+
+
+def _read_draws(path: Path, output: str | None, n: int) -> np.ndarray:
+    place = output or "its standard output"
+    try:
+        if path.suffix == ".npy":
+            draws = np.load(path, allow_pickle=False).astype(float, casting="same_kind").ravel()
+        else:
+            words = _SEPARATORS.split(path.read_text("utf-8-sig", errors="replace"))
+            draws = np.array([_number(word, place) for word in words if word])
+    except FileNotFoundError:
+        raise SimulatorError(f"The program did not write {place} in its working folder.") from None
+    except (OSError, EOFError, TypeError, ValueError) as error:
+        raise SimulatorError(f"The draws in {place} cannot be read: {error}") from None
+    if len(draws) != n:
+        raise SimulatorError(f"The program wrote {len(draws)} numbers to {place}; expected {n}.")
+    if not np.isfinite(draws).all():
+        raise SimulatorError(f"The program wrote NaN or infinite draws to {place}.")
+    return draws
+
+
+def _number(word: str, place: str) -> float:
+    try:
+        return float(word.lower().replace("d", "e"))  # Fortran writes 1.0D+00
+    except ValueError:
+        raise SimulatorError(
+            f"The program wrote {word[:40]!r} to {place}; expected only numbers. "
+            "Send messages to standard error, or the draws to a file named by output=."
+        ) from None
+
+
+def _tail(path: Path, size: int = 1000) -> str:
+    with suppress(OSError), open(path, "rb") as file:
+        file.seek(max(0, path.stat().st_size - size))
+        return file.read().decode(errors="replace").strip()
+    return ""

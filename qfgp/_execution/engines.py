@@ -1,0 +1,200 @@
+"""Where a run's calls happen: in the driver, in local workers, or in somebody's executor."""
+
+import queue
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from functools import partial
+from typing import Any, Protocol
+
+from qfgp._errors import InputError, SimulatorError
+from qfgp._execution.call import Outcome, Simulator, call, failure
+from qfgp._execution.cluster import DaskExecutor, as_dask
+from qfgp._execution.signals import Stop
+from qfgp._execution.workers import Workers, call_with_timeout, pack
+from qfgp._storage.trial import Trial
+
+Task = Callable[..., Outcome]  # of x, n and seed
+Arrival = tuple[Trial, Outcome]
+
+
+class Engine(Protocol):
+    """Takes trials, and gives back one outcome for each."""
+
+    def capacity(self) -> int:
+        """How many calls can run at once, now."""
+
+    def put(self, trial: Trial) -> None:
+        """Run this trial as soon as there is room."""
+
+    def wait(self) -> None:
+        """Let calls advance; return when an outcome has arrived, or after a moment."""
+
+    def arrived(self) -> list[Arrival]:
+        """Take the outcomes that have arrived."""
+
+    def halt(self) -> None:
+        """Start no further call."""
+
+
+class Inline:
+    """One call at a time, in the driver's own thread."""
+
+    def __init__(self, task: Task, stop: Stop) -> None:
+        self._task, self._stop = task, stop
+        self._ready: deque[Trial] = deque()
+        self._arrived: list[Arrival] = []
+
+    def capacity(self) -> int:
+        return 1
+
+    def put(self, trial: Trial) -> None:
+        self._ready.append(trial)
+
+    def wait(self) -> None:
+        trial = self._ready.popleft()
+        with self._stop.at_once():
+            self._arrived.append((trial, self._task(trial.x.tolist(), trial.n, trial.seed)))
+
+    def arrived(self) -> list[Arrival]:
+        found, self._arrived = self._arrived, []
+        return found
+
+    def halt(self) -> None:
+        self._ready.clear()
+
+
+class Dispatcher:
+    """Calls in an executor. A thread hands a freed worker the next trial while the driver plans."""
+
+    def __init__(self, executor: Executor, task: Task, capacity: Callable[[], int]) -> None:
+        self._executor, self._task, self._capacity = executor, task, capacity
+        self._limit = 1
+        self._lock = threading.Lock()
+        self._ready: deque[Trial] = deque()
+        self._flying: dict[Future[Outcome], Trial] = {}
+        self._arrived: list[Arrival] = []
+        self._broken: BaseException | None = None
+        self._news = threading.Event()
+        self._wakeups: queue.SimpleQueue[object] = queue.SimpleQueue()
+        self._thread = threading.Thread(target=self._watch, name="qfgp-dispatch", daemon=True)
+        self._thread.start()
+
+    def capacity(self) -> int:
+        self._limit = self._capacity()
+        return self._limit
+
+    def put(self, trial: Trial) -> None:
+        self._ready.append(trial)
+        self._advance()
+        self._check()
+
+    def wait(self) -> None:
+        self._advance()
+        self._check()
+        self._news.wait(0.1)
+
+    def arrived(self) -> list[Arrival]:
+        self._advance()
+        with self._lock:
+            found, self._arrived = self._arrived, []
+            self._news.clear()
+        return found
+
+    def halt(self) -> None:
+        with self._lock:
+            self._ready.clear()
+
+    def close(self) -> None:
+        """Withdraw the calls that can be withdrawn, and leave the executor to its owner."""
+        self.halt()
+        self._wakeups.put(None)
+        self._thread.join()
+        for future in self._flying:
+            future.cancel()
+
+    def _check(self) -> None:
+        if self._broken is not None:
+            raise SimulatorError(
+                f"The executor has stopped working ({type(self._broken).__name__}: "
+                f"{self._broken}). Unfinished trials stay pending: run again with a new executor, "
+                "or with workers=, which survives a simulator that crashes its process."
+            ) from self._broken
+
+    def _watch(self) -> None:
+        while self._wakeups.get() is not None:
+            self._advance()
+
+    def _advance(self) -> None:
+        with self._lock:
+            for future in [future for future in self._flying if future.done()]:
+                self._land(self._flying.pop(future), future)
+                self._news.set()
+            while self._ready and len(self._flying) < self._limit and self._broken is None:
+                trial = self._ready.popleft()
+                try:
+                    future = self._executor.submit(
+                        self._task, trial.x.tolist(), trial.n, trial.seed
+                    )
+                except Exception as error:
+                    self._broken = error
+                else:
+                    self._flying[future] = trial
+                    future.add_done_callback(self._wakeups.put)
+
+    def _land(self, trial: Trial, future: Future[Outcome]) -> None:
+        if future.cancelled():
+            outcome = Outcome(reason="The executor cancelled the call.", lost=True)
+        elif (error := future.exception()) is None:
+            outcome = future.result()
+        elif isinstance(error, BrokenExecutor):
+            self._broken = error
+            return
+        else:
+            outcome = failure(error, lost=True, prefix="The executor could not run the call: ")
+        self._arrived.append((trial, outcome))
+
+
+@contextmanager
+def open_engine(
+    simulator: Simulator, executor: Any, workers: int | None, timeout: float | None, stop: Stop
+) -> Iterator[Engine]:
+    """The engine that `Study.run`'s arguments ask for."""
+    task: Task = partial(call, simulator)
+    if executor is not None:
+        executor = as_dask(executor) or executor
+        capacity = _capacity(executor, workers)
+        if timeout is not None:
+            task = partial(call_with_timeout, pack(simulator), timeout)
+        with closing(Dispatcher(executor, task, capacity)) as engine:
+            yield engine
+    elif workers is None and timeout is None:
+        yield Inline(task, stop)
+    else:
+        count = workers or 1
+        with (
+            ThreadPoolExecutor(count, "qfgp-worker") as threads,
+            closing(Workers(pack(simulator), count, timeout)) as pool,
+            closing(Dispatcher(threads, pool.call, lambda: count)) as engine,
+        ):
+            yield engine
+
+
+def _capacity(executor: Any, workers: int | None) -> Callable[[], int]:
+    if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
+        raise InputError(
+            f"executor is {executor!r}; expected a concurrent.futures.Executor or a Dask client. "
+            "For local processes, give their number as workers=."
+        )
+    if isinstance(executor, DaskExecutor):
+        return partial(executor.capacity, workers)
+    # Executors have no public size. The standard ones, and most others, keep it here.
+    size = workers or getattr(executor, "_max_workers", None) or getattr(executor, "num_workers", 0)
+    if not isinstance(size, int) or size < 1:
+        raise InputError(
+            f"executor is a {type(executor).__name__}, whose size cannot be found. "
+            "Say how many calls to run at once with workers=."
+        )
+    return lambda: size

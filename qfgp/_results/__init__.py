@@ -1,0 +1,1 @@
+"""A study's answer, its intervals and its history."""

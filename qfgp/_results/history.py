@@ -1,0 +1,59 @@
+"""A study's trials, as a sequence and as a table."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qfgp._search.settings import Settings
+from qfgp._storage.trial import Trial
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class History(Sequence[Trial]):
+    """Every trial of a study, in order."""
+
+    def __init__(self, settings: Settings, trials: Sequence[Trial]) -> None:
+        self._settings, self._trials = settings, tuple(trials)
+
+    def __len__(self) -> int:
+        return len(self._trials)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._trials[index]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row per trial: its inputs, its call, its state, and each objective on its draws.
+
+        The inputs keep their names; a column that would clash with one gets "trial_" before it.
+        """
+        import pandas as pd
+
+        settings, trials = self._settings, self._trials
+        X = np.array([trial.x for trial in trials]).reshape(-1, len(settings.names))
+        inputs = {
+            name: x.astype(np.int64) if integer and (x == x.round()).all() else x
+            for name, integer, x in zip(settings.names, settings.integer, X.T, strict=True)
+        }
+        others: dict[str, Any] = {
+            name: [getattr(trial, name) for trial in trials]
+            for name in ("id", "n", "seed", "kind", "state")
+        }
+        others["seed"] = pd.array(others["seed"], dtype="Int64")
+        for j, objective in enumerate(settings.objectives):
+            others[objective.label] = [t.values[j] if t.values else np.nan for t in trials]
+        others["reason"] = [trial.reason for trial in trials]
+        first, *rest = (
+            ("trial_" * (key in inputs) + key, column) for key, column in others.items()
+        )
+        return pd.DataFrame(dict([first, *inputs.items(), *rest]))
+
+    def __repr__(self) -> str:
+        states = [trial.state for trial in self._trials]
+        counts = [f"{states.count(state)} {state}" for state in dict.fromkeys(states)]
+        return f"History({', '.join(counts) or 'no trials'})"
+
+    def _repr_html_(self) -> str:
+        return self.to_frame().to_html(max_rows=12, index=False)

@@ -1,0 +1,1 @@
+"""Which trial comes next: the design, the policy and the budget."""

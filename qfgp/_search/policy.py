@@ -1,0 +1,191 @@
+"""The choice of the next run, given an emulator and the trials so far."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from qfgp._acquisition.base import Acquisition, noise_per_draw
+from qfgp._acquisition.goal import DIRECTIONS
+from qfgp._acquisition.joint import JointQFEI
+from qfgp._acquisition.lookahead import NoisyQFEI
+from qfgp._acquisition.maximise import maximise
+from qfgp._acquisition.qfei import QFEI
+from qfgp._acquisition.shortlist import Shortlist
+from qfgp._arrays import group_rows
+from qfgp._emulator.emulator import QuantileEmulator
+from qfgp._emulator.forecast import Belief
+from qfgp._emulator.methods import METHODS
+from qfgp._errors import StudyFinished
+from qfgp._objectives import Objective, Probability, Quantile
+from qfgp._search.avoid import Avoid
+from qfgp._search.evidence import points_of
+from qfgp._search.settings import Settings
+from qfgp._storage.trial import Trial
+
+_SHORTLIST = 32  # the best by QFEI, among which the noise-aware score chooses
+_FINALISTS = 8  # inputs already run that join them
+_SURE = 0.9  # probability of being feasible
+_SETTLED = 1e-3  # the noise-aware gain over QFEI's, below which QFEI chooses
+_EXACT = 20  # this many equal draws at every input mark a simulator as deterministic
+
+
+def is_linear(settings: Settings) -> bool:
+    """Whether the study's goal comes down to linear objectives, which QFEI and the scan serve."""
+    return len(settings.objectives) == 1 and not settings.space._environment.names
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    x: Tensor  # all the simulator's inputs
+    n: int
+    gain: float  # the largest expected improvement; infinite while nothing is feasible
+    answer: list[list[float]]  # the best inputs so far
+
+
+@dataclass(frozen=True, eq=False)
+class Chooser:
+    """One step of the search. `sizes` are the numbers of draws that the run may have."""
+
+    settings: Settings
+    emulator: QuantileEmulator
+    trials: Sequence[Trial]
+    sizes: list[int]
+    seed: int
+
+    def decide(self) -> Decision:
+        return self._linear() if is_linear(self.settings) else self._joint()
+
+    @cached_property
+    def _repeats(self) -> bool:
+        """Whether running an input again can tell anything."""
+        seen = self.emulator._surrogate.observed
+        random = bool((seen.steps[:, -1] > seen.steps[:, 0]).any() or seen.counts.min() < _EXACT)
+        noisy = METHODS[self.settings.method].noisy
+        return noisy and random and not self.settings.options.shared_seed
+
+    def _points(self, *states: str, whole: bool = False) -> Tensor:
+        names = self.settings.names if whole else self.settings.space.names
+        chosen = [trial for trial in self.trials if trial.state in states]
+        return points_of(chosen, len(names), self.emulator._device)
+
+    def _avoid(self, whole: bool) -> Avoid:
+        """The penalty on points with all the simulator's inputs, or with those that are chosen."""
+        failed, succeeded = (self._points(state, whole=whole) for state in ("failed", "complete"))
+        states = ("pending",) if self._repeats else ("pending", "complete", "failed")
+        barred = self._points(*states, whole=whole)
+        if self.settings.space._environment.names and not whole:
+            barred = barred[:0]  # the same point in another environment is another run
+        span = self.emulator._surrogate.kriging.span[: failed.shape[1]]
+        return Avoid(span, barred, failed, succeeded)
+
+    def _expect_pending(self, acquisition: Acquisition) -> None:
+        pending = self._points("pending", whole=True)
+        if len(pending):
+            counts = [trial.n for trial in self.trials if trial.state == "pending"]
+            acquisition.expect(pending, pending.new_tensor(counts))
+
+    def _search(self, acquisition: Acquisition, count: int, known: Tensor) -> Shortlist:
+        space = self.settings.space
+        shortlist = maximise(space, acquisition, count, self._avoid(False), known, self.seed)
+        if not len(shortlist.X):
+            raise StudyFinished("Every candidate has been run, or is running.")
+        return shortlist
+
+    def _linear(self) -> Decision:
+        settings, surrogate = self.settings, self.emulator._surrogate
+        X = surrogate.kriging.X
+        noisy = METHODS[settings.method].noisy
+        means = surrogate.kriging.fitted() if noisy else surrogate.basis.coefficients
+        inside = settings.space._snap(X)[1]
+        X, means = X[inside], means[inside]
+        (objective,), (direction,) = settings.objectives, settings.directions
+        if isinstance(objective, Probability):
+            return self._probability(objective, direction, X, means)
+        return self._improve(self._qfei(objective, direction), X, means)
+
+    def _qfei(self, objective: Objective, direction: str) -> QFEI:
+        constraints = self.settings.constraints
+        return QFEI(self.emulator, objective, 0.0, direction=direction, constraints=constraints)
+
+    def _probability(self, objective: Probability, way: str, X: Tensor, means: Tensor) -> Decision:
+        """Beating a probability p of falling below t means having a p quantile above t."""
+        surrogate = self.emulator._surrogate
+        belief = Belief(surrogate, surrogate.kriging, self.settings.space._environment)
+        best = None
+        if len(X):
+            best = self.settings.goal.incumbent(belief.moments(X, self.settings.goal.rows)[0])
+        edge = max(surrogate.told[0], 1 / float(surrogate.observed.counts.median() + 2))
+        level = min(max(0.5 if best is None else DIRECTIONS[way] * float(best), edge), 1 - edge)
+        opposite = "minimize" if way == "maximize" else "maximize"
+        decision = self._improve(self._qfei(Quantile(level), opposite), X, means)
+        density = float(self.emulator.pdf(decision.answer[:1] or decision.x, objective.below)[0])
+        gain = decision.gain if math.isinf(decision.gain) else decision.gain * min(density, 1e300)
+        return Decision(decision.x, decision.n, gain, decision.answer)
+
+    def _improve(self, qfei: QFEI, X: Tensor, means: Tensor) -> Decision:
+        """Choose by QFEI, given the inputs already run and their coefficients."""
+        rows = qfei.rows(means)
+        qfei.best = qfei.goal.incumbent(rows)
+        ranked = rows[:, 0].where(qfei.goal.feasible(rows), -torch.inf)
+        finalists = X[ranked.topk(min(_FINALISTS, len(X))).indices]
+        self._expect_pending(qfei)
+        ahead = self._repeats and qfei.best is not None
+        shortlist = self._search(qfei, _SHORTLIST if ahead else 1, finalists)
+        x, n = shortlist.X[0], self.sizes[0]
+        if qfei.best is None:
+            return Decision(x, n, math.inf, [])
+        if ahead and self._surely_feasible(qfei, torch.stack([x, finalists[0]])):
+            x, n = self._look_ahead(qfei, shortlist, finalists)
+        return Decision(x, n, float(shortlist.scores[0].exp()), finalists[:1].tolist())
+
+    @staticmethod
+    def _surely_feasible(qfei: QFEI, X: Tensor) -> bool:
+        """Looking ahead values news of the objective alone, so it waits for the constraints."""
+        if not qfei.goal.constraints:
+            return True
+        means, variances = qfei.kriging.moments(X)
+        chance = qfei.goal.log_feasible(qfei.rows(means), variances @ qfei.loadings.square())
+        return bool(chance.min() > math.log(_SURE))
+
+    def _look_ahead(
+        self, qfei: QFEI, shortlist: Shortlist, finalists: Tensor
+    ) -> tuple[Tensor, int]:
+        """The point and size that improve the answer most for their cost."""
+        plain = shortlist.X[0], self.sizes[0]
+        X = group_rows(torch.cat([finalists, shortlist.X]))[0]
+        counts = X.new_tensor(self.sizes)
+        # The answer is always an input that has been run, so a better one must be run first.
+        rival = qfei.goal.incumbent(qfei.rows(qfei.kriging.mean(X))[len(finalists) :])
+        incumbent = qfei.incumbent
+        if len(X) == 1 or (rival is not None and incumbent is not None and rival > incumbent):
+            return plain
+        noisy = NoisyQFEI(self.emulator, qfei, X[0], X[1:], self.sizes[0])
+        cost = (counts + self.settings.options.call_cost).log()
+        scores = noisy.by_count(X, counts) + self._avoid(False)(X)
+        if scores.max() < shortlist.scores[0] + math.log(_SETTLED):
+            return plain  # no one run is likely to change the answer: confirm it, or explore
+        size, row = divmod(int((scores - cost[:, None]).argmax()), len(X))
+        return X[row], self.sizes[size]
+
+    def _joint(self) -> Decision:
+        settings, space = self.settings, self.settings.space
+        acquisition = JointQFEI(self.emulator, settings.goal, space._environment)
+        self._expect_pending(acquisition)
+        X = group_rows(self._points("complete", "pending"))[0]
+        X = X[space._snap(X)[1]]
+        best = X[acquisition.lead(X, wide=len(self.trials) % 3 == 0)]
+        shortlist = self._search(acquisition, _FINALISTS, best)
+        n, belief = self.sizes[0], acquisition.belief
+        gain = math.inf if acquisition.front is None else float(shortlist.scores[0].exp())
+        for x in shortlist.X:
+            runs = belief.runs(x)
+            noise = noise_per_draw(belief.surrogate, runs) / n + belief.surrogate.fit.nugget
+            worth = belief.information(x, settings.goal.rows, noise).clamp(min=1e-300).log()
+            worth = worth + self._avoid(True)(runs)
+            if worth.max() > -torch.inf:
+                return Decision(runs[worth.argmax()], n, gain, best.tolist())
+        raise StudyFinished("The best candidates have been run, or are running, in every setting.")

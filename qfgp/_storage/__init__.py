@@ -1,0 +1,1 @@
+"""A study in SQLite, and the claim on it. Imports no torch."""

@@ -1,0 +1,140 @@
+"""Transactions on one SQLite file, with its errors put in plain words.
+
+A file is connected to for one transaction at a time. So an idle study holds nothing open, a fork
+inherits no connection, and network file systems, which refresh their caches on opening, show
+each process what the last one wrote. The journal is SQLite's rollback journal: a write-ahead log
+needs memory shared between processes, which machines on one file system do not have.
+"""
+
+import sqlite3
+import threading
+import time
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from qfgp._errors import StorageError
+
+PATIENCE = 300.0  # seconds to wait for another process's transaction
+
+
+def connect(path: Path, *, create: bool = False, timeout: float = 0.0) -> sqlite3.Connection:
+    """Connect in autocommit mode. Even readers ask to write, to undo a killed writer's half."""
+    return sqlite3.connect(
+        f"{path.as_uri()}?mode={'rwc' if create else 'rw'}",
+        uri=True,
+        timeout=timeout,
+        isolation_level=None,
+    )
+
+
+def is_study_storage(path: Path) -> bool:
+    """Whether a file is an SQLite database."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(16) == b"SQLite format 3\0"
+
+
+def error_code(error: sqlite3.Error) -> int:
+    """SQLite's primary result code, or 0 for an error raised by Python's side."""
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
+class Database:
+    """A SQLite file, or a database in memory if `path` is None. Threads take turns."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.path = path
+        self.name = "The study in memory" if path is None else str(path)
+        self.lock = threading.RLock()
+        self._current: sqlite3.Connection | None = None
+        if path is None:
+            self._kept = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+            weakref.finalize(self, self._kept.close)
+
+    @contextmanager
+    def transaction(
+        self,
+        *,
+        write: bool = False,
+        create: bool = False,
+        while_waiting: Callable[[], None] = lambda: None,
+    ) -> Iterator[sqlite3.Connection]:
+        """Do all of the block or none of it. A block inside another joins it."""
+        with self.lock, self.explained():
+            if self._current is not None:
+                yield self._current
+                return
+            db = self._kept if self.path is None else connect(self.path, create=create)
+            try:
+                self._begin(db, write, while_waiting)
+                self._current = db
+                yield db
+                db.execute("COMMIT")
+            finally:
+                self._current = None
+                if self.path is None:
+                    db.rollback()
+                else:
+                    db.close()
+
+    def _begin(self, db: sqlite3.Connection, write: bool, waiting: Callable[[], None]) -> None:
+        # Waiting here, and not inside SQLite, lets Ctrl-C through.
+        deadline = time.monotonic() + PATIENCE
+        while True:
+            try:
+                db.execute("PRAGMA synchronous = EXTRA")
+                db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+                db.execute("PRAGMA schema_version").fetchone()  # takes the reader's lock
+                break
+            except sqlite3.OperationalError as error:
+                db.rollback()
+                if error_code(error) != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                    raise
+            waiting()
+            time.sleep(0.01)
+        db.execute(f"PRAGMA busy_timeout = {int(PATIENCE * 1000)}")
+
+    def damaged(self, detail: object) -> StorageError:
+        """The error for a file that no longer holds what was written."""
+        return StorageError(
+            f"{self.name} is damaged: {detail}. It was left as it is. Restore it from a copy."
+        )
+
+    def foreign(self) -> StorageError:
+        """The error for a file that is something else."""
+        return StorageError(
+            f"{self.name} is not a qfgp study, or its first bytes are damaged. "
+            "It was left as it is. Give another path."
+        )
+
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        """Turn SQLite's errors into `StorageError`."""
+        try:
+            yield
+        except sqlite3.Error as error:
+            raise self._explain(error) from error
+        except UnicodeDecodeError as error:  # SQLite's message quotes bytes of a damaged schema
+            raise self.damaged("its tables cannot be read") from error
+
+    def _explain(self, error: sqlite3.Error) -> StorageError:
+        match error_code(error):
+            case sqlite3.SQLITE_NOTADB:
+                return self.foreign()
+            case sqlite3.SQLITE_FULL | sqlite3.SQLITE_IOERR | sqlite3.SQLITE_NOMEM:
+                remedy = (
+                    "The disk may be full, over its quota, or without file locks. What was stored "
+                    "is safe: make room, or move the file, and start again."
+                )
+            case sqlite3.SQLITE_BUSY:
+                remedy = "Another program has kept it locked. Close that program and start again."
+            case sqlite3.SQLITE_CANTOPEN | sqlite3.SQLITE_READONLY | sqlite3.SQLITE_PERM:
+                remedy = "Check that it is still there, and that it and its folder are writable."
+            case sqlite3.SQLITE_TOOBIG:
+                remedy = "One trial holds at most 10^8 draws. Use fewer replications."
+            case _:
+                return self.damaged(error)
+        return StorageError(f"{self.name} cannot be used: {error}. {remedy}")

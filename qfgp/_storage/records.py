@@ -1,0 +1,308 @@
+"""The study file: its tables, their checksums, and who may write. Imports no torch.
+
+Every write raises the study's revision and stamps the trials it touched, so a reader catches up
+by fetching the trials stamped since it last looked. Draws are read only when asked for.
+"""
+
+import hashlib
+import json
+import os
+import socket
+import sqlite3
+import threading
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qfgp._errors import InputError, StorageError
+from qfgp._storage.claim import Claim
+from qfgp._storage.database import Database
+from qfgp._storage.trial import Trial
+
+FORMAT = 1
+APPLICATION = int.from_bytes(b"qfgp")
+
+_TABLES = (
+    "CREATE TABLE study (key TEXT PRIMARY KEY, record TEXT NOT NULL, checksum TEXT NOT NULL)",
+    "CREATE TABLE trials (id INTEGER PRIMARY KEY, revision INTEGER NOT NULL,"
+    " record TEXT NOT NULL, checksum TEXT NOT NULL)",
+    "CREATE TABLE draws (id INTEGER PRIMARY KEY, data BLOB NOT NULL)",
+)
+
+StrPath = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Progress:
+    """All that changes in a study, apart from its trials."""
+
+    identity: str  # tells this study from another one later put at its path
+    revision: int = 0
+    trials: int = 0
+    memory: dict[str, Any] = field(default_factory=dict)  # the planner's
+    stopped: str | None = None
+    retry: list[int] = field(default_factory=list)  # failed trials that the next run tries again
+    driver: str | None = None  # the last process to claim the study
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A stored study at one moment. `settings` is `Settings.to_dict()`."""
+
+    settings: dict[str, Any]
+    trials: tuple[Trial, ...]
+    stopped: str | None
+    running: bool
+    driver: str | None
+
+
+def read_study(path: StrPath) -> Snapshot:
+    """Read a study file, without its draws, even while a driver runs it."""
+    store = Storage.open(path, read_only=True)
+    running = store.running()
+    driver = store.progress.driver if running else None
+    return Snapshot(store.settings, store.trials, store.progress.stopped, running, driver)
+
+
+def checksum(draws: np.ndarray) -> str:
+    """The checksum of draws as they are stored."""
+    return _digest(draws.astype("<f8").tobytes())
+
+
+class Storage:
+    """A study's records. Its attributes show what was committed at the last `refresh`."""
+
+    settings: dict[str, Any]
+    progress: Progress
+
+    def __init__(self, path: Path | None, read_only: bool) -> None:
+        self.path = path
+        self.trials: tuple[Trial, ...] = ()
+        self.checksums: dict[int, str] = {}  # of the complete trials' draws
+        self.refusal = "was opened with read_only=True" if read_only else None
+        self._database = Database(path)
+        self.lock = self._database.lock
+        self._claim = Claim(path)
+        self._driver_thread: int | None = None
+
+    @classmethod
+    def create(cls, path: StrPath | None, settings: dict[str, Any]) -> "Storage":
+        """Open the study at `path`, first making it with these settings if there is none."""
+        file = None if path is None else _resolve("storage", path)
+        store = cls(file, read_only=False)
+        if file is not None and not file.parent.is_dir():
+            raise StorageError(f"The folder of {file} does not exist. Create it first.")
+        with store._database.transaction(create=True):
+            new = store._empty()
+        if new:
+            with store._database.transaction(write=True) as db:
+                if store._empty():  # unless another process came first
+                    db.execute(f"PRAGMA application_id = {APPLICATION}")
+                    db.execute(f"PRAGMA user_version = {FORMAT}")
+                    for table in _TABLES:
+                        db.execute(table)
+                    _put(db, "settings", settings)
+                    _put(db, "progress", vars(Progress(uuid.uuid4().hex)))
+        store._load()
+        return store
+
+    @classmethod
+    def open(cls, path: StrPath, *, read_only: bool = False) -> "Storage":
+        """Open a study that exists."""
+        file = _resolve("path", path)
+        if not file.exists():
+            raise StorageError(f"There is no study at {file}. Check the path, or start one there.")
+        store = cls(file, read_only)
+        store._load()
+        return store
+
+    def _empty(self) -> bool:
+        return self.path is None or self.path.stat().st_size == 0
+
+    def _load(self) -> None:
+        with self._database.transaction() as db:
+            if self.path is not None and self._empty():
+                raise StorageError(f"{self.path} is empty: no study has been started in it yet.")
+            if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION:
+                raise self._database.foreign()
+            if (version := db.execute("PRAGMA user_version").fetchone()[0]) > FORMAT:
+                raise StorageError(
+                    f"{self.path} has format {version}, from a newer release of qfgp; "
+                    f"this one reads format {FORMAT}. Upgrade qfgp."
+                )
+            self.settings = self._get(db, "settings")
+            self.progress = Progress(self._get(db, "progress")["identity"], revision=-1)
+            self.refresh()
+
+    def refresh(self) -> None:
+        """Catch up with the file."""
+        with self._database.transaction() as db:
+            now, known = Progress(**self._get(db, "progress")), self.progress
+            if now.identity != known.identity or now.revision < known.revision:
+                raise StorageError(f"{self.path} was replaced after it was opened. Open it again.")
+            if now.revision == known.revision:
+                return
+            trials, checksums = dict(enumerate(self.trials)), dict(self.checksums)
+            query = "SELECT record, checksum FROM trials WHERE revision > ?"
+            for row in db.execute(query, (known.revision,)).fetchall():
+                record = self._verified(row, "a trial's record")
+                checksums.pop(record["id"], None)
+                if digest := record.pop("draws"):
+                    checksums[record["id"]] = digest
+                trials[record["id"]] = _trial(record)
+            if sorted(trials) != list(range(now.trials)):
+                raise self._database.damaged(f"it holds {len(trials)} of {now.trials} trials")
+            self.trials, self.checksums = tuple(trials[i] for i in range(now.trials)), checksums
+            self.progress = now
+
+    def draws(self, id: int) -> np.ndarray:
+        """The draws of a complete trial."""
+        data = self._data(id)
+        if data is None:
+            raise StorageError(
+                f"{self._database.name} is damaged: the draws of trial {id} do not match their "
+                "checksum. Restore the file from a copy, tell that trial's draws again, or give "
+                f"it up with study.fail({id}, 'damaged')."
+            )
+        return np.frombuffer(data, "<f8").astype(float)
+
+    def intact(self, id: int) -> bool:
+        """Whether a complete trial's draws are still as they were told."""
+        return self._data(id) is not None
+
+    def _data(self, id: int) -> bytes | None:
+        with self._database.transaction() as db:
+            row = db.execute("SELECT CAST(data AS BLOB) FROM draws WHERE id = ?", (id,)).fetchone()
+        return row[0] if row and row[0] and _digest(row[0]) == self.checksums[id] else None
+
+    @contextmanager
+    def writing(self) -> Iterator["Change"]:
+        """Catch up with the file, then store all of a change or none of it."""
+        if self.refusal:
+            raise StorageError(f"This study {self.refusal}. Open it again to change it.")
+        with self.lock:
+            with self._database.transaction(write=True, while_waiting=self._check_free) as db:
+                self.refresh()
+                self._check_free()
+                change = Change(db, self.progress)
+                yield change
+                if db.total_changes != change.changes_before or change.progress != self.progress:
+                    _put(db, "progress", vars(change.progress) | {"revision": change.revision})
+            self.refresh()
+
+    def running(self) -> bool:
+        """Whether a driver is running the study now."""
+        with self._database.explained():
+            return self._claim.held()
+
+    def _check_free(self) -> None:
+        if self._driver_thread != threading.get_ident() and self.running():
+            self.refresh()
+            raise StorageError(
+                f"{self._database.name} is in use: another driver ({self.progress.driver}) is "
+                "running it. Wait for it or stop it first; reading the study works meanwhile."
+            )
+
+    @contextmanager
+    def driving(self) -> Iterator[None]:
+        """Be the only writer, from this thread, for the length of the block."""
+        if self._driver_thread == threading.get_ident():
+            raise StorageError("This study is already running; run() cannot be called inside it.")
+        pid, claimed = os.getpid(), False
+        try:
+            with self.writing() as change:
+                claimed = True
+                self._claim.take()
+                self._driver_thread = threading.get_ident()
+                change.update(driver=f"process {pid} on {socket.gethostname()}")
+            yield
+        finally:
+            if claimed and pid == os.getpid():
+                try:
+                    with suppress(StorageError), self._database.transaction(write=True):
+                        self._claim.remove()
+                finally:
+                    self._driver_thread = None
+                    self._claim.release()
+
+    def _get(self, db: sqlite3.Connection, key: str) -> dict[str, Any]:
+        row = db.execute("SELECT record, checksum FROM study WHERE key = ?", (key,)).fetchone()
+        return self._verified(row, f"the record of its {key}")
+
+    def _verified(self, row: tuple[Any, Any] | None, what: str) -> dict[str, Any]:
+        if row is None or not isinstance(row[0], str) or _digest(row[0].encode()) != row[1]:
+            raise self._database.damaged(f"{what} does not match its checksum")
+        return json.loads(row[0])
+
+
+class Change:
+    """One write transaction."""
+
+    def __init__(self, db: sqlite3.Connection, progress: Progress) -> None:
+        self._db = db
+        self.progress = progress
+        self.revision = progress.revision + 1
+        self.changes_before = db.total_changes
+
+    def update(self, **fields: Any) -> None:
+        """Set fields of the study's `Progress`."""
+        self.progress = replace(self.progress, **fields)
+
+    def put(self, trial: Trial, draws: np.ndarray | None = None) -> None:
+        """Store a new trial or a trial's new state, with its draws if it is complete."""
+        record = {
+            "id": int(trial.id),
+            "x": np.asarray(trial.x, dtype=float).tolist(),
+            "n": int(trial.n),
+            "seed": None if trial.seed is None else int(trial.seed),
+            "kind": trial.kind,
+            "state": trial.state,
+            "values": None if trial.values is None else [float(v) for v in trial.values],
+            "reason": trial.reason,
+            "draws": None if draws is None else checksum(draws),
+        }
+        self._db.execute(
+            "REPLACE INTO trials VALUES (?, ?, ?, ?)", (trial.id, self.revision, *_sealed(record))
+        )
+        if draws is not None:
+            data = draws.astype("<f8").tobytes()
+            self._db.execute("REPLACE INTO draws VALUES (?, ?)", (trial.id, data))
+        self.update(
+            trials=max(self.progress.trials, trial.id + 1),
+            retry=[id for id in self.progress.retry if id != trial.id],
+        )
+
+
+def _resolve(name: str, path: object) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise InputError(f"{name} is {path!r}; expected the path of a file, such as 'run.db'.")
+    file = Path(path).expanduser().resolve()
+    if os.path.exists(file) and not file.is_file():
+        raise StorageError(f"{file} is not a file. Give a file's path, such as 'run.db'.")
+    return file
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:32]
+
+
+def _sealed(record: dict[str, Any]) -> tuple[str, str]:
+    text = json.dumps(record)
+    return text, _digest(text.encode())
+
+
+def _put(db: sqlite3.Connection, key: str, record: dict[str, Any]) -> None:
+    db.execute("REPLACE INTO study VALUES (?, ?, ?)", (key, *_sealed(record)))
+
+
+def _trial(record: dict[str, Any]) -> Trial:
+    x = np.array(record["x"], dtype=float)
+    x.flags.writeable = False
+    values = None if record["values"] is None else tuple(record["values"])
+    record.update(x=x, values=values)
+    return Trial(**record)

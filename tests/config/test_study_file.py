@@ -1,0 +1,197 @@
+"""A study file gives the study that the same words give in Python."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import qfgp
+from qfgp._config.file import Config
+from qfgp._config.simulators import build_simulator
+from qfgp._config.study import declared_cluster, study_arguments
+from qfgp._execution.cluster import Scheduler, Slurm
+from qfgp._search.settings import Settings
+from qfgp.simulators import Maintenance, toy
+
+GOAL = "[objective]\nquantile = 0.4\n"
+TOY = "n_iterations = 0\n" + GOAL + '[simulator]\nbuiltin = "toy"\n'
+GRID = "n_iterations = 0\n" + GOAL + "[grid]\na = [1, 2, 3]\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8"):
+        (tmp_path / "study.toml").write_bytes(text.encode(encoding))
+        return Config.read(tmp_path / "study.toml")
+
+    return read
+
+
+def same(file, *arguments, **options):
+    declared = Settings.create(**study_arguments(file))
+    assert declared.to_dict() == Settings.create(*arguments, **options).to_dict()
+
+
+def test_everything_at_once(read):
+    file = read("""
+        n_initial = 12
+        replications = "adaptive"
+        max_draws = 1e5
+        seed = 7
+        [box]
+        rate = [0, 1]
+        load = { from = 1, to = 2 }
+        spares = { from = 1, to = 8, step = 1 }
+        [environment]
+        wind = { distribution = "weibull_min", c = 2, scale = 7 }
+        rain = { values = [0, 1], probabilities = [0.75, 0.25] }
+        day = { from = 1, to = 3 }
+        [objective]
+        cvar = 0.1
+        tail = "upper"
+        direction = "minimize"
+        [[constraint]]
+        probability_below = 0
+        at_most = 0.2
+        [[constraint]]
+        mean = true
+        at_least = 1
+        [options]
+        bounds = [-5, inf]
+        kernel = "rbf"
+    """)
+    wind = stats.weibull_min(c=2, scale=7)
+    same(
+        file,
+        qfgp.Box(
+            {"rate": (0.0, 1.0), "load": (1.0, 2.0), "spares": range(1, 9)},
+            environment={"wind": wind, "rain": {0: 0.75, 1: 0.25}, "day": [1, 2, 3]},
+        ),
+        qfgp.CVaR(0.1, "upper"),
+        direction="minimize",
+        n_initial=12,
+        replications="adaptive",
+        max_draws=100_000,
+        seed=7,
+        constraints=[
+            qfgp.Constraint(qfgp.Probability(0), at_most=0.2),
+            qfgp.Constraint(qfgp.Mean(), at_least=1),
+        ],
+        options=qfgp.Options(bounds=(-5, None), kernel="rbf"),
+    )
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.filterwarnings("ignore:.*was read as windows-1252")
+def test_a_grid_and_two_objectives_as_windows_saves_them(read, encoding):
+    text = """[grid]
+        "année" = { from = 41, to = 50 }
+        b = { from = 0.1, to = 0.4, step = 0.1 }
+        [[objective]]
+        mean = true
+        [[objective]]
+        quantile = 0.9
+        direction = "minimize"
+    """
+    space = qfgp.Grid({"année": range(41, 51), "b": [0.1, 0.2, 0.3, 0.4]})
+    file = read(text.replace("\n", "\r\n"), encoding)
+    same(file, space, [qfgp.Mean(), qfgp.Quantile(0.9)], direction=["maximize", "minimize"])
+
+
+def test_candidates_come_from_a_table_beside_the_file(read, tmp_path):
+    (tmp_path / "plans.csv").write_text("name;A;b\nx;1;2.500\ny;2;3\nz;4;1\n")
+    text = GOAL + '[candidates]\nfile = "plans.csv"\ninputs = ["b", "a"]\n'
+    with pytest.raises(qfgp.InputError, match=r"the key decimal in \[candidates\]"):
+        study_arguments(read(text))
+    space = qfgp.Candidates([[2.5, 1], [3, 2], [1, 4]], names=["b", "a"])
+    same(read(text + 'decimal = "point"'), space, qfgp.Quantile(0.4))
+
+
+def test_built_in_simulators_take_parameters_and_inputs_in_any_order(read):
+    file = read(
+        GOAL + '[simulator]\nbuiltin = "maintenance"\n'
+        "[simulator.parameters]\nages = [5]\ncosts.outage = 9"
+    )
+    direct = Maintenance(ages=(5,), costs=Maintenance.Costs(outage=9))
+    same(file, qfgp.Grid(direct.inputs), qfgp.Quantile(0.4))
+    simulator = build_simulator(file, ["x2", "x1"], [True, True])
+    assert np.array_equal(simulator(np.array([12.0, 45]), 50, 1), direct([45, 12], 50, 1))
+    space = qfgp.Grid({name: toy.inputs[name] for name in ("x2", "x3")}, environment={"x1": [0, 1]})
+    same(read(TOY + "[environment]\nx1 = [0, 1]"), space, qfgp.Quantile(0.4))
+
+
+def test_clusters(read, tmp_path):
+    file = read('[cluster]\njobs = 3\ngpus = 1\nfolder = "logs"')
+    assert declared_cluster(file, None) == Slurm(jobs=3, gpus=1, folder=tmp_path / "logs")
+    assert declared_cluster(file, "127.0.0.1:1") == Scheduler("127.0.0.1:1")
+    pem = tmp_path / "c.pem"
+    pem.touch()
+    file = read('[cluster]\naddress = "tls://localhost:1"\ntls_ca_file="c.pem"\ntls_cert="c.pem"')
+    assert declared_cluster(file, None) == Scheduler("tls://localhost:1", pem, pem)
+
+
+def test_the_manuals_study_files(read):
+    page = (Path(__file__).parents[2] / "docs" / "cli.md").read_text("utf-8")
+    found = []
+    for text in re.findall(r"(?s)```toml\n(.*?)```", page):
+        settings = Settings.create(**study_arguments(file := read(text)))
+        assert callable(build_simulator(file, settings.names, settings.integer))
+        found.append(settings.names)
+    assert found == [("x1", "x2", "x3"), ("rate", "spares", "price")]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "is empty"),
+        ("n_iteration = 3", "'n_iteration'. Did you mean 'n_iterations'"),
+        ("[objectve]", "Did you mean 'objective'"),
+        ("[objective]\nquantlie = 0.4", "Did you mean 'quantile'"),
+        (TOY + "seed = 3", "belongs above the first [table]"),
+        (GRID + "seed = 3", "belongs above the first [table]"),
+        ("quantile = 0.4", "belongs in [objective]"),
+        ('seed = "3"', "seed is '3'; expected a whole number"),
+        ("seed = true", "expected a whole number"),
+        ("seed = 1\nn_initial =", "line 2"),
+        ('storage = "C:\\Users\\me"', "single quotes"),
+        ("seed\u00a0= 1", "no-break spaces"),
+        ("seed = 1", "no [objective]"),
+        (GOAL, "exactly one of: grid, box, candidates"),
+        (GOAL + "mean = true", "has quantile and mean"),
+        (TOY.replace("0.4", "40"), "quantile in [objective]"),
+        (TOY.replace("n_iterations = 0", ""), "no budget"),
+        (TOY.replace("toy", "tpy"), "Did you mean 'toy'"),
+        (TOY + "[options]\npatiense = 3", "Did you mean 'patience'"),
+        (TOY + "[cluster]\njbos = 3", "Did you mean 'jobs'"),
+        (TOY + '[cluster]\njobs = 3\naddress = "localhost:1"', "Keep one"),
+        (TOY + "[grid]\na = [1, 2]", "has the inputs x1, x2, x3"),
+        (TOY + "parameters.scale = 2", "takes no parameters"),
+        (TOY + 'output = "a"', "goes with command"),
+        (TOY.replace("toy", "fleet") + "parameters.costs.outgae = 2", "Did you mean 'outage'"),
+        (GRID, "exactly one of: builtin, function, command"),
+        (GRID + "b = { from = 1, too = 2 }", "Did you mean 'to'"),
+        (GRID + "b = { from = 0.5, to = 2 }", "lacks the key 'step'"),
+        (GRID + "b = { from = 3, to = 2 }", "from <= to"),
+        (GRID + '[environment]\nw = { distribution = "nrom" }', "Did you mean 'norm'"),
+        (GRID + '[environment]\nw = { distribution = "norm", scale = -1 }', "does not allow"),
+        (GRID + '[simulator]\ncommand = "./model {a}"', "a list in square brackets"),
+        (GRID + '[simulator]\ncommand = ["m", "{a}", "{sed}"]', "Did you mean 'seed'"),
+        (GRID + '[simulator]\nfunction = "model"', "expected 'module:function'"),
+        (GRID + '[simulator]\nfunction = "modle:f"', "Did you mean 'model'"),
+        (GRID + '[simulator]\nfunction = "model:simulat"', "Did you mean 'simulate'"),
+        (GRID + '[simulator]\nfunction = "model:simulate"\nparameters.gian = 1', "mean 'gain'"),
+        (GRID + '[simulator]\nfunction = "broken.py:f"', "broken.py, line 1"),
+        (GRID + '[simulator]\nfunction = "random:f"', "name of another module"),
+    ],
+)
+def test_mistakes_are_named_before_anything_is_stored(qfgp_command, text, message):
+    Path("study.toml").write_text(text, "utf-8")
+    Path("model.py").write_text("def simulate(x, n, seed, gain=1): ...")
+    Path("broken.py").write_text("1 / 0")
+    Path("random.py").touch()
+    said = qfgp_command("run", "study.toml", code=2).err
+    assert message in said
+    assert "study.toml" in said
+    assert not Path("study.db").exists()
