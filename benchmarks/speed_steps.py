@@ -154,13 +154,13 @@ def unpruned_and_floor(setting: Setting, repeats: int) -> tuple[float, float]:
     from qfgp._acquisition.scan import grid_slabs
 
     emulator = qfgp.QuantileEmulator(n_basis=K, device=setting.device).fit(*setting.runs)
-    grid, kriging = qfgp.Grid(setting.inputs), emulator.model.kriging
+    grid, model = qfgp.Grid(setting.inputs), emulator.model
 
     def everything() -> None:
-        for slab in grid_slabs(grid, kriging):
-            slab.means(kriging), slab.variances(kriging)
+        for slab in grid_slabs(grid, model):
+            slab.means(model), slab.variances(model)
 
     square = setting.tensor(np.ones((1500, 1500)))
     rate = 2 * len(square) ** 3 / min(setting.time(lambda: square @ square) for _ in range(5))
     seconds = np.median([setting.time(everything) for _ in range(repeats)])
-    return float(seconds), grid.size * K * len(kriging.X) ** 2 / rate
+    return float(seconds), grid.size * K * len(model.X) ** 2 / rate

@@ -21,11 +21,13 @@ if _TYPE_CHECKING:
     import qfgp.simulators as simulators  # noqa: F401
     from qfgp._acquisition.qfei import QFEI
     from qfgp._emulator.emulator import QuantileEmulator
+    from qfgp._execution.runs import per_run
     from qfgp._objectives import Constraint, CVaR, Mean, Probability, Quantile
     from qfgp._report import write_report
     from qfgp._results.direct import optimize_emulator
     from qfgp._results.result import Result
     from qfgp._search.settings import Options
+    from qfgp._spaces.axes import Categorical, Log
     from qfgp._spaces.box import Box
     from qfgp._spaces.candidates import Candidates
     from qfgp._spaces.grid import Grid
@@ -39,10 +41,12 @@ __all__ = [
     "Box",
     "CVaR",
     "Candidates",
+    "Categorical",
     "Constraint",
     "FitError",
     "Grid",
     "InputError",
+    "Log",
     "Mean",
     "Options",
     "Probability",
@@ -58,6 +62,7 @@ __all__ = [
     "Trial",
     "optimize",
     "optimize_emulator",
+    "per_run",
     "write_report",
 ]
 
@@ -69,6 +74,9 @@ _HOMES = {
     "Mean": "_objectives",
     "Probability": "_objectives",
     "Quantile": "_objectives",
+    "Categorical": "_spaces.axes",
+    "Log": "_spaces.axes",
+    "per_run": "_execution.runs",
     "Box": "_spaces.box",
     "Candidates": "_spaces.candidates",
     "Grid": "_spaces.grid",

@@ -14,15 +14,18 @@ from qfgp._errors import InputError, suggestion
 CPU = torch.device("cpu")
 
 
-def as_tensor(name: str, value: Any, device: torch.device = CPU) -> Tensor:
-    """Return `value` as a finite float64 tensor. It may share memory with a tensor passed in."""
+def as_tensor(name: str, value: Any, device: torch.device = CPU, holes: bool = False) -> Tensor:
+    """Return `value` as a finite float64 tensor, or with `holes` one that may hold NaN.
+
+    It may share memory with a tensor passed in.
+    """
     if isinstance(value, Tensor):
         if value.is_complex():
             raise InputError(f"{name} holds complex numbers; expected real ones.")
         tensor = value.detach().to(device=device, dtype=torch.float64)
     else:
         tensor = torch.from_numpy(_as_array(name, value)).to(device)
-    finite = tensor.isfinite()
+    finite = ~tensor.isinf() if holes else tensor.isfinite()
     if not finite.all():
         places = (~finite).nonzero()
         first = places[0].tolist()
@@ -79,8 +82,10 @@ def as_matrix(X: Any, device: torch.device = CPU) -> Tensor:
     return matrix
 
 
-def _labelled_by(series: Any, names: Sequence[str]) -> bool:
-    """Whether a series is one point with named inputs, and not many values of a single input."""
+def is_one_row(series: Any, names: Sequence[str]) -> bool:
+    """Whether this is a series of one point's named inputs, and not many values of one input."""
+    if not hasattr(series, "iloc") or series.ndim != 1:
+        return False
     if len(names) == 1:
         return names[0] in series.index
     return any(isinstance(label, str) for label in series.index)
@@ -90,7 +95,7 @@ def as_points(
     X: Any, names: Sequence[str], device: torch.device = CPU, by_name: bool = True
 ) -> Tensor:
     """Return points as `(m, d)` in the order of `names`; a frame's columns are matched by name."""
-    if by_name and hasattr(X, "iloc") and X.ndim == 1 and _labelled_by(X, names):
+    if by_name and is_one_row(X, names):
         X = X.to_frame().T  # one row of a frame
     columns = column_names(X) if by_name else None
     if columns is not None:

@@ -26,6 +26,10 @@ class SimulatorError(QFGPError):
     """A simulator call failed, or so many did that the study stopped."""
 
 
+class OutputError(InputError, SimulatorError):
+    """A simulator's outputs are not those that the study asks about."""
+
+
 class StudyFinished(QFGPError):
     """The study has no further trial to give; the message says why."""
 

@@ -1,8 +1,8 @@
 """What to optimise or constrain: one number that sums up an output distribution."""
 
 from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -13,13 +13,30 @@ from qfgp._quantiles import mixture
 from qfgp._quantiles.levels import LevelGrid
 
 
+@dataclass(frozen=True, repr=False)
 class Objective(ABC):
-    """A summary of a distribution."""
+    """A summary of an output's distribution. `of` names the output, where there are several."""
+
+    of: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.of is not None and not (isinstance(self.of, str) and self.of):
+            raise InputError(f"of is {self.of!r}; expected the name of one of the outputs.")
+
+    def __repr__(self) -> str:
+        values = [(f.name, getattr(self, f.name)) for f in (*fields(self)[1:], fields(self)[0])]
+        shown = ", ".join(f"{name}={value!r}" for name, value in values if value is not None)
+        return f"{type(self).__name__}({shown})"
+
+    @property
+    def label(self) -> str:
+        """The objective in words."""
+        return self._words if self.of is None else f"{self._words} of {self.of}"
 
     @property
     @abstractmethod
-    def label(self) -> str:
-        """The objective in words."""
+    def _words(self) -> str:
+        """The same, without the output."""
 
     @abstractmethod
     def _of_draws(self, draws: np.ndarray) -> float:
@@ -46,17 +63,18 @@ def _inside(levels: Tensor, grid: LevelGrid) -> Tensor:
     return levels.clamp(grid.levels[0], grid.levels[-1])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Quantile(LinearObjective):
     """The value that the output falls below with probability `p`."""
 
     p: float
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         object.__setattr__(self, "p", as_probability("p", self.p))
 
     @property
-    def label(self) -> str:
+    def _words(self) -> str:
         return f"{100 * self.p:g}% quantile"
 
     def _of_draws(self, draws: np.ndarray) -> float:
@@ -74,12 +92,12 @@ class Quantile(LinearObjective):
         return value[:, 0], pull[..., None] * grid.matrix(_inside(levels, grid))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Mean(LinearObjective):
     """The expected output."""
 
     @property
-    def label(self) -> str:
+    def _words(self) -> str:
         return "mean"
 
     def _of_draws(self, draws: np.ndarray) -> float:
@@ -92,7 +110,7 @@ class Mean(LinearObjective):
         return curves @ grid.weights @ mass, mass.outer(grid.weights).expand_as(curves)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class CVaR(LinearObjective):
     """The mean of the output below its `p` quantile, or above it for `tail="upper"`.
 
@@ -103,11 +121,12 @@ class CVaR(LinearObjective):
     tail: str = "lower"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         object.__setattr__(self, "p", as_probability("p", self.p))
         check_choice("tail", self.tail, ("lower", "upper"))
 
     @property
-    def label(self) -> str:
+    def _words(self) -> str:
         side = "lowest" if self.tail == "lower" else "highest"
         return f"mean of the {side} {100 * self._share:g}%"
 
@@ -135,27 +154,74 @@ class CVaR(LinearObjective):
         return cut[:, 0] + (weights * (curves - cut[:, :, None])).sum((1, 2)), weights
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Probability(Objective):
-    """The probability that the output is strictly below a value, such as P(NPV < 0)."""
+    """The probability that the output is less than `below`, or more than `above`.
 
-    below: float = 0.0
+    Give one of the two; with neither, it is P(output < 0).
+    """
+
+    below: float | None = None
+    above: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "below", as_number("below", self.below))
+        super().__post_init__()
+        if self.above is None:
+            vars(self)["below"] = as_number("below", 0.0 if self.below is None else self.below)
+        elif self.below is None:
+            vars(self)["above"] = as_number("above", self.above)
+        else:
+            raise InputError("Probability has both below= and above=; give one of them.")
+
+    @property
+    def _lower(self) -> bool:
+        """Whether this is the chance of the lower tail."""
+        return self.above is None
+
+    @property
+    def _cut(self) -> float:
+        return (self.below if self._lower else self.above) or 0.0
+
+    @property
+    def _words(self) -> str:
+        return f"P({self.of or 'output'} {'<' if self._lower else '>'} {self._cut:g})"
 
     @property
     def label(self) -> str:
-        return f"P(output < {self.below:g})"
+        return self._words
+
+    def _at(self, cut: float) -> "Probability":
+        """The same tail from another value."""
+        return Probability(cut, of=self.of) if self._lower else Probability(above=cut, of=self.of)
+
+    def _quantile(self, chance: float) -> tuple[Quantile, float]:
+        """The quantile at which the tail has this chance, and the sign of a move that thins it."""
+        if self._lower:
+            return Quantile(chance, of=self.of), 1.0
+        return Quantile(1 - chance, of=self.of), -1.0
 
     def _of_draws(self, draws: np.ndarray) -> float:
-        return float((draws < self.below).mean())
+        return float((draws < self._cut if self._lower else draws > self._cut).mean())
 
     def _linearise(self, curves: Tensor, mass: Tensor, grid: LevelGrid) -> tuple[Tensor, Tensor]:
-        y = curves.new_full((len(curves), 1), self.below)
-        levels = mixture.member_levels(curves, grid, y, strict=True)[..., 0]
-        pull = -mass * mixture.member_densities(curves, grid, y[:, 0])
-        return levels @ mass, pull[..., None] * grid.matrix(_inside(levels, grid))
+        y = curves.new_full((len(curves), 1), self._cut)
+        levels = mixture.member_levels(curves, grid, y, strict=self._lower)[..., 0]
+        pull = mass * mixture.member_densities(curves, grid, y[:, 0])
+        gradient = pull[..., None] * grid.matrix(_inside(levels, grid))
+        return (levels @ mass, -gradient) if self._lower else ((1 - levels) @ mass, gradient)
+
+
+class Term(NamedTuple):
+    """`sign · (objective - limit)`: something to maximise, or a margin to keep above zero.
+
+    `strict` is set where the limit is a value of the output: whether it parts the outcomes less
+    than it from the rest, or those at most as large.
+    """
+
+    objective: Objective
+    sign: float = 1.0
+    limit: float = 0.0
+    strict: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -190,15 +256,20 @@ class Constraint:
         words = " and ".join(f"{sign} {limit:g}" for sign, limit in limits if limit is not None)
         return f"{self.objective.label} {words}"
 
-    def _floors(self) -> list[tuple[Objective, float, float]]:
-        """Conditions `sign · objective ≥ floor`, as (objective, sign, floor), on linear ones."""
-        sides = [(1.0, self.at_least), (-1.0, self.at_most)]
-        limits = [(sign, limit) for sign, limit in sides if limit is not None]
-        if isinstance(self.objective, Probability):
-            # P(Y < t) ≤ a holds exactly when the a quantile is at least t.
-            below = self.objective.below
-            return [(Quantile(limit), -sign, -sign * below) for sign, limit in limits]
-        return [(self.objective, sign, sign * limit) for sign, limit in limits]
+    def _margins(self) -> list[Term]:
+        """The same condition as margins of linear objectives."""
+        objective, margins = self.objective, []
+        for sign, limit in ((1.0, self.at_least), (-1.0, self.at_most)):
+            if limit is None:
+                continue
+            if isinstance(objective, Probability):
+                # P(Y < t) ≤ a holds exactly when the a quantile is at least t.
+                quantile, thinning = objective._quantile(limit)
+                margins.append(Term(quantile, -sign * thinning, objective._cut, objective._lower))
+            else:
+                strict = sign > 0 if isinstance(objective, Quantile) else None
+                margins.append(Term(objective, sign, limit, strict))
+        return margins
 
 
 _KINDS = {kind.__name__: kind for kind in (Quantile, Mean, CVaR, Probability)}
@@ -209,7 +280,7 @@ def check_objective(name: str, value: object) -> Objective:
     if not isinstance(value, Objective):
         raise InputError(
             f"{name} is {value!r}; expected qfgp.Quantile(p), qfgp.Mean(), qfgp.CVaR(p) or "
-            "qfgp.Probability(below=...)."
+            "qfgp.Probability(below=...) or (above=...)."
         )
     return value
 
@@ -222,6 +293,6 @@ def objective_from_dict(stored: dict[str, Any]) -> Objective:
     return _KINDS[stored["kind"]](**{key: value for key, value in stored.items() if key != "kind"})
 
 
-def evaluate(objective: Objective, curves: Tensor, grid: LevelGrid) -> Tensor:
+def of_curves(objective: Objective, curves: Tensor, grid: LevelGrid) -> Tensor:
     """(m,) the objective of each increasing curve (m, L)."""
     return objective._linearise(curves[:, None], curves.new_ones(1), grid)[0]

@@ -1,14 +1,20 @@
-"""Where tensors live, how large a chunk is there, and quiet imports of the torch libraries."""
+"""Where tensors live, how large a chunk is there, and care for the caller's global state."""
 
+import os
+import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 
 from qfgp._errors import InputError
 
 Device = str | torch.device | None
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 # glibc hands freed memory back to the system until it has seen one large block freed, and every
 # chunk then pays for fresh pages: half the time of a scan. This block is never touched.
@@ -36,9 +42,53 @@ def chunk_rows(device: torch.device, width: int) -> int:
     return max(16, (2**26 if device.type == "cuda" else 2**19) // max(width, 1))
 
 
+def outside_inference(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Run without gradients, but with tensors that autograd can still use later.
+
+    Those made in a caller's `torch.inference_mode()` could not be.
+    """
+
+    @wraps(function)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with torch.inference_mode(False), torch.no_grad():
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def constant(method: Callable[[Any], _T]) -> "cached_property[_T]":
+    """A cached property whose tensors suit every later caller, whatever the first one's mode."""
+    return cached_property(outside_inference(method))
+
+
 @contextmanager
 def quiet_imports() -> Iterator[None]:
-    """Hide the notice about `torch.jit.script` that importing GPyTorch or BoTorch sets off."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=r".*torch\.jit\.script")
-        yield
+    """Import GPyTorch, BoTorch or scikit-learn without what that does to the whole process.
+
+    They warn of `torch.jit.script` and set environment variables, and BoTorch changes GPyTorch's
+    default settings.
+    """
+    environment, kept = dict(os.environ), []
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=r".*torch\.jit\.script")
+            if "botorch" not in sys.modules:
+                kept = _gpytorch_settings()
+            yield
+    finally:
+        for setting, name, value in kept:
+            setattr(setting, name, value)
+        for name in os.environ.keys() - environment.keys():
+            del os.environ[name]
+
+
+def _gpytorch_settings() -> list[tuple[type, str, Any]]:
+    from gpytorch import settings
+    from linear_operator import settings as operators
+
+    return [
+        (setting, name, getattr(setting, name))
+        for setting in (*vars(settings).values(), *vars(operators).values())
+        for name in ("_default", "_global_value")
+        if isinstance(setting, type) and name in vars(setting)
+    ]

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from qfgp import Constraint, CVaR, InputError, Mean, Probability, Quantile
-from qfgp._objectives import evaluate, objective_from_dict, objective_to_dict
+from qfgp._objectives import objective_from_dict, objective_to_dict, of_curves
 from qfgp._quantiles.levels import LevelGrid, default_levels
 
 GRID = LevelGrid(default_levels(torch.device("cpu")))
@@ -28,9 +28,9 @@ each = pytest.mark.parametrize("objective", EXACT, ids=lambda objective: objecti
 @each
 def test_the_value_of_a_curve_and_of_a_sample(objective):
     sample = np.random.default_rng(0).permutation(LAW.ppf((np.arange(10_000) + 0.5) / 10_000))
-    assert_allclose(evaluate(objective, CURVE[None], GRID), EXACT[objective], rtol=2e-3)
+    assert_allclose(of_curves(objective, CURVE[None], GRID), EXACT[objective], rtol=2e-3)
     assert_allclose(objective._of_draws(sample), EXACT[objective], rtol=1e-3)
-    assert evaluate(objective, CURVE[None][:0], GRID).shape == (0,)
+    assert of_curves(objective, CURVE[None][:0], GRID).shape == (0,)
     assert objective_from_dict(json.loads(json.dumps(objective_to_dict(objective)))) == objective
 
 
@@ -38,7 +38,7 @@ def test_the_value_of_a_curve_and_of_a_sample(objective):
 def test_weights_give_the_value_on_any_grid(objective):
     assert_allclose(objective._weights(GRID) @ CURVE, EXACT[objective], rtol=2e-3)
     coarse = LevelGrid(torch.tensor([0.25, 0.5, 0.75]).double())
-    expected = evaluate(objective, 1 + GRID.scores[None], GRID)
+    expected = of_curves(objective, 1 + GRID.scores[None], GRID)
     assert_allclose(objective._weights(coarse) @ (1 + coarse.scores), expected)
 
 
@@ -57,9 +57,9 @@ def test_a_mixture_has_the_value_of_its_pooled_sample_and_the_right_gradient(obj
 
 def test_an_atom_at_the_cut():
     curve = GRID.scores.clamp(min=0)[None]
-    assert evaluate(Probability(below=0), curve, GRID) == 0
-    assert evaluate(CVaR(0.3), curve, GRID) == 0
-    assert_allclose(evaluate(CVaR(0.3, "upper"), curve, GRID), stats.norm.pdf(0) / 0.7, rtol=3e-3)
+    assert of_curves(Probability(below=0), curve, GRID) == 0
+    assert of_curves(CVaR(0.3), curve, GRID) == 0
+    assert_allclose(of_curves(CVaR(0.3, "upper"), curve, GRID), stats.norm.pdf(0) / 0.7, rtol=3e-3)
 
 
 def test_cvar_of_a_few_draws_splits_the_draw_at_the_cut():
@@ -70,10 +70,11 @@ def test_cvar_of_a_few_draws_splits_the_draw_at_the_cut():
 @pytest.mark.parametrize("limit", [0.2, 0.5])
 @pytest.mark.parametrize("objective", [Probability(below=2.0), Quantile(0.01)])
 def test_a_constraints_floors_hold_exactly_when_it_does(objective, side, limit):
-    value = float(evaluate(objective, CURVE[None], GRID))
-    [(linear, sign, floor)] = Constraint(objective, **{side: limit})._floors()
+    value = float(of_curves(objective, CURVE[None], GRID))
+    [(linear, sign, cut, _)] = Constraint(objective, **{side: limit})._margins()
+    floor = sign * cut
     holds = value >= limit if side == "at_least" else value <= limit
-    assert (sign * float(evaluate(linear, CURVE[None], GRID)) >= floor) == holds
+    assert (sign * float(of_curves(linear, CURVE[None], GRID)) >= floor) == holds
 
 
 @pytest.mark.parametrize(

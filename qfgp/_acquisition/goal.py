@@ -10,7 +10,7 @@ from torch import Tensor
 
 from qfgp._acquisition.improvement import log_probability
 from qfgp._errors import InputError, check_choice
-from qfgp._objectives import Constraint, Objective, check_objective
+from qfgp._objectives import Constraint, Objective, Term, check_objective
 
 DIRECTIONS = {"maximize": 1.0, "minimize": -1.0}
 
@@ -49,14 +49,14 @@ class Goal:
         return Goal(objectives, directions, tuple(constraints))
 
     @cached_property
-    def rows(self) -> Sequence[tuple[Objective, float, float]]:
-        """(objective, sign, floor) for `sign · objective - floor`: objectives, then margins."""
+    def terms(self) -> Sequence[Term]:
+        """The signed objectives, then the constraints' margins."""
         aims = zip(self.objectives, self.directions, strict=True)
-        rows = [(objective, DIRECTIONS[direction], 0.0) for objective, direction in aims]
-        return rows + [row for constraint in self.constraints for row in constraint._floors()]
+        terms = [Term(objective, DIRECTIONS[direction]) for objective, direction in aims]
+        return terms + [term for constraint in self.constraints for term in constraint._margins()]
 
     def log_feasible(self, mean: Tensor, variance: Tensor) -> Tensor:
-        """(m,) log probability that all constraints hold, from the rows' moments (m, o).
+        """(m,) log probability that all constraints hold, from the terms' moments (m, o).
 
         The constraints are taken as independent of each other.
         """
@@ -68,6 +68,6 @@ class Goal:
         return (mean[..., len(self.objectives) :] >= 0).all(-1)
 
     def incumbent(self, mean: Tensor) -> Tensor | None:
-        """The best first row among the feasible points (m, o), or None if there are none."""
+        """The best first term among the feasible points (m, o), or None if there are none."""
         feasible = self.feasible(mean)
         return torch.max(mean[feasible, 0]) if feasible.any() else None

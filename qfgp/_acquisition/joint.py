@@ -1,4 +1,4 @@
-"""QFEI over a `Belief`: for a mixed output distribution, and for several objectives at once."""
+"""QFEI for a mixed output distribution, and for several objectives at once."""
 
 import torch
 from torch import Tensor
@@ -7,10 +7,8 @@ from torch.quasirandom import SobolEngine
 from qfgp._acquisition.base import Acquisition
 from qfgp._acquisition.goal import Goal
 from qfgp._acquisition.improvement import log_expected_improvement
-from qfgp._emulator.emulator import QuantileEmulator
-from qfgp._emulator.forecast import Belief
+from qfgp._emulator.outputs import Outputs
 from qfgp._runtime import chunk_rows, quiet_imports
-from qfgp._spaces.environment import Environment
 
 with quiet_imports():
     from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
@@ -33,14 +31,9 @@ class JointQFEI(Acquisition):
     Call `lead` with the points to improve on before scoring.
     """
 
-    def __init__(self, emulator: QuantileEmulator, goal: Goal, environment: Environment) -> None:
-        super().__init__(emulator)
-        self.goal, self.environment = goal, environment
+    def __init__(self, outputs: Outputs, goal: Goal) -> None:
+        super().__init__(outputs, goal)
         self.front: Tensor | None = None
-
-    @property
-    def width(self) -> int:
-        return super().width - len(self.environment.names)
 
     def lead(self, X: Tensor, wide: bool = False) -> Tensor:
         """Take the posterior means at X as the values to improve on; return the best rows.
@@ -48,10 +41,9 @@ class JointQFEI(Acquisition):
         The hypervolume's reference point lies just behind the front, which favours filling it in.
         With `wide` it lies well behind all of X, so that points far beyond its ends count too.
         """
-        self.belief = Belief(self.surrogate, self.kriging, self.environment)
         if not len(X):
             return X[:, 0].long()
-        mean, covariance = self.belief.moments(X, self.goal.rows)
+        mean, covariance = self.outputs.moments(X, self.goal.terms)
         count, rows = len(self.goal.objectives), self.goal.feasible(mean).nonzero()[:, 0]
         if not len(rows):
             variance = covariance.diagonal(dim1=1, dim2=2)
@@ -73,7 +65,8 @@ class JointQFEI(Acquisition):
         return rows
 
     def score(self, X: Tensor) -> Tensor:
-        mean, covariance = self.belief.moments(X, self.goal.rows)
+        (X,) = X.unbind(1)  # a study chooses one run at a time
+        mean, covariance = self.outputs.moments(X, self.goal.terms)
         variance = covariance.diagonal(dim1=1, dim2=2)
         feasible, count = self.goal.log_feasible(mean, variance), len(self.goal.objectives)
         if self.front is None:

@@ -1,6 +1,5 @@
 """The choice of search for a space and an acquisition."""
 
-import torch
 from torch import Tensor
 
 from qfgp._acquisition.base import Acquisition
@@ -8,12 +7,14 @@ from qfgp._acquisition.qfei import LinearAcquisition
 from qfgp._acquisition.refine import polish, refine
 from qfgp._acquisition.scan import scan
 from qfgp._acquisition.shortlist import Penalty, Shortlist
+from qfgp._runtime import outside_inference
 from qfgp._spaces.candidates import Candidates
 from qfgp._spaces.grid import MAX_EXHAUSTIVE, Grid
-from qfgp._spaces.space import Product, Space
+from qfgp._spaces.product import Product
+from qfgp._spaces.space import Space
 
 _FEW = 2048  # candidates that cost less to score than to bound
-_MANY = 10**6  # beyond this, the scan prunes more if a local search first finds it good shortlist
+_MANY = 10**6  # beyond this, the scan prunes more if a local search first finds it good points
 _SAMPLES = 1024
 
 
@@ -24,7 +25,7 @@ def is_exhaustive(space: Space, linear: bool) -> bool:
     return isinstance(space, Candidates)
 
 
-@torch.no_grad()
+@outside_inference
 def maximise(
     space: Space,
     acquisition: Acquisition,
@@ -34,7 +35,7 @@ def maximise(
     seed: int = 0,
 ) -> Shortlist:
     """Find the `count` best points. `known` ones (m, d) and `seed` start an inexact search."""
-    device, linear = acquisition.kriging.X.device, isinstance(acquisition, LinearAcquisition)
+    device, linear = acquisition.device, isinstance(acquisition, LinearAcquisition)
     if isinstance(space, Candidates) and linear and space.size > _FEW:
         space = space._grid or space
     shortlist = Shortlist(space, acquisition, count, penalty)

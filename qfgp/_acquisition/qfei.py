@@ -1,17 +1,21 @@
 """Quantile function expected improvement (Browne et al., section 4.2)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from qfgp._acquisition.base import Acquisition
+from qfgp._acquisition.batch import log_batch_improvement
 from qfgp._acquisition.goal import DIRECTIONS, Goal
 from qfgp._acquisition.improvement import log_expected_improvement, log_improvement_bound
 from qfgp._arrays import as_number
-from qfgp._emulator.emulator import QuantileEmulator
+from qfgp._emulator.emulator import QuantileEmulator, outputs_of
+from qfgp._emulator.outputs import Outputs
+from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError
 from qfgp._objectives import Constraint, LinearObjective, Objective
+from qfgp._runtime import outside_inference
 
 
 class LinearAcquisition(Acquisition):
@@ -21,44 +25,68 @@ class LinearAcquisition(Acquisition):
     w · centre + Σ (w · R_j) ψ_j(x) and the variance Σ (w · R_j)² MSE_j(x).
     """
 
-    def __init__(self, emulator: QuantileEmulator, goal: Goal) -> None:
-        super().__init__(emulator)
-        self.goal = goal
-        grid, basis = self.surrogate.grid, self.surrogate.basis
-        weights, floors = [], []
-        for objective, sign, floor in goal.rows:
-            if not isinstance(objective, LinearObjective) or len(goal.objectives) > 1:
-                raise InputError(
-                    f"objective is {objective!r}; expected one Quantile, Mean or CVaR, which have "
-                    "a Gaussian posterior. Study optimises a probability, or several objectives."
-                )
-            weights.append(sign * objective._weights(grid))
-            floors.append(floor)
-        stacked = torch.stack(weights)
-        self.loadings = basis.functions @ stacked.T  # (k, o)
-        self.offsets = stacked @ basis.centre - stacked.new_tensor(floors)
+    @outside_inference
+    def __init__(self, outputs: Outputs, goal: Goal) -> None:
+        super().__init__(outputs, goal)
+        terms, blocks = goal.terms, []
+        self.offsets = torch.zeros(len(terms), dtype=torch.float64, device=self.device)
+        for name, own in self.fitted.by_output(terms).items():
+            surrogate = self.fitted[name]
+            blocks.append(self.offsets.new_zeros(len(surrogate.basis.functions), len(terms)))
+            for i in own:
+                objective, sign, limit, _ = surrogate.spread_out(terms[i])
+                if not isinstance(objective, LinearObjective) or len(goal.objectives) > 1:
+                    raise InputError(
+                        f"objective is {terms[i].objective!r}; expected one Quantile, Mean or "
+                        "CVaR, which have a Gaussian posterior. Study optimises a probability, or "
+                        "several objectives."
+                    )
+                weights = sign * objective._weights(surrogate.grid)
+                blocks[-1][:, i] = surrogate.basis.functions @ weights
+                self.offsets[i] = weights @ surrogate.basis.centre - sign * limit
+        self._sizes = [len(block) for block in blocks]
+        self.loadings = torch.cat(blocks)  # (all outputs' k, o)
 
-    def rows(self, means: Tensor) -> Tensor:
-        """(m, o) means of the goal's rows, from those of the coefficients (m, k)."""
-        return self.offsets + means @ self.loadings
+    def parts(self, outputs: Outputs | None = None) -> Iterator[tuple[Surrogate, Tensor]]:
+        """Each output's surrogate, and the (k, o) weights of its coefficients in the terms."""
+        surrogates = (self.outputs if outputs is None else outputs).values()
+        return zip(surrogates, self.loadings.split(self._sizes), strict=True)
+
+    def means(self, coefficients: Callable[[Surrogate], Tensor]) -> Tensor:
+        """(m, o) means of the goal's terms, from each fitted output's coefficients (m, k)."""
+        return self.offsets + sum(coefficients(one) @ own for one, own in self.parts(self.fitted))
+
+    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Means (m, q, o) of the terms at points (m, q, d), and covariances (m, o, q, q)."""
+        mean, covariance = self.offsets, self.offsets.new_zeros(())
+        for surrogate, own in self.parts():
+            posterior = surrogate.model.posterior(X)
+            mean = mean + posterior.mean.double() @ own
+            covariance = covariance + posterior.by_output.double().movedim(1, -1) @ own.square()
+        return mean, covariance.movedim(-1, 1)
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Means and variances (m, o) of the terms at points (m, d)."""
+        mean, covariance = self.joint(X[:, None])
+        return mean[:, 0], covariance[:, :, 0, 0]
 
     def value(self, mean: Tensor, variance: Tensor) -> Tensor:
-        """(m,) the score, from the rows' moments (m, o). Here, the predicted objective itself."""
-        return mean[:, 0]
+        """(...,) the score, from the terms' moments (..., o). Here, the predicted objective."""
+        return mean[..., 0]
 
     def bound(self, mean: Tensor, variance: Tensor) -> Tensor:
         """(m,) no less than `value` at this mean and any smaller variance."""
         return self.value(mean, variance)
 
     def score(self, X: Tensor) -> Tensor:
-        means, variances = self.kriging.moments(X)
-        return self.value(self.rows(means), variances @ self.loadings.square())
+        return self.joint(X)[0][..., 0].amax(1)
 
 
 class QFEI(LinearAcquisition):
     """The logarithm of the expected improvement of a quantile, a mean or a CVaR.
 
-    A BoTorch acquisition over inputs in the user's units.
+    A BoTorch acquisition over `batch × q × d` inputs in the user's units, with categories by their
+    codes. A batch of q points is worth the best of their improvements.
 
     Args:
         emulator: A fitted `QuantileEmulator`.
@@ -69,6 +97,7 @@ class QFEI(LinearAcquisition):
         constraints: The improvement is weighted by the probability that these hold.
     """
 
+    @outside_inference
     def __init__(
         self,
         emulator: QuantileEmulator,
@@ -78,27 +107,33 @@ class QFEI(LinearAcquisition):
         direction: str = "maximize",
         constraints: Sequence[Constraint] = (),
     ) -> None:
-        super().__init__(emulator, Goal.create(objective, direction, constraints))
+        super().__init__(outputs_of(emulator), Goal.create(objective, direction, constraints))
         self.best: Tensor | None  # signed, so that more is better
         if best_f is None:
-            self.best = self.goal.incumbent(self.rows(self.kriging.fitted()))
+            self.best = self.goal.incumbent(self.moments(self.fitted.main.model.X)[0])
         else:
             signed = DIRECTIONS[self.goal.directions[0]] * as_number("best_f", best_f)
             self.best = self.offsets.new_full((), signed)
+        self._expected: Tensor | None = None  # the best that a pending run is expected to reach
+
+    @outside_inference
+    def expect(self, X: Tensor | None, counts: Tensor | None = None) -> None:
+        super().expect(X, counts)
+        self._expected = None
+        if self.X_pending is not None:
+            self._expected = self.goal.incumbent(self.means(lambda s: s.model.mean(self.X_pending)))
 
     @property
     def incumbent(self) -> Tensor | None:
         """`best`, or what a pending run is expected to reach if that is more."""
-        if self.best is None or self.X_pending is None:
+        if self.best is None or self._expected is None:
             return self.best
-        expected = self.rows(self.kriging.y.T[-len(self.X_pending) :])
-        reached = torch.where(self.goal.feasible(expected), expected[:, 0], self.best)
-        return reached.max().maximum(self.best)
+        return self._expected.maximum(self.best)
 
     def _gain(self, formula: Callable[..., Tensor], mean: Tensor, variance: Tensor) -> Tensor:
         if (incumbent := self.incumbent) is None:
-            return torch.zeros_like(mean[:, 0])
-        return formula(mean[:, 0] - incumbent, variance[:, 0])
+            return torch.zeros_like(mean[..., 0])
+        return formula(mean[..., 0] - incumbent, variance[..., 0])
 
     def value(self, mean: Tensor, variance: Tensor) -> Tensor:
         gain = self._gain(log_expected_improvement, mean, variance)
@@ -108,3 +143,13 @@ class QFEI(LinearAcquisition):
         # More variance helps a margin that is missed, and harms one that is met.
         hopeful = self.goal.log_feasible(mean.where(mean < 0, torch.inf), variance)
         return self._gain(log_improvement_bound, mean, variance) + hopeful
+
+    def score(self, X: Tensor) -> Tensor:
+        mean, covariance = self.joint(X)
+        each = self.value(mean, covariance.diagonal(dim1=2, dim2=3).mT)
+        if X.shape[1] == 1:
+            return each[:, 0]
+        if (incumbent := self.incumbent) is None:
+            return log_batch_improvement(each, mean.mT[:, 1:], covariance[:, 1:], gains=False)
+        margins = torch.cat([mean[..., :1] - incumbent, mean[..., 1:]], -1)
+        return log_batch_improvement(each, margins.mT, covariance, gains=True)

@@ -2,13 +2,14 @@
 
 import warnings
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from qfgp._acquisition.shortlist import Shortlist
 from qfgp._runtime import quiet_imports
-from qfgp._spaces.space import Product
+from qfgp._spaces.product import Product
 
 with quiet_imports():
     from botorch.exceptions import OptimizationWarning
@@ -16,6 +17,8 @@ with quiet_imports():
 
 _STARTS = 6
 _ROUNDS = 12
+_CATEGORIES = 16  # of one input, tried in a round
+_SLIDES = 3  # moves tried in a round, for each input that has a linear limit
 _MAX_SAMPLES = 2**20  # drawn in search of feasible ones
 
 
@@ -23,12 +26,14 @@ def refine(space: Product, shortlist: Shortlist, known: Tensor, seed: int, sampl
     """Sample the space, then climb from the best samples and the best `known` points (m, d).
 
     The climb is a pattern search in the unit cube, which serves discrete inputs and `where=`.
+    It also tries other categories, however far apart they lie there, and with `subject_to` moves
+    that keep to the limits.
     """
     d, device = len(space.names), known.device
     engine = SobolEngine(d, scramble=True, seed=seed)
-    size = samples
+    size, rng = samples, np.random.default_rng(seed)
     while True:
-        X = space._from_unit(engine.draw(size, dtype=torch.float64).to(device))
+        X = space._spread(engine.draw(size, dtype=torch.float64).to(device), rng)
         X = X[space._feasible(X)][:samples]
         if len(X) >= samples // 8 or size >= _MAX_SAMPLES:
             break
@@ -58,6 +63,9 @@ def refine(space: Product, shortlist: Shortlist, known: Tensor, seed: int, sampl
         combined = space._from_unit((unit[:, 0] + helped.sum(1)).clamp(0, 1))
         scores = torch.cat([scores, shortlist.offer(combined)[:, None]], 1)
         tried = torch.cat([tried.view(len(X), -1, d), combined[:, None]], 1)
+        if (further := _further_moves(space, X, radius, rng)).numel():
+            scores = torch.cat([scores, shortlist.offer(further.flatten(0, 1)).view(len(X), -1)], 1)
+            tried = torch.cat([tried, further], 1)
         best, index = scores.max(1)
         better = best > height
         X = torch.where(better[:, None], tried[torch.arange(len(X), device=device), index], X)
@@ -66,26 +74,47 @@ def refine(space: Product, shortlist: Shortlist, known: Tensor, seed: int, sampl
         X, height, radius = X[going], best.maximum(height)[going], radius[going]
 
 
+def _further_moves(space: Product, X: Tensor, radius: Tensor, rng: np.random.Generator) -> Tensor:
+    """(m, ·, d) neighbours of points (m, d) that no small step in the unit cube reaches."""
+    found = [X[:, None][:, :0]]
+    for j, one in enumerate(space._inputs):
+        if len(one.codes) > 2 or (one.codes and space._region is not None):
+            codes = rng.permutation(one.codes)[:_CATEGORIES]
+            found.append(X[:, None].repeat(1, len(codes), 1))
+            found[-1][:, :, j] = X.new_tensor(codes)
+    if (region := space._region) is not None:
+        count = _SLIDES * len(region.limited)
+        points, reach = (part.cpu().numpy().repeat(count, 0) for part in (X, radius))
+        once = region.near(points, reach, rng)
+        for moved in (once, region.near(region.near(once, reach, rng), reach, rng)):
+            found.append(X.new_tensor(moved).view(len(X), count, -1))
+    return torch.cat(found, 1)
+
+
 def polish(space: Product, shortlist: Shortlist) -> None:
-    """Follow the gradient in the leader's continuous inputs, with BoTorch's L-BFGS-B."""
-    free = [j for j, axis in enumerate(space._axes) if axis.size is None]
+    """Follow the gradient in the leader's continuous inputs, with BoTorch's L-BFGS-B.
+
+    Inputs under a linear limit stay where the climb left them.
+    """
+    held = () if space._region is None else space._region.limited
+    free = [j for j, axis in enumerate(space._axes) if axis.size is None and j not in held]
     if not free or not len(shortlist.X):
         return
     start = shortlist.X[:1]
-    low, high = space._extent.to(start.device)[:, free]
 
     def place(unit: Tensor) -> Tensor:
         X = start.repeat(len(unit), 1)
-        X[:, free] = torch.lerp(low, high, unit[:, 0])
+        for j, own in zip(free, unit[:, 0].T, strict=True):
+            X[:, j] = space._axes[j].from_unit(own)
         return X
 
     # BoTorch warns of a line search that stalls, whatever the filters, so record and drop that.
-    # It is harmless here: the end point must still beat the shortlist.
+    # It is harmless here: the end point must still beat the best.
     with warnings.catch_warnings(record=True), torch.enable_grad():
         warnings.simplefilter("ignore", OptimizationWarning)
         unit, _ = gen_candidates_scipy(
-            ((start[:, free] - low) / (high - low))[:, None],
-            lambda unit: shortlist.acquisition.score(place(unit)),  # type: ignore[arg-type]
+            space._to_unit(start)[:, None, free],
+            lambda unit: shortlist.acquisition(place(unit)[:, None]),  # type: ignore[arg-type]
             lower_bounds=0.0,
             upper_bounds=1.0,
             options={"maxiter": 15, "factr": 1e11},

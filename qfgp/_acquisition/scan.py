@@ -10,6 +10,7 @@ candidates, and never per chunk.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import reduce
 from itertools import islice
 
 import torch
@@ -17,8 +18,8 @@ from torch import Tensor
 
 from qfgp._acquisition.qfei import LinearAcquisition
 from qfgp._acquisition.shortlist import Shortlist
-from qfgp._gp.kriging import Kriging
-from qfgp._gp.products import Pairs
+from qfgp._gp.model import CoefficientModel
+from qfgp._gp.solver import Pairs, Solver
 from qfgp._runtime import chunk_rows
 from qfgp._spaces.candidates import Candidates
 from qfgp._spaces.grid import Grid
@@ -31,7 +32,8 @@ _RIGHT_POINTS = 1200  # at most, in the factor of a grid that stays in memory
 _COARSE_FAILED, _FINE_FAILED = 0.12, 0.15
 _ROUNDING = 1e-12
 
-Moments = Callable[[Kriging], Tensor]  # the k GPs' values (k, m) over a slab
+GPs = CoefficientModel | Solver
+Moments = Callable[[GPs], Tensor]  # the k GPs' values (k, m) over a slab
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,9 @@ class Slab:
     variance_bounds: Moments  # no less than the variances; for GPs with few training inputs
 
 
-def grid_slabs(grid: Grid, kriging: Kriging) -> Iterator[Slab]:
+def grid_slabs(grid: Grid, model: CoefficientModel) -> Iterator[Slab]:
     """Stream a grid as pairs of left points, a slab's worth at a time, with all right points."""
-    device, d = kriging.X.device, len(grid.names)
+    device, d = model.X.device, len(grid.names)
     columns: list[int] = []
     for j in sorted(range(d), key=lambda j: -grid._axes[j].size):
         if grid._count([*columns, j]) <= _RIGHT_POINTS:
@@ -56,11 +58,14 @@ def grid_slabs(grid: Grid, kriging: Kriging) -> Iterator[Slab]:
     parts = [
         ([j], grid._points(torch.arange(grid._count([j]), device=device), [j])) for j in columns
     ]
-    known = {kriging: Pairs(kriging, parts)}
-    right = known[kriging].right
+    known: dict[GPs, Pairs] = {}
 
-    def pairs(gps: Kriging) -> Pairs:
-        return known.setdefault(gps, Pairs(gps, parts))
+    def pairs(gps: GPs) -> Pairs:
+        if gps not in known:
+            known[gps] = gps.pairs(parts)
+        return known[gps]
+
+    right = pairs(model).right
 
     def slab(left: Tensor) -> Slab:
         return Slab(
@@ -71,14 +76,14 @@ def grid_slabs(grid: Grid, kriging: Kriging) -> Iterator[Slab]:
             variance_bounds=lambda gps: pairs(gps).variance_bounds(left).flatten(1),
         )
 
-    k, n = kriging.y.shape
+    n, k = model.fitted().shape
     rows, total = 2 * chunk_rows(device, k * max(len(right), n)), grid._count(others)
     for start in range(0, total, rows):
         index = torch.arange(start, min(start + rows, total), device=device)
         yield slab(grid._points(index, others))
 
 
-def list_slabs(space: Candidates, kriging: Kriging) -> Iterator[Slab]:
+def list_slabs(space: Candidates, model: CoefficientModel) -> Iterator[Slab]:
     """Stream an explicit list of points."""
 
     def slab(part: Tensor) -> Slab:
@@ -90,39 +95,39 @@ def list_slabs(space: Candidates, kriging: Kriging) -> Iterator[Slab]:
             variance_bounds=lambda gps: gps.moments(part)[1].T,
         )
 
-    for part in space._X.split(2 * chunk_rows(kriging.X.device, len(kriging.y))):
-        yield slab(part.to(kriging.X.device))
+    for part in space._X.split(2 * chunk_rows(model.X.device, model.num_outputs)):
+        yield slab(part.to(model.X.device))
 
 
-def informative_rows(kriging: Kriging, importance: Tensor) -> Iterator[Tensor]:
-    """Training rows, each telling most of the GP that matters most: pivoted Cholesky steps."""
-    main = kriging.outputs((importance * kriging.signal).argmax()[None])
-    covariance = main.prior_covariance(main.U, main.U)[0]
-    noise, free = main.noise[0], torch.ones_like(main.noise[0])
-    for _ in range(len(noise)):
-        total = (covariance.diagonal() + noise).clamp(min=1e-150)
-        gain = torch.linalg.vector_norm(covariance, dim=1).square_().div_(total).nan_to_num_()
-        row = gain.add_(1e-300).mul_(free).argmax(0, keepdim=True)
-        column = covariance.index_select(0, row)[0]
-        covariance.addr_(column, column / total.index_select(0, row), alpha=-1)
-        free.index_fill_(0, row, 0.0)
-        yield row
+class _Part:
+    """One output's model, its weights in the terms, and its GPs given few training inputs."""
+
+    def __init__(self, model: CoefficientModel, loadings: Tensor) -> None:
+        self.model, self.loadings, self.squares = model, loadings, loadings.square()
+        first = self.squares.sum(0).sign().argmax()  # the first term that is about this output
+        self._order = model.informative_rows(self.squares[:, first])
+        self._rows: list[Tensor] = []
+        self._subsets: dict[int, Solver] = {}
+
+    def given(self, count: int | None) -> GPs:
+        """The GPs given `count` of their training inputs, or all for None."""
+        if count is None:
+            return self.model
+        if count not in self._subsets:
+            self._rows += islice(self._order, max(count - len(self._rows), 0))
+            self._subsets[count] = self.model.given(torch.cat(self._rows[:count]))
+        return self._subsets[count]
 
 
 class _Scan:
     def __init__(self, acquisition: LinearAcquisition, shortlist: Shortlist) -> None:
         self.acquisition, self.shortlist = acquisition, shortlist
-        self.kriging, self.squares = acquisition.kriging, acquisition.loadings.square()
-        self.order = informative_rows(self.kriging, self.squares[:, 0])
-        self.rows: list[Tensor] = []
-        self.subsets: dict[int, Kriging] = {}
+        self.parts = [_Part(surrogate.model, own) for surrogate, own in acquisition.parts()]
 
-    def given(self, count: int) -> Kriging:
-        """The GPs given `count` of their training inputs."""
-        if count not in self.subsets:
-            self.rows += islice(self.order, max(count - len(self.rows), 0))
-            self.subsets[count] = self.kriging.subset(torch.cat(self.rows[:count]))
-        return self.subsets[count]
+    def variance(self, moments: Moments, count: int | None, rows: Tensor | slice) -> Tensor:
+        """(m, o) the terms' variances at some rows, given `count` training inputs."""
+        found = (moments(part.given(count))[:, rows].T @ part.squares for part in self.parts)
+        return reduce(torch.add, found)
 
     def cut(self) -> float:
         """What a bound must exceed for its candidate to beat the best by more than rounding."""
@@ -130,23 +135,27 @@ class _Scan:
         return max(threshold * (1 + (_ROUNDING if threshold > 0 else -_ROUNDING)), -1e308)
 
     def take(self, slab: Slab) -> None:
-        acquisition = self.acquisition
-        mean = acquisition.rows(slab.means(self.kriging).T)
-        bound = acquisition.bound(mean, slab.variance_bounds(self.given(_COARSE)).T @ self.squares)
-        likely = mean[:, 0].topk(min(_FIRST_BATCH, slab.size)).indices
+        acquisition, every = self.acquisition, slice(None)
+        means = (slab.means(part.model).T @ part.loadings for part in self.parts)
+        mean = reduce(torch.add, means, acquisition.offsets)
+        bound = acquisition.bound(mean, self.variance(slab.variance_bounds, _COARSE, every))
+        promise = mean[:, 0]
+        if len(limits := self.shortlist.space._limits):
+            barred = ~limits.allows(slab.points(torch.arange(slab.size, device=mean.device)))
+            bound, promise = (one.masked_fill(barred, -torch.inf) for one in (bound, promise))
+        likely = promise.topk(min(_FIRST_BATCH, slab.size)).indices
         self.shortlist.offer(slab.points(likely[bound[likely] > self.cut()]))
         bound[likely] = -torch.inf
 
         rows = (bound > self.cut()).nonzero()[:, 0]
         if slab.variances is not None and len(rows) > _COARSE_FAILED * slab.size:
-            variance = slab.variances(self.given(_FINE))[:, rows].T
-            bound = acquisition.bound(mean[rows], variance @ self.squares)
+            bound = acquisition.bound(mean[rows], self.variance(slab.variances, _FINE, rows))
             if (bound > self.cut()).sum() > _FINE_FAILED * slab.size:
-                variance = slab.variances(self.kriging)[:, rows].T
-                bound = acquisition.value(mean[rows], variance @ self.squares)
+                bound = acquisition.value(mean[rows], self.variance(slab.variances, None, rows))
         elif len(rows) > 4 * _FIRST_BATCH:
-            variance = self.given(_FINE).moments(slab.points(rows))[1]
-            bound = acquisition.bound(mean[rows], variance @ self.squares)
+            X = slab.points(rows)
+            variance = self.variance(lambda gps: gps.moments(X)[1].T, _FINE, every)
+            bound = acquisition.bound(mean[rows], variance)
         else:
             bound = bound[rows]
 
@@ -159,7 +168,6 @@ class _Scan:
 
 def scan(space: Grid | Candidates, acquisition: LinearAcquisition, shortlist: Shortlist) -> None:
     """Offer `shortlist` every candidate that could join them."""
-    state, kriging = _Scan(acquisition, shortlist), acquisition.kriging
-    slabs = grid_slabs(space, kriging) if isinstance(space, Grid) else list_slabs(space, kriging)
-    for slab in slabs:
+    state, model = _Scan(acquisition, shortlist), acquisition.outputs.main.model
+    for slab in grid_slabs(space, model) if isinstance(space, Grid) else list_slabs(space, model):
         state.take(slab)

@@ -20,7 +20,7 @@ class Shortlist:
         self, space: Space, acquisition: Acquisition, count: int, penalty: Penalty | None
     ) -> None:
         self.space, self.acquisition, self.count, self.penalty = space, acquisition, count, penalty
-        self.X = acquisition.kriging.X[:0, : len(space.names)]
+        self.X = torch.zeros(0, len(space.names), dtype=torch.float64, device=acquisition.device)
         self.scores = self.X[:, 0]
         self.threshold = -math.inf  # the score that a newcomer must beat
         self.scored = 0
@@ -33,7 +33,7 @@ class Shortlist:
         if not len(X):
             return scores
         self.scored += len(X)
-        found = self.acquisition.score(X)
+        found = self.acquisition(X[:, None])
         if self.penalty is not None:
             found = found + self.penalty(X)
         scores[allowed] = found = found.nan_to_num(-torch.inf, neginf=-torch.inf)

@@ -3,20 +3,25 @@
 from argparse import Namespace
 from contextlib import ExitStack, chdir
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 import qfgp
 from qfgp._cli.output import beside, chatter_to_stderr, note, print_result, print_table
-from qfgp._cli.show import input_values
-from qfgp._config.file import Config, explained, is_config, storage_of
+from qfgp._cli.show import open_ledger
+from qfgp._config.file import Config, explained, is_config
 from qfgp._config.simulators import build_simulator
-from qfgp._config.study import declared_cluster, start_study, study_arguments
+from qfgp._config.study import declared_cluster, start_ledger, study_settings
+from qfgp._draws import UNNAMED
 from qfgp._errors import InputError, StudyFinished
 from qfgp._execution.cluster import open_cluster
 from qfgp._storage.trial import Trial
 from qfgp._tables.runs import read_results
 from qfgp._tables.sheet import Format
+
+if TYPE_CHECKING:
+    from qfgp._study.ledger import Ledger
 
 
 def run(args: Namespace) -> None:
@@ -28,17 +33,13 @@ def run(args: Namespace) -> None:
         stack.enter_context(chatter_to_stderr())
         stack.enter_context(chdir(file.folder))
         with explained(args.study):
-            from qfgp._search.settings import Settings  # with torch, once the file has been read
-
             # All is checked before the storage exists, since that fixes the settings.
-            arguments = study_arguments(file)
-            settings = Settings.create(**arguments)
-            simulator = build_simulator(file, settings.names, settings.integer)
+            settings = study_settings(file)
+            simulator = build_simulator(file, settings.names, [i.whole for i in settings.inputs])
             cluster = declared_cluster(file, args.scheduler)
-            limits = (settings.max_draws, settings.options.tolerance, settings.options.patience)
-            if iterations is None and all(limit is None for limit in limits):
+            if iterations is None and not settings.ends_by_itself:
                 raise InputError("The study has no budget. Add n_iterations or max_draws.")
-            study = start_study(file, arguments, args.device)
+            study = qfgp.Study._on(start_ledger(file, settings, args.device))
         note(f"The study is kept in {file.storage}, which holds {len(study.trials)} trials.")
         executor = None if cluster is None else stack.enter_context(open_cluster(cluster))
         result = study.run(
@@ -55,34 +56,34 @@ def run(args: Namespace) -> None:
 def ask(args: Namespace) -> None:
     """Issue trials, or list those that are out."""
     if args.pending:
-        study = qfgp.Study.open(storage_of(args.study), read_only=True)
-        trials = study.pending
+        ledger = open_ledger(args.study, read_only=True)
+        trials = [trial for trial in ledger.trials if trial.state == "pending"]
     else:
         with chatter_to_stderr():
-            study, budget = _open_to_ask(args.study, args.device)
-            trials = _issue(study, args.count, budget)
-    inputs = study._settings.names
+            ledger, budget = _open_to_ask(args.study, args.device)
+            trials = _issue(ledger, args.count, budget)
+    inputs = ledger.settings.names
     if "trial" in map(str.casefold, inputs):
         note("An input is named 'trial': tell each trial by --trial, with its draws alone.")
     first, *last = beside(inputs, ["trial", "n", "seed"])
-    rows = ([t.id, *input_values(study, t), t.n, t.seed] for t in trials)
+    rows = ([t.id, *t.params.values(), t.n, t.seed] for t in trials)
     print_table(args.json, [first, *inputs, *last], rows)
 
 
-def _open_to_ask(path: Path, device: str | None) -> tuple["qfgp.Study", int | None]:
+def _open_to_ask(path: Path, device: str | None) -> tuple["Ledger", int | None]:
     if not is_config(path):
-        return qfgp.Study.open(path, device=device), None
+        return open_ledger(path, device), None
     file = Config.read(path)
     with chdir(file.folder), explained(path):
-        return start_study(file, study_arguments(file), device), file.content.get("n_iterations")
+        return start_ledger(file, study_settings(file), device), file.content.get("n_iterations")
 
 
-def _issue(study: "qfgp.Study", count: int, budget: int | None) -> list[Trial]:
+def _issue(ledger: "Ledger", count: int, budget: int | None) -> list[Trial]:
     """Up to `count` new trials, within the budget that `qfgp run` would keep to."""
     issued: list[Trial] = []
     try:
         while len(issued) < count:
-            issued += study._ledger.propose(1, budget)
+            issued += ledger.propose(1, budget)
     except StudyFinished as reason:
         if not issued:
             raise
@@ -94,30 +95,30 @@ def tell(args: Namespace) -> None:
     """Record draws, or a failure. If any trial in a table is refused, none is recorded."""
     if (args.table is None) == (args.failed is None) or (args.table is None and args.trial is None):
         raise InputError("Give either a table of draws, or --trial ID with --failed REASON.")
-    study = qfgp.Study.open(storage_of(args.study))
+    ledger = open_ledger(args.study)
     if args.failed is not None:
-        study.fail(args.trial, args.failed)
+        ledger.fail(args.trial, args.failed)
         print_result(args.json, {"failed": [args.trial]}, f"Trial {args.trial} is marked failed.")
         return
     form = Format(args.decimal, args.encoding, args.sheet)
-    results = read_results(args.table, study._settings.names, args.trial, args.output, form)
+    results = read_results(args.table, ledger.settings.names, args.trial, args.output, form)
     with explained(f"Nothing in {args.table} was recorded"):
-        known = [id for id, told in results.items() if _check(study, id, *told)]
-    for id, (draws, _) in results.items():
-        study.tell(id, draws)
-    new = [id for id in results if id not in known]
-    pending = [trial.id for trial in study.pending]
+        for id, (draws, inputs) in results.items():
+            _check(ledger, id, draws, inputs)
+        new = ledger.tell({id: {UNNAMED: draws} for id, (draws, _) in results.items()})
+    known = [id for id in results if id not in new]
+    pending = [trial.id for trial in ledger.trials if trial.state == "pending"]
     text = f"Trials recorded: {len(new)}. Already held: {len(known)}. Pending: {len(pending)}."
     print_result(args.json, {"recorded": new, "already_held": known, "pending": pending}, text)
 
 
-def _check(study: "qfgp.Study", id: int, draws: np.ndarray, inputs: dict[str, np.ndarray]) -> bool:
-    """Refuse draws that are not this trial's, and say whether the study has them already."""
-    trials = study.trials
+def _check(ledger: "Ledger", id: int, draws: np.ndarray, inputs: dict[str, np.ndarray]) -> None:
+    """Refuse draws that are not this trial's."""
+    trials = ledger.trials
     if id >= len(trials):
         raise InputError(f"The study has no trial {id}. List them with: qfgp ask --pending")
     trial = trials[id]
-    for name, asked in zip(study._settings.names, trial.x, strict=True):
+    for name, asked in zip(ledger.settings.names, trial.x, strict=True):
         given = inputs.get(name, np.array([asked]))
         # Other programs round what they print, most often to six digits or six places.
         if (other := given[~np.isclose(given, asked, rtol=1e-5, atol=1e-6)]).size:
@@ -131,8 +132,4 @@ def _check(study: "qfgp.Study", id: int, draws: np.ndarray, inputs: dict[str, np
             "or give the trial up with --failed."
         )
     with explained(f"Trial {id}"):
-        study._ledger.planner.values(draws)  # refuses draws outside the bounds
-    held = trial.state == "complete" and study._store.intact(id)
-    if held and not np.array_equal(draws, study.draws(id)):
-        raise InputError(f"Trial {id} already has different draws. Check the trial's number.")
-    return held
+        ledger.check(trial, {UNNAMED: draws})

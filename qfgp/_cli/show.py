@@ -3,23 +3,29 @@
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import qfgp
 from qfgp._cli.output import beside, check_target, print_result, print_table
 from qfgp._config.file import storage_of
+from qfgp._draws import UNNAMED
 from qfgp._errors import FitError, InputError, SimulatorError
 from qfgp._storage.database import is_study_storage
 from qfgp._storage.records import read_study
-from qfgp._storage.trial import Trial
+
+if TYPE_CHECKING:
+    from qfgp._study.ledger import Ledger
 
 _FAILURES_SHOWN = 5
 
 
-def input_values(study: "qfgp.Study", trial: Trial) -> list[float]:
-    """A trial's input, with integers as integers."""
-    pairs = zip(trial.x.tolist(), study._settings.integer, strict=True)
-    return [int(value) if whole and value.is_integer() else value for value, whole in pairs]
+def open_ledger(path: Path, device: str | None = None, read_only: bool = False) -> "Ledger":
+    """The stored study that a command's STUDY argument stands for."""
+    storage = storage_of(path)
+    from qfgp._study.ledger import Ledger  # with torch, once the file has been read
+
+    return Ledger.open(storage, device=device, read_only=read_only)
 
 
 def status(args: Namespace) -> None:
@@ -66,19 +72,19 @@ def export(args: Namespace) -> None:
     """Print one row per trial, or one per draw."""
     storage = storage_of(args.study)
     check_target("--out", args.out, args.study, storage)
-    study = qfgp.Study.open(storage, read_only=True)
-    inputs, objectives = study._settings.names, study._settings.objectives
+    ledger = open_ledger(storage, read_only=True)
+    inputs, objectives = ledger.settings.names, ledger.settings.objectives
     columns = ["n", "seed", "kind", "state", *(goal.label for goal in objectives), "reason"]
     first, *last = beside(inputs, ["trial", *(["output"] if args.draws else columns)])
 
     def rows() -> Iterator[list[Any]]:
-        for t in study.trials:
-            start = [t.id, *input_values(study, t)]
+        for t in ledger.trials:
+            start = [t.id, *t.params.values()]
             if not args.draws:
                 values = (t.values or [None] * len(objectives))[: len(objectives)]
                 yield [*start, t.n, t.seed, t.kind, t.state, *values, t.reason]
             elif t.state == "complete":
-                yield from ([*start, draw] for draw in study.draws(t).tolist())
+                yield from ([*start, draw] for draw in ledger.storage.draws(t.id)[UNNAMED].tolist())
 
     print_table(args.json, [first, *inputs, *last], rows(), args.out)
 

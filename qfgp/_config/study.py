@@ -1,7 +1,7 @@
 """From a study file to a `Study`, and to the cluster that runs it."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import qfgp
 from qfgp._config.file import Config, checked, explained, one_of, require
@@ -10,6 +10,10 @@ from qfgp._config.spaces import build_space, reading
 from qfgp._errors import InputError
 from qfgp._execution.cluster import Scheduler, Slurm
 from qfgp._tables.runs import read_runs
+
+if TYPE_CHECKING:
+    from qfgp._search.settings import Settings
+    from qfgp._study.ledger import Ledger
 
 _PASSED_ON = ("method", "n_initial", "replications", "max_draws", "seed")
 
@@ -41,9 +45,20 @@ def study_arguments(file: Config) -> dict[str, Any]:
     }
 
 
-def start_study(file: Config, arguments: dict[str, Any], device: str | None) -> "qfgp.Study":
+def study_settings(file: Config) -> "Settings":
+    """The file's study, checked."""
+    arguments = study_arguments(file)
+    from qfgp._study.settings import make_settings  # with torch, once the file has been read
+
+    return make_settings(**arguments)
+
+
+def start_ledger(file: Config, settings: "Settings", device: str | None) -> "Ledger":
     """Make or reopen the study, and add the earlier runs that it lacks."""
-    names = [*arguments["space"].names, *file.content.get("environment", ())]
+    from qfgp._study.intake import runs_of_table
+    from qfgp._study.ledger import Ledger
+
+    names = settings.names
     earlier = []
     for table in file.tables("earlier_runs"):
         require(table, "[earlier_runs]", "file", "output")
@@ -51,11 +66,11 @@ def start_study(file: Config, arguments: dict[str, Any], device: str | None) -> 
         with reading(table, "[earlier_runs]") as form:
             earlier.append((path, read_runs(path, table["output"], names, form)))
     device = device or file.content.get("device")
-    study = qfgp.Study(**arguments, storage=file.storage, device=device)
+    ledger = Ledger.create(settings, file.storage, device)
     for path, runs in earlier:
         with explained(path):
-            study.add(runs.X, runs.draws)
-    return study
+            ledger.add(runs_of_table(settings, runs.X, runs.draws))
+    return ledger
 
 
 def declared_cluster(file: Config, address: str | None) -> Scheduler | Slurm | None:

@@ -7,7 +7,9 @@ from torch import Tensor
 from qfgp._emulator.data import Data
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import warn
+from qfgp._gp.stock import GIVEN
 from qfgp._quantiles.distribution import moments
+from qfgp._spaces.encoding import Encoding
 
 _FAR = 0.5  # of an input's training range, beyond either end
 _QUIET = 0.25  # squared miss over Monte Carlo noise, below which the draws are not independent
@@ -18,7 +20,7 @@ _FAR_FROM_ZERO = 30  # standard deviations of the output
 
 def check_levels(surrogate: Surrogate, levels: Tensor) -> None:
     """Warn of levels that come from the tail rule and not from the data."""
-    low, high = surrogate.told
+    low, high = surrogate.known_levels
     beyond = levels[(levels < low - 1e-12) | (levels > high + 1e-12)]
     if len(beyond):
         warn(
@@ -28,11 +30,15 @@ def check_levels(surrogate: Surrogate, levels: Tensor) -> None:
         )
 
 
-def check_range(surrogate: Surrogate, X: Tensor, names: tuple[str, ...]) -> None:
-    """Warn of points far outside the training inputs."""
-    low, high = surrogate.kriging.X.aminmax(dim=0)
-    reach = _FAR * (high - low)
-    far = (low - reach > X) | (high + reach < X)
+def check_range(surrogate: Surrogate, X: Tensor) -> None:
+    """Warn of points far outside the training inputs, unless the user's kernel reaches there."""
+    if surrogate.model.kernel_name == GIVEN:
+        return
+    encoding, names = surrogate.encoding.first(X.shape[1]), surrogate.encoding.names
+    low, high = surrogate.model.X[:, : X.shape[1]].aminmax(dim=0)
+    own = Encoding.covering(encoding.inputs, torch.stack([low, high]))
+    far = torch.where(high > low, own.scale(X).abs() > 0.5 + _FAR, low != X)
+    far &= X.new_tensor(encoding.layout.categorical) == 0
     if far.any():
         row, j = far.nonzero()[0].tolist()
         warn(
@@ -75,7 +81,7 @@ def too_quiet(surrogate: Surrogate) -> bool:
     grid, counts = surrogate.grid, surrogate.observed.counts
     noise = moments(surrogate.observed.steps, grid)[1].square() / counts
     rows = (counts >= 20) & (noise > 0)
-    held_out = surrogate.raw_curves(surrogate.kriging.leave_one_out()[0])
+    held_out = surrogate.raw_curves(surrogate.model.held_out()[0])
     miss = (surrogate.observed.curves - held_out) @ grid.weights
     total, count = float((miss.square() / noise)[rows].sum()), int(rows.sum())
     return total < _QUIET * count and chdtr(count, total) < _FALSE_ALARM
@@ -90,8 +96,6 @@ def _in_step(data: Data) -> bool:
     signs = (head - head.mean(1, keepdim=True)).sign()
     signs = signs - signs.mean(1, keepdim=True)
     unit = signs / signs.norm(dim=1, keepdim=True).clamp(min=1e-300)
-    X = data.X[:500]
-    U = (X - X.mean(0)) / X.std(0).clamp(min=1e-300)
-    nearest = torch.cdist(U, U).fill_diagonal_(torch.inf).argmin(1)
+    nearest = data.encoding.distance(data.X[:500], data.X[:500]).fill_diagonal_(torch.inf).argmin(1)
     correlation = float((unit * unit[nearest]).sum(1).mean())
     return correlation > max(0.1, 5 * (2 / (len(head) * (count - 1))) ** 0.5)

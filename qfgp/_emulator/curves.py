@@ -22,6 +22,7 @@ from torch import Tensor
 
 from qfgp._emulator.data import Data
 from qfgp._emulator.pilot import fit_pilot
+from qfgp._gp.stock import KernelChoice
 from qfgp._quantiles.distribution import moments
 from qfgp._quantiles.empirical import expectation_matrix
 from qfgp._quantiles.levels import LevelGrid
@@ -49,7 +50,7 @@ class Curves:
     borrowed_scale: Tensor  # (1, L) one standard deviation of it
 
 
-def prepare(data: Data, U: Tensor, step: float, kernels: Sequence[str]) -> Curves:
+def prepare(data: Data, U: Tensor, step: float, kernels: Sequence[KernelChoice]) -> Curves:
     """Correct the curves and state their noise. `step` is the output's lattice, or 0."""
     grid, counts = data.grid, data.samples.counts.nan_to_num(posinf=_UNKNOWN_COUNT)
     curves = data.samples.curves + step * data.samples.ties
@@ -70,7 +71,7 @@ def prepare(data: Data, U: Tensor, step: float, kernels: Sequence[str]) -> Curve
         location, offset, doubt = mean, torch.zeros_like(mean), torch.zeros_like(mean)
         few = counts < _OWN_SCALE
         if few.any():
-            pilot = fit_pilot(data.X, mean - mean[0], own_scale.square(), counts, kernels)
+            pilot = fit_pilot(data, mean - mean[0], own_scale.square(), kernels)
             location, doubt = pilot.location, pilot.doubt
             scale = torch.where(few, pilot.scale, scale)
             offset = torch.where(few, pilot.offset, 0.0)

@@ -13,6 +13,7 @@ from qfgp._arrays import as_tensor, group_rows
 from qfgp._errors import InputError
 from qfgp._quantiles.empirical import Samples, summarise
 from qfgp._quantiles.levels import LevelGrid
+from qfgp._spaces.encoding import Encoding
 
 MAX_INPUTS = 5000  # an exact GP needs n² memory and n³ time for each coefficient
 _SORT_NUMBERS = 2**23  # draws sorted at a time
@@ -20,11 +21,12 @@ _SORT_NUMBERS = 2**23  # draws sorted at a time
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """Distinct inputs (n, d) and their samples.
+    """Distinct inputs (n, d) and one output's samples.
 
     `reported` marks quantiles given as such; their `counts` are infinite if unknown.
     """
 
+    encoding: Encoding
     X: Tensor
     samples: Samples
     grid: LevelGrid
@@ -41,7 +43,9 @@ def check_size(count: int) -> None:
         )
 
 
-def as_draws(draws: Any, rows: int, device: torch.device) -> Tensor | list[Tensor]:
+def as_draws(
+    draws: Any, rows: int, device: torch.device, name: str = "draws", holes: bool = False
+) -> Tensor | list[Tensor]:
     """Return `draws` as a (rows, N) tensor, or as a list of vectors if their lengths differ."""
     if hasattr(draws, "to_numpy"):
         draws = draws.to_numpy()
@@ -50,23 +54,23 @@ def as_draws(draws: Any, rows: int, device: torch.device) -> Tensor | list[Tenso
     )
     result: Tensor | list[Tensor]
     if listed and any(np.ndim(row) if not isinstance(row, list) else 1 for row in draws):
-        result = [as_tensor(f"draws[{i}]", row, device) for i, row in enumerate(draws)]
+        result = [as_tensor(f"{name}[{i}]", row, device, holes) for i, row in enumerate(draws)]
         for i, row in enumerate(result):
             if row.ndim > 1 or row.numel() == 0:
                 raise InputError(
-                    f"draws[{i}] has shape {tuple(row.shape)}; expected a vector of one or more."
+                    f"{name}[{i}] has shape {tuple(row.shape)}; expected a vector of one or more."
                 )
         result = [row.reshape(-1) for row in result]
         found = f"{len(result)} vectors"
     else:
-        result = as_tensor("draws", draws, device)
+        result = as_tensor(name, draws, device, holes)
         found = f"shape {tuple(result.shape)}"
         if result.ndim not in (1, 2) or result.numel() == 0:
-            raise InputError(f"draws has {found}; expected ({rows}, N), or ({rows},).")
+            raise InputError(f"{name} has {found}; expected ({rows}, N), or ({rows},).")
         result = result.reshape(len(result), -1)
     if len(result) != rows:
         raise InputError(
-            f"draws has {found}, but X has {rows} rows; expected ({rows}, N), a list of {rows} "
+            f"{name} has {found}, but X has {rows} rows; expected ({rows}, N), a list of {rows} "
             "vectors, or one value per row of X."
         )
     return result
@@ -98,7 +102,9 @@ def summarise_all(draws: Sequence[Tensor], grid: LevelGrid) -> Samples:
     return Samples.join(parts).take(torch.tensor(order, device=grid.levels.device).argsort())
 
 
-def reported_data(X: Tensor, Q: Tensor, counts: Tensor, grid: LevelGrid) -> Data:
+def reported_data(
+    encoding: Encoding, X: Tensor, Q: Tensor, counts: Tensor, grid: LevelGrid
+) -> Data:
     """Data from quantiles (n, L); those of equal inputs are averaged, weighted by their draws."""
     distinct, position = group_rows(X)
     check_size(len(distinct))
@@ -109,4 +115,4 @@ def reported_data(X: Tensor, Q: Tensor, counts: Tensor, grid: LevelGrid) -> Data
 
     curves = total(Q * (weight / total(weight)[position])[:, None])
     samples = Samples(curves, curves, torch.zeros_like(curves), total(counts), curves[:, :0])
-    return Data(distinct, samples, grid, reported=True)
+    return Data(encoding, distinct, samples, grid, reported=True)

@@ -2,33 +2,31 @@
 
 import math
 import os
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Mapping
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from qfgp import _arrays as arrays
+from qfgp._draws import UNNAMED, by_name, output_named
 from qfgp._emulator import cautions, file
 from qfgp._emulator.data import Data, as_draws, pool, reported_data, summarise_all
 from qfgp._emulator.methods import METHODS, FitSettings
+from qfgp._emulator.outputs import Outputs
 from qfgp._emulator.predictor import Predictor
+from qfgp._emulator.scikit import Regressor
 from qfgp._emulator.sensitivity import Sensitivity, sobol_indices
-from qfgp._emulator.surrogate import Surrogate
 from qfgp._emulator.validation import Validation, validate
-from qfgp._errors import InputError, check_choice, suggestion, warn
-from qfgp._gp.kernels import KERNELS
+from qfgp._errors import InputError, check_choice, warn
+from qfgp._gp.stock import Kernel, KernelChoice, check_kernel
 from qfgp._objectives import Objective, check_objective
 from qfgp._quantiles.levels import LevelGrid, default_levels
-from qfgp._runtime import Device, resolve_device
+from qfgp._runtime import Device, outside_inference, resolve_device
+from qfgp._spaces.encoding import Encoding
+from qfgp._spaces.points import read_table
 
-if TYPE_CHECKING:
-    from qfgp._gp.model import CoefficientModel
-
-_PARAMETERS = (
-    *("method", "n_basis", "levels", "device"),
-    *("kernel", "tolerance", "nonnegative", "bounds"),
-)
 _MAX_LEVELS = 2000
 
 
@@ -56,7 +54,24 @@ def _as_grid(levels: Any, device: torch.device) -> LevelGrid:
     return LevelGrid(p.clone())
 
 
-class QuantileEmulator(Predictor):
+def outputs_of(emulator: object) -> Outputs:
+    """The outputs of what should be a fitted emulator."""
+    if not isinstance(emulator, QuantileEmulator):
+        raise InputError(f"emulator is {emulator!r:.80}; expected a fitted QuantileEmulator.")
+    return emulator._outputs
+
+
+def _target(y: Any, draws: Any) -> Any:
+    if y is not None and draws is not None:
+        raise InputError("Both y and draws were given; they are one argument, so give only one.")
+    if y is None and draws is None:
+        raise InputError(
+            "The emulator requires y to be passed, but the target y is None: pass the draws."
+        )
+    return draws if y is None else y
+
+
+class QuantileEmulator(Predictor, Regressor):
     """Predicts a random simulator's whole output distribution at any input.
 
     Args:
@@ -66,11 +81,15 @@ class QuantileEmulator(Predictor):
         levels: The grid on which quantile functions are held; any level can still be asked for.
         device: "cpu" (the default), "cuda" or "cuda:N".
         kernel: "matern52", "matern32" or "rbf" (squared exponential). By default "paper" uses
-            "matern52", and "auto" the likelier of that and "rbf".
+            "matern52", and "auto" the likelier of that and "rbf". Or any GPyTorch kernel, over
+            the inputs in their own units; it is copied, and its parameters are fitted.
         tolerance: For "paper": add functions until their mean relative L2 error is this small.
         nonnegative: For "paper": keep coefficients ψ ≥ 0, and model log(1 + ψ).
         bounds: The output's known (lower, upper) support, with None for an open end.
     """
+
+    output_name: str | None = None  # what plots and the report call a single output
+    __iter__ = None  # `emulator[name]` does not make it a sequence
 
     def __init__(
         self,
@@ -79,7 +98,7 @@ class QuantileEmulator(Predictor):
         levels: Any = None,
         device: Device = None,
         *,
-        kernel: str | None = None,
+        kernel: KernelChoice | None = None,
         tolerance: float | None = None,
         nonnegative: bool = False,
         bounds: tuple[float | None, float | None] | None = None,
@@ -87,17 +106,15 @@ class QuantileEmulator(Predictor):
         self.method, self.n_basis, self.levels, self.device = method, n_basis, levels, device
         self.kernel, self.tolerance, self.nonnegative = kernel, tolerance, nonnegative
         self.bounds = bounds
-        self.output_name: str | None = None
-        self._model: CoefficientModel | None = None
-        self._recipe()
+        self._fit_settings()
         _as_grid(levels, resolve_device(device))
 
-    def _recipe(self) -> FitSettings:
+    def _fit_settings(self) -> FitSettings:
         check_choice("method", self.method, METHODS)
-        if self.kernel is not None:
-            check_choice("kernel", self.kernel, KERNELS)
+        check_kernel(self.kernel)
         count, tolerance = self.n_basis, self.tolerance
-        if METHODS[self.method].noisy and (self.nonnegative or tolerance is not None):
+        given = {"tolerance": tolerance is not None, "nonnegative": self.nonnegative}
+        if any(given[name] for name in given.keys() - METHODS[self.method].options):
             raise InputError(
                 "tolerance= and nonnegative= shape the MMP basis, which method='auto' does not "
                 "use. Pass method='paper', or leave them out."
@@ -106,31 +123,43 @@ class QuantileEmulator(Predictor):
             raise InputError("n_basis and tolerance both set the basis's size; give only one.")
         return FitSettings(
             n_basis=None if count is None else arrays.as_count("n_basis", count),
-            kernels=(self.kernel,) if self.kernel else METHODS[self.method].kernels,
+            kernels=METHODS[self.method].kernels if self.kernel is None else (self.kernel,),
             tolerance=None if tolerance is None else arrays.as_probability("tolerance", tolerance),
             nonnegative=bool(self.nonnegative),
             bounds=as_bounds(self.bounds),
         )
 
-    def fit(self, X: Any, draws: Any, *, shared_seed: bool = False) -> Self:
-        """Fit to inputs X (n, d) and their draws, and return the emulator.
+    @outside_inference
+    def fit(self, X: Any, y: Any = None, *, shared_seed: bool = False, draws: Any = None) -> Self:
+        """Fit to inputs and their draws, and return the emulator.
 
-        `draws` is (n, N), a list of n vectors of any lengths, or one value per row of X. Equal
-        rows of X are pooled. Pass `shared_seed=True` if all inputs were run with the same random
-        numbers, so that the bands include the error they then have in common.
+        Args:
+            X: The (n, d) inputs. A data frame's text and bool columns are categories. Equal rows
+                are pooled.
+            y: The draws: (n, N), a list of n vectors of any lengths, or one value per row of X.
+                For several outputs, a dict from each one's name to its draws.
+            shared_seed: Whether all inputs were run with the same random numbers, so that the
+                bands must include the error they then have in common.
+            draws: Another name for `y`.
         """
-        device = resolve_device(self.device)
-        grid, inputs = _as_grid(self.levels, device), arrays.as_matrix(X, device)
-        distinct, pooled = pool(inputs, as_draws(draws, len(inputs), device))
-        data = Data(distinct, summarise_all(pooled, grid), grid, bool(shared_seed))
-        name = getattr(draws, "name", None)
-        self._fit(data, arrays.column_names(X))
-        self.output_name = name if isinstance(name, str) else self.output_name
-        cautions.check_independence(data, self._surrogate)
-        if not METHODS[self.method].noisy:
-            cautions.check_offset(data)
+        given, device = _target(y, draws), resolve_device(self.device)
+        grid, (points, inputs, named) = _as_grid(self.levels, device), read_table(X, device)
+        encoding, data = Encoding.covering(inputs, points), {}
+        for name, own in by_name(given).items():
+            label = f"draws[{name!r}]" if name else "draws"
+            distinct, pooled = pool(points, as_draws(own, len(points), device, label))
+            samples = summarise_all(pooled, grid)
+            data[name] = Data(encoding, distinct, samples, grid, bool(shared_seed))
+        self._fit(data, named)
+        if isinstance(title := getattr(given, "name", None), str):
+            self.output_name = title
+        for name, one in data.items():
+            cautions.check_independence(one, self._outputs[name])
+            for check in METHODS[self.method].cautions:
+                check(one)
         return self
 
+    @outside_inference
     def fit_quantiles(self, X: Any, Q: Any, levels: Any, replications: Any = None) -> Self:
         """Fit to quantiles Q (n, len(levels)), for simulators that report nothing else.
 
@@ -138,7 +167,7 @@ class QuantileEmulator(Predictor):
         it, the noise is learnt from the data. The given levels become the emulator's grid.
         """
         device = resolve_device(self.device)
-        inputs, curves = arrays.as_matrix(X, device), arrays.as_tensor("Q", Q, device)
+        (inputs, kinds, named), curves = read_table(X, device), arrays.as_tensor("Q", Q, device)
         p, order = arrays.as_levels("levels", levels, device)[0].sort()
         if curves.shape != (len(inputs), len(p)):
             raise InputError(
@@ -161,36 +190,59 @@ class QuantileEmulator(Predictor):
                     f"expected one or {len(inputs)} counts of at least 2."
                 )
             counts.copy_(given)
-        self._fit(reported_data(inputs, curves, counts, grid), arrays.column_names(X))
+        data = reported_data(Encoding.covering(kinds, inputs), inputs, curves, counts, grid)
+        self._fit({UNNAMED: data}, named)
         return self
 
-    def _fit(self, data: Data, names: tuple[str, ...] | None) -> None:
-        recipe = self._recipe()
-        surrogate = METHODS[self.method].fit(data, recipe)
-        found = len(surrogate.basis.functions)
-        if found < (recipe.n_basis or 0):
-            warn(f"n_basis is {recipe.n_basis}, but {found} functions span the data; using those.")
-        self._adopt(surrogate, names)
+    def _fit(self, data: Mapping[str, Data], named: bool) -> None:
+        settings = self._fit_settings()
+        surrogates = {name: METHODS[self.method].fit(one, settings) for name, one in data.items()}
+        found = min(len(surrogate.basis.functions) for surrogate in surrogates.values())
+        if found < (wanted := settings.n_basis or 0):
+            warn(f"n_basis is {wanted}, but {found} functions span the data; using those.")
+        self._adopt(Outputs(surrogates), named)
 
-    def _adopt(self, surrogate: Surrogate, names: tuple[str, ...] | None) -> Self:
-        self._state, self._model, self._named = surrogate, None, names is not None
-        self._names = names or arrays.default_names(surrogate.kriging.X.shape[1])
+    def _adopt(self, outputs: Outputs, named: bool = True) -> Self:
+        if self._state is not None and UNNAMED not in self._state:
+            self.output_name = None  # that of the last fit
+        if UNNAMED not in outputs:
+            self.output_name = next(iter(outputs)) if len(outputs) == 1 else None
+        self._state, self._named = outputs, named
         return self
 
-    @property
-    def _surrogate(self) -> Surrogate:
-        state = super()._surrogate
-        if self._model is not None and self._model.kriging is not state.kriging:
-            # The model's modules were changed, by further training for instance.
-            state = self._state = replace(
-                state, fit=replace(state.fit, kriging=self._model.kriging)
-            )
-        return state
+    def __getitem__(self, name: str) -> Self:
+        """The emulator of one of several outputs."""
+        if not isinstance(name, str):
+            raise InputError(f"The output is {name!r}; expected one of {self.output_names}.")
+        key = output_named(name, self._outputs)
+        one = type(self).__new__(type(self))
+        vars(one).update(vars(self))
+        return one._adopt(Outputs({key: self._outputs[key]}), self._named)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.output_names
 
     @property
     def input_names(self) -> tuple[str, ...]:
         """The training frame's column names, or x1, x2, …"""
-        return self._names
+        return () if self._state is None else self._state.encoding.names
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        """The outputs' names; none if the draws came without."""
+        return tuple(name for name in self._state or () if name != UNNAMED)
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of inputs, for scikit-learn."""
+        return len(self._outputs.encoding.inputs)
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        """The training frame's column names, for scikit-learn."""
+        if not self._named:
+            raise AttributeError("The emulator was not fitted to a data frame.")
+        return np.array(self.input_names, dtype=object)
 
     @property
     def basis(self) -> Tensor:
@@ -203,94 +255,101 @@ class QuantileEmulator(Predictor):
         return self._surrogate.grid.levels.clone()
 
     @property
-    def model(self) -> "CoefficientModel":
-        """The k coefficients' batched GPyTorch exact GP, which is also a BoTorch model."""
-        from qfgp._gp.model import CoefficientModel
+    def model(self) -> Any:
+        """The k coefficients' batched GPyTorch exact GP, which is also a BoTorch model.
 
-        if self._model is None:
-            self._model = CoefficientModel(self._surrogate.kriging)
-        return self._model
+        For several outputs, a BoTorch `ModelListGP` of theirs.
+        """
+        return self._outputs.model
 
     def validate(self) -> Validation:
         """Leave-one-input-out error and coverage, with a verdict in plain words."""
         return validate(self._surrogate)
 
+    @outside_inference
     def sobol(self, objective: Objective, n: int = 4096, seed: int = 0) -> Sensitivity:
-        """Sobol' indices of an objective, for inputs uniform over their training ranges."""
-        check_objective("objective", objective)
-        low, high = self._surrogate.kriging.X.aminmax(dim=0)
+        """Sobol' indices of an objective, for inputs uniform over their training ranges.
+
+        A logarithmic input is uniform in its logarithm, and all categories are equally likely.
+        """
+        forecast = self._outputs.forecast(check_objective("objective", objective).of)
+        encoding, (low, high) = self._outputs.encoding, forecast.surrogate.model.X.aminmax(dim=0)
 
         def of_unit(unit: Tensor) -> Tensor:
-            points = torch.lerp(low, high, unit.to(low.device))
-            return self._over(points, lambda chunk: self._objective(chunk, objective))
+            return forecast.values(objective, encoding.between(low, high, unit.to(low.device)))
 
         count, seed = arrays.as_count("n", n, 2), arrays.as_count("seed", seed, 0)
         indices = sobol_indices(of_unit, len(low), count, seed)
-        return Sensitivity(objective.label, self._names, *indices)
+        return Sensitivity(objective.label, encoding.names, *indices)
 
+    @outside_inference
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted emulator to one file, which holds no pickle."""
-        recipe = self._recipe()
+        checked, levels = self._fit_settings(), self._outputs.main.grid.levels
         settings = {
             "method": self.method,
-            "levels": self.levels if self.levels is None else self.level_grid.tolist(),
-            "bounds": None if self.bounds is None else list(map(file.finite, recipe.bounds)),
-            "kernel": self.kernel,
-            **{key: getattr(recipe, key) for key in ("n_basis", "tolerance", "nonnegative")},
+            "levels": None if self.levels is None else levels.tolist(),
+            "bounds": None if self.bounds is None else list(map(file.finite, checked.bounds)),
+            "kernel": self.kernel if isinstance(self.kernel, str) else None,
+            **{key: getattr(checked, key) for key in ("n_basis", "tolerance", "nonnegative")},
         }
-        names = self._names if self._named else None
+        names = self.input_names if self._named else None
         about = {"settings": settings, "names": names, "output_name": self.output_name}
-        file.write(path, self._surrogate, about)
+        file.write(path, self._outputs, about)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], device: Device = None) -> Self:
-        """Read an emulator that `save` wrote, onto any device."""
-        surrogate, about = file.read(path, resolve_device(device))
+    @outside_inference
+    def load(
+        cls, path: str | os.PathLike[str], device: Device = None, *, kernel: Kernel | None = None
+    ) -> Self:
+        """Read an emulator that `save` wrote, onto any device.
+
+        A file holds no code, so a GPyTorch `kernel` is given again; its fitted values are read.
+        """
+        outputs, about = file.read(path, resolve_device(device), kernel)
         try:
             settings = about["settings"]
-            bounds = settings["bounds"] and tuple(settings["bounds"])
-            emulator = cls(device=device, **settings | {"bounds": bounds})
+            settings["bounds"] = settings["bounds"] and tuple(settings["bounds"])
+            settings["kernel"] = settings["kernel"] if kernel is None else kernel
+            emulator = cls(device=device, **settings)._adopt(outputs, about["names"] is not None)
             emulator.output_name = about["output_name"]
-            names = about["names"] and tuple(about["names"])
-            if names and len(names) != surrogate.kriging.X.shape[1]:
-                raise ValueError(f"its input names are {names}")
-            return emulator._adopt(surrogate, names)
+            return emulator
         except (KeyError, TypeError, ValueError) as error:
             raise file.damaged(path, error) from error
 
-    def score(self, X: Any, draws: Any) -> float:
-        """R² of the median against the draws, as for any scikit-learn regressor."""
-        median = arrays.as_tensor("X", self.predict(X))
-        rows = list(as_draws(draws, len(median), arrays.CPU))
-        y = torch.cat(rows)
-        miss = y - median.repeat_interleave(torch.tensor([len(row) for row in rows]))
-        return 1 - float(miss.square().mean() / y.var(correction=0).clamp(min=1e-300))
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, draws: Any = None
+    ) -> float:
+        """R² of the median against the draws, as for any scikit-learn regressor.
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments, for scikit-learn."""
-        return {name: getattr(self, name) for name in _PARAMETERS}
-
-    def set_params(self, **params: Any) -> Self:
-        """Change constructor arguments for the next fit, for scikit-learn."""
-        for name in params.keys() - set(_PARAMETERS):
-            raise InputError(f"{name!r} is not a parameter.{suggestion(name, _PARAMETERS)}")
-        vars(self).update(params)
-        return self
+        For a dict of several outputs' draws, it is the mean of theirs.
+        """
+        given = _target(y, draws)
+        if isinstance(given, Mapping):
+            scores = [self[name].score(X, own, sample_weight) for name, own in given.items()]
+            return float(np.mean(scores))
+        median = arrays.as_tensor("X", self.quantile(X, 0.5))
+        rows = list(as_draws(given, len(median), arrays.CPU))
+        values, sizes = torch.cat(rows), torch.tensor([len(row) for row in rows])
+        weights = torch.ones_like(median)
+        if sample_weight is not None:
+            weights = weights * arrays.as_vector("sample_weight", sample_weight)[0]
+        weights = weights.repeat_interleave(sizes)
+        spread = (values - values @ weights / weights.sum()).square() @ weights
+        miss = (values - median.repeat_interleave(sizes)).square() @ weights
+        return 1 - float(miss / spread.clamp(min=1e-300))
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._state is not None
 
-    def __sklearn_tags__(self) -> Any:
-        from sklearn.utils import RegressorTags, Tags, TargetTags
-
-        target = TargetTags(required=True, multi_output=True)
-        return Tags("regressor", target_tags=target, regressor_tags=RegressorTags())
-
     def __repr__(self) -> str:
         if self._state is None:
             return f"QuantileEmulator(method={self.method!r}, not fitted)"
-        k, n = self._state.kriging.y.shape
+        n, k = self._state.main.basis.coefficients.shape
+        what = (
+            f"outputs {', '.join(self._state)}" if len(self._state) > 1 else f"{k} basis functions"
+        )
         return (
-            f"QuantileEmulator(method={self.method!r}, {k} basis functions, fitted at {n} inputs "
-            f"of {', '.join(self._names)})"
+            f"QuantileEmulator(method={self.method!r}, {what}, fitted at {n} inputs "
+            f"of {', '.join(self.input_names)})"
         )

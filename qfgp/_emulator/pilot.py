@@ -6,11 +6,14 @@ giving the other its noise.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from qfgp._emulator.data import Data
 from qfgp._gp.fit import fit_gps
+from qfgp._gp.stock import KernelChoice
 
 _ROUNDS = 3
 _SCATTER = 1.5  # times that of normal draws: the scatter of sample variances put down to chance
@@ -27,10 +30,9 @@ class Pilot:
     doubt: Tensor  # variance of the logarithm of the scale
 
 
-def fit_pilot(
-    X: Tensor, mean: Tensor, variance: Tensor, counts: Tensor, kernels: Sequence[str]
-) -> Pilot:
+def fit_pilot(data: Data, mean: Tensor, variance: Tensor, kernels: Sequence[KernelChoice]) -> Pilot:
     """Fit to each input's sample mean and (uncorrected) variance; the mean must not be constant."""
+    X, counts, fit_to = data.X, data.samples.counts, partial(fit_gps, data.encoding, data.X)
     spare = (counts - 1).sum()
     # The first guess is the pooled variance or, failing that, a share of the means' variance.
     guess = (counts @ variance + mean.var() / 10) / (spare + 1)
@@ -38,20 +40,20 @@ def fit_pilot(
     location_start = scale_start = None
     for _ in range(_ROUNDS):
         noise = spread / counts
-        fit = fit_gps(X, mean[:, None], noise[:, None], kernels, doubt, location_start)
+        fit = fit_to(mean[:, None], noise[:, None], kernels, doubt, location_start)
         if location_start is None:
             spread = spread * fit.noise_scale.clamp(min=1e-6)
         location_start, doubt = fit.start, 0.2
-        held_out, error = (part[:, 0] for part in fit.kriging.leave_one_out())
+        held_out, error = (part[:, 0] for part in fit.model.held_out())
         # Leaving the input out keeps the residual from being fitted away; this rescaling then
         # takes the GP's own error out of it.
         shift = (mean - held_out) * (spread / (spread + counts * error)).sqrt()
         ratio = ((variance + shift.square()) / spread).clamp(min=_SMALLEST_RATIO)
         working, working_noise = _working_response(ratio, _freedom(ratio, counts))
         level = spread.log() + working
-        scale_fit = fit_gps(X, level[:, None], working_noise[:, None], kernels, 0.3, scale_start)
+        scale_fit = fit_to(level[:, None], working_noise[:, None], kernels, 0.3, scale_start)
         scale_start = scale_fit.start
-        log_spread, log_error = (part[:, 0] for part in scale_fit.kriging.moments(X))
+        log_spread, log_error = (part[:, 0] for part in scale_fit.model.moments(X))
         # A step on the logarithm overshoots where the ratio is far above one.
         spread = log_spread.exp().minimum((ratio * spread).max())
     return Pilot(held_out, spread.sqrt(), shift / spread.sqrt(), log_error / 4)

@@ -6,41 +6,60 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qfgp._arrays import as_count, as_levels, as_points, as_probability, as_vector, like
+from qfgp._arrays import as_count, as_levels, as_probability, as_vector, like
 from qfgp._emulator import cautions
+from qfgp._emulator.forecast import Forecast
+from qfgp._emulator.outputs import Outputs
+from qfgp._emulator.scikit import as_scored, not_fitted
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError
-from qfgp._objectives import Objective, Probability, Quantile, check_objective, evaluate
+from qfgp._objectives import Objective, Quantile, check_objective
 from qfgp._quantiles import distribution
-from qfgp._runtime import chunk_rows
+from qfgp._runtime import chunk_rows, outside_inference
+from qfgp._spaces.points import read_points
 
 
 class Predictor:
-    """Predictions at points X: an array, a tensor, nested lists or a data frame, shaped (m, d).
+    """Predictions at points X: an array, a tensor, nested lists or a data frame, shaped (m, d),
+    or dicts from the inputs' names to their values.
 
     A tensor gives tensors on its own device, and anything else gives NumPy arrays. Points are
     taken in chunks, so memory is that of the answer.
     """
 
-    _state: Surrogate | None = None
-    _names: tuple[str, ...] = ()
-    _named = False
+    _state: Outputs | None = None
+    _named = False  # whether the inputs came with names
 
     @property
-    def _surrogate(self) -> Surrogate:
+    def _outputs(self) -> Outputs:
         if self._state is None:
-            raise InputError("This emulator has not been fitted; call fit(X, draws) first.")
+            raise not_fitted()
         return self._state
 
     @property
-    def _device(self) -> torch.device:
-        return self._surrogate.grid.levels.device
+    def _forecast(self) -> Forecast:
+        if len(names := list(self._outputs)) > 1:
+            raise InputError(
+                f"This emulator has the outputs {', '.join(map(repr, names))}. Pick one first, as "
+                f"in emulator[{names[0]!r}]."
+            )
+        return self._outputs.forecast(None)
 
+    @property
+    def _surrogate(self) -> Surrogate:
+        return self._forecast.surrogate
+
+    @property
+    def _device(self) -> torch.device:
+        return self._outputs.device
+
+    @outside_inference
     def _over(self, X: Any, answer: Callable[[Tensor], Tensor], width: int = 0) -> Any:
         """Apply `answer`, which needs `width` numbers per point, to chunks of the points."""
-        points = as_points(X, self._names, self._device, by_name=self._named)
-        cautions.check_range(self._surrogate, points, self._names)
-        rows = chunk_rows(self._device, len(self._surrogate.grid.dense) + width)
+        main = self._outputs.main
+        points = read_points(X, main.encoding.inputs, main.device, by_name=self._named)
+        cautions.check_range(main, points)
+        rows = chunk_rows(main.device, len(main.grid.dense) + width)
         first = answer(points[:rows])
         result = first.new_empty(len(points), *first.shape[1:])
         result[:rows] = first
@@ -49,10 +68,7 @@ class Predictor:
         return like(result, X)
 
     def _curves(self, points: Tensor) -> Tensor:
-        return self._surrogate.curves(self._surrogate.kriging.mean(points))
-
-    def _at(self, curves: Tensor, levels: Tensor) -> Tensor:
-        return self._surrogate.settle(self._surrogate.grid.dense.at(curves, levels))
+        return self._forecast.curves(points)[:, 0]
 
     def _levels(self, levels: Any) -> tuple[Tensor, bool]:
         p, scalar = as_levels("levels", levels, self._device)
@@ -62,12 +78,12 @@ class Predictor:
     def quantile(self, X: Any, levels: Any) -> Any:
         """Quantiles, shape (m, len(levels)), or (m,) for one level. They never decrease."""
         p, scalar = self._levels(levels)
-        result = self._over(X, lambda points: self._at(self._curves(points), p), len(p))
+        result = self._over(X, lambda points: self._forecast.quantiles(points, p), len(p))
         return result[:, 0] if scalar else result
 
     def predict(self, X: Any) -> Any:
         """The median, shape (m,)."""
-        return self.quantile(X, 0.5)
+        return as_scored(self.quantile(X, 0.5))
 
     def interval(self, X: Any, levels: Any, confidence: float = 0.95) -> tuple[Any, Any]:
         """Lower and upper ends of where each true quantile lies, each shaped like `quantile`."""
@@ -77,7 +93,7 @@ class Predictor:
         weights = surrogate.grid.matrix(p)
 
         def ends(points: Tensor) -> Tensor:
-            means, variances = surrogate.kriging.moments(points)
+            means, variances = surrogate.model.moments(points)
             centre = surrogate.support.clip(surrogate.grid.dense.at(surrogate.curves(means), p))
             half = reach * surrogate.variance(means, variances, weights).sqrt()
             return torch.stack([surrogate.settle(centre + s * half, s) for s in (-1, 1)], 1)
@@ -86,18 +102,10 @@ class Predictor:
         result = result[..., 0] if scalar else result
         return result[:, 0], result[:, 1]
 
-    def _below(self, curves: Tensor, y: Tensor, strict: bool) -> Tensor:
-        """(m, T) P(output < y) if `strict`, and P(output ≤ y) if not."""
-        support, grid = self._surrogate.support, self._surrogate.grid.dense
-        share = distribution.cdf(curves, grid, support.threshold(y, strict), strict)
-        # The tails continue beyond the grid, and what they put outside a bound belongs on it.
-        passes = torch.gt if strict else torch.ge
-        return torch.where(passes(y, support.upper), 1.0, share * passes(y, support.lower))
-
     def cdf(self, X: Any, y: Any) -> Any:
         """P(output ≤ y), shape (m, len(y)), or (m,) for one threshold."""
         values, scalar = as_vector("y", y, self._device)
-        result = self._over(X, lambda x: self._below(self._curves(x), values, False), len(values))
+        result = self._over(X, lambda x: self._forecast.below(x, values, False), len(values))
         return result[:, 0] if scalar else result
 
     def pdf(self, X: Any, y: Any) -> Any:
@@ -110,9 +118,10 @@ class Predictor:
         values, scalar = as_vector("y", y, self._device)
 
         def answer(points: Tensor) -> Tensor:
-            curves = self._curves(points)
             if support.step:
-                return self._below(curves, values, False) - self._below(curves, values, True)
+                under, upto = (self._forecast.below(points, values, s) for s in (True, False))
+                return upto - under
+            curves = self._curves(points)
             under, upto = (distribution.cdf(curves, grid, values, s) for s in (True, False))
             height = distribution.pdf(curves, grid, values).masked_fill(upto > under, torch.inf)
             return torch.where(values == support.clip(values), height, 0.0)
@@ -140,19 +149,16 @@ class Predictor:
 
         def answer(points: Tensor) -> Tensor:
             p = torch.rand(len(points), count, dtype=torch.float64, generator=generator)
-            values = self._at(self._curves(points), p.clamp(min=2.0**-53).to(points.device))
-            return self._surrogate.support.settle(values)
+            surrogate, p = self._surrogate, p.clamp(min=2.0**-53).to(points.device)
+            return surrogate.support.settle(surrogate.grid.dense.at(self._curves(points), p))
 
         return self._over(X, answer, count)
 
     def evaluate(self, X: Any, objective: Objective) -> Any:
         """Any objective at each point, shape (m,): `Probability(below=0)` gives P(output < 0)."""
-        if isinstance(check_objective("objective", objective), Quantile):
-            return self.quantile(X, objective.p)  # type: ignore[attr-defined]
-        return self._over(X, lambda points: self._objective(points, objective))
-
-    def _objective(self, points: Tensor, objective: Objective) -> Tensor:
-        curves = self._curves(points)
-        if isinstance(objective, Probability):
-            return self._below(curves, curves.new_full((1,), objective.below), True)[:, 0]
-        return evaluate(objective, curves, self._surrogate.grid.dense)
+        forecast = self._outputs.forecast(check_objective("objective", objective).of)
+        if isinstance(objective, Quantile):
+            cautions.check_levels(
+                forecast.surrogate, torch.tensor([objective.p], dtype=torch.float64)
+            )
+        return self._over(X, lambda x: forecast.reported(objective, forecast.values(objective, x)))

@@ -1,7 +1,9 @@
-"""A fitted emulator as a value: tensors in, tensors out, no checks and no state."""
+"""One output's fitted emulator as a value: tensors in, tensors out, no checks."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
+from typing import Any, cast
 
 import torch
 from scipy.special import stdtrit
@@ -9,12 +11,13 @@ from torch import Tensor
 
 from qfgp._bases.basis import Basis
 from qfgp._gp.fit import Fit
-from qfgp._gp.kriging import Kriging
-from qfgp._objectives import Objective, Probability
+from qfgp._gp.model import CoefficientModel
+from qfgp._objectives import Probability, Term
 from qfgp._quantiles import distribution
 from qfgp._quantiles.levels import LevelGrid
-from qfgp._quantiles.noise import draw_variance, steady_slopes
+from qfgp._quantiles.noise import draw_variance, slopes, steady_slopes
 from qfgp._quantiles.support import Support
+from qfgp._spaces.encoding import Encoding
 
 _SNAP = 1.5  # typical errors within which a prediction is taken to be on an atom
 _FINE_LATTICE = 0.05  # a step below this share of the output's deviation is not rounded to
@@ -36,8 +39,8 @@ class Surrogate:
 
     Attributes:
         leftover: (r, L) rows whose outer products sum to the covariance outside the basis.
-        common: Error that all inputs share, as that of a sample of 1 / common draws.
-        told: The lowest and highest level that the data can tell.
+        shared_error: What all inputs' errors share, as that of a sample of 1 / this many draws.
+        known_levels: The lowest and highest level that the data can tell.
         freedom: Degrees of freedom of the Student law that bands use; infinite for the normal.
         independent: Whether `observed.steps` are draws, made with each input's own seed.
         logarithmic: Whether the GPs model log(1 + ψ) in place of ψ.
@@ -49,15 +52,49 @@ class Surrogate:
     support: Support
     observed: Observed
     leftover: Tensor
-    common: float
-    told: tuple[float, float]
+    shared_error: float
+    known_levels: tuple[float, float]
     freedom: float
     independent: bool
     logarithmic: bool = False
 
     @property
-    def kriging(self) -> Kriging:
-        return self.fit.kriging
+    def model(self) -> CoefficientModel:
+        return self.fit.model
+
+    @property
+    def encoding(self) -> Encoding:
+        return cast(Encoding, self.model.coordinates)
+
+    @property
+    def device(self) -> torch.device:
+        return self.grid.levels.device
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether the GPs take each input's draws as exact, as the paper's do."""
+        return math.isinf(self.freedom)
+
+    def with_model(self) -> "Surrogate":
+        """This surrogate, on the device that its model has been moved to."""
+        device = self.model.train_targets.device
+        return self if device == self.device else _moved(self, device)
+
+    def copy(self, device: torch.device | None = None) -> "Surrogate":
+        """An equal surrogate with a model of its own."""
+        model = self.model.copy() if device is None else self.model.copy().to(device)
+        return replace(self, fit=replace(self.fit, model=model)).with_model()
+
+    def noise_of(self, X: Tensor, counts: Tensor) -> Tensor:
+        """(..., m, k) the coefficients' noise in runs at X, of `counts` (..., m) draws."""
+        slope = slopes(distribution.repair(self.raw_curves(self.model.mean(X))), self.grid)
+        per_draw = draw_variance(slope, self.grid, self.basis.projector) * self.fit.noise_scale
+        return per_draw / counts[..., None] + self.fit.nugget
+
+    def expecting(self, X: Tensor, counts: Tensor | None) -> "Surrogate":
+        """As if runs of `counts` (m,) draws at X, or of the usual size, came out as predicted."""
+        noise = self.noise_of(X, self.observed.counts.median() if counts is None else counts)
+        return replace(self, fit=replace(self.fit, model=self.model.expecting(X, noise)))
 
     def multiplier(self, confidence: float) -> float:
         """Standard deviations from the centre to either end of an interval."""
@@ -70,21 +107,23 @@ class Surrogate:
 
     def curves(self, means: Tensor) -> Tensor:
         """Increasing curves on `grid.dense`, within the support but not yet on its lattice."""
-        curves = distribution.restrain(self.raw_curves(means), self._typical_error)
+        error = self._typical_error
+        curves = distribution.restrain(self.raw_curves(means), error)
         if self.support.atoms:
-            curves = self.support.snap(curves, _SNAP * self._typical_error)
+            curves = self.support.snap(curves, _SNAP * error)
         return self.support.clip(self.grid.densify(distribution.repair(curves)))
 
-    @cached_property
+    @property
     def _typical_error(self) -> Tensor:
-        variance = self.kriging.leave_one_out()[1].median(0).values + self.fit.nugget
+        seen = self.model.held_out()[1][: len(self.observed.counts)]  # without pending runs
+        variance = seen.median(0).values + self.fit.nugget
         return (variance @ self.basis.functions.square() + self.leftover.square().sum(0)).sqrt()
 
     def variance(self, means: Tensor, variances: Tensor, weights: Tensor) -> Tensor:
         """(m, P) the whole variance of the summaries `weights` (P, L), given the GPs' moments."""
         total = self.own_variance(means, variances, weights)
-        if self.common:
-            total = total + draw_variance(self.common_amplitude(means), self.grid, weights)
+        if self.shared_error:
+            total = total + draw_variance(self.shared_amplitude(means), self.grid, weights)
         return total.nan_to_num(nan=torch.inf, posinf=torch.inf)  # an overflow, far from the data
 
     def own_variance(self, means: Tensor, variances: Tensor, weights: Tensor) -> Tensor:
@@ -94,12 +133,12 @@ class Surrogate:
         total = (variances + self.fit.nugget) @ (self.basis.functions @ weights.T).square()
         return total + (self.leftover @ weights.T).square().sum(0)
 
-    def common_amplitude(self, means: Tensor) -> Tensor:
+    def shared_amplitude(self, means: Tensor) -> Tensor:
         """(m, L) what multiplies a Brownian bridge to give the error that all inputs share."""
         curves = distribution.repair(self.raw_curves(means))
-        if not self.common:
+        if not self.shared_error:
             return torch.zeros_like(curves)
-        return steady_slopes(curves, self.grid, 1 / self.common) * self.common**0.5
+        return steady_slopes(curves, self.grid, 1 / self.shared_error) * self.shared_error**0.5
 
     @cached_property
     def _rounds(self) -> bool:
@@ -117,12 +156,23 @@ class Surrogate:
             return support.settle(quantiles)
         return (quantiles + side * support.step / 2).clamp(support.lower, support.upper)
 
-    def on_lattice(self, objective: Objective) -> Objective:
-        """The objective that asks the same of the spread-out output as this does of the real."""
-        if not isinstance(objective, Probability):
-            return objective
-        if not self.support.lower < objective.below <= self.support.upper:
-            # The tails continue beyond the grid, and what they put outside a bound belongs on it.
-            return Probability(1e145 if objective.below > self.support.upper else -1e145)
-        below = torch.tensor(objective.below, dtype=torch.float64)
-        return Probability(float(self.support.threshold(below, strict=True)))
+    def spread_out(self, term: Term) -> Term:
+        """The term that asks the same of the spread-out output as this one does of the real."""
+        objective = term.objective
+        if isinstance(objective, Probability):
+            cut = self.support.cut(_scalar(objective._cut), strict=objective._lower)
+            return term._replace(objective=objective._at(float(cut)))
+        if term.strict is None:
+            return term
+        return term._replace(limit=float(self.support.threshold(_scalar(term.limit), term.strict)))
+
+
+def _scalar(value: float) -> Tensor:
+    return torch.tensor(value, dtype=torch.float64)
+
+
+def _moved(value: Any, device: torch.device) -> Any:
+    if is_dataclass(value) and not isinstance(value, type):
+        parts = {field.name: _moved(getattr(value, field.name), device) for field in fields(value)}
+        return replace(value, **parts)
+    return value.to(device) if isinstance(value, Tensor) else value

@@ -84,12 +84,12 @@ def validate(surrogate: Surrogate) -> Validation:
     """Predict every input from the others, without refitting."""
     grid, seen = surrogate.grid, surrogate.observed
     p = grid.levels
-    means, variances = surrogate.kriging.leave_one_out()
+    means, variances = surrogate.model.held_out()
     dense = surrogate.curves(means)
     predicted = grid.dense.at(dense, p)
     rounding = 1e-14 * float(seen.curves.abs().max()) + 1e-150
     own = surrogate.own_variance(means, variances, torch.diag(torch.ones_like(p)))
-    common = surrogate.common_amplitude(means).square() * p * (1 - p)
+    common = surrogate.shared_amplitude(means).square() * p * (1 - p)
 
     error = _error(surrogate, predicted, own, common, rounding)
     band = own + common + rounding**2

@@ -6,47 +6,61 @@ import sys
 import time
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from qfgp._draws import Draws, call_draws
 from qfgp._errors import InputError, SimulatorError
 
-Simulator = Callable[[np.ndarray, int, int], Any]
+Simulator = Callable[..., Any]  # of x, n and seed
+
+
+class Call(NamedTuple):
+    """`simulator(x, n, seed)`, and what its caller knows it by."""
+
+    id: Any
+    x: list[float]
+    n: int
+    seed: Any
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The draws of a call, or the reason why there are none."""
+    """The draws of a call, and the reason why there are none, or why some are lost."""
 
-    draws: np.ndarray | None = None
+    draws: Draws | None = None
     reason: str | None = None
     trace: str = ""
     lost: bool = False  # the call was cut short, perhaps through no fault of its input
     seconds: float = 0.0
 
 
-def check_draws(draws: Any, n: int) -> np.ndarray:
-    """Return a copy of one call's draws, as `n` finite float64 numbers."""
-    if hasattr(draws, "detach"):
-        draws = draws.detach().cpu()
-        draws = (draws.double() if draws.is_floating_point() else draws).numpy()
-    try:
-        if draws is None or isinstance(draws, str | bytes) or np.iscomplexobj(draws):
-            raise TypeError
-        array = np.array(np.ma.filled(np.ma.asarray(draws).astype(float), np.nan))
-    except (TypeError, ValueError, RuntimeError):
-        raise InputError(f"The draws are {draws!r:.60}; expected {n} real numbers.") from None
-    if array.size != n or array.squeeze().ndim > 1:
-        raise InputError(f"The draws have shape {array.shape}; expected {n} numbers, shape ({n},).")
-    if bad := int(np.count_nonzero(~np.isfinite(array))):
-        raise InputError(f"{bad} of the {n} draws are NaN or infinite; expected finite numbers.")
-    return array.reshape(n)
+Arrival = tuple[Call, Outcome]
 
 
-def call(simulator: Simulator, x: list[float], n: int, seed: int) -> Outcome:
+class Engine(Protocol):
+    """Takes calls, and gives back one outcome for each."""
+
+    def capacity(self) -> int:
+        """How many calls can run at once, now."""
+
+    def put(self, call: Call) -> None:
+        """Run this call as soon as there is room."""
+
+    def wait(self) -> None:
+        """Let calls advance; return when an outcome has arrived, or after a moment."""
+
+    def arrived(self) -> list[Arrival]:
+        """Take the outcomes that have arrived."""
+
+    def halt(self) -> None:
+        """Start no further call."""
+
+
+def call(simulator: Simulator, x: list[float], n: int, seed: Any) -> Outcome:
     """Run the simulator. Its failures come back as text, which any executor can carry."""
     start = time.monotonic()
     try:
@@ -54,7 +68,8 @@ def call(simulator: Simulator, x: list[float], n: int, seed: int) -> Outcome:
     except (Exception, SystemExit) as error:
         return failure(error, lost=getattr(error, "interrupted", False) is True)
     try:
-        return Outcome(check_draws(draws, n), seconds=time.monotonic() - start)
+        outcome = draws if isinstance(draws, Outcome) else Outcome(call_draws(draws, n))
+        return replace(outcome, seconds=time.monotonic() - start)
     except InputError as error:
         return Outcome(reason=str(error))
 

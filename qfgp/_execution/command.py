@@ -1,25 +1,29 @@
 """Any program as a simulator."""
 
+import copy
 import json
+import math
 import numbers
 import os
-import re
 import shlex
 import signal
 import string
 import subprocess
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from qfgp._draws import UNNAMED, as_given, whose
 from qfgp._errors import InputError, SimulatorError, suggestion, warn
+from qfgp._execution.printed import read_draws
 from qfgp._execution.processes import check_timeout, describe_exit, supervised
+from qfgp._spaces.inputs import Input, Value
 
-_SEPARATORS = re.compile(r"[\s,;\[\]]+")
+_LOST = " To keep a call that lost a few runs, set the option max_lost."
 # Ended by SIGINT or SIGTERM, as Python reports it and as a wrapping shell script does.
 _STOPPED = {-signal.SIGINT, -signal.SIGTERM, 128 + signal.SIGINT, 128 + signal.SIGTERM}
 
@@ -30,6 +34,15 @@ class ProgramStopped(SimulatorError):
     interrupted = True
 
 
+class _Any:
+    """Stands for an input of any kind, to check the formats before its kind is known."""
+
+    def __format__(self, spec: str) -> str:
+        with suppress(ValueError):
+            return format("", spec)
+        return format(1, spec)
+
+
 class Command:
     """A simulator that runs a program once per call, without a shell, in a folder of its own.
 
@@ -38,16 +51,20 @@ class Command:
             number of draws, `{seed}` for the seed and `{output}` for the output file. A format
             may follow, as in `{rate:.3f}`. Write `{{` and `}}` for braces. An argument that names
             a file in the current folder is made absolute, since the program runs elsewhere.
+            A category is written as itself, and a bool as 0 or 1.
         names: The inputs' names, in the order of `x`.
         integer: Which inputs are integers, by name or as one flag per input. By default every
             whole number is written as an integer.
         output: The file the program writes its draws to, in its own folder: text, or `.npy`.
             By default they are read from its standard output. In text, white space, commas or
-            semicolons separate the numbers.
+            semicolons separate the numbers. Named outputs are JSON, or a table with a header.
         timeout: The seconds after which the program and its children are ended.
         folder: Where to keep each call's folder, with the program's output and errors.
             By default that folder is temporary.
     """
+
+    _inputs: tuple[Input, ...] = ()  # a study's, for their categories
+    _lenient = False  # whether it is the study that judges lost draws
 
     def __init__(
         self,
@@ -67,7 +84,7 @@ class Command:
             raise InputError(f"folder is {folder!r}; expected a path, or None.")
         self.folder = None if folder is None else Path(folder).expanduser().absolute()
         self.arguments = tuple(self._anchor(text) for text in _check_arguments(arguments))
-        self._arguments_for(np.ones(len(self.names)), 1, 0)
+        self._arguments_for(dict.fromkeys(self.names, _Any()), 1, 0)
         used = {field for text in self.arguments for _, field, _, _ in _parse(text)}
         if unused := [name for name in self.names if name not in used]:
             warn(
@@ -78,13 +95,17 @@ class Command:
     def __repr__(self) -> str:
         return f"Command({list(self.arguments)!r}, {list(self.names)!r})"
 
-    def __call__(self, x: Any, n: int, seed: int) -> np.ndarray:
-        """Run the program and return its `n` draws, or raise `SimulatorError`."""
-        arguments = self._arguments_for(np.asarray(x, dtype=float), int(n), int(seed))
+    def __call__(self, x: Any, n: int, seed: int) -> Any:
+        """Run the program and return its `n` draws, or raise `SimulatorError`.
+
+        `x` is an array, or a dict such as `trial.params`. Named outputs give a dict of draws.
+        """
+        values = self._values(x)
+        arguments = self._arguments_for(values, int(n), int(seed))
         with self._own_folder(seed) as folder:
             try:
                 self._run(arguments, folder)
-                return _read_draws(folder / (self.output or "stdout.txt"), self.output, n)
+                return self._read(folder, n)
             except SimulatorError as error:
                 lines = [str(error), f"Command: {shlex.join(arguments)}"]
                 if self.folder:
@@ -93,23 +114,62 @@ class Command:
                     lines.append(f"Its standard error ends with:\n{said}")
                 raise type(error)("\n".join(lines)) from None
 
+    def _for(self, inputs: Sequence[Input], lenient: bool) -> "Command":
+        """A copy that a study with these inputs calls."""
+        own = copy.copy(self)
+        own._inputs, own._lenient = tuple(inputs), lenient
+        return own
+
+    def _once(self, params: Mapping[str, Value], seed: int) -> Any:
+        """One run's outputs."""
+        return self._for((), lenient=True)(params, 1, seed)
+
+    def _read(self, folder: Path, n: int) -> Any:
+        place = self.output or "its standard output"
+        draws = read_draws(folder / (self.output or "stdout.txt"), place)
+        for name, own in draws.items():
+            if len(own) > n or not len(own) or (len(own) < n and not self._lenient):
+                raise SimulatorError(
+                    f"The program wrote {len(own)} numbers{whose(name)} to {place}; expected {n}."
+                    + _LOST * (0 < len(own) < n)
+                )
+        if not self._lenient and not np.isfinite(draws.get(UNNAMED, 0.0)).all():
+            raise SimulatorError(f"The program wrote NaN or infinite draws to {place}.{_LOST}")
+        return as_given(draws)
+
     def _anchor(self, text: str) -> str:
         if text != self.output and not os.path.isabs(text) and os.path.isfile(text):
             return os.path.abspath(text).replace("{", "{{").replace("}", "}}")
         return text
 
-    def _arguments_for(self, x: np.ndarray, n: int, seed: int) -> list[str]:
-        if x.shape != (len(self.names),) or not np.isfinite(x).all():
-            raise InputError(f"x is {x.tolist()}; expected a number for each of {self.names}.")
+    def _values(self, x: Any) -> dict[str, object]:
+        """Each input's value as it is to be written."""
+        given: list[Any]
+        if isinstance(x, Mapping):
+            given = [x.get(name, math.nan) for name in self.names]
+        else:
+            given = np.atleast_1d(np.asarray(x, dtype=float)).tolist()
+            for j, one in enumerate(self._inputs[: len(given)]):
+                given[j] = one.value(given[j]) if one.labels else given[j]
+        usable = (isinstance(v, str) or (np.ndim(v) == 0 and math.isfinite(v)) for v in given)
+        if len(given) != len(self.names) or not all(usable):
+            raise InputError(f"x is {given}; expected a number for each of {self.names}.")
+        values: dict[str, object] = {}
+        for i, (name, value) in enumerate(zip(self.names, given, strict=True)):
+            if isinstance(value, str):
+                values[name] = value
+                continue
+            whole = float(value).is_integer() if self.integer is None else self.integer[i]
+            if whole and not float(value).is_integer():
+                raise InputError(f"{name} is {value}; expected an integer, as integer= says.")
+            values[name] = int(value) if whole else float(value)
+        return values
+
+    def _arguments_for(self, inputs: Mapping[str, object], n: int, seed: int) -> list[str]:
         values: dict[str, object] = {"n": n, "seed": seed}
         if self.output:
             values["output"] = self.output
-        for i, (name, value) in enumerate(zip(self.names, x.tolist(), strict=True)):
-            whole = value.is_integer() if self.integer is None else self.integer[i]
-            if whole and not value.is_integer():
-                raise InputError(f"{name} is {value}; expected an integer, as integer= says.")
-            values[name] = int(value) if whole else value
-        return [_fill(text, values) for text in self.arguments]
+        return [_fill(text, values | dict(inputs)) for text in self.arguments]
 
     @contextmanager
     def _own_folder(self, seed: int) -> Iterator[Path]:
@@ -219,35 +279,6 @@ def _fill(text: str, values: dict[str, object]) -> str:
         except ValueError as error:
             raise InputError(f"The argument {text!r} has a bad format: {error}.") from error
     return filled
-
-
-def _read_draws(path: Path, output: str | None, n: int) -> np.ndarray:
-    place = output or "its standard output"
-    try:
-        if path.suffix == ".npy":
-            draws = np.load(path, allow_pickle=False).astype(float, casting="same_kind").ravel()
-        else:
-            words = _SEPARATORS.split(path.read_text("utf-8-sig", errors="replace"))
-            draws = np.array([_number(word, place) for word in words if word])
-    except FileNotFoundError:
-        raise SimulatorError(f"The program did not write {place} in its working folder.") from None
-    except (OSError, EOFError, TypeError, ValueError) as error:
-        raise SimulatorError(f"The draws in {place} cannot be read: {error}") from None
-    if len(draws) != n:
-        raise SimulatorError(f"The program wrote {len(draws)} numbers to {place}; expected {n}.")
-    if not np.isfinite(draws).all():
-        raise SimulatorError(f"The program wrote NaN or infinite draws to {place}.")
-    return draws
-
-
-def _number(word: str, place: str) -> float:
-    try:
-        return float(word.lower().replace("d", "e"))  # Fortran writes 1.0D+00
-    except ValueError:
-        raise SimulatorError(
-            f"The program wrote {word[:40]!r} to {place}; expected only numbers. "
-            "Send messages to standard error, or the draws to a file named by output=."
-        ) from None
 
 
 def _tail(path: Path, size: int = 1000) -> str:

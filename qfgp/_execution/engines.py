@@ -1,42 +1,26 @@
 """Where a run's calls happen: in the driver, in local workers, or in somebody's executor."""
 
+import inspect
 import queue
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from qfgp._errors import InputError, SimulatorError
-from qfgp._execution.call import Outcome, Simulator, call, failure
+from qfgp._execution.call import Arrival, Call, Engine, Outcome, Simulator, call, failure
 from qfgp._execution.cluster import DaskExecutor, as_dask
+from qfgp._execution.command import Command
+from qfgp._execution.runs import PerRun, Runs
+from qfgp._execution.sharing import Sharing
 from qfgp._execution.signals import Stop
 from qfgp._execution.workers import Workers, call_with_timeout, pack
-from qfgp._storage.trial import Trial
+from qfgp._spaces.inputs import Input
 
 Task = Callable[..., Outcome]  # of x, n and seed
-Arrival = tuple[Trial, Outcome]
-
-
-class Engine(Protocol):
-    """Takes trials, and gives back one outcome for each."""
-
-    def capacity(self) -> int:
-        """How many calls can run at once, now."""
-
-    def put(self, trial: Trial) -> None:
-        """Run this trial as soon as there is room."""
-
-    def wait(self) -> None:
-        """Let calls advance; return when an outcome has arrived, or after a moment."""
-
-    def arrived(self) -> list[Arrival]:
-        """Take the outcomes that have arrived."""
-
-    def halt(self) -> None:
-        """Start no further call."""
 
 
 class Inline:
@@ -44,19 +28,19 @@ class Inline:
 
     def __init__(self, task: Task, stop: Stop) -> None:
         self._task, self._stop = task, stop
-        self._ready: deque[Trial] = deque()
+        self._ready: deque[Call] = deque()
         self._arrived: list[Arrival] = []
 
     def capacity(self) -> int:
         return 1
 
-    def put(self, trial: Trial) -> None:
-        self._ready.append(trial)
+    def put(self, job: Call) -> None:
+        self._ready.append(job)
 
     def wait(self) -> None:
-        trial = self._ready.popleft()
+        job = self._ready.popleft()
         with self._stop.at_once():
-            self._arrived.append((trial, self._task(trial.x.tolist(), trial.n, trial.seed)))
+            self._arrived.append((job, self._task(job.x, job.n, job.seed)))
 
     def arrived(self) -> list[Arrival]:
         found, self._arrived = self._arrived, []
@@ -67,14 +51,14 @@ class Inline:
 
 
 class Dispatcher:
-    """Calls in an executor. A thread hands a freed worker the next trial while the driver plans."""
+    """Calls in an executor. A thread hands a freed worker the next call while the driver plans."""
 
     def __init__(self, executor: Executor, task: Task, capacity: Callable[[], int]) -> None:
         self._executor, self._task, self._capacity = executor, task, capacity
         self._limit = 1
         self._lock = threading.Lock()
-        self._ready: deque[Trial] = deque()
-        self._flying: dict[Future[Outcome], Trial] = {}
+        self._ready: deque[Call] = deque()
+        self._flying: dict[Future[Outcome], Call] = {}
         self._arrived: list[Arrival] = []
         self._broken: BaseException | None = None
         self._news = threading.Event()
@@ -86,8 +70,8 @@ class Dispatcher:
         self._limit = self._capacity()
         return self._limit
 
-    def put(self, trial: Trial) -> None:
-        self._ready.append(trial)
+    def put(self, job: Call) -> None:
+        self._ready.append(job)
         self._advance()
         self._check()
 
@@ -133,18 +117,16 @@ class Dispatcher:
                 self._land(self._flying.pop(future), future)
                 self._news.set()
             while self._ready and len(self._flying) < self._limit and self._broken is None:
-                trial = self._ready.popleft()
+                job = self._ready.popleft()
                 try:
-                    future = self._executor.submit(
-                        self._task, trial.x.tolist(), trial.n, trial.seed
-                    )
+                    future = self._executor.submit(self._task, job.x, job.n, job.seed)
                 except Exception as error:
                     self._broken = error
                 else:
-                    self._flying[future] = trial
+                    self._flying[future] = job
                     future.add_done_callback(self._wakeups.put)
 
-    def _land(self, trial: Trial, future: Future[Outcome]) -> None:
+    def _land(self, job: Call, future: Future[Outcome]) -> None:
         if future.cancelled():
             outcome = Outcome(reason="The executor cancelled the call.", lost=True)
         elif (error := future.exception()) is None:
@@ -154,14 +136,58 @@ class Dispatcher:
             return
         else:
             outcome = failure(error, lost=True, prefix="The executor could not run the call: ")
-        self._arrived.append((trial, outcome))
+        self._arrived.append((job, outcome))
+
+
+def check_simulator(simulator: Any, inputs: Sequence[Input] | None = None) -> None:
+    """Refuse what cannot be called as a simulator, of these inputs if they are known."""
+    expected = (
+        "expected a function simulator(x, n, seed) that returns n draws, or qfgp.per_run(function) "
+        "for a function of named inputs and a seed that makes one run"
+    )
+    if isinstance(simulator, PerRun):
+        return None if inputs is None else simulator.check(inputs)
+    if not callable(simulator):
+        raise InputError(f"simulator is {simulator!r:.60}; {expected}.")
+    try:
+        signature = inspect.signature(simulator, follow_wrapped=False)
+    except (TypeError, ValueError):  # compiled functions may not have one
+        return None
+    try:
+        signature.bind("x", "n", "seed")
+    except TypeError:
+        raise InputError(f"simulator takes {signature}; {expected}.") from None
+    names = {one.name for one in inputs or ()}
+    if len(names) == 2 and names | {"seed"} == set(signature.parameters) != {"x", "n", "seed"}:
+        raise InputError(f"simulator takes the inputs by name, {signature}; {expected}.")
+    return None
 
 
 @contextmanager
 def open_engine(
-    simulator: Simulator, executor: Any, workers: int | None, timeout: float | None, stop: Stop
+    simulator: Simulator,
+    inputs: tuple[Input, ...],
+    max_lost: float,
+    executor: Any,
+    workers: int | None,
+    timeout: float | None,
+    stop: Stop,
 ) -> Iterator[Engine]:
     """The engine that `Study.run`'s arguments ask for."""
+    if isinstance(simulator, PerRun):
+        with _open(Runs(simulator, inputs), executor, workers, timeout, stop) as inner:
+            yield Sharing(inner, max_lost, singly=timeout is not None)
+        return
+    if isinstance(simulator, Command):
+        simulator = simulator._for(inputs, lenient=max_lost > 0)
+    with _open(simulator, executor, workers, timeout, stop) as engine:
+        yield engine
+
+
+@contextmanager
+def _open(
+    simulator: Simulator, executor: Any, workers: int | None, timeout: float | None, stop: Stop
+) -> Iterator[Engine]:
     task: Task = partial(call, simulator)
     if executor is not None:
         executor = as_dask(executor) or executor

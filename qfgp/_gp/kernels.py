@@ -7,9 +7,11 @@ input times that input's rate:
     matern52   (1 + r + r²/3) exp(-r)  √5 / ℓ   r² (1 + r) / (3 + 3r + r²)
     matern32   (1 + r) exp(-r)         √3 / ℓ   r² / (1 + r)
     rbf        exp(-r²/2)              1 / ℓ    r²
+
+Any two different categories of an input are at the distance 1, so their order means nothing.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -18,17 +20,24 @@ KERNELS = {"matern52": 5**0.5, "matern32": 3**0.5, "rbf": 1.0}
 _FAR = 1e3  # in input ranges; nothing correlates beyond it, and nothing overflows before it
 
 
-def _distances(A: Tensor, B: Tensor) -> Tensor:
+def _distances(A: Tensor, B: Tensor, categorical: Sequence[bool]) -> Tensor:
     """(d, m, n) distances along each input."""
     gaps = A.T.contiguous()[:, :, None] - B.T.contiguous()[:, None, :]
-    return gaps.abs().clamp(max=_FAR) if gaps.requires_grad else gaps.abs_().clamp_(max=_FAR)
+    if gaps.requires_grad:
+        pairs = zip(gaps.abs(), categorical, strict=True)
+        return torch.stack([gap.clamp(max=1 if own else _FAR) for gap, own in pairs])
+    for gap, own in zip(gaps.abs_(), categorical, strict=True):
+        gap.clamp_(max=1 if own else _FAR)
+    return gaps
 
 
-def correlation(kernel: str, lengthscale: Tensor, A: Tensor, B: Tensor) -> Tensor:
+def correlation(
+    kernel: str, lengthscale: Tensor, A: Tensor, B: Tensor, categorical: Sequence[bool]
+) -> Tensor:
     """(k, m, n) correlations of A (m, d) with B (n, d), for length scales (k, d)."""
     rate = KERNELS[kernel] / lengthscale
     shape = (len(rate), len(A), len(B))
-    distance = _distances(A, B).flatten(1)
+    distance = _distances(A, B, categorical).flatten(1)
     if kernel == "rbf":
         # The floor keeps later products clear of subnormal numbers, which are slow.
         return ((-rate.square() / 2) @ distance.square()).clamp(min=-300).exp().view(shape)
@@ -46,12 +55,17 @@ def correlation(kernel: str, lengthscale: Tensor, A: Tensor, B: Tensor) -> Tenso
 
 
 def derivatives(
-    kernel: str, lengthscale: Tensor, A: Tensor, B: Tensor, covariance: Tensor
+    kernel: str,
+    lengthscale: Tensor,
+    A: Tensor,
+    B: Tensor,
+    covariance: Tensor,
+    categorical: Sequence[bool],
 ) -> Iterator[Tensor]:
     """For each input in turn, the (k, m, n) derivative of `covariance` in its log length scale."""
     rate = KERNELS[kernel] / lengthscale
-    for j in range(A.shape[1]):
-        r = rate[:, j, None, None] * (A[:, j, None] - B[:, j]).abs_()
+    for j, own in enumerate(categorical):
+        r = rate[:, j, None, None] * (A[:, j, None] - B[:, j]).abs_().clamp_(max=1 if own else _FAR)
         square = r.square()
         if kernel == "matern52":
             linear = r.add_(1)

@@ -1,10 +1,11 @@
 """The marginal likelihood of k independent GPs, with its gradient and curvature by hand.
 
 Glossary:
-    U      (n, d) inputs scaled to [-1/2, 1/2]
+    U      (n, d) the inputs' coordinates, about [-1/2, 1/2] for a number
+    H      (n, t - 1) the trend's regressors, but for the constant
     y      (k, n) standardised coefficients
     theta  (k, d + 4) logarithms of the d length scales, then of the four variances below
-    K      signal · R + slope · U Uᵀ + LEVEL + diag(scale · noise + nugget + jitter · signal)
+    K      signal · R + slope · H Hᵀ + LEVEL + diag(scale · noise + nugget + jitter · signal)
     alpha  K⁻¹ (y - trend)
 
 For a parameter a, with K_a = ∂K/∂a, the negative log likelihood has the gradient
@@ -22,6 +23,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from qfgp._gp.coordinates import Layout
 from qfgp._gp.kernels import correlation, derivatives
 
 SIGNAL, SLOPE, SCALE, NUGGET = -4, -3, -2, -1
@@ -32,7 +34,7 @@ LEVEL = 10.0  # prior variance of the trend's constant
 class Problem:
     """What a fit is given. Without `noise` (k, n), the GPs interpolate around a plug-in trend."""
 
-    kernel: str
+    layout: Layout
     U: Tensor
     y: Tensor
     noise: Tensor | None
@@ -45,14 +47,23 @@ class Problem:
     @property
     def varying(self) -> int:
         """The number of inputs that are not constant."""
-        return int((self.U != 0).any(0).sum())
+        return int((self.U[0] != self.U).any(0).sum())
 
-    def outputs(self, rows: Tensor) -> "Problem":
+    @property
+    def trend_rank(self) -> int:
+        """The number of the trend's weights that the inputs can tell apart."""
+        return int(torch.linalg.matrix_rank(self.layout.regressors(self.U)))
+
+    def select(self, rows: Tensor) -> "Problem":
         return replace(self, y=self.y[rows], noise=None if self.noise is None else self.noise[rows])
 
-    def inputs(self, rows: Tensor) -> "Problem":
+    def given(self, rows: Tensor) -> "Problem":
         noise = None if self.noise is None else self.noise[:, rows]
         return replace(self, U=self.U[rows], y=self.y[:, rows], noise=noise)
+
+    def loosened(self) -> "Problem":
+        """The same with a nugget to fit, even if these GPs are to interpolate."""
+        return replace(self, noise=torch.zeros_like(self.y)) if self.noise is None else self
 
     def diagonal(self, theta: Tensor) -> Tensor:
         """(k, n) all that is added to the diagonal of K."""
@@ -64,20 +75,15 @@ class Problem:
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation:
+class Likelihood:
     """The negative log likelihood at `theta`, infinite where K has no Cholesky factor."""
 
     theta: Tensor  # (k, p)
     loss: Tensor  # (k,)
     gradient: Tensor  # (k, p)
     information: Tensor  # (k, p, p)
-    trend: Tensor  # (k, d + 1) plug-in constant and slopes
+    trend: Tensor  # (k, t) plug-in weights of the regressors
     sensitivity: Tensor  # (k, n, p) -∂alpha/∂theta
-
-
-def features(U: Tensor) -> Tensor:
-    """(..., d + 1) regressors of the linear trend."""
-    return torch.cat([torch.ones_like(U[..., :1]), U], -1)
 
 
 def invert_factor(factor: Tensor) -> Tensor:
@@ -86,13 +92,15 @@ def invert_factor(factor: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, eye, upper=False)
 
 
-def evaluate(problem: Problem, theta: Tensor) -> Evaluation:
+def likelihood(kernel: str, problem: Problem, theta: Tensor) -> Likelihood:
     """Evaluate all k likelihoods in one batch."""
     U, y, noise = problem.U, problem.y, problem.noise
     variance = theta.exp()
     lengthscale = variance[:, :SIGNAL]
-    smooth = correlation(problem.kernel, lengthscale, U, U).mul_(variance[:, SIGNAL, None, None])
-    gram = U @ U.T
+    categorical, H = problem.layout.categorical, problem.layout.regressors(U)
+    smooth = correlation(kernel, lengthscale, U, U, categorical)
+    smooth.mul_(variance[:, SIGNAL, None, None])
+    gram = H[:, 1:] @ H[:, 1:].T
     if noise is None:
         K = smooth.clone()
     else:
@@ -102,13 +110,12 @@ def evaluate(problem: Problem, theta: Tensor) -> Evaluation:
     root = invert_factor(factor)
     inverse = root.mT @ root
 
-    trend = y.new_zeros(len(y), U.shape[1] + 1)
+    trend = y.new_zeros(len(y), H.shape[1])
     residual = y
     if noise is None:
-        H = features(U)
         whitened = root @ H
         normal = whitened.mT @ whitened
-        ridge = 1e-13 * normal.diagonal(dim1=1, dim2=2).amax(1, keepdim=True)  # constant inputs
+        ridge = 1e-13 * normal.diagonal(dim1=1, dim2=2).amax(1, keepdim=True)  # for collinear ones
         normal.diagonal(dim1=1, dim2=2).add_(ridge)
         solver = torch.linalg.solve_ex(normal, whitened.mT @ root).result
         trend = (solver @ y[:, :, None])[..., 0]
@@ -120,7 +127,7 @@ def evaluate(problem: Problem, theta: Tensor) -> Evaluation:
     # For each parameter: K_a alpha in `pushes`, and tr(K⁻¹ K_a) in `traces`.
     flat = inverse.flatten(1)[:, None, :]
     pushes, traces = [], []
-    for change in derivatives(problem.kernel, lengthscale, U, U, smooth):
+    for change in derivatives(kernel, lengthscale, U, U, smooth, categorical):
         pushes.append((alpha.mT @ change)[:, 0])
         traces.append(change.mul_(inverse).sum((1, 2)))
     a, own = alpha[..., 0], inverse.diagonal(dim1=1, dim2=2)
@@ -142,7 +149,7 @@ def evaluate(problem: Problem, theta: Tensor) -> Evaluation:
     if noise is None:
         white_push = white_push - whitened @ (solver @ push)
     usable = (failed == 0) & loss.isfinite() & gradient.isfinite().all(1)
-    return Evaluation(
+    return Likelihood(
         theta=theta,
         loss=torch.where(usable, loss, torch.inf),
         gradient=gradient,

@@ -10,6 +10,7 @@ from qfgp._quantiles.empirical import Samples, sort_rows
 from qfgp._quantiles.levels import LevelGrid
 
 _ATOM_SHARE, _ATOM_DRAWS, _ATOM_INPUTS = 0.02, 8, 3  # the least evidence for an atom
+_BEYOND = 1e145  # more than any draw
 _MAX_LATTICE = 1e5  # points; a finer lattice is as good as continuous
 
 
@@ -36,6 +37,12 @@ class Support:
         if self.step:
             values = self.origin + self.step * ((values - self.origin) / self.step).round()
         return values.clamp(self.lower, self.upper)
+
+    def cut(self, y: Tensor, strict: bool) -> Tensor:
+        """Like `threshold`, but what the tails put outside a bound counts as lying on it."""
+        passes = torch.gt if strict else torch.ge
+        inside = torch.where(passes(y, self.lower), self.threshold(y, strict), -_BEYOND)
+        return torch.where(passes(y, self.upper), _BEYOND, inside)
 
     def threshold(self, y: Tensor, strict: bool) -> Tensor:
         """The spread-out value below which lies P(Y < y) if `strict`, and P(Y ≤ y) if not."""

@@ -23,13 +23,13 @@ _TAIL = 0.05
 def contents(view: View) -> dict[str, Any]:
     """The template's variables; `study` is None for an emulator alone."""
     subject, result = view.result or view.emulator, view.result
-    counts, X = view.surrogate.observed.counts, view.surrogate.kriging.X
+    counts, X = view.surrogate.observed.counts, view.surrogate.model.X
     ranges = zip(view.emulator.input_names, X.amin(0).tolist(), X.amax(0).tolist(), strict=True)
     return {
         "output": view.emulator.output_name or "the output",
         "named": view.emulator.output_name,
         "point": list(zip(view.names, map(setting, view.centre.tolist()), strict=True)),
-        "environment": view.belief.environment.names,
+        "environment": view.outputs.environment.names,
         "ranges": [(name, setting(low), setting(high)) for name, low, high in ranges],
         "inputs": words.count(len(X), "setting"),
         "draws": words.count(int(counts.sum()), "outcome") if counts.isfinite().all() else None,
@@ -59,7 +59,7 @@ def _bad_tails(view: View) -> set[str]:
 
 def _risks(view: View) -> list[tuple[str, words.Amount]]:
     """Summaries of the distribution at the answer, leaving out tails that the data cannot tell."""
-    (low, high), bad = view.surrogate.told, _bad_tails(view)
+    (low, high), bad = view.surrogate.known_levels, _bad_tails(view)
     negative = view.below(view.centre[None], np.zeros(1))[0, 0]
     lower, upper = low <= _TAIL, high >= 1 - _TAIL
     rows = [
@@ -94,8 +94,8 @@ def _drivers(view: View) -> dict[str, Any]:
 
 
 def _trust(view: View) -> dict[str, Any]:
-    found, (low, high) = view.emulator.validate(), view.surrogate.told
-    asked = [row[0] for row in view.result._settings.goal.rows] if view.result else []
+    found, (low, high) = view.emulator.validate(), view.surrogate.known_levels
+    asked = [row[0] for row in view.result._settings.goal.terms] if view.result else []
     levels = [one.p for one in asked if isinstance(one, Quantile | CVaR)]
     return {
         "trusted": found.trusted,

@@ -1,6 +1,7 @@
 """From the final emulator to a study's answer."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,14 +11,14 @@ from qfgp._acquisition.joint import pareto_mask
 from qfgp._acquisition.maximise import is_exhaustive
 from qfgp._arrays import group_rows
 from qfgp._emulator.emulator import QuantileEmulator
-from qfgp._emulator.forecast import Belief
+from qfgp._emulator.outputs import Outputs
 from qfgp._errors import InputError
-from qfgp._objectives import Probability, Quantile
+from qfgp._objectives import Probability, Term
 from qfgp._results.estimate import estimate
 from qfgp._results.history import History
 from qfgp._results.result import Choice, Result
-from qfgp._search.policy import is_linear
 from qfgp._search.settings import Settings
+from qfgp._spaces.inputs import params_of
 from qfgp._storage.trial import Trial
 
 _RUNNERS_UP = 4
@@ -28,14 +29,14 @@ def answer(
     settings: Settings, emulator: QuantileEmulator, trials: Sequence[Trial], stopped: str | None
 ) -> Result:
     """Rank the inputs that have been run by their posterior, the feasible ones first."""
-    surrogate, space, goal = emulator._surrogate, settings.space, settings.goal
-    belief = Belief(surrogate, surrogate.kriging, space._environment)
-    X = group_rows(surrogate.kriging.X[:, : len(space.names)])[0]
+    space, goal = settings.space, settings.goal
+    outputs = emulator._outputs.mixing(space._environment)
+    X = group_rows(outputs.main.model.X[:, : len(space.names)])[0]
     inside = space._snap(X)[1]
     X = X[inside]
     if not len(X):
         raise InputError("None of the inputs run so far lies in the space. Run more trials first.")
-    mean, covariance = belief.moments(X, goal.rows)
+    mean, covariance = outputs.moments(X, goal.terms)
     chance = goal.log_feasible(mean, covariance.diagonal(dim1=1, dim2=2))
     rows, count = goal.feasible(mean).nonzero()[:, 0], len(goal.objectives)
     feasible, first = bool(len(rows)), 0
@@ -44,18 +45,18 @@ def answer(
         missed = margins.clamp(max=0) / margins.std(0, correction=0).clamp(min=1e-300)
         rows = missed.sum(1).argmax()[None]
     elif count == 1:
-        rows = rows[_ranking(belief, settings, X[rows], mean[rows, 0])]
-        rows = rows[_distinct(X[rows] / surrogate.kriging.span[: X.shape[1]])]
+        rows = rows[_ranking(outputs, settings, X[rows], mean[rows, 0])]
+        rows = rows[_distinct(outputs.encoding.first(X.shape[1]).scale(X[rows]))]
     else:
         rows = rows[pareto_mask(mean[rows, :count])]
         rows = rows[mean[rows, 0].argsort(descending=True, stable=True)]
         first = _most_balanced(mean[rows, :count])
 
-    found = [estimate(belief, objective, X[rows], settings.method) for objective in goal.objectives]
+    found = [estimate(outputs.forecast(one.of), one, X[rows]) for one in goal.objectives]
     points = X[rows].cpu().numpy()
     if count == 1:
         one, joint = found[0], found[0].covariance
-        ahead = goal.rows[0][1] * (one.mean - one.mean[0])
+        ahead = goal.terms[0][1] * (one.mean - one.mean[0])
         better = (
             log_probability(ahead, joint.diagonal() + joint[0, 0] - 2 * joint[0]).exp().tolist()
         )
@@ -69,6 +70,7 @@ def answer(
             )
             for i, x in enumerate(points)
         ]
+    choices = [replace(one, params=params_of(space._inputs, one.x)) for one in choices]
     return Result(
         x=choices[first].x,
         value=choices[first].value,
@@ -77,22 +79,25 @@ def answer(
         emulator=emulator,
         feasible=feasible,
         chance_feasible=float(chance[rows[first]].exp()),
-        exhaustive=is_exhaustive(space, is_linear(settings)),
+        exhaustive=is_exhaustive(space, settings.linear),
         stopped=stopped,
         pareto=tuple(choices) if count > 1 and feasible else (),
         runners_up=tuple(choices[1:]) if count == 1 else (),
         _settings=settings,
+        _outputs=outputs,
         _outside=int((~inside).sum()),
     )
 
 
-def _ranking(belief: Belief, settings: Settings, X: Tensor, signed: Tensor) -> Tensor:
+def _ranking(outputs: Outputs, settings: Settings, X: Tensor, signed: Tensor) -> Tensor:
     """Rows from best to worst. Probabilities that round to the same are ranked by their margin."""
     order = torch.arange(len(X), device=X.device)
-    objective, sign, _ = settings.goal.rows[0]
+    objective, sign, *_ = settings.goal.terms[0]
     if isinstance(objective, Probability):
-        level = Quantile(0.01 if sign < 0 else 0.99)
-        order = belief.moments(X, [(level, -sign, 0.0)])[0][:, 0].argsort(descending=True)
+        level, thinning = objective._quantile(0.01 if sign < 0 else 0.99)
+        order = outputs.moments(X, [Term(level, -sign * thinning)])[0][:, 0].argsort(
+            descending=True
+        )
     return order[signed[order].argsort(descending=True, stable=True)]
 
 

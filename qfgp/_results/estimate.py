@@ -1,5 +1,6 @@
 """An objective's value and 95% interval at a few points."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -7,10 +8,9 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from qfgp._emulator import cautions
-from qfgp._emulator.forecast import Belief
-from qfgp._emulator.methods import METHODS
+from qfgp._emulator.forecast import Forecast
 from qfgp._emulator.surrogate import Surrogate
-from qfgp._objectives import Objective, Probability, Quantile, evaluate
+from qfgp._objectives import Objective, Probability, Quantile, Term, of_curves
 from qfgp._quantiles.distribution import repair
 
 
@@ -22,34 +22,53 @@ class Estimate:
     covariance: Tensor  # (m, m)
 
 
-def estimate(belief: Belief, objective: Objective, X: Tensor, method: str) -> Estimate:
+def estimate(forecast: Forecast, objective: Objective, X: Tensor) -> Estimate:
     """Estimate the objective at points (m, d).
 
     Being a posterior, the interval needs no correction for the point having been chosen as best.
     """
-    surrogate = belief.surrogate
-    mean, covariance, per_draw = belief.estimate(X, objective)
-    covariance = covariance + surrogate.common * per_draw
-    if not METHODS[method].noisy and not surrogate.common:
+    surrogate = forecast.surrogate
+    mean, covariance, per_draw = forecast.joint(X, objective)
+    covariance = covariance + surrogate.shared_error * per_draw
+    if surrogate.interpolates and not surrogate.shared_error:
         # Interpolation takes each input's draws as exact; give the interval their own noise.
         covariance += (per_draw.diagonal() / surrogate.observed.counts.median()).diag()
-    if not belief.environment.names:
+    if not forecast.environment.names:
         covariance += _misfit(surrogate, objective, X, mean, per_draw.diagonal()).diag()
     half = surrogate.multiplier(0.95) * covariance.diagonal().clamp(min=0).sqrt()
     table = torch.stack([mean, mean - half, mean + half], 1)
     if isinstance(objective, Probability):
         # Symmetric in the normal score, and no surer of 0 or 1 than the draws can be.
-        score = ndtri(mean.clamp(*surrogate.told))
+        score = ndtri(mean.clamp(*surrogate.known_levels))
         reach = half * (2 * torch.pi) ** 0.5 * (score.square() / 2).exp()
         table = torch.stack([mean, ndtr(score - reach).minimum(mean), ndtr(score + reach)], 1)
         table[:, 2].clamp_(min=mean)
     elif isinstance(objective, Quantile):
         cautions.check_levels(surrogate, mean.new_tensor([objective.p]))
-        table = surrogate.settle(table, table.new_tensor([0, -1, 1]))
-    else:
-        table = table.clamp(surrogate.support.lower, surrogate.support.upper)
-    rows = table.tolist()
+    rows = forecast.reported(objective, table, table.new_tensor([0, -1, 1])).tolist()
     return Estimate([row[0] for row in rows], [(row[1], row[2]) for row in rows], mean, covariance)
+
+
+def difference(
+    forecast: Forecast, objective: Objective, X: Tensor
+) -> tuple[float, tuple[float, float]]:
+    """The objective at the first of two points less that at the second, and its 95% interval."""
+    found = estimate(forecast, objective, X)
+    value, joint = found.values[0] - found.values[1], found.covariance
+    if (X[0] == X[1]).all():
+        return 0.0, (0.0, 0.0)
+    variance = (joint[0, 0] + joint[1, 1] - 2 * joint[0, 1]).clamp(min=0)
+    half = forecast.surrogate.multiplier(0.95) * float(variance.sqrt())
+    low, high = (float(found.mean[0] - found.mean[1]) + side * half for side in (-1, 1))
+    if isinstance(objective, Probability):
+        # Near 0 and 1 the variance says too little, so combine the two intervals (Newcombe, 1998).
+        (a, b), (c, d) = found.intervals
+        first, second = found.values
+        low = max(value - math.hypot(first - a, d - second), -1.0)
+        high = min(value + math.hypot(b - first, second - c), 1.0)
+    elif isinstance(objective, Quantile) and (step := forecast.surrogate.support.step):
+        low, high = step * math.floor(low / step), step * math.ceil(high / step)
+    return value, (min(low, value), max(high, value))
 
 
 def _misfit(
@@ -59,8 +78,8 @@ def _misfit(
 
     Optima often sit on a kink, which a smooth GP rounds off while staying sure of itself.
     """
-    was_run, row = (X[:, None] == surrogate.kriging.X).all(-1).max(1)
+    was_run, row = (X[:, None] == surrogate.model.X).all(-1).max(1)
     seen = surrogate.observed
     curves = surrogate.grid.densify(repair(seen.curves[row]))
-    own = evaluate(surrogate.on_lattice(objective), curves, surrogate.grid.dense)
+    own = of_curves(surrogate.spread_out(Term(objective)).objective, curves, surrogate.grid.dense)
     return was_run * ((own - mean).square() - per_draw / seen.counts[row]).clamp(min=0)

@@ -6,10 +6,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qfgp._search.settings import Settings
+from qfgp._spaces.inputs import Input
 from qfgp._storage.trial import Trial
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def _column(one: Input, x: np.ndarray) -> Any:
+    if one.labels:
+        return [one.value(code) for code in x.tolist()]
+    return x.astype(np.int64) if one.whole and (x == x.round()).all() else x
 
 
 class History(Sequence[Trial]):
@@ -33,15 +40,14 @@ class History(Sequence[Trial]):
 
         settings, trials = self._settings, self._trials
         X = np.array([trial.x for trial in trials]).reshape(-1, len(settings.names))
-        inputs = {
-            name: x.astype(np.int64) if integer and (x == x.round()).all() else x
-            for name, integer, x in zip(settings.names, settings.integer, X.T, strict=True)
-        }
+        inputs = {one.name: _column(one, x) for one, x in zip(settings.inputs, X.T, strict=True)}
         others: dict[str, Any] = {
             name: [getattr(trial, name) for trial in trials]
             for name in ("id", "n", "seed", "kind", "state")
         }
         others["seed"] = pd.array(others["seed"], dtype="Int64")
+        if settings.options.max_lost:
+            others["lost"] = [trial.lost for trial in trials]
         for j, objective in enumerate(settings.objectives):
             others[objective.label] = [t.values[j] if t.values else np.nan for t in trials]
         others["reason"] = [trial.reason for trial in trials]

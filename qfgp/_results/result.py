@@ -2,7 +2,7 @@
 
 import html
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,15 @@ import torch
 from qfgp._arrays import as_levels
 from qfgp._emulator import cautions
 from qfgp._emulator.emulator import QuantileEmulator
-from qfgp._emulator.forecast import Belief
+from qfgp._emulator.outputs import Outputs
+from qfgp._errors import InputError
 from qfgp._objectives import Objective, check_objective
-from qfgp._quantiles import mixture
-from qfgp._results.estimate import Estimate, estimate
+from qfgp._results.estimate import difference, estimate
 from qfgp._results.history import History
+from qfgp._runtime import outside_inference
 from qfgp._search.settings import Settings
+from qfgp._spaces.inputs import Value, describe, params_of
+from qfgp._spaces.points import read_points
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +31,27 @@ class Choice:
         value: The objective's posterior mean there.
         interval: Its 95% interval, (lower, upper).
         chance_better: For a runner-up, the probability that it is in truth better than the answer.
+        params: The input by name.
     """
 
     x: np.ndarray
     value: Any
     interval: Any
     chance_better: float | None = None
+    params: dict[str, Value] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Difference:
+    """The answer's objective less another input's; for several objectives, tuples of them.
+
+    Attributes:
+        value: The difference. When minimising, a negative one is in the answer's favour.
+        interval: Its 95% interval, (lower, upper).
+    """
+
+    value: Any
+    interval: Any
 
 
 def with_interval(value: float, interval: tuple[float, float]) -> str:
@@ -44,12 +62,23 @@ def with_interval(value: float, interval: tuple[float, float]) -> str:
     return f"{value:.{digits}g} (95% interval {interval[0]:.{digits}g} to {interval[1]:.{digits}g})"
 
 
+def _gain(found: Difference, direction: str) -> str:
+    """A difference in words, with its sign turned into better or worse."""
+    if found.interval == (0.0, 0.0):
+        return "the same"
+    low, high = found.interval
+    word = "better" if (found.value > 0) == (direction == "maximize") else "worse"
+    size = (found.value, (low, high)) if found.value > 0 else (abs(found.value), (-high, -low))
+    return f"{word} by {with_interval(*size)}"
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The best input that a study has run, judged by the emulator and not by its own draws.
 
     Attributes:
-        x: The (d,) input, without environmental ones. For several objectives, the most balanced
+        x: The (d,) input, without environmental ones; `params` has it by name.
+            For several objectives, the most balanced
             point of `pareto`. If nothing is feasible, the input that comes nearest.
         value: The objective there; a tuple for several objectives.
         interval: Its 95% interval, (lower, upper); a tuple of them for several objectives.
@@ -75,6 +104,7 @@ class Result:
     pareto: tuple[Choice, ...]
     runners_up: tuple[Choice, ...]
     _settings: Settings
+    _outputs: Outputs  # with the environment, and whatever becomes of `emulator`
     _outside: int = 0  # inputs that were added, but are no points of the space
 
     @property
@@ -83,41 +113,71 @@ class Result:
         return self._settings.space.names
 
     @property
-    def _belief(self) -> Belief:
-        surrogate = self.emulator._surrogate
-        return Belief(surrogate, surrogate.kriging, self._settings.space._environment)
+    def params(self) -> dict[str, Value]:
+        """The input by name, as int, float, str or bool."""
+        return params_of(self._settings.inputs, self.x)
+
+    @property
+    def lost(self) -> int:
+        """How many of the complete trials' draws were NaN or missing."""
+        return sum(trial.lost for trial in self.history)
 
     @property
     def _point(self) -> torch.Tensor:
-        return torch.tensor(self.x, device=self.emulator._device)[None]
+        return torch.tensor(self.x, device=self._outputs.device)[None]
 
+    @outside_inference
     def estimate(self, objective: Objective) -> tuple[float, tuple[float, float]]:
         """Any other objective at `x`, and its 95% interval, with the environment mixed in."""
-        found = self._estimate(check_objective("objective", objective), self._point)
+        forecast = self._outputs.forecast(check_objective("objective", objective).of)
+        found = estimate(forecast, objective, self._point)
         return found.values[0], found.intervals[0]
 
-    def _estimate(self, objective: Objective, X: torch.Tensor) -> Estimate:
-        return estimate(self._belief, objective, X, self._settings.method)
+    @outside_inference
+    def compare(self, other: Any, objective: Objective | None = None) -> Difference:
+        """The answer's objective less that of another input, such as today's practice.
 
-    def quantile(self, levels: Any) -> Any:
-        """Quantiles of the output at `x`, with the environment mixed in."""
-        belief, (p, scalar) = self._belief, as_levels("levels", levels, self.emulator._device)
-        surrogate = belief.surrogate
-        cautions.check_levels(surrogate, p)
-        found = mixture.quantile(belief.curves(self._point), belief.mass, surrogate.grid.dense, p)
-        values = surrogate.settle(found)[0].cpu().numpy()
+        Args:
+            other: A dict of the inputs' values, or an array like `x`. It need not have been run,
+                but the interval is narrower if it has.
+            objective: What to compare; by default the study's objective, or each of several.
+        """
+        X = read_points(other, self._settings.space._inputs, self._outputs.device)
+        if len(X) != 1:
+            raise InputError(f"other holds {len(X)} points; expected one.")
+        X = torch.cat([self._point, self._settings.space._snap(X)[0]])
+        cautions.check_range(self._outputs.main, X)
+        asked = self._settings.objectives
+        if objective is not None:
+            asked = (check_objective("objective", objective),)
+        found = [difference(self._outputs.forecast(one.of), one, X) for one in asked]
+        return Difference(*(found[0] if len(found) == 1 else zip(*found, strict=True)))
+
+    @outside_inference
+    def quantile(self, levels: Any, *, of: str | None = None) -> Any:
+        """Quantiles at `x`, with the environment mixed in, of the first objective's output or `of`."""
+        forecast = self._outputs.forecast(self._settings.objectives[0].of if of is None else of)
+        p, scalar = as_levels("levels", levels, self._outputs.device)
+        cautions.check_levels(forecast.surrogate, p)
+        values = forecast.quantiles(self._point, p)[0].cpu().numpy()
         return float(values[0]) if scalar else values
 
-    def _inputs(self, x: np.ndarray) -> dict[str, float]:
-        columns = zip(self.names, x.tolist(), self._settings.space.integer, strict=True)
-        return {name: int(v) if integer and v.is_integer() else v for name, v, integer in columns}
+    def _start_record(self) -> dict[str, Any] | None:
+        if not (start := self._settings.start):
+            return None
+        found = self.compare(start[0])
+        return {
+            "x": params_of(self._settings.inputs, start[0]),
+            "difference": np.asarray(found.value).tolist(),
+            "interval": np.asarray(found.interval).tolist(),
+        }
 
     def to_dict(self) -> dict[str, Any]:
         """The answer as plain values, ready for JSON."""
 
         def plain(choice: "Choice | Result") -> dict[str, Any]:
             value, interval = (np.asarray(v).tolist() for v in (choice.value, choice.interval))
-            return {"x": self._inputs(choice.x), "value": value, "interval": interval}
+            return {"x": choice.params, "value": value, "interval": interval}
 
         flags = ("feasible", "chance_feasible", "exhaustive", "stopped")
         return {
@@ -126,11 +186,13 @@ class Result:
             **{name: getattr(self, name) for name in flags},
             "pareto": [plain(choice) for choice in self.pareto],
             "runners_up": [plain(c) | {"chance_better": c.chance_better} for c in self.runners_up],
+            "lost": self.lost,
+            "start": self._start_record(),
         }
 
     def _lines(self) -> list[tuple[str, str]]:
         settings, several = self._settings, len(self._settings.objectives) > 1
-        point = ", ".join(f"{name} = {v:.10g}" for name, v in self._inputs(self.x).items())
+        point = describe(self.params)
         title = "Most balanced input" if several else "Best input"
         lines = [(title if self.feasible else "No feasible input; the nearest", point)]
         pairs = (
@@ -144,11 +206,17 @@ class Result:
             lines.append((constraint.label, with_interval(*self.estimate(constraint.objective))))
         if settings.constraints:
             lines.append(("Chance that it is feasible", f"{self.chance_feasible:.0%}"))
+        if settings.start:
+            lines.append(("Start", describe(params_of(settings.inputs, settings.start[0]))))
+            for objective, way in zip(settings.objectives, settings.directions, strict=True):
+                title = f"Change in {objective.label}" if several else "Against the start"
+                lines.append((title, _gain(self.compare(settings.start[0], objective), way)))
         if several:
             lines.append(("Pareto set", f"{len(self.pareto)} inputs"))
         done = [trial for trial in self.history if trial.state == "complete"]
         failed = sum(trial.state == "failed" for trial in self.history)
         calls = f"{len(done):,} with {sum(trial.n for trial in done):,} draws"
+        calls += f", {self.lost:,} of them lost" if self.lost else ""
         lines.append(("Simulator calls", calls + (f"; {failed:,} failed" if failed else "")))
         if self._outside:
             words = f"{self._outside:,} of the inputs run; they inform the answer, but cannot be it"

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from qfgp._runtime import chunk_rows
+from qfgp._spaces.encoding import Encoding
 
 _NEIGHBOURS = 4
 _SHUNNED = -1e6  # in log expected improvement: chosen only when nothing else is left
@@ -15,7 +16,7 @@ _SHUNNED = -1e6  # in log expected improvement: chosen only when nothing else is
 class Avoid:
     """A penalty on log scores. `barred`, `failed` and `succeeded` are points (·, d)."""
 
-    span: Tensor
+    encoding: Encoding
     barred: Tensor
     failed: Tensor
     succeeded: Tensor
@@ -24,14 +25,10 @@ class Avoid:
         width = len(self.barred) + len(self.failed) + len(self.succeeded)
         return torch.cat([self._penalty(part) for part in X.split(chunk_rows(X.device, width))])
 
-    def _distance(self, X: Tensor, points: Tensor) -> Tensor:
-        mode = "donot_use_mm_for_euclid_dist"
-        return torch.cdist(X / self.span, points / self.span, compute_mode=mode)
-
     def _penalty(self, X: Tensor) -> Tensor:
         penalty = torch.zeros_like(X[:, 0])
         if len(self.failed):
-            distance = self._distance(X, torch.cat([self.failed, self.succeeded]))
+            distance = self.encoding.distance(X, torch.cat([self.failed, self.succeeded]))
             near, index = distance.topk(min(_NEIGHBOURS, distance.shape[1]), largest=False)
             failed = index < len(self.failed)
             weight = (near + 0.01) ** -4
@@ -41,5 +38,5 @@ class Avoid:
             to_success = near.where(~failed, torch.inf).amin(1)
             penalty += _SHUNNED * ((failed.sum(1) >= 2) & (to_failure < 2 * to_success))
         if len(self.barred):
-            penalty[self._distance(X, self.barred).amin(1) == 0] = -torch.inf
+            penalty[self.encoding.distance(X, self.barred).amin(1) == 0] = -torch.inf
         return penalty

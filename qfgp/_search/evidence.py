@@ -1,15 +1,19 @@
 """A study's finished trials as an emulator. Each input's draws are read and sorted once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from qfgp._draws import Draws, kept, output_named
 from qfgp._emulator.data import Data, check_size
 from qfgp._emulator.emulator import QuantileEmulator
-from qfgp._emulator.methods import METHODS
+from qfgp._emulator.outputs import Outputs
+from qfgp._errors import InputError
 from qfgp._gp.fit import Start
 from qfgp._objectives import LinearObjective
 from qfgp._quantiles.empirical import Samples, summarise
@@ -36,50 +40,81 @@ def points_of(trials: Sequence[Trial], width: int, device: torch.device) -> Tens
     return torch.from_numpy(rows.reshape(-1, width)).to(device)
 
 
+def _never_finite(name: str) -> Any:
+    raise InputError(f"The output {name!r} has no draws that are numbers, so it has no emulator.")
+
+
 class Evidence:
     """Fits emulators to trials, keeping the summaries of their draws between fits."""
 
     def __init__(
-        self, settings: Settings, load_draws: Callable[[int], np.ndarray], device: torch.device
+        self, settings: Settings, load_draws: Callable[[int], Draws], device: torch.device
     ) -> None:
         self._settings, self._load, self._device = settings, load_draws, device
         self._grid = LevelGrid(default_levels(device))
-        self._summaries: dict[tuple[int, ...], Samples] = {}
-        linear = [row[0] for row in settings.goal.rows if isinstance(row[0], LinearObjective)]
-        weights = [objective._weights(self._grid) for objective in dict.fromkeys(linear)]
-        self._focus = torch.stack(weights) if weights else None
-        nodes = settings.space._environment.nodes
-        corners = torch.stack([nodes.amin(0), nodes.amax(0)])
-        self.extent = torch.cat([settings.space._extent, corners], 1).to(device)
+        self._summaries: dict[tuple[int, ...], dict[str, Samples | None]] = {}
 
-    def _summary(self, ids: tuple[int, ...]) -> Samples:
-        if ids not in self._summaries:
-            draws = torch.from_numpy(np.concatenate([self._load(i) for i in ids], dtype=np.float64))
-            self._summaries[ids] = summarise(draws.to(self._device)[None], self._grid)
-            self._summaries.pop(ids[:-1], None)
-        return self._summaries[ids]
+    def _summary(self, ids: tuple[int, ...], names: Sequence[str]) -> dict[str, Samples | None]:
+        """These outputs' summaries at one input; None where all draws are lost."""
+        known = self._summaries.setdefault(ids, {})
+        self._summaries.pop(ids[:-1], None)
+        if missing := [name for name in names if name not in known]:
+            calls = [self._load(i) for i in ids]
+            for name in missing:
+                draws = kept(np.concatenate([call.get(name, np.zeros(0)) for call in calls]))
+                row = torch.from_numpy(draws).to(self._device)[None]
+                known[name] = summarise(row, self._grid) if len(draws) else None
+        return known
 
-    def emulator(
-        self, trials: Sequence[Trial], groups: Groups, max_basis: int, start: Start | None
-    ) -> QuantileEmulator:
-        """Fit an emulator whose basis reproduces the study's linear objectives exactly."""
+    def blank(self, count: int) -> QuantileEmulator:
+        """An emulator with the study's options, for so many distinct inputs, not yet fitted."""
         settings, options = self._settings, self._settings.options
-        check_size(len(groups))
-        emulator = QuantileEmulator(
-            settings.method,
-            options.n_basis and min(options.n_basis, len(groups)),
+        return QuantileEmulator(
+            settings.method.name,
+            options.n_basis and min(options.n_basis, count),
             device=self._device,
             kernel=options.kernel,
             bounds=options.bounds,
         )
+
+    def outputs(
+        self,
+        trials: Sequence[Trial],
+        groups: Groups,
+        max_basis: int,
+        starts: Mapping[str, Start] | None,
+    ) -> Outputs:
+        """Fit the goal's outputs, with bases that reproduce its linear objectives exactly.
+
+        A step of the search gives the `starts` of its fits. Without them, the other outputs are
+        there too, to be fitted when they are first asked for.
+        """
+        settings = self._settings
+        check_size(len(groups))
+        every = list(dict.fromkeys(k for ids in groups for i in ids for k in trials[i]._outputs))
+        asked: dict[str, list[Any]] = {}
+        for objective in dict.fromkeys(term.objective for term in settings.goal.terms):
+            linear = [objective] if isinstance(objective, LinearObjective) else []
+            asked.setdefault(output_named(objective.of, every, "the simulator"), []).extend(linear)
+        names = every if starts is None else list(asked)
         X = points_of([trials[ids[0]] for ids in groups], len(settings.names), self._device)
-        samples = Samples.join([self._summary(ids) for ids in groups])
-        recipe = replace(
-            emulator._recipe(),
-            focus=self._focus,
-            max_basis=max_basis,
-            start=start,
-            extent=self.extent,
-        )
-        data = Data(X, samples, self._grid, options.shared_seed)
-        return emulator._adopt(METHODS[settings.method].fit(data, recipe), settings.names)
+        encoding, summaries = settings.space._encoding(X), [self._summary(i, names) for i in groups]
+        parts: dict[str, Any] = {}
+        for name in names:
+            found = {i: own for i, one in enumerate(summaries) if (own := one[name]) is not None}
+            if not found:
+                parts[name] = partial(_never_finite, name)
+                continue
+            samples, shared = Samples.join(list(found.values())), settings.options.shared_seed
+            weights = [objective._weights(self._grid) for objective in asked.get(name, ())]
+            how = replace(
+                self.blank(len(found))._fit_settings(),
+                bounds=settings.bounds(name, every),
+                focus=torch.stack(weights) if weights else None,
+                max_basis=max_basis,
+                start=(starts or {}).get(name),
+            )
+            data = Data(encoding, X[list(found)], samples, self._grid, shared)
+            fit = partial(settings.method.fit, data, how)
+            parts[name] = fit() if name in asked else fit
+        return Outputs(parts)

@@ -1,30 +1,26 @@
-"""The planner: from a study's trials to its next trial, or to its answer.
+"""The planner: from a study's trials to its next trial.
 
 It is a pure function of the settings, the trials and a small `memory`, which the study stores
 with each trial. That is what makes a resumed study repeat the one left alone. Its caches only
 save time.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import count
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from qfgp._arrays import as_points
-from qfgp._emulator.data import as_draws, pool
-from qfgp._emulator.emulator import QuantileEmulator, as_bounds
-from qfgp._emulator.methods import METHODS
+from qfgp._draws import UNNAMED, Draws
+from qfgp._emulator.emulator import QuantileEmulator
+from qfgp._emulator.outputs import Outputs
 from qfgp._errors import InputError, SimulatorError, StudyFinished
 from qfgp._gp.fit import Start
-from qfgp._results.answer import answer
-from qfgp._results.result import Result
-from qfgp._runtime import Device, resolve_device
+from qfgp._runtime import outside_inference
 from qfgp._search.budget import call_sizes
+from qfgp._search.design import Design
 from qfgp._search.evidence import Evidence, Groups, group
-from qfgp._search.policy import Chooser, Decision
+from qfgp._search.policy import Decision, Step
 from qfgp._search.settings import Settings
 from qfgp._storage.trial import Kind, Trial
 
@@ -37,96 +33,76 @@ class Planner:
     """Plans for one study; `load_draws` gives a complete trial's draws by its id."""
 
     def __init__(
-        self, settings: Settings, load_draws: Callable[[int], np.ndarray], device: Device = None
+        self, settings: Settings, load_draws: Callable[[int], Draws], device: torch.device
     ) -> None:
-        self._settings, self._device = settings, resolve_device(device)
-        self._evidence = Evidence(settings, load_draws, self._device)
-        self._method = METHODS[settings.method]
+        self.settings, self._device = settings, device
+        self._evidence = Evidence(settings, load_draws, device)
         words = np.random.SeedSequence(settings.seed).generate_state(3) % 2**31
-        self._design_seed, self._first_seed, self._seed_stride = map(int, words)
-        self._design: list[Tensor] = []
-        self._stream: Iterator[Tensor] | None = None
-        self._fitted: dict[str, tuple[object, QuantileEmulator]] = {}
-
-    def check_runs(self, X: Any, draws: Any) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Check runs made earlier, and pool them into one (x, draws) per distinct input."""
-        space, d = self._settings.space, len(self._settings.space.names)
-        points = as_points(X, self._settings.names).clone()
-        if not len(points):
-            raise InputError("X has no rows; expected at least one run.")
-        points[:, :d] = space._snap(points[:, :d])[0]
-        distinct, pooled = pool(points, as_draws(draws, len(points), points.device))
-        runs = [(x.numpy().copy(), y.numpy().copy()) for x, y in zip(distinct, pooled, strict=True)]
-        for _, values in runs:
-            self.values(values)
-        return runs
-
-    def values(self, draws: np.ndarray) -> tuple[float, ...]:
-        """Each objective on one call's draws; `InputError` if no emulator could take them."""
-        low, high = as_bounds(self._settings.options.bounds)
-        self._method.check_draws(float(draws.min()), float(draws.max()), len(draws), (low, high))
-        return tuple(objective._of_draws(draws) for objective in self._settings.objectives)
+        design_seed, self._first_seed, self._seed_stride = map(int, words)
+        self._design = Design(settings, design_seed)
+        self._fitted: dict[str, tuple[object, Outputs]] = {}
 
     def _next_kind(self, trials: Sequence[Trial]) -> Kind:
         started = sum(trial.kind != "search" for trial in trials)
-        return "initial" if started < self._settings.n_initial else "search"
+        unfinished = started < self.settings.n_initial
+        return "initial" if unfinished or self._design.unrun_start(trials) is not None else "search"
 
-    def _ready(self, groups: Groups) -> bool:
-        return len(groups) >= self._method.fewest_inputs(len(self._settings.names))
+    @property
+    def _fewest(self) -> int:
+        return self.settings.method.fewest_inputs(self.settings.inputs)
 
+    def _seed(self, trials: Sequence[Trial]) -> int:
+        """The next call's seed. An odd stride visits every number below 2**31 once."""
+        if self.settings.options.shared_seed:
+            return self._first_seed
+        seed = (self._first_seed + len(trials) * (self._seed_stride | 1)) % 2**31
+        taken = {trial.seed for trial in trials}
+        while seed in taken:  # by a trial added from a study with the same seed
+            seed = (seed + (self._seed_stride | 1)) % 2**31
+        return seed
+
+    @outside_inference
     def propose(
         self, trials: Sequence[Trial], memory: Memory, n_iterations: int | None
     ) -> tuple[Trial, Memory]:
         """The next trial, and the memory to store with it."""
-        settings, kind, groups = self._settings, self._next_kind(trials), group(trials)
+        settings, kind, groups = self.settings, self._next_kind(trials), group(trials)
         searched = sum(trial.kind == "search" for trial in trials)
         if kind == "search" and n_iterations is not None and searched >= n_iterations:
             unit = "iteration" if n_iterations == 1 else "iterations"
             raise StudyFinished(f"The budget of {n_iterations} {unit} is spent.")
-        if getattr(settings.space, "_lost_where", None):
+        if settings.space._lost_where:
             raise InputError(
                 "This study's space has a where= test, which its file cannot hold. Open it with "
                 "Study.open(path, where=...) to ask for trials."
             )
-        searching = kind == "search" and self._ready(groups)
+        searching = kind == "search" and len(groups) >= self._fewest
         sizes = call_sizes(settings, trials, searching, n_iterations)
-        # An odd stride visits every seed below 2**31 once.
-        turn = 0 if settings.options.shared_seed else len(trials)
-        seed = (self._first_seed + turn * (self._seed_stride | 1)) % 2**31
+        seed = self._seed(trials)
         if searching:
             emulator, memory = self._refit(trials, groups, memory)
-            with torch.no_grad():
-                decision = Chooser(settings, emulator, trials, sizes, seed ^ len(trials)).decide()
+            decision = Step(settings, emulator, trials, sizes, seed ^ len(trials)).decide()
             memory = self._check_stop(decision, memory)
             x, n = decision.x, decision.n
         else:
-            x, n = self._from_design(trials), sizes[0]
+            x, n = self._design.next(trials), sizes[0]
         return Trial(len(trials), x.cpu().numpy().copy(), n, seed, kind), memory
 
-    def _from_design(self, trials: Sequence[Trial]) -> Tensor:
-        """The first point of the design that no trial has taken; then round again, if useful."""
-        space, taken = self._settings.space, {tuple(trial.x.tolist()) for trial in trials}
-        d = len(space.names)
-        for i in count():
-            if i == len(self._design):
-                if i == 0:
-                    self._stream = space._design(self._design_seed, self._settings.options.design)
-                if (point := next(self._stream or iter(()), None)) is None:
-                    break
-                setting = space._environment.from_unit(point[None, d:])[0]
-                self._design.append(torch.cat([point[:d], setting]))
-            if tuple(self._design[i].tolist()) not in taken:
-                return self._design[i]
-        nodes = space._environment.nodes
-        if len(self._design) * len(nodes) < 2 or not self._method.noisy:
-            raise StudyFinished("Every candidate has been run, or is running.")
-        turn, row = divmod(len(trials), len(self._design))
-        return torch.cat([self._design[row][:d], nodes[(turn * 17 + row) % len(nodes)]])
-
-    def _emulator(self, use: str, key: object, fit: Callable[[], Any]) -> QuantileEmulator:
+    def _emulator(
+        self, use: str, key: object, groups: Groups, fit: Callable[[], Outputs]
+    ) -> QuantileEmulator:
+        if self.settings.lost_kernel:
+            raise InputError(
+                f"This study has the kernel {self.settings.lost_kernel}, which its file cannot "
+                "hold. Give it again: Study.open(path, kernel=...)."
+            )
         if use not in self._fitted or self._fitted[use][0] != key:
             self._fitted[use] = (key, fit())
-        return self._fitted[use][1]
+        outputs = self._fitted[use][1]
+        # The answer's emulator is the user's to change.
+        return self._evidence.blank(len(groups))._adopt(
+            outputs.copy() if use == "answer" else outputs
+        )
 
     def _refit(
         self, trials: Sequence[Trial], groups: Groups, memory: Memory
@@ -137,20 +113,29 @@ class Planner:
             cold = complete >= _COLD_GROWTH * memory.get("cold_at", 0)
             memory = memory | {"complete": complete, "start": memory.get("fit"), "cold": cold}
             memory["cold_at"] = complete if cold else memory["cold_at"]
-        start = None
-        if memory["start"] is not None:
-            theta = self._evidence.extent.new_tensor(memory["start"]["theta"])
-            start = Start(memory["start"]["kernel"], theta, memory["cold"])
+        last = memory["start"] or {}
+        if isinstance(last.get("kernel"), str):  # as format 1 has it, for its one output
+            last = {UNNAMED: last}
+        starts = {
+            name: Start(
+                own["kernel"],
+                torch.tensor(own["theta"], dtype=torch.float64, device=self._device),
+                memory["cold"],
+            )
+            for name, own in last.items()
+        }
         emulator = self._emulator(
             "search",
             (groups, memory["start"], memory["cold"]),
-            lambda: self._evidence.emulator(trials, groups, _SEARCH_BASIS, start),
+            groups,
+            lambda: self._evidence.outputs(trials, groups, _SEARCH_BASIS, starts),
         )
-        found = emulator._surrogate.fit.start
-        return emulator, memory | {"fit": {"kernel": found.kernel, "theta": found.theta.tolist()}}
+        found = {name: surrogate.fit.start for name, surrogate in emulator._outputs.items()}
+        fits = {name: {"kernel": s.kernel, "theta": s.theta.tolist()} for name, s in found.items()}
+        return emulator, memory | {"fit": fits}
 
     def _check_stop(self, decision: Decision, memory: Memory) -> Memory:
-        options = self._settings.options
+        options = self.settings.options
         if not decision.answer or memory.get("answer") != decision.answer:
             memory = memory | {"answer": decision.answer, "answer_since": memory["complete"]}
         stable = memory["complete"] - memory["answer_since"]
@@ -163,17 +148,20 @@ class Planner:
             )
         return memory
 
-    def result(self, trials: Sequence[Trial], stopped: str | None) -> Result:
-        """The answer so far. It rests on a fit of its own, so asking for it changes no trial."""
+    def final_emulator(self, trials: Sequence[Trial]) -> QuantileEmulator:
+        """The emulator to answer from. It is a fit of its own, so asking for it changes no trial."""
         groups = group(trials)
-        if not self._ready(groups):
+        if len(groups) < self._fewest:
             failed = [trial for trial in trials if trial.state == "failed"]
-            needed = self._method.fewest_inputs(len(self._settings.names))
-            message = f"An answer needs results at {needed} inputs; the study has {len(groups)}."
+            message = (
+                f"An answer needs results at {self._fewest} inputs; the study has {len(groups)}."
+            )
             if failed:
                 raise SimulatorError(f"{message} {len(failed)} calls failed: {failed[-1].reason}")
             raise InputError(f"{message} Run more trials first.")
-        emulator = self._emulator(
-            "answer", groups, lambda: self._evidence.emulator(trials, groups, _ANSWER_BASIS, None)
+        return self._emulator(
+            "answer",
+            groups,
+            groups,
+            lambda: self._evidence.outputs(trials, groups, _ANSWER_BASIS, None),
         )
-        return answer(self._settings, emulator, trials, stopped)

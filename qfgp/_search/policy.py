@@ -8,19 +8,18 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from qfgp._acquisition.base import Acquisition, noise_per_draw
+from qfgp._acquisition.base import Acquisition
 from qfgp._acquisition.goal import DIRECTIONS
 from qfgp._acquisition.joint import JointQFEI
-from qfgp._acquisition.lookahead import NoisyQFEI
+from qfgp._acquisition.lookahead import look_ahead
 from qfgp._acquisition.maximise import maximise
 from qfgp._acquisition.qfei import QFEI
 from qfgp._acquisition.shortlist import Shortlist
 from qfgp._arrays import group_rows
 from qfgp._emulator.emulator import QuantileEmulator
-from qfgp._emulator.forecast import Belief
-from qfgp._emulator.methods import METHODS
+from qfgp._emulator.outputs import Outputs
 from qfgp._errors import StudyFinished
-from qfgp._objectives import Objective, Probability, Quantile
+from qfgp._objectives import Objective, Probability
 from qfgp._search.avoid import Avoid
 from qfgp._search.evidence import points_of
 from qfgp._search.settings import Settings
@@ -33,11 +32,6 @@ _SETTLED = 1e-3  # the noise-aware gain over QFEI's, below which QFEI chooses
 _EXACT = 20  # this many equal draws at every input mark a simulator as deterministic
 
 
-def is_linear(settings: Settings) -> bool:
-    """Whether the study's goal comes down to linear objectives, which QFEI and the scan serve."""
-    return len(settings.objectives) == 1 and not settings.space._environment.names
-
-
 @dataclass(frozen=True, eq=False)
 class Decision:
     x: Tensor  # all the simulator's inputs
@@ -47,7 +41,7 @@ class Decision:
 
 
 @dataclass(frozen=True, eq=False)
-class Chooser:
+class Step:
     """One step of the search. `sizes` are the numbers of draws that the run may have."""
 
     settings: Settings
@@ -57,15 +51,20 @@ class Chooser:
     seed: int
 
     def decide(self) -> Decision:
-        return self._linear() if is_linear(self.settings) else self._joint()
+        return self._linear() if self.settings.linear else self._joint()
+
+    @cached_property
+    def _outputs(self) -> Outputs:
+        return self.emulator._outputs.mixing(self.settings.space._environment)
 
     @cached_property
     def _repeats(self) -> bool:
         """Whether running an input again can tell anything."""
-        seen = self.emulator._surrogate.observed
-        random = bool((seen.steps[:, -1] > seen.steps[:, 0]).any() or seen.counts.min() < _EXACT)
-        noisy = METHODS[self.settings.method].noisy
-        return noisy and random and not self.settings.options.shared_seed
+        observed = [surrogate.observed for surrogate in self._outputs.values()]
+        return self.settings.repeats and any(
+            (seen.steps[:, -1] > seen.steps[:, 0]).any() or seen.counts.min() < _EXACT
+            for seen in observed
+        )
 
     def _points(self, *states: str, whole: bool = False) -> Tensor:
         names = self.settings.names if whole else self.settings.space.names
@@ -79,8 +78,7 @@ class Chooser:
         barred = self._points(*states, whole=whole)
         if self.settings.space._environment.names and not whole:
             barred = barred[:0]  # the same point in another environment is another run
-        span = self.emulator._surrogate.kriging.span[: failed.shape[1]]
-        return Avoid(span, barred, failed, succeeded)
+        return Avoid(self._outputs.encoding.first(failed.shape[1]), barred, failed, succeeded)
 
     def _expect_pending(self, acquisition: Acquisition) -> None:
         pending = self._points("pending", whole=True)
@@ -96,39 +94,37 @@ class Chooser:
         return shortlist
 
     def _linear(self) -> Decision:
-        settings, surrogate = self.settings, self.emulator._surrogate
-        X = surrogate.kriging.X
-        noisy = METHODS[settings.method].noisy
-        means = surrogate.kriging.fitted() if noisy else surrogate.basis.coefficients
+        settings, X = self.settings, self._outputs.main.model.X
         inside = settings.space._snap(X)[1]
-        X, means = X[inside], means[inside]
         (objective,), (direction,) = settings.objectives, settings.directions
         if isinstance(objective, Probability):
-            return self._probability(objective, direction, X, means)
-        return self._improve(self._qfei(objective, direction), X, means)
+            return self._probability(objective, direction, X, inside)
+        return self._improve(self._qfei(objective, direction), X, inside)
 
     def _qfei(self, objective: Objective, direction: str) -> QFEI:
         constraints = self.settings.constraints
         return QFEI(self.emulator, objective, 0.0, direction=direction, constraints=constraints)
 
-    def _probability(self, objective: Probability, way: str, X: Tensor, means: Tensor) -> Decision:
+    def _probability(self, objective: Probability, way: str, X: Tensor, inside: Tensor) -> Decision:
         """Beating a probability p of falling below t means having a p quantile above t."""
-        surrogate = self.emulator._surrogate
-        belief = Belief(surrogate, surrogate.kriging, self.settings.space._environment)
-        best = None
-        if len(X):
-            best = self.settings.goal.incumbent(belief.moments(X, self.settings.goal.rows)[0])
-        edge = max(surrogate.told[0], 1 / float(surrogate.observed.counts.median() + 2))
-        level = min(max(0.5 if best is None else DIRECTIONS[way] * float(best), edge), 1 - edge)
-        opposite = "minimize" if way == "maximize" else "maximize"
-        decision = self._improve(self._qfei(Quantile(level), opposite), X, means)
-        density = float(self.emulator.pdf(decision.answer[:1] or decision.x, objective.below)[0])
+        goal, surrogate, best = self.settings.goal, self._outputs.of(objective.of), None
+        if inside.any():
+            best = goal.incumbent(self._outputs.moments(X[inside], goal.terms)[0])
+        edge = max(surrogate.known_levels[0], 1 / float(surrogate.observed.counts.median() + 2))
+        chance = min(max(0.5 if best is None else DIRECTIONS[way] * float(best), edge), 1 - edge)
+        quantile, thinning = objective._quantile(chance)
+        raised = (thinning > 0) == (way == "minimize")
+        decision = self._improve(
+            self._qfei(quantile, "maximize" if raised else "minimize"), X, inside
+        )
+        own = self.emulator if objective.of is None else self.emulator[objective.of]
+        density = float(own.pdf(decision.answer[:1] or decision.x, objective._cut)[0])
         gain = decision.gain if math.isinf(decision.gain) else decision.gain * min(density, 1e300)
         return Decision(decision.x, decision.n, gain, decision.answer)
 
-    def _improve(self, qfei: QFEI, X: Tensor, means: Tensor) -> Decision:
-        """Choose by QFEI, given the inputs already run and their coefficients."""
-        rows = qfei.rows(means)
+    def _improve(self, qfei: QFEI, X: Tensor, inside: Tensor) -> Decision:
+        """Choose by QFEI, given the inputs already run and which of them are in the space."""
+        X, rows = X[inside], qfei.means(self.settings.method.at_runs)[inside]
         qfei.best = qfei.goal.incumbent(rows)
         ranked = rows[:, 0].where(qfei.goal.feasible(rows), -torch.inf)
         finalists = X[ranked.topk(min(_FINALISTS, len(X))).indices]
@@ -147,8 +143,7 @@ class Chooser:
         """Looking ahead values news of the objective alone, so it waits for the constraints."""
         if not qfei.goal.constraints:
             return True
-        means, variances = qfei.kriging.moments(X)
-        chance = qfei.goal.log_feasible(qfei.rows(means), variances @ qfei.loadings.square())
+        chance = qfei.goal.log_feasible(*qfei.moments(X))
         return bool(chance.min() > math.log(_SURE))
 
     def _look_ahead(
@@ -159,13 +154,12 @@ class Chooser:
         X = group_rows(torch.cat([finalists, shortlist.X]))[0]
         counts = X.new_tensor(self.sizes)
         # The answer is always an input that has been run, so a better one must be run first.
-        rival = qfei.goal.incumbent(qfei.rows(qfei.kriging.mean(X))[len(finalists) :])
+        rival = qfei.goal.incumbent(qfei.moments(X)[0][len(finalists) :])
         incumbent = qfei.incumbent
         if len(X) == 1 or (rival is not None and incumbent is not None and rival > incumbent):
             return plain
-        noisy = NoisyQFEI(self.emulator, qfei, X[0], X[1:], self.sizes[0])
         cost = (counts + self.settings.options.call_cost).log()
-        scores = noisy.by_count(X, counts) + self._avoid(False)(X)
+        scores = look_ahead(qfei, X[0], X[1:], X, counts) + self._avoid(False)(X)
         if scores.max() < shortlist.scores[0] + math.log(_SETTLED):
             return plain  # no one run is likely to change the answer: confirm it, or explore
         size, row = divmod(int((scores - cost[:, None]).argmax()), len(X))
@@ -173,18 +167,19 @@ class Chooser:
 
     def _joint(self) -> Decision:
         settings, space = self.settings, self.settings.space
-        acquisition = JointQFEI(self.emulator, settings.goal, space._environment)
+        acquisition = JointQFEI(self._outputs, settings.goal)
         self._expect_pending(acquisition)
         X = group_rows(self._points("complete", "pending"))[0]
         X = X[space._snap(X)[1]]
         best = X[acquisition.lead(X, wide=len(self.trials) % 3 == 0)]
         shortlist = self._search(acquisition, _FINALISTS, best)
-        n, belief = self.sizes[0], acquisition.belief
+        n = self.sizes[0]
         gain = math.inf if acquisition.front is None else float(shortlist.scores[0].exp())
         for x in shortlist.X:
-            runs = belief.runs(x)
-            noise = noise_per_draw(belief.surrogate, runs) / n + belief.surrogate.fit.nugget
-            worth = belief.information(x, settings.goal.rows, noise).clamp(min=1e-300).log()
+            runs = space._environment.runs(x)
+            worth = (
+                acquisition.outputs.information(x, settings.goal.terms, n).clamp(min=1e-300).log()
+            )
             worth = worth + self._avoid(True)(runs)
             if worth.max() > -torch.inf:
                 return Decision(runs[worth.argmax()], n, gain, best.tolist())

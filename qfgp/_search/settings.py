@@ -1,18 +1,20 @@
-"""All that defines a study, checked, and its form as plain JSON values."""
+"""All that defines a study."""
 
 import math
-from dataclasses import asdict, dataclass
+from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any
 
 from qfgp._acquisition.goal import Goal
 from qfgp._arrays import as_count, as_number
+from qfgp._draws import output_named
 from qfgp._emulator.emulator import as_bounds
-from qfgp._emulator.methods import METHODS
+from qfgp._emulator.methods import Method
 from qfgp._errors import InputError, check_choice
-from qfgp._gp.kernels import KERNELS
-from qfgp._objectives import Constraint, Objective, objective_from_dict, objective_to_dict
-from qfgp._spaces.plain import check_space, space_from_dict, space_to_dict
-from qfgp._spaces.space import DESIGNS, Space, Where
+from qfgp._gp.stock import KernelChoice, check_kernel
+from qfgp._objectives import Constraint, Objective
+from qfgp._spaces.inputs import Input
+from qfgp._spaces.space import DESIGNS, Space
 
 ADAPTIVE = "adaptive"
 
@@ -25,28 +27,35 @@ class Options:
         design: The initial design: "space-filling" (scrambled Sobol') or "random".
         n_basis: As for `QuantileEmulator`.
         kernel: As for `QuantileEmulator`.
-        bounds: As for `QuantileEmulator`.
+        bounds: As for `QuantileEmulator`; of several outputs, they are the first objective's.
         shared_seed: Give every call the same seed. No input is then run twice.
         tolerance: Stop when no point's expected improvement reaches this, in the objective's
             units (for several objectives, as a share of the front's hypervolume).
         patience: Stop when the answer has stayed the same through this many results.
         call_cost: The fixed cost of a call, in draws. It is charged against `max_draws`.
+        max_lost: The share of a call's draws that may be NaN or missing. The rest are used as
+            they are, which is fair only if the loss does not depend on the outcome.
     """
 
     design: str = "space-filling"
     n_basis: int | None = None
-    kernel: str | None = None
+    kernel: KernelChoice | None = None
     bounds: tuple[float | None, float | None] | None = None
     shared_seed: bool = False
     tolerance: float | None = None
     patience: int | None = None
     call_cost: float = 0.0
+    max_lost: float = 0.0
 
     def __post_init__(self) -> None:
         check_choice("design", self.design, DESIGNS)
-        if self.kernel is not None:
-            check_choice("kernel", self.kernel, KERNELS)
+        check_kernel(self.kernel)
         checked: dict[str, Any] = {"call_cost": as_number("call_cost", self.call_cost, 0)}
+        checked["max_lost"] = as_number("max_lost", self.max_lost, 0)
+        if checked["max_lost"] >= 1:
+            raise InputError(
+                f"max_lost is {self.max_lost!r}; expected a share below 1 (5% is 0.05)."
+            )
         for name in ("n_basis", "patience"):
             if getattr(self, name) is not None:
                 checked[name] = as_count(name, getattr(self, name))
@@ -64,84 +73,25 @@ class Options:
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """A study's definition. Make one with `create`."""
+    """A study's definition, already checked.
+
+    Attributes:
+        start: The points to run first, without the environment's inputs.
+        left_out: Which of `n_initial` and `replications` the user did not give.
+        lost_kernel: What a stored study's GPyTorch kernel was, if it has not been given again.
+    """
 
     space: Space
     goal: Goal
-    method: str
+    method: Method
     n_initial: int
     replications: int | str
     max_draws: int | None
     seed: int
     options: Options
-
-    @staticmethod
-    def create(
-        space: Any,
-        objective: Any,
-        *,
-        direction: Any = "maximize",
-        method: str = "auto",
-        n_initial: int | None = None,
-        replications: int | str = 1000,
-        max_draws: int | None = None,
-        seed: int = 0,
-        constraints: Any = (),
-        options: Options | None = None,
-    ) -> "Settings":
-        space = check_space(space)
-        check_choice("method", method, METHODS)
-        if not isinstance(options, Options | None):
-            raise InputError(f"options is {options!r}; expected qfgp.Options(...).")
-        if isinstance(replications, str):
-            check_choice("replications", replications, [ADAPTIVE])
-        else:
-            replications = as_count("replications", replications, 1 if METHODS[method].noisy else 2)
-        if n_initial is None:
-            nodes = len(space._environment.mass)
-            width = len(space.names) + len(space._environment.names)
-            n_initial = min(max(10, 5 * width), (space.size or 10**9) * nodes)
-        settings = Settings(
-            space=space,
-            goal=Goal.create(objective, direction, constraints),
-            method=method,
-            n_initial=as_count("n_initial", n_initial, 0),
-            replications=replications,
-            max_draws=None if max_draws is None else as_count("max_draws", max_draws),
-            seed=as_count("seed", seed, 0),
-            options=options or Options(),
-        )
-        settings._check_together()
-        return settings
-
-    def _check_together(self) -> None:
-        adaptive = self.replications == ADAPTIVE
-        if adaptive and self.max_draws is None:
-            raise InputError("replications='adaptive' needs max_draws=, the draws to share out.")
-        if adaptive and self.options.shared_seed:
-            raise InputError(
-                "replications='adaptive' runs inputs again, which tells nothing with "
-                "shared_seed=True. Use one or the other."
-            )
-        beyond = adaptive or len(self.objectives) > 1 or self.space._environment.names
-        if beyond and not METHODS[self.method].noisy:
-            raise InputError(
-                "method='paper' has one objective, a fixed number of replications and no "
-                "environment. Use method='auto'."
-            )
-        runs = (self.space.size or math.inf) * len(self.space._environment.mass)
-        if runs < (fewest := METHODS[self.method].fewest_inputs(len(self.names))):
-            raise InputError(
-                f"space has too few points: {runs}; method={self.method!r} needs {fewest}. "
-                "Give its inputs more values."
-            )
-        least = self.replications if isinstance(self.replications, int) else 2
-        needed = max(self.n_initial, 2) * (least + self.options.call_cost)
-        if self.max_draws is not None and self.max_draws < needed:
-            raise InputError(
-                f"max_draws is {self.max_draws:,}, but the initial design alone needs "
-                f"{needed:,.0f}. Raise it, or lower n_initial or replications."
-            )
+    start: tuple[tuple[float, ...], ...] = ()
+    left_out: frozenset[str] = frozenset()
+    lost_kernel: str | None = None
 
     @property
     def objectives(self) -> tuple[Objective, ...]:
@@ -161,36 +111,26 @@ class Settings:
         return self.space.names + self.space._environment.names
 
     @property
-    def integer(self) -> tuple[bool, ...]:
-        return self.space.integer + self.space._environment.integer
+    def inputs(self) -> tuple[Input, ...]:
+        return self.space._all_inputs
 
-    def to_dict(self) -> dict[str, Any]:
-        bounds = self.options.bounds
-        return {
-            "space": space_to_dict(self.space),
-            "objectives": [objective_to_dict(objective) for objective in self.objectives],
-            "directions": list(self.directions),
-            "constraints": [
-                asdict(constraint) | {"objective": objective_to_dict(constraint.objective)}
-                for constraint in self.constraints
-            ],
-            **{key: getattr(self, key) for key in _PLAIN},
-            "options": asdict(self.options) | {"bounds": bounds and list(bounds)},
-        }
+    @property
+    def linear(self) -> bool:
+        """Whether the goal comes down to linear objectives, which QFEI and the scan serve."""
+        return len(self.objectives) == 1 and not self.space._environment.names
 
-    @staticmethod
-    def from_dict(stored: dict[str, Any], where: Where | None = None) -> "Settings":
-        return Settings.create(
-            space_from_dict(stored["space"], where),
-            [objective_from_dict(objective) for objective in stored["objectives"]],
-            direction=stored["directions"],
-            constraints=[
-                Constraint(**one | {"objective": objective_from_dict(one["objective"])})
-                for one in stored["constraints"]
-            ],
-            options=Options(**stored["options"]),
-            **{key: stored[key] for key in _PLAIN},
-        )
+    @property
+    def repeats(self) -> bool:
+        """Whether running an input again can tell more of a random simulator."""
+        return self.method.replicates and not self.options.shared_seed
 
+    @property
+    def ends_by_itself(self) -> bool:
+        """Whether a run needs no limit on its iterations."""
+        limits = (self.max_draws, self.options.tolerance, self.options.patience)
+        return any(limit is not None for limit in limits)
 
-_PLAIN = ("method", "n_initial", "replications", "max_draws", "seed")
+    def bounds(self, name: str, outputs: Collection[str]) -> tuple[float, float]:
+        """The known bounds of one of the outputs."""
+        own = name == output_named(self.objectives[0].of, outputs, "the simulator")
+        return as_bounds(self.options.bounds if own else None)

@@ -1,18 +1,84 @@
 """The values that one input can take."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from qfgp._arrays import as_vector
+from qfgp._arrays import as_count, as_vector
 from qfgp._errors import InputError
+from qfgp._spaces.inputs import Input, Value, are_categories, categories
+
+_PER_DECADE = 10
+
+
+@dataclass(frozen=True)
+class Log:
+    """A positive input that is designed, modelled and drawn on a logarithmic scale.
+
+    Args:
+        low: Its least value, above 0.
+        high: Its greatest value.
+        count: Take only this many values, evenly spaced in the logarithm. By default a `Box` takes
+            every number, and a `Grid` ten values per factor of ten, and at least eleven.
+
+    Example:
+        >>> import qfgp
+        >>> qfgp.Grid({"rate": qfgp.Log(0.01, 100, count=5)}).size
+        5
+    """
+
+    low: float
+    high: float
+    count: int | None = None
+
+    def __post_init__(self) -> None:
+        ends = _numbers("Log(low, high)", [self.low, self.high]).tolist()
+        if not 0 < ends[0] < ends[1]:
+            raise InputError(
+                f"Log has the limits {ends[0]:g} and {ends[1]:g}; expected 0 < low < high. Give "
+                "the least value that matters in place of 0."
+            )
+        vars(self).update(low=ends[0], high=ends[1])
+        if self.count is not None:
+            vars(self)["count"] = as_count("count", self.count, 2)
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """Values with no order between them, such as types that happen to be numbered.
+
+    Text and bools are categories without it.
+
+    Example:
+        >>> import qfgp
+        >>> qfgp.Grid({"supplier": qfgp.Categorical([3, 7, 12])}).size
+        3
+    """
+
+    values: Iterable[Value]
+
+    def __post_init__(self) -> None:
+        if isinstance(self.values, str | Mapping) or not np.iterable(self.values):
+            raise InputError(f"Categorical was given {self.values!r:.60}; expected a list.")
+        vars(self)["values"] = categories("Categorical", _ordered(self.values))[0]
 
 
 class Axis(ABC):
-    """One input. `size` is None for a continuous one."""
+    """One input's values. `size` is None for a continuous one."""
+
+    @property
+    def log(self) -> bool:
+        return False
+
+    def input(self, name: str) -> Input:
+        """The input that takes these values."""
+        return Input(name, self.integer, self.log)
 
     @property
     @abstractmethod
@@ -83,6 +149,11 @@ class Values(Discrete):
     """Listed values."""
 
     values: Tensor
+    logarithmic: bool = False
+
+    @property
+    def log(self) -> bool:
+        return self.logarithmic
 
     @property
     def size(self) -> int:
@@ -100,7 +171,20 @@ class Values(Discrete):
         return torch.searchsorted((values[1:] + values[:-1]) / 2, x.contiguous())
 
     def to_dict(self) -> dict[str, Any]:
-        return {"values": self.values.tolist()}
+        return {"values": self.values.tolist()} | ({"log": True} if self.log else {})
+
+
+@dataclass(frozen=True, eq=False)
+class Categories(Values):
+    """Labels, whose codes are the `values`."""
+
+    labels: tuple[Value, ...] = ()
+
+    def input(self, name: str) -> Input:
+        return Input(name, self.integer, False, self.labels, tuple(self.values.tolist()))
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"labels": list(self.labels)}
 
 
 @dataclass(frozen=True)
@@ -128,23 +212,81 @@ class Interval(Axis):
         return {"interval": [self.low, self.high]}
 
 
+class LogInterval(Interval):
+    """The same, evenly in the logarithm."""
+
+    @property
+    def log(self) -> bool:
+        return True
+
+    def from_unit(self, unit: Tensor) -> Tensor:
+        return (self.low ** (1 - unit) * self.high**unit).clamp(self.low, self.high)
+
+    def to_unit(self, x: Tensor) -> Tensor:
+        return (x.clamp(self.low, self.high) / self.low).log() / math.log(self.high / self.low)
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"log": True}
+
+
+def _ordered(values: Any) -> Any:
+    if isinstance(values, set | frozenset):
+        return sorted(values, key=lambda value: (isinstance(value, str), value))
+    return values
+
+
+def _numbers(name: str, values: Any) -> Tensor:
+    if isinstance(values, list | tuple) and any(
+        end is None or (isinstance(end, float) and math.isinf(end)) for end in values
+    ):
+        raise InputError(
+            f"{name} is {values!r:.60}, which has no finite bound. Give the widest range worth "
+            "searching; qfgp.Log(low, high) suits one that spans several factors of ten."
+        )
+    return as_vector(name, values)[0]
+
+
+def category_axis(name: str, values: Any) -> Categories | None:
+    """The axis of a `Categorical`, or of listed text or bools; None for anything else."""
+    if isinstance(values, Categorical):
+        values = values.values
+    elif isinstance(values, str):
+        raise InputError(f"{name} is {values!r:.60}; expected a list, such as [{values!r:.60}].")
+    elif (
+        isinstance(values, range | Tensor)
+        or not np.iterable(values)
+        or getattr(getattr(values, "dtype", None), "kind", "O") in "fiu"
+        or not are_categories(values)
+    ):
+        return None
+    labels, codes = categories(name, _ordered(values))
+    return Categories(torch.tensor(codes, dtype=torch.float64), labels=labels)
+
+
 def discrete_axis(name: str, values: Any) -> Discrete:
-    """An axis from a range, or from any collection of numbers."""
+    """An axis from a range, a `Log`, or any collection of numbers or categories."""
     if isinstance(values, Discrete):
         return values
+    if isinstance(values, Log):
+        decades = math.log10(values.high / values.low)
+        count = values.count or round(_PER_DECADE * max(decades, 1)) + 1
+        spaced = [float(f"{v:.14g}") for v in np.geomspace(values.low, values.high, count)]
+        return Values(torch.tensor(spaced, dtype=torch.float64).unique(), logarithmic=True)
     if isinstance(values, range) and values:
         if max(abs(values[0]), abs(values[-1])) > 2**52:
             raise InputError(f"{name} is {values}; expected integers below 2**52, as floats hold.")
         return Steps(values if values.step > 0 else values[::-1])
-    listed = as_vector(name, sorted(values) if isinstance(values, set) else values)[0]
-    return Values(listed.unique())
+    return category_axis(name, values) or Values(_numbers(name, _ordered(values)).unique())
 
 
 def box_axis(name: str, values: Any) -> Axis:
-    """A continuous axis from (low, high); a discrete one from a range or three or more values."""
+    """A continuous axis from two numbers or a `Log` without a count; else a discrete one."""
     if isinstance(values, Axis):
         return values
-    if isinstance(values, range | set) or len(ends := as_vector(name, values)[0]) != 2:
+    if isinstance(values, Log) and values.count is None:
+        return LogInterval(values.low, values.high)
+    discrete = isinstance(values, range | set | Log) or category_axis(name, values)
+    if discrete or len(ends := _numbers(name, values)) != 2:
         return discrete_axis(name, values)
     low, high = ends.tolist()
     if low >= high:
@@ -156,5 +298,8 @@ def axis_from_dict(stored: dict[str, Any]) -> Axis:
     if "range" in stored:
         return Steps(range(*stored["range"]))
     if "interval" in stored:
-        return Interval(*stored["interval"])
-    return Values(torch.tensor(stored["values"], dtype=torch.float64))
+        return (LogInterval if stored.get("log") else Interval)(*stored["interval"])
+    values = torch.tensor(stored["values"], dtype=torch.float64)
+    if "labels" in stored:
+        return Categories(values, labels=tuple(stored["labels"]))
+    return Values(values, stored.get("log", False))

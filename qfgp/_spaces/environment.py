@@ -5,12 +5,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
+from scipy import stats
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from qfgp._arrays import as_tensor, as_vector
 from qfgp._errors import InputError
+from qfgp._spaces.axes import Categories, Log, category_axis
+from qfgp._spaces.inputs import Input
 
 _MAX_NODES = 128
 _CONTINUOUS_NODES = {1: 41, 2: 11}  # by the number of continuous inputs
@@ -27,10 +31,17 @@ class Environment:
     names: tuple[str, ...]
     nodes: Tensor
     mass: Tensor
+    categories: tuple[Input, ...] = ()  # those of the inputs that are
 
     @property
-    def integer(self) -> tuple[bool, ...]:
-        return tuple((self.nodes == self.nodes.round()).all(0).tolist())
+    def inputs(self) -> tuple[Input, ...]:
+        known = {one.name: one for one in self.categories}
+        pairs = zip(self.names, (self.nodes == self.nodes.round()).all(0).tolist(), strict=True)
+        return tuple(known.get(name) or Input(name, whole) for name, whole in pairs)
+
+    def runs(self, x: Tensor) -> Tensor:
+        """(S, d + e) the simulator's inputs for one point (d,), at every node."""
+        return torch.cat([x.expand(len(self.nodes), -1), self.nodes.to(x.device)], 1)
 
     def from_unit(self, unit: Tensor) -> Tensor:
         """Nodes for points (m, e) of the unit cube, with rare values seen more than their share."""
@@ -44,12 +55,18 @@ class Environment:
         return torch.stack(columns, 1)
 
     def to_dict(self) -> dict[str, Any]:
-        return {"names": list(self.names), "nodes": self.nodes.tolist(), "mass": self.mass.tolist()}
+        return {
+            "names": list(self.names),
+            "nodes": self.nodes.tolist(),
+            "mass": self.mass.tolist(),
+            "categories": [one.to_dict() for one in self.categories],
+        }
 
     @staticmethod
     def from_dict(stored: dict[str, Any]) -> "Environment":
         nodes, mass = (as_tensor(key, stored[key]) for key in ("nodes", "mass"))
-        return Environment(tuple(stored["names"]), nodes, mass)
+        categories = tuple(map(Input.from_dict, stored.get("categories", ())))
+        return Environment(tuple(stored["names"]), nodes, mass, categories)
 
 
 def _pick(values: Tensor, mass: Tensor, unit: Tensor) -> Tensor:
@@ -79,6 +96,13 @@ def _marginal(name: str, law: Any, count: int) -> tuple[Tensor, Tensor]:
     return values, torch.zeros_like(values).index_add_(0, index, mass[mass > 0] / mass.sum())
 
 
+def _coded(axis: Categories, one: Input, law: Any) -> Any:
+    """A law over categories, as one over their codes."""
+    if isinstance(law, Mapping):
+        return {one.code(label): chance for label, chance in law.items()}
+    return [one.code(label) for label in law] if np.iterable(law) else axis.values
+
+
 def as_environment(laws: Any) -> Environment:
     """Nodes for {name: law}: every combination if they are few, and Sobol' points otherwise."""
     if isinstance(laws, Environment):
@@ -90,8 +114,15 @@ def as_environment(laws: Any) -> Environment:
             f"environment is {laws!r}; expected a dict from each input's name to its values, to "
             "{value: probability}, or to a frozen scipy.stats distribution."
         )
+    laws, categories = dict(laws), []
+    for name, law in laws.items():
+        if isinstance(law, Log):
+            laws[name] = stats.loguniform(law.low, law.high)
+        elif axis := category_axis(f"environment[{name!r}]", law):
+            categories.append(axis.input(name))
+            laws[name] = _coded(axis, categories[-1], law)
     continuous = sum(hasattr(law, "pdf") for law in laws.values())
-    marginals = [_marginal(*item, _CONTINUOUS_NODES.get(continuous, 41)) for item in laws.items()]
+    marginals = [_marginal(k, v, _CONTINUOUS_NODES.get(continuous, 41)) for k, v in laws.items()]
     nodes, mass = torch.zeros(1, 0, dtype=torch.float64), torch.ones(1, dtype=torch.float64)
     if math.prod(len(values) for values, _ in marginals) <= _MAX_NODES:
         for values, weights in marginals:
@@ -100,7 +131,10 @@ def as_environment(laws: Any) -> Environment:
             mass = mass.outer(weights).flatten()
     else:
         unit = SobolEngine(len(laws)).draw(_MAX_NODES, dtype=torch.float64) + 0.5 / _MAX_NODES
-        fine = [_marginal(*item, 1001) for item in laws.items()]
+        fine = [_marginal(name, law, 1001) for name, law in laws.items()]
         nodes = torch.stack([_pick(*one, u) for one, u in zip(fine, unit.T, strict=True)], 1)
         mass = mass.repeat(_MAX_NODES) / _MAX_NODES
-    return Environment(tuple(laws), nodes, mass)
+    return Environment(tuple(laws), nodes, mass, tuple(categories))
+
+
+NO_ENVIRONMENT = as_environment(None)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from qfgp._spaces.axes import Discrete, discrete_axis
-from qfgp._spaces.space import Product, Where
+from qfgp._spaces.product import Product
+from qfgp._spaces.space import Where
 
 MAX_EXHAUSTIVE = 10**8
 
@@ -18,10 +19,17 @@ class Grid(Product):
 
     Args:
         axes: Each input's name and its values: `{"year": range(41, 51), "rate": [0.1, 0.2]}`.
+            Text, bools and `Categorical` are categories, and `Log` spaces values by a ratio.
         where: A feasibility test, from an (m, d) array of points to m bools.
         environment: Inputs that the simulator takes after these, but that cannot be chosen. Each
             name maps to equally likely values, to `{value: probability}`, or to a frozen
             `scipy.stats` distribution.
+        subject_to: Linear limits with <=, >= or ==, such as "front + 2*back <= 20".
+
+    Example:
+        >>> import qfgp
+        >>> qfgp.Grid({"front": range(1, 16), "back": range(1, 16)}, subject_to=["front >= back"])
+        Grid(front, back; 225 points)
     """
 
     size: int
@@ -32,8 +40,10 @@ class Grid(Product):
         axes: Mapping[str, Any],
         where: Where | None = None,
         environment: Mapping[str, Any] | None = None,
+        *,
+        subject_to: Sequence[str] = (),
     ) -> None:
-        super().__init__(axes, discrete_axis, where, environment)
+        super().__init__(axes, discrete_axis, where, environment, subject_to)
 
     def _count(self, columns: Sequence[int]) -> int:
         return math.prod(self._axes[j].size for j in columns)

@@ -22,7 +22,12 @@ def check_space(space: object) -> Space:
 
 def space_to_dict(space: Space) -> dict[str, Any]:
     kind = next(known.__name__ for known in (Grid, Box, Candidates) if isinstance(space, known))
-    return {"kind": kind, **space._to_dict(), "environment": space._environment.to_dict()}
+    return {
+        "kind": kind,
+        **space._to_dict(),
+        "environment": space._environment.to_dict(),
+        "subject_to": list(space._limits.texts),
+    }
 
 
 def space_from_dict(stored: dict[str, Any], where: Where | None) -> Space:
@@ -31,9 +36,10 @@ def space_from_dict(stored: dict[str, Any], where: Where | None) -> Space:
     if where is not None and stored.get("where") is None:
         raise InputError("where= was given, but the stored space has none. Leave it out.")
     if stored["kind"] == "Candidates":
-        return Candidates(Candidates._unpack(stored), stored["names"], environment)
+        return Candidates._from_dict(stored, environment)
     axes = dict(zip(stored["names"], map(axis_from_dict, stored["axes"]), strict=True))
-    space = {"Grid": Grid, "Box": Box}[stored["kind"]](axes, where, environment)
+    kind = {"Grid": Grid, "Box": Box}[stored["kind"]]
+    space = kind(axes, where, environment, subject_to=stored.get("subject_to", ()))
     if where is None:
         space._lost_where = stored["where"]
     elif space._fingerprint() != stored["where"]:

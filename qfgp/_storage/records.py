@@ -19,12 +19,15 @@ from typing import Any
 
 import numpy as np
 
+from qfgp._draws import Draws
 from qfgp._errors import InputError, StorageError
+from qfgp._spaces.inputs import Input
 from qfgp._storage.claim import Claim
 from qfgp._storage.database import Database
 from qfgp._storage.trial import Trial
+from qfgp._storage.upgrades import upgraded
 
-FORMAT = 1
+FORMAT = 2
 APPLICATION = int.from_bytes(b"qfgp")
 
 _TABLES = (
@@ -48,11 +51,12 @@ class Progress:
     stopped: str | None = None
     retry: list[int] = field(default_factory=list)  # failed trials that the next run tries again
     driver: str | None = None  # the last process to claim the study
+    amended: dict[str, Any] = field(default_factory=dict)  # settings that have changed since
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A stored study at one moment. `settings` is `Settings.to_dict()`."""
+    """A stored study at one moment. `settings` are those in force, as JSON values."""
 
     settings: dict[str, Any]
     trials: tuple[Trial, ...]
@@ -66,12 +70,20 @@ def read_study(path: StrPath) -> Snapshot:
     store = Storage.open(path, read_only=True)
     running = store.running()
     driver = store.progress.driver if running else None
-    return Snapshot(store.settings, store.trials, store.progress.stopped, running, driver)
+    settings = store.settings | store.progress.amended
+    return Snapshot(settings, store.trials, store.progress.stopped, running, driver)
 
 
-def checksum(draws: np.ndarray) -> str:
+def checksum(draws: Draws) -> str:
     """The checksum of draws as they are stored."""
-    return _digest(draws.astype("<f8").tobytes())
+    return _digest(_packed(draws))
+
+
+def _packed(draws: Draws) -> bytes:
+    """The outputs one after another, sorted by name, with one bit pattern for NaN."""
+    rows = np.stack([draws[name] for name in sorted(draws)])
+    rows[np.isnan(rows)] = np.nan
+    return rows.astype("<f8", copy=False).tobytes()
 
 
 class Storage:
@@ -83,12 +95,13 @@ class Storage:
     def __init__(self, path: Path | None, read_only: bool) -> None:
         self.path = path
         self.trials: tuple[Trial, ...] = ()
-        self.checksums: dict[int, str] = {}  # of the complete trials' draws
+        self.checksums: dict[int, str] = {}  # of the trials that have draws
         self.refusal = "was opened with read_only=True" if read_only else None
         self._database = Database(path)
         self.lock = self._database.lock
         self._claim = Claim(path)
         self._driver_thread: int | None = None
+        self._inputs: tuple[Input, ...] = ()
 
     @classmethod
     def create(cls, path: StrPath | None, settings: dict[str, Any]) -> "Storage":
@@ -130,18 +143,28 @@ class Storage:
                 raise StorageError(f"{self.path} is empty: no study has been started in it yet.")
             if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION:
                 raise self._database.foreign()
-            if (version := db.execute("PRAGMA user_version").fetchone()[0]) > FORMAT:
-                raise StorageError(
-                    f"{self.path} has format {version}, from a newer release of qfgp; "
-                    f"this one reads format {FORMAT}. Upgrade qfgp."
-                )
+            self._check_version(db)
             self.settings = self._get(db, "settings")
             self.progress = Progress(self._get(db, "progress")["identity"], revision=-1)
             self.refresh()
 
+    def _check_version(self, db: sqlite3.Connection) -> int:
+        if (version := db.execute("PRAGMA user_version").fetchone()[0]) > FORMAT:
+            raise StorageError(
+                f"{self.path} has format {version}, from a newer release of qfgp; "
+                f"this one reads formats up to {FORMAT}. Upgrade qfgp."
+            )
+        return version
+
+    def label(self, inputs: tuple[Input, ...]) -> None:
+        """Have the trials know these inputs, for their `params`."""
+        self._inputs = inputs
+        self.trials = tuple(replace(trial, _inputs=inputs) for trial in self.trials)
+
     def refresh(self) -> None:
         """Catch up with the file."""
         with self._database.transaction() as db:
+            self._check_version(db)
             now, known = Progress(**self._get(db, "progress")), self.progress
             if now.identity != known.identity or now.revision < known.revision:
                 raise StorageError(f"{self.path} was replaced after it was opened. Open it again.")
@@ -150,18 +173,18 @@ class Storage:
             trials, checksums = dict(enumerate(self.trials)), dict(self.checksums)
             query = "SELECT record, checksum FROM trials WHERE revision > ?"
             for row in db.execute(query, (known.revision,)).fetchall():
-                record = self._verified(row, "a trial's record")
+                record = upgraded(self._verified(row, "a trial's record"))
                 checksums.pop(record["id"], None)
                 if digest := record.pop("draws"):
                     checksums[record["id"]] = digest
-                trials[record["id"]] = _trial(record)
+                trials[record["id"]] = _trial(record, self._inputs)
             if sorted(trials) != list(range(now.trials)):
                 raise self._database.damaged(f"it holds {len(trials)} of {now.trials} trials")
             self.trials, self.checksums = tuple(trials[i] for i in range(now.trials)), checksums
             self.progress = now
 
-    def draws(self, id: int) -> np.ndarray:
-        """The draws of a complete trial."""
+    def draws(self, id: int) -> Draws:
+        """A trial's draws, with NaN for those lost."""
         data = self._data(id)
         if data is None:
             raise StorageError(
@@ -169,16 +192,18 @@ class Storage:
                 "checksum. Restore the file from a copy, tell that trial's draws again, or give "
                 f"it up with study.fail({id}, 'damaged')."
             )
-        return np.frombuffer(data, "<f8").astype(float)
+        names = self.trials[id]._outputs
+        rows = np.frombuffer(data, "<f8").astype(float).reshape(len(names), -1)
+        return {name: rows[sorted(names).index(name)] for name in names}
 
     def intact(self, id: int) -> bool:
-        """Whether a complete trial's draws are still as they were told."""
+        """Whether a trial has draws, still as they were told."""
         return self._data(id) is not None
 
     def _data(self, id: int) -> bytes | None:
         with self._database.transaction() as db:
             row = db.execute("SELECT CAST(data AS BLOB) FROM draws WHERE id = ?", (id,)).fetchone()
-        return row[0] if row and row[0] and _digest(row[0]) == self.checksums[id] else None
+        return row[0] if row and row[0] and _digest(row[0]) == self.checksums.get(id) else None
 
     @contextmanager
     def writing(self) -> Iterator["Change"]:
@@ -193,6 +218,8 @@ class Storage:
                 yield change
                 if db.total_changes != change.changes_before or change.progress != self.progress:
                     _put(db, "progress", vars(change.progress) | {"revision": change.revision})
+                    if self._check_version(db) < FORMAT:  # older releases cannot read the change
+                        db.execute(f"PRAGMA user_version = {FORMAT}")
             self.refresh()
 
     def running(self) -> bool:
@@ -253,8 +280,9 @@ class Change:
         """Set fields of the study's `Progress`."""
         self.progress = replace(self.progress, **fields)
 
-    def put(self, trial: Trial, draws: np.ndarray | None = None) -> None:
-        """Store a new trial or a trial's new state, with its draws if it is complete."""
+    def put(self, trial: Trial, draws: Draws | None = None) -> None:
+        """Store a new trial or a trial's new state, with its draws if it has any."""
+        data = None if draws is None else _packed(draws)
         record = {
             "id": int(trial.id),
             "x": np.asarray(trial.x, dtype=float).tolist(),
@@ -264,13 +292,14 @@ class Change:
             "state": trial.state,
             "values": None if trial.values is None else [float(v) for v in trial.values],
             "reason": trial.reason,
-            "draws": None if draws is None else checksum(draws),
+            "lost": int(trial.lost),
+            "outputs": list(draws or ()),
+            "draws": None if data is None else _digest(data),
         }
         self._db.execute(
             "REPLACE INTO trials VALUES (?, ?, ?, ?)", (trial.id, self.revision, *_sealed(record))
         )
-        if draws is not None:
-            data = draws.astype("<f8").tobytes()
+        if data is not None:
             self._db.execute("REPLACE INTO draws VALUES (?, ?)", (trial.id, data))
         self.update(
             trials=max(self.progress.trials, trial.id + 1),
@@ -300,9 +329,9 @@ def _put(db: sqlite3.Connection, key: str, record: dict[str, Any]) -> None:
     db.execute("REPLACE INTO study VALUES (?, ?, ?)", (key, *_sealed(record)))
 
 
-def _trial(record: dict[str, Any]) -> Trial:
+def _trial(record: dict[str, Any], inputs: tuple[Input, ...]) -> Trial:
     x = np.array(record["x"], dtype=float)
     x.flags.writeable = False
     values = None if record["values"] is None else tuple(record["values"])
-    record.update(x=x, values=values)
+    record.update(x=x, values=values, _outputs=tuple(record.pop("outputs")), _inputs=inputs)
     return Trial(**record)

@@ -1,9 +1,11 @@
 """One simulator call, as a study records it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
+
+from qfgp._spaces.inputs import Input, Value, params_of
 
 State = Literal["pending", "complete", "failed"]
 Kind = Literal["added", "initial", "search"]
@@ -15,13 +17,15 @@ class Trial:
 
     Attributes:
         id: The trial's position in its study, from 0.
-        x: The `(d,)` input in the space's order, environmental inputs last.
+        x: The `(d,)` input in the space's order, environmental inputs last. A category is its
+            code; `params` has the values by name.
         n: The number of draws.
         seed: The seed to simulate with, in [0, 2**31). None for runs made earlier.
         kind: "added" by `Study.add`, part of the "initial" design, or chosen by the "search".
         state: "pending", "complete" or "failed".
         values: Each objective on this call's own draws, once it is complete.
         reason: Why the trial failed.
+        lost: How many of a complete trial's `n` draws are NaN or missing.
     """
 
     id: int
@@ -32,6 +36,14 @@ class Trial:
     state: State = "pending"
     values: tuple[float, ...] | None = None
     reason: str | None = None
+    lost: int = 0
+    _outputs: tuple[str, ...] = field(default=(), repr=False)  # of its stored draws
+    _inputs: tuple[Input, ...] = field(default=(), repr=False)
+
+    @property
+    def params(self) -> dict[str, Value]:
+        """The input by name, as int, float, str or bool."""
+        return params_of(self._inputs, self.x)
 
     def _key(self) -> tuple[object, ...]:
         return (self.id, tuple(self.x.tolist()), self.n, self.seed)

@@ -1,36 +1,116 @@
-"""Every change to a study, each as one transaction: the planner decides, the store remembers."""
+"""Every change to a study, each as one transaction: the planner decides, the storage remembers."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from qfgp._draws import Draws, call_draws, kept, padded
 from qfgp._errors import InputError, StudyFinished, warn
-from qfgp._execution.call import check_draws
+from qfgp._results.answer import answer
 from qfgp._results.result import Result
-from qfgp._runtime import Device
+from qfgp._runtime import Device, outside_inference, resolve_device
 from qfgp._search.planner import Planner
 from qfgp._search.settings import Settings
-from qfgp._storage.records import Storage, checksum
+from qfgp._spaces.space import Where
+from qfgp._storage.records import Change, Storage, StrPath, checksum
 from qfgp._storage.trial import Trial
+from qfgp._study.intake import EarlierRun, completed
+from qfgp._study.resuming import Record, amendments, from_record, to_record
+from qfgp._study.settings import check_starts, sized
 
 _FEW_DRAWS = 10  # so few that two honest runs may give the same ones
+_IDENTICAL_CALLS = 3
 
 
 class Ledger:
-    """A store and the planner that reads it."""
+    """A storage and the planner that reads it. `Study` and the commands both work through one."""
 
-    def __init__(self, settings: Settings, store: Storage, device: Device) -> None:
-        self.settings, self.store = settings, store
-        self.planner = Planner(settings, store.draws, device)
-        self.unsaved: dict[int, np.ndarray] = {}  # draws that a run has but could not yet store
+    def __init__(self, storage: Storage, where: Where | None, kernel: Any, device: Device) -> None:
+        self.storage, self._code, self._device = storage, (where, kernel), resolve_device(device)
+        self.unsaved: dict[int, Draws] = {}  # draws that a run has but could not yet store
+        self._left_out: frozenset[str] = frozenset()
+        self._amended: Record | None = None
+        self._identical: list[bytes] | None = []  # the first calls' values, while all draws agree
+        storage.label(self.settings.inputs)
+
+    @classmethod
+    @outside_inference
+    def create(cls, given: Settings, path: StrPath | None, device: Device) -> "Ledger":
+        """Start a study with these settings, or resume the one at `path` if they fit it."""
+        device, record = resolve_device(device), to_record(given)
+        storage, changes = Storage.create(path, record), {}
+        if (now := storage.settings | storage.progress.amended) != record:
+            answered = any(trial.state == "complete" for trial in storage.trials)
+            changes = amendments(storage.settings, now, given, answered, storage.path)
+        kernel = None if isinstance(given.options.kernel, str) else given.options.kernel
+        ledger = cls(storage, given.space._where, kernel, device)
+        ledger._left_out = given.left_out
+        ledger._amend(changes)
+        if not storage.trials:
+            check_starts(given)
+        return ledger
+
+    @classmethod
+    def open(
+        cls,
+        path: StrPath,
+        where: Where | None = None,
+        kernel: Any = None,
+        device: Device = None,
+        read_only: bool = False,
+    ) -> "Ledger":
+        """Open a stored study with the settings it holds."""
+        return cls(Storage.open(path, read_only=read_only), where, kernel, device)
+
+    @property
+    def settings(self) -> Settings:
+        """Those in force at the storage's last refresh."""
+        return self.planner.settings
+
+    @property
+    def planner(self) -> Planner:
+        if self._amended != self.storage.progress.amended:
+            self._plan_anew()
+        return self._planner
+
+    @outside_inference
+    def _plan_anew(self) -> None:
+        amended = self.storage.progress.amended
+        settings = from_record(self.storage.settings | amended, *self._code)
+        self._planner, self._amended = Planner(settings, self.storage.draws, self._device), amended
+
+    @property
+    def trials(self) -> list[Trial]:
+        """Every trial as it stands now."""
+        self.storage.refresh()
+        return list(self.storage.trials)
+
+    def _amend(self, changes: Record) -> None:
+        """Change settings, and complete the failed trials whose kept draws they now admit."""
+        if not changes:
+            return
+        self.note(amended=self.storage.progress.amended | changes, stopped=None)
+        for trial in self.storage.trials:
+            if trial.state == "failed" and self.storage.intact(trial.id):
+                with suppress(InputError):
+                    self.tell({trial.id: self.storage.draws(trial.id)})
+
+    def size_for_runs(self) -> None:
+        """Size the calls for a `per_run` simulator, if that was left open and none was issued."""
+        if all(trial.kind == "added" for trial in self.trials):
+            now = self.settings
+            wanted = sized(replace(now, left_out=self._left_out), per_run=True)
+            sizes = {name: getattr(wanted, name) for name in self._left_out}
+            self._amend({k: v for k, v in sizes.items() if v != getattr(now, k)})
 
     def find(self, trial: Any) -> Trial:
         """The stored state of a trial, given as itself or by its id."""
-        trials = self.store.trials
+        trials = self.storage.trials
         id = trial.id if isinstance(trial, Trial) else trial
         if isinstance(id, bool) or not isinstance(id, Integral):
             raise InputError(f"trial is {trial!r:.60}; expected a trial from ask(), or its id.")
@@ -44,19 +124,40 @@ class Ledger:
             )
         return trials[int(id)]
 
-    def add(self, X: Any, draws: Any) -> None:
-        """Record earlier runs, except those the study already holds."""
-        runs = self.planner.check_runs(X, draws)
-        with self.store.writing() as change:
-            held = {(tuple(self.store.trials[i].x), s) for i, s in self.store.checksums.items()}
-            doubtful = 0
-            for x, sample in runs:
-                if (tuple(x), checksum(sample)) in held:
-                    doubtful += len(sample) < _FEW_DRAWS
+    @property
+    def outputs(self) -> dict[str, None]:
+        """The names of the complete trials' outputs, in order."""
+        kinds = dict.fromkeys(t._outputs for t in self.storage.trials if t.state == "complete")
+        return dict.fromkeys(name for names in kinds for name in names)
+
+    def calls(self) -> Iterator[tuple[Trial, Draws]]:
+        """Every trial that has draws, with them."""
+        return ((t, self.storage.draws(t.id)) for t in self.trials if t._outputs)
+
+    def add(self, runs: Sequence[EarlierRun], every: bool = True) -> None:
+        """Record earlier runs that the study does not hold yet.
+
+        Unless `every` one is needed, those that it cannot use are left out with a warning.
+        """
+        doubtful, faults = 0, []
+        with self.storage.writing() as change:
+            trials, known = self.storage.trials, self.outputs
+            held = {(tuple(trials[i].x), own) for i, own in self.storage.checksums.items()}
+            for run in runs:
+                draws = padded(run.draws, run.n)
+                if (tuple(run.x), checksum(draws)) in held:
+                    doubtful += run.n < _FEW_DRAWS and run.seed is None
                     continue
-                values = self.planner.values(sample)
-                id = change.progress.trials
-                change.put(Trial(id, x, len(sample), None, "added", "complete", values), sample)
+                trial = Trial(change.progress.trials, run.x, run.n, run.seed, "added")
+                try:
+                    change.put(completed(self.settings, trial, run.draws, known), draws)
+                    known |= dict.fromkeys(draws)
+                except InputError as error:
+                    faults.append(error)
+            if faults and (every or len(faults) == len(runs)):
+                raise faults[0]
+        if faults:
+            warn(f"{len(faults)} of these runs were left out: {faults[0]}")
         if doubtful:
             warn(
                 f"{doubtful} of these runs were already in the study, and count once. "
@@ -66,9 +167,9 @@ class Ledger:
     def propose(self, count: int, n_iterations: int | None = None) -> list[Trial]:
         """Issue `count` new trials, or as many as are left; `StudyFinished` if none is."""
         finished = None
-        with self.store.lock:
-            with self.store.writing() as change:
-                trials = list(self.store.trials)
+        with self.storage.lock:
+            with self.storage.writing() as change:
+                trials = list(self.storage.trials)
                 first = len(trials)
                 try:
                     for _ in range(count):
@@ -83,83 +184,103 @@ class Ledger:
                         change.update(stopped=str(error))
             if finished is not None:
                 raise finished
-            return list(self.store.trials[first:])
+            return list(self.storage.trials[first:])
 
-    def tell(self, trial: Any, draws: Any) -> None:
-        """Record a trial's draws, once."""
-        with self.store.writing() as change:
-            found = self.find(trial)
-            try:
-                sample = check_draws(draws, found.n)
-            except InputError as error:
+    def check(self, trial: Trial, draws: Draws) -> None:
+        """Raise `InputError` if the study could not use these draws."""
+        completed(self.settings, trial, draws, self.outputs)
+
+    def tell(self, results: Mapping[int, Draws]) -> list[int]:
+        """Record the draws of these trials, all or none; return the ids of those not yet held."""
+        with self.storage.writing() as change:
+            known = self.outputs
+            new = [id for id, own in results.items() if self._tell(change, id, own, known)]
+        for id in new:
+            self._check_variety(results[id])
+        return new
+
+    def read(self, trial: Any, value: Any) -> dict[int, Draws]:
+        """What a user told of one trial, as `tell` takes it."""
+        self.storage.refresh()
+        found = self.find(trial)
+        with _unchanged(found):
+            return {found.id: call_draws(value, found.n)}
+
+    def _tell(self, change: Change, id: int, draws: Draws, known: dict[str, None]) -> bool:
+        found = self.find(id)
+        with _unchanged(found):
+            done = completed(self.settings, found, draws, known)
+        draws = padded(draws, found.n)
+        if found.state == "complete":
+            if checksum(draws) != self.storage.checksums[id] or set(draws) != set(found._outputs):
                 raise InputError(
-                    f"{error} Trial {found.id} is unchanged: tell it other draws, or fail() it."
-                ) from None
-            if found.state == "complete":
-                if checksum(sample) != self.store.checksums[found.id]:
-                    raise InputError(
-                        f"Trial {found.id} already has different draws, which are kept. "
-                        "Check the id; to record another run of that input, use add()."
-                    )
-                if self.store.intact(found.id):
-                    return
-            values = self.planner.values(sample)
-            change.put(replace(found, state="complete", values=values, reason=None), sample)
+                    f"Trial {id} already has different draws, which are kept. "
+                    "Check the id; to record another run of that input, use add()."
+                )
+            if self.storage.intact(id):
+                return False
+        change.put(done, draws)
+        known |= dict.fromkeys(draws)
+        return True
 
-    def fail(self, trial: Any, reason: str) -> None:
-        """Give a trial up."""
-        with self.store.writing() as change:
+    def _check_variety(self, draws: Draws) -> None:
+        """Warn once, if the first calls told here each repeat one value of their own."""
+        values = [own for own in map(kept, draws.values()) if len(own) > 1]
+        if self._identical is None or not values:
+            return
+        if any(np.ptp(own) for own in values):
+            self._identical = None
+            return
+        self._identical.append(np.array([own[0] for own in values]).tobytes())
+        if len(set(self._identical)) >= _IDENTICAL_CALLS:
+            self._identical = None
+            warn(
+                "The draws of each call are identical, as when a loop gives every run the same "
+                "seed. Seed one generator before the loop, or let qfgp.per_run give each run a seed "
+                "and use it. If the simulator is deterministic, pass replications=1."
+            )
+
+    def fail(self, trial: Any, reason: str, draws: Draws | None = None) -> None:
+        """Give a trial up. Any `draws` are kept, though the study does not use them."""
+        with self.storage.writing() as change:
             found = self.find(trial)
-            if found.state == "complete" and self.store.intact(found.id):
+            if found.state == "complete" and self.storage.intact(found.id):
                 raise InputError(f"Trial {found.id} is complete, so it cannot fail. Check the id.")
-            change.put(replace(found, state="failed", values=None, reason=reason))
+            failed = replace(found, state="failed", values=None, reason=reason, lost=0)
+            change.put(failed, draws and padded(draws, found.n))
 
     def save(self) -> None:
         """Store the draws in `unsaved`. They stay there if the disk refuses them."""
         for id in list(self.unsaved):
-            if self.store.trials[id].state != "complete":
-                self.tell(id, self.unsaved[id])
+            if self.storage.trials[id].state != "complete":
+                try:
+                    self.tell({id: self.unsaved[id]})
+                except InputError as error:  # its outputs are not those of one stored since
+                    self.fail(id, str(error.__cause__ or error), self.unsaved[id])
             del self.unsaved[id]
 
     def note(self, **fields: Any) -> None:
         """Set fields of the study's progress."""
-        with self.store.writing() as change:
+        with self.storage.writing() as change:
             change.update(**fields)
 
+    @outside_inference
     def result(self) -> Result:
         """The answer from all that is stored now."""
-        with self.store.lock:
-            self.store.refresh()
-            return self.planner.result(list(self.store.trials), self.store.progress.stopped)
+        with self.storage.lock:
+            trials = self.trials
+            emulator = self.planner.final_emulator(trials)
+            return answer(self.settings, emulator, trials, self.storage.progress.stopped)
 
 
-def check_same_settings(store: Storage, settings: dict[str, Any]) -> None:
-    """Refuse to continue a stored study under other settings, and name what differs."""
-    found = list(_differences(store.settings, _as_stored(settings), ""))
-    if found:
-        more = f"; and {len(found) - 5} more" if len(found) > 5 else ""
-        raise InputError(
-            f"{store.path} holds a study with other settings: {'; '.join(found[:5])}{more}. "
-            "Use the stored settings (Study.open reads them), or another file for a new study."
-        )
-
-
-def _differences(stored: Any, given: Any, path: str) -> Iterator[str]:
-    if stored == given:
-        return
-    if isinstance(stored, dict) and isinstance(given, dict) and stored.keys() == given.keys():
-        for key in stored:
-            yield from _differences(stored[key], given[key], f"{path}.{key}" if path else key)
-    elif isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given):
-        for i, pair in enumerate(zip(stored, given, strict=True)):
-            yield from _differences(*pair, f"{path}[{i}]" if len(stored) > 1 else path)
-    else:
-        yield f"{path or 'settings'} is {_brief(stored)} there and {_brief(given)} here"
-
-
-def _brief(value: Any) -> str:
-    text = repr(value)
-    return text if len(text) <= 120 else f"{text[:80]} ... {text[-35:]}"
+@contextmanager
+def _unchanged(trial: Trial) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(
+            f"{error} Trial {trial.id} is unchanged: tell it other draws, or fail() it."
+        ) from error
 
 
 def _as_stored(record: dict[str, Any]) -> dict[str, Any]:

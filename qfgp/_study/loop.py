@@ -5,12 +5,14 @@ import sys
 import time
 from collections import deque
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
-from qfgp._errors import InputError, SimulatorError, StorageError, StudyFinished, warn
-from qfgp._execution.call import Outcome
-from qfgp._execution.engines import Arrival, Engine
+from qfgp._errors import InputError, OutputError, SimulatorError, StorageError, StudyFinished, warn
+from qfgp._execution.call import Arrival, Call, Engine, Outcome
+from qfgp._execution.sharing import Sharing
 from qfgp._execution.signals import Stop
+from qfgp._spaces.inputs import describe
 from qfgp._storage.trial import Trial
 from qfgp._study.ledger import Ledger
 
@@ -22,7 +24,7 @@ class Run:
     """One call of `Study.run`, on a study that this thread has claimed."""
 
     def __init__(self, ledger: Ledger, engine: Engine, stop: Stop, budget: int | None) -> None:
-        self._ledger, self._store = ledger, ledger.store
+        self._ledger, self._storage = ledger, ledger.storage
         self._engine, self._stop, self._budget = engine, stop, budget
         self._backlog: deque[Trial] = deque()  # issued before this run, or lost during it
         self._out: set[int] = set()  # with the engine
@@ -35,8 +37,8 @@ class Run:
     def complete(self, progress: bool | None) -> None:
         """Run until the study is finished, and record why it stopped."""
         self._ledger.save()
-        retry = self._store.progress.retry
-        self._backlog += [t for t in self._store.trials if t.state == "pending" or t.id in retry]
+        retry = self._storage.progress.retry
+        self._backlog += [t for t in self._storage.trials if t.state == "pending" or t.id in retry]
         if self._backlog:
             self._ledger.note(stopped=None)
         try:
@@ -45,7 +47,7 @@ class Run:
         except BaseException as error:
             self._salvage(error)
             raise
-        called = (trial for trial in self._store.trials if trial.kind != "added")
+        called = (trial for trial in self._storage.trials if trial.kind != "added")
         if self._failures and not any(trial.state == "complete" for trial in called):
             self._give_up(sorted(self._failures), "Every simulator call failed")
         self._ledger.note(stopped=self._finished)
@@ -60,16 +62,21 @@ class Run:
                 self._record(arrivals)
                 self._check_failures()
                 self._show(bar)
-            if len(self._out) < self._wanted() and (trial := self._next()):
+            if self._has_room() and (trial := self._next()):
                 self._stop.check()
                 if trial.state == "pending" and trial.id not in self._lost_once:
                     self._order.append(trial.id)
                 self._out.add(trial.id)
-                self._engine.put(trial)
+                self._engine.put(Call(trial.id, trial.x.tolist(), trial.n, trial.seed))
             elif self._out:
                 self._engine.wait()
             else:
                 return
+
+    def _has_room(self) -> bool:
+        if isinstance(self._engine, Sharing):  # whose workers all take part in each call
+            return sum(self._storage.trials[id].n for id in self._out) < self._engine.capacity()
+        return len(self._out) < self._wanted()
 
     def _wanted(self) -> int:
         """Trials to have out: one per worker, and some ready if planning would keep workers idle.
@@ -100,9 +107,11 @@ class Run:
 
     def _record(self, arrivals: list[Arrival]) -> None:
         self._finished = None
-        for trial, outcome in self._keep_draws(arrivals):
+        misnamed = None
+        for call, outcome, error in self._keep_draws(arrivals):
+            trial = self._storage.trials[call.id]
             self._out.remove(trial.id)
-            if outcome.draws is not None:
+            if trial.state == "complete":
                 self._simulating += (outcome.seconds - self._simulating) / (
                     4 if self._simulating else 1
                 )
@@ -112,20 +121,27 @@ class Run:
                 self._lost_once.add(trial.id)
                 self._backlog.appendleft(trial)
             else:
-                self._ledger.fail(trial, outcome.reason or "")
+                self._ledger.fail(trial, outcome.reason or trial.reason or "", outcome.draws)
                 self._failures[trial.id] = outcome
+                misnamed = error if isinstance(error, OutputError) else misnamed
+        if misnamed and not any(trial.state == "complete" for trial in self._storage.trials):
+            retry = sorted({*self._storage.progress.retry, *self._failures})
+            self._ledger.note(stopped=str(misnamed), retry=retry)
+            raise OutputError(f"{misnamed} The draws made so far are kept; run again to go on.")
 
-    def _keep_draws(self, arrivals: list[Arrival]) -> list[Arrival]:
-        """Store the draws. Those that the study's bounds or method rule out become failures."""
+    def _keep_draws(self, arrivals: list[Arrival]) -> list[tuple[Call, Outcome, InputError | None]]:
+        """Store the draws that the study can use, and say why it cannot use the others."""
         judged = []
-        for trial, outcome in arrivals:
+        for call, outcome in arrivals:
+            fault = None
             if outcome.draws is not None:
                 try:
-                    self._ledger.planner.values(outcome.draws)
-                    self._ledger.unsaved[trial.id] = outcome.draws
+                    self._ledger.check(self._storage.trials[call.id], outcome.draws)
+                    self._ledger.unsaved[call.id] = outcome.draws
                 except InputError as error:
-                    outcome = Outcome(reason=str(error))
-            judged.append((trial, outcome))
+                    reason = " ".join(filter(None, (outcome.reason, str(error))))
+                    outcome, fault = replace(outcome, reason=reason), error
+            judged.append((call, outcome, fault))
         self._ledger.save()
         return judged
 
@@ -154,19 +170,19 @@ class Run:
         """Stop, and have the next run try these inputs again: the fault is hardly theirs."""
         first = self._order.index(streak[0]) if streak[0] in self._order else 0
         suspects = self._failures.keys() & self._order[first:] if first else self._failures.keys()
-        retry = {*self._store.progress.retry, *suspects}
+        retry = {*self._storage.progress.retry, *suspects}
         self._ledger.note(stopped=f"{what}.", retry=sorted(retry))
-        trial, outcome = self._store.trials[streak[-1]], self._failures[streak[-1]]
-        inputs = zip(self._ledger.settings.names, trial.x, strict=True)
+        trial, outcome = self._storage.trials[streak[-1]], self._failures[streak[-1]]
+        inputs = describe(trial.params, 6).replace(" = ", "=")
         raise SimulatorError(
             f"{what}, so the study stopped. Mend the cause and run again: these trials will be "
-            f"tried once more. Trial {trial.id} ({', '.join(f'{k}={v:g}' for k, v in inputs)}, "
+            f"tried once more. Trial {trial.id} ({inputs}, "
             f"n={trial.n}, seed={trial.seed}) failed with:\n{outcome.trace or outcome.reason}"
         )
 
     def _count(self) -> tuple[int, int | None, str]:
         """How much is done, of how much, in which unit."""
-        trials, settings = self._store.trials, self._ledger.settings
+        trials, settings = self._storage.trials, self._ledger.settings
         if self._budget is None and settings.max_draws is not None:
             draws = sum(t.n for t in trials if t.state != "pending" and t.kind != "added")
             return draws, settings.max_draws, "draw"

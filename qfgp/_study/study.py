@@ -2,7 +2,7 @@
 
 import inspect
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from typing import Any, Self
@@ -11,19 +11,24 @@ import numpy as np
 import torch
 
 from qfgp._arrays import as_count
+from qfgp._draws import as_given
 from qfgp._errors import InputError, suggestion
 from qfgp._execution.call import Simulator
-from qfgp._execution.engines import open_engine
+from qfgp._execution.engines import check_simulator, open_engine
 from qfgp._execution.processes import check_timeout
+from qfgp._execution.runs import PerRun
 from qfgp._execution.signals import Stop
 from qfgp._execution.workers import thread_share
+from qfgp._gp.stock import Kernel
 from qfgp._results.result import Result
-from qfgp._runtime import Device, resolve_device
-from qfgp._search.settings import Options, Settings
-from qfgp._storage.records import Storage, StrPath
+from qfgp._runtime import Device
+from qfgp._search.settings import Options
+from qfgp._storage.records import StrPath
 from qfgp._storage.trial import Trial
-from qfgp._study.ledger import Ledger, check_same_settings
+from qfgp._study.intake import runs_of_study, runs_of_table
+from qfgp._study.ledger import Ledger
 from qfgp._study.loop import Run
+from qfgp._study.settings import make_settings
 
 
 class Study:
@@ -35,14 +40,18 @@ class Study:
         direction: "maximize" or "minimize", or one of them for each objective.
         method: "auto", or "paper" for the method as published.
         n_initial: The size of the initial design. By default it grows with the number of inputs.
-        replications: The draws per simulator call, or "adaptive" together with `max_draws`.
-        max_draws: A limit on the draws of all calls together.
+        replications: The draws per simulator call, or "adaptive" together with `max_draws`. By
+            default 1,000; but the study sizes its calls to `max_draws` for a `per_run` simulator,
+            or if so many do not fit.
+        max_draws: A limit on the draws of all calls together. It may be raised on resuming.
         seed: Fixes the design, the search and the seed of every call.
         constraints: `Constraint`s that the answer must meet.
         options: Further `Options`.
         storage: The file that keeps the study. If it holds one with the same settings, that
             study goes on. By default the study lives in memory.
         device: Where the emulator is fitted and the space is searched: "cpu" or "cuda".
+        start: Inputs to run first, such as today's practice, each a dict of values by name. The
+            result is compared with the first.
     """
 
     def __init__(
@@ -53,15 +62,16 @@ class Study:
         direction: str | Sequence[str] = "maximize",
         method: str = "auto",
         n_initial: int | None = None,
-        replications: int | str = 1000,
+        replications: int | str | None = None,
         max_draws: int | None = None,
         seed: int = 0,
         constraints: Sequence[Any] = (),
         options: Options | None = None,
         storage: StrPath | None = None,
         device: Device = None,
+        start: Sequence[Mapping[str, Any]] = (),
     ) -> None:
-        settings = Settings.create(
+        settings = make_settings(
             space,
             objective,
             direction=direction,
@@ -72,12 +82,15 @@ class Study:
             seed=seed,
             constraints=constraints,
             options=options,
+            start=start,
         )
-        device = resolve_device(device)
-        record = settings.to_dict()
-        store = Storage.create(storage, record)
-        check_same_settings(store, record)
-        self._attach(settings, store, device)
+        self._ledger = Ledger.create(settings, storage, device)
+
+    @classmethod
+    def _on(cls, ledger: Ledger) -> Self:
+        study = cls.__new__(cls)
+        study._ledger = ledger
+        return study
 
     @classmethod
     def open(
@@ -87,45 +100,54 @@ class Study:
         where: Callable[[np.ndarray], Any] | None = None,
         device: Device = None,
         read_only: bool = False,
+        kernel: Kernel | None = None,
     ) -> Self:
         """Open a stored study with the settings it holds.
 
-        A file holds no code. If the space has a `where=` test, give it again to get new trials.
+        A file holds no code. If the space has a `where=` test, give it again to get new trials,
+        and likewise a GPyTorch `kernel`, which an answer needs too.
         """
-        store = Storage.open(path, read_only=read_only)
-        study = cls.__new__(cls)
-        study._attach(Settings.from_dict(store.settings, where), store, resolve_device(device))
-        return study
-
-    def _attach(self, settings: Settings, store: Storage, device: Device) -> None:
-        self._settings, self._store = settings, store
-        self._ledger = Ledger(settings, store, device)
+        return cls._on(Ledger.open(path, where, kernel, device, read_only))
 
     @property
     def trials(self) -> list[Trial]:
         """Every trial as it stands now, in the order of their ids."""
-        self._store.refresh()
-        return list(self._store.trials)
+        return self._ledger.trials
 
     @property
     def pending(self) -> list[Trial]:
         """The trials that were issued and have no outcome yet."""
         return [trial for trial in self.trials if trial.state == "pending"]
 
-    def draws(self, trial: Trial | int) -> np.ndarray:
-        """The draws of a complete trial, as they were told."""
-        self._store.refresh()
-        found = self._ledger.find(trial)
-        if found.state != "complete":
-            raise InputError(f"Trial {found.id} is {found.state}; only a complete one has draws.")
-        return self._store.draws(found.id)
+    def draws(self, trial: Trial | int) -> Any:
+        """A trial's draws as they were told: an array, or a dict of them. Lost ones are NaN.
 
-    def add(self, X: Any, draws: Any) -> None:
-        """Record runs made earlier. They count toward `n_initial`.
+        A failed trial has draws if its call returned some that the study could not use.
+        """
+        self._ledger.storage.refresh()
+        found = self._ledger.find(trial)
+        if not found._outputs:
+            raise InputError(f"Trial {found.id} is {found.state}, and has no draws.")
+        return as_given(self._ledger.storage.draws(found.id))
+
+    def add(self, X: Any, draws: Any = None) -> None:
+        """Record runs made earlier. They count toward `n_initial`, but not toward `max_draws`.
 
         A run that the study already holds, with the same input and draws, is not added again.
+
+        Args:
+            X: The runs' inputs, as `QuantileEmulator.fit` takes them. Or another `Study` of the
+                same inputs, over any space and for any goal.
+            draws: Their draws, likewise; none for a study.
         """
-        self._ledger.add(X, draws)
+        if isinstance(X, Study) != (draws is None):
+            raise InputError("add takes inputs and their draws, add(X, draws), or a Study alone.")
+        settings = self._ledger.settings
+        if isinstance(X, Study):
+            runs = runs_of_study(settings, X._ledger.settings, X._ledger.calls())
+            self._ledger.add(runs, every=False)
+        else:
+            self._ledger.add(runs_of_table(settings, X, draws))
 
     def ask(self) -> Trial:
         """Issue a new trial, or raise `StudyFinished`. Those still out are in `pending`."""
@@ -136,11 +158,11 @@ class Study:
         return self._ledger.propose(as_count("size", size, least=1))
 
     def tell(self, trial: Trial | int, draws: Any) -> None:
-        """Record a trial's `trial.n` draws, even if it had been given up.
+        """Record a trial's `trial.n` draws, or a dict of them, even if it had been given up.
 
         The same draws told again count once. Different ones are refused.
         """
-        self._ledger.tell(trial, draws)
+        self._ledger.tell(self._ledger.read(trial, draws))
 
     def fail(self, trial: Trial | int, reason: object = "no reason given") -> None:
         """Give a trial up. The search steers away from inputs that fail."""
@@ -163,24 +185,29 @@ class Study:
         """Simulate the pending trials, then new ones until the study is finished.
 
         Args:
-            simulator: `simulator(x, n, seed)` returns `n` draws at the input `x`.
+            simulator: `simulator(x, n, seed)` returns `n` draws at the input `x`, or a dict
+                with n draws of each output. Or a function of one run, as `per_run(function)`.
             n_iterations: The calls after the initial design that the study should hold in the
                 end, so running again resumes. None needs `max_draws` or a stopping rule.
             executor: A `concurrent.futures.Executor` or a Dask client to run the calls in.
             workers: The number of local processes to start; with an executor, the number of
                 calls to keep in flight, by default as many as it has workers.
             timeout: The seconds after which a call is ended and its trial fails. Calls then run
-                in processes of their own.
+                in processes of their own. With `per_run` it limits each run.
             progress: Whether to show a bar. By default, in a terminal or a notebook.
 
         Raises:
             SimulatorError: The first several calls all failed, or very many in a row did.
             StorageError: Another driver is running this study, or its file cannot be written.
         """
-        _check_simulator(simulator)
+        ledger = self._ledger
+        check_simulator(simulator, ledger.settings.inputs)
+        if isinstance(simulator, PerRun):
+            ledger.size_for_runs()
+        settings = ledger.settings
         if n_iterations is not None:
             n_iterations = as_count("n_iterations", n_iterations, least=0)
-        elif not self._ends_by_itself():
+        elif not settings.ends_by_itself:
             raise InputError(
                 "n_iterations is None, and nothing else would end the run. Give n_iterations, "
                 "or make the study with max_draws or with Options(tolerance=...) or patience."
@@ -189,21 +216,24 @@ class Study:
         timeout = check_timeout(timeout)
         with (
             Stop() as stop,
-            self._store.driving(),
-            open_engine(simulator, executor, workers, timeout, stop) as engine,
+            ledger.storage.driving(),
+            open_engine(
+                simulator,
+                settings.inputs,
+                settings.options.max_lost,
+                executor,
+                workers,
+                timeout,
+                stop,
+            ) as engine,
             _sharing_cores(workers if executor is None else None),
         ):
-            Run(self._ledger, engine, stop, n_iterations).complete(progress)
+            Run(ledger, engine, stop, n_iterations).complete(progress)
         return self.result()
-
-    def _ends_by_itself(self) -> bool:
-        options = self._settings.options
-        limits = (self._settings.max_draws, options.tolerance, options.patience)
-        return any(limit is not None for limit in limits)
 
     def close(self) -> None:
         """Refuse further changes through this object. Every change is already stored."""
-        self._store.refusal = "was closed"
+        self._ledger.storage.refusal = "was closed"
 
     def __enter__(self) -> Self:
         return self
@@ -212,12 +242,13 @@ class Study:
         self.close()
 
     def __repr__(self) -> str:
-        settings, states = self._settings, Counter(trial.state for trial in self._store.trials)
+        settings, storage = self._ledger.settings, self._ledger.storage
+        states = Counter(trial.state for trial in storage.trials)
         goals = zip(settings.directions, settings.objectives, strict=True)
         counts = ", ".join(f"{states[s]} {s}" for s in ("complete", "pending", "failed"))
         return (
             f"<Study: {' and '.join(f'{way} {goal.label}' for way, goal in goals)} "
-            f"over {', '.join(settings.space.names)}; {counts}; in {self._store.path or 'memory'}>"
+            f"over {', '.join(settings.space.names)}; {counts}; in {storage.path or 'memory'}>"
         )
 
 
@@ -245,27 +276,17 @@ def optimize(
             if name in inspect.signature(Options).parameters:
                 hint = f" Give it as options=qfgp.Options({name}=...)."
             raise InputError(f"optimize() has no argument {name!r}.{hint}")
-    _check_simulator(simulator)
+    check_simulator(simulator)
     if n_iterations is None and study_arguments.get("max_draws") is None:
         n_iterations = 50
-    with Study(space, objective, **study_arguments) as study:
+    storage, device = (study_arguments.pop(name, None) for name in ("storage", "device"))
+    per_run = isinstance(simulator, PerRun)
+    settings = make_settings(space, objective, per_run=per_run, **study_arguments)
+    check_simulator(simulator, settings.inputs)  # before a file fixes the settings
+    with Study._on(Ledger.create(settings, storage, device)) as study:
         return study.run(
             simulator, n_iterations, executor, workers=workers, timeout=timeout, progress=progress
         )
-
-
-def _check_simulator(simulator: Any) -> None:
-    expected = "expected a function simulator(x, n, seed) that returns n draws"
-    if not callable(simulator):
-        raise InputError(f"simulator is {simulator!r:.60}; {expected}.")
-    try:
-        signature = inspect.signature(simulator, follow_wrapped=False)
-    except (TypeError, ValueError):  # compiled functions may not have one
-        return
-    try:
-        signature.bind("x", "n", "seed")
-    except TypeError:
-        raise InputError(f"simulator takes {signature}; {expected}.") from None
 
 
 @contextmanager

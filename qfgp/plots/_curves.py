@@ -27,7 +27,7 @@ def _level_axes(ax: Axes | None, y: str) -> Axes:
 
 def _row(view: View, x: np.ndarray) -> int | None:
     """Where the point is among the simulator's runs, if it is."""
-    X = array(view.surrogate.kriging.X)
+    X = array(view.surrogate.model.X)
     if X.shape[1] != len(x):
         return None
     rows = np.flatnonzero((np.abs(X - x) <= 1e-9 * np.ptp(X, axis=0)).all(1))

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from qfgp._errors import InputError, check_choice
 from qfgp._objectives import LinearObjective, Quantile
-from qfgp._spaces.space import Product
+from qfgp._spaces.product import Product
 from qfgp.plots import _style as style
 from qfgp.plots._view import Subject, View, array, setting
 

@@ -43,7 +43,7 @@ def _eligible(view: View, result: Result, X: np.ndarray) -> np.ndarray:
     """(m,) the points that lie in the space and are expected to meet the constraints."""
     goal, points = result._settings.goal, view.tensor(X)
     inside = result._settings.space._snap(points)[1]
-    return array(inside & goal.feasible(view.belief.moments(points, goal.rows)[0]))
+    return array(inside & goal.feasible(view.outputs.moments(points, goal.terms)[0]))
 
 
 def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, eligible: np.ndarray, words: str) -> list[Any]:
@@ -78,7 +78,7 @@ def convergence(
     best = (np.fmax if settings.directions[j] == "maximize" else np.fmin).accumulate(judged)
 
     ax = style.axes(ax)
-    words = "One call, one environment" if view.belief.environment.names else "One call"
+    words = "One call, one environment" if view.outputs.environment.names else "One call"
     entries = _dots(ax, calls, own, eligible, words)
     if eligible.any():
         (line,) = ax.step(calls, best, where="post", color=style.BLUE, lw=2)

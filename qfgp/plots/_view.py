@@ -5,20 +5,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from qfgp._arrays import as_points, as_tensor, group_rows
+from qfgp._arrays import as_tensor, group_rows
 from qfgp._emulator import cautions
 from qfgp._emulator.emulator import QuantileEmulator
-from qfgp._emulator.forecast import Belief
+from qfgp._emulator.forecast import Forecast
+from qfgp._emulator.outputs import Outputs
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError
 from qfgp._objectives import Objective, Probability, Quantile
-from qfgp._quantiles import mixture
 from qfgp._results.estimate import Estimate, estimate
 from qfgp._results.result import Result
-from qfgp._spaces.environment import as_environment
+from qfgp._spaces.points import read_points
 
 Subject = QuantileEmulator | Result
 _EXAMPLES = 10
@@ -49,13 +48,15 @@ class View:
 
     @property
     def surrogate(self) -> Surrogate:
-        return self.emulator._surrogate
+        return self.forecast.surrogate
+
+    @property
+    def outputs(self) -> Outputs:
+        return (self.result or self.emulator)._outputs
 
     @cached_property
-    def belief(self) -> Belief:
-        if self.result is not None:
-            return self.result._belief
-        return Belief(self.surrogate, self.surrogate.kriging, as_environment(None))
+    def forecast(self) -> Forecast:
+        return self.outputs.forecast(None)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -68,8 +69,8 @@ class View:
     @cached_property
     def trained(self) -> np.ndarray:
         """The distinct points that were simulated."""
-        X = self.surrogate.kriging.X
-        return array(group_rows(X[:, : X.shape[1] - len(self.belief.environment.names)])[0])
+        X = self.surrogate.model.X
+        return array(group_rows(X[:, : X.shape[1] - len(self.outputs.environment.names)])[0])
 
     @property
     def centre(self) -> np.ndarray:
@@ -90,13 +91,15 @@ class View:
             order = array((surrogate.observed.curves @ surrogate.grid.weights).argsort())
             ranks = np.unique(np.linspace(0, len(order) - 1, _EXAMPLES).round().astype(int))
             return self.trained[order[ranks]]
-        points = as_points(X, self.names, self.emulator._device, by_name=self.emulator._named)
+        points = read_points(
+            X,
+            self.outputs.encoding.inputs[: len(self.names)],
+            self.emulator._device,
+            by_name=self.emulator._named,
+        )
         if not len(points):
             raise InputError("X has no rows; expected at least one point.")
-        rest = self.surrogate.kriging.X[:1, len(self.names) :].expand(len(points), -1)
-        cautions.check_range(
-            self.surrogate, torch.cat([points, rest], 1), self.emulator.input_names
-        )
+        cautions.check_range(self.surrogate, points)
         return array(points)
 
     def point(self, name: str, x: Any) -> np.ndarray:
@@ -108,19 +111,16 @@ class View:
 
     def levels(self, count: int = 99) -> np.ndarray:
         """Evenly spaced levels from 1% to 99%, or as far out as the data can tell."""
-        low, high = self.surrogate.told
+        low, high = self.surrogate.known_levels
         return np.linspace(max(low, 0.01), min(high, 0.99), count)
 
     def quantiles(self, X: np.ndarray, levels: Any) -> np.ndarray:
         """(m, P) the quantiles at each point."""
-        belief, surrogate = self.belief, self.surrogate
-        curves, p = belief.curves(self.tensor(X)), self.tensor(levels)
-        found = mixture.quantile(curves, belief.mass, surrogate.grid.dense, p)
-        return array(surrogate.settle(found))
+        return array(self.forecast.quantiles(self.tensor(X), self.tensor(levels)))
 
     def band(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Levels (P,), and the ends (m, P) of the 95% interval of each quantile."""
-        if not self.belief.environment.names:
+        if not self.outputs.environment.names:
             return self.levels(), *self.emulator.interval(X, self.levels())
         p = self.levels(_MIXED_BAND_LEVELS)
         lower, upper = np.array([self.estimate(Quantile(one), X).intervals for one in p]).T
@@ -128,24 +128,17 @@ class View:
 
     def below(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
         """(m, T) the probability that the output is strictly below each y."""
-        belief, surrogate = self.belief, self.surrogate
-        cut = surrogate.support.threshold(self.tensor(y), strict=True).expand(len(X), -1)
-        curves = belief.curves(self.tensor(X))
-        return array(belief.mass @ mixture.member_levels(curves, surrogate.grid.dense, cut, True))
+        return array(self.forecast.below(self.tensor(X), self.tensor(y), strict=True))
 
     def values(self, objective: Objective, X: np.ndarray) -> np.ndarray:
         """(m,) an objective at many points, as `estimate` gives it at a few."""
-        found = self.belief.moments(self.tensor(X), [(objective, 1.0, 0.0)])[0][:, 0]
-        support = self.surrogate.support
-        if isinstance(objective, Quantile):
-            found = support.settle(found)
-        elif not isinstance(objective, Probability):
-            found = found.clamp(support.lower, support.upper)
-        return array(found)
+        return array(
+            self.forecast.reported(objective, self.forecast.values(objective, self.tensor(X)))
+        )
 
     def estimate(self, objective: Objective, X: np.ndarray) -> Estimate:
         """An objective and its 95% interval at a few points."""
-        return estimate(self.belief, objective, self.tensor(X), self.emulator.method)
+        return estimate(self.forecast, objective, self.tensor(X))
 
     def title(self, objective: Objective) -> str:
         """The objective in words, with the output's name."""

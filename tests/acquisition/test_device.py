@@ -14,7 +14,8 @@ import qfgp
 from qfgp._acquisition import scan
 from qfgp._acquisition.improvement import log_expected_improvement, log_improvement_bound
 from qfgp._acquisition.maximise import maximise
-from qfgp._gp.likelihood import Problem, evaluate
+from qfgp._gp.coordinates import Layout
+from qfgp._gp.likelihood import Problem, likelihood
 from qfgp._runtime import chunk_rows
 
 GRID = qfgp.Grid({"a": range(30), "b": range(30), "c": range(30)})
@@ -53,24 +54,26 @@ def on_cuda(record):
 @pytest.mark.parametrize("noisy", [True, False])
 def test_the_likelihood_stays_on_the_device(kernel, noisy):
     y = torch.zeros(4, 30)
-    problem = Problem(kernel, torch.zeros(30, 3), y, y if noisy else None)
+    problem = Problem(Layout(((), (), (0.0, 1.0))), torch.zeros(30, 3), y, y if noisy else None)
     with FakeTensorMode(), Indexing():
-        found = evaluate(on_cuda(problem), torch.empty(4, 7, dtype=torch.float64, device="cuda"))
+        found = likelihood(
+            kernel, on_cuda(problem), torch.empty(4, 7, dtype=torch.float64, device="cuda")
+        )
     assert {getattr(found, field.name).device.type for field in fields(found)} == {"cuda"}
 
 
 def test_prediction_and_the_scans_chunks_stay_on_the_device(emulator):
-    real = emulator.model.kriging
+    real = emulator.model.solver
     with FakeTensorMode(), Indexing():
-        kriging = on_cuda(real)
-        coarse = kriging.subset(next(scan.informative_rows(kriging, kriging.signal)))
-        (slab,) = scan.grid_slabs(GRID, kriging)
-        mean, variance = kriging.moments(slab.points(torch.arange(9, device="cuda")))
+        solver = replace(on_cuda(real), coordinates=on_cuda(real.coordinates))
+        coarse = solver.given(next(solver.informative_rows(solver.signal)))
+        (slab,) = scan.grid_slabs(GRID, solver)
+        mean, variance = solver.moments(slab.points(torch.arange(9, device="cuda")))
         results = [
-            log_improvement_bound(slab.means(kriging), slab.variance_bounds(coarse)),
+            log_improvement_bound(slab.means(solver), slab.variance_bounds(coarse)),
             log_expected_improvement(mean, variance),
-            slab.variances(kriging),
-            kriging.believing(kriging.X, kriging.noise.T).leave_one_out()[1],
+            slab.variances(solver),
+            solver.expecting(solver.X, solver.noise.T).held_out[1],
         ]
     assert {result.device.type for result in results} == {"cuda"}
 
@@ -85,7 +88,7 @@ def test_values_are_read_back_per_slab_and_not_per_chunk(emulator, monkeypatch):
             return func(*args, **(kwargs or {}))
 
     def reads(rows):
-        for module in ("kriging", "products"):
+        for module in ("solver", "tuned"):
             monkeypatch.setattr(f"qfgp._gp.{module}.chunk_rows", lambda device, width: rows)
         with Reads() as mode:
             maximise(space, acquisition)

@@ -1,15 +1,14 @@
 import numpy as np
 import pytest
 import torch
+from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from scipy import stats
 
 import qfgp
-from qfgp._acquisition.base import noise_per_draw
 from qfgp._acquisition.goal import Goal
 from qfgp._acquisition.joint import JointQFEI
-from qfgp._acquisition.lookahead import NoisyQFEI
-from qfgp._spaces.environment import as_environment
+from qfgp._acquisition.lookahead import look_ahead
 
 POINTS = torch.rand(50, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
 MEDIAN = qfgp.Quantile(0.5)
@@ -18,7 +17,7 @@ MEDIAN = qfgp.Quantile(0.5)
 def posterior_samples(emulator, X, levels, count):
     """(count, m, levels) quantiles, from the stock GPyTorch posterior."""
     with torch.no_grad():
-        posterior = emulator.model.posterior(X[:, None])
+        posterior = BatchedMultiOutputGPyTorchModel.posterior(emulator.model, X[:, None])
     normal = torch.randn(count, *posterior.mean.shape, generator=torch.Generator().manual_seed(0))
     curves = emulator._surrogate.raw_curves(posterior.mean + posterior.variance.sqrt() * normal)
     return curves[:, :, 0, [emulator.level_grid.tolist().index(p) for p in levels]]
@@ -80,7 +79,7 @@ def test_a_pending_run_keeps_the_mean_and_lowers_the_score_there(emulator):
     acquisition.set_X_pending(POINTS[before.argmax(), None])
     assert acquisition(POINTS[:, None])[before.argmax()] < before.max()
     torch.testing.assert_close(
-        acquisition.kriging.mean(POINTS), emulator.model.kriging.mean(POINTS)
+        acquisition.outputs.main.model.mean(POINTS), emulator.model.mean(POINTS)
     )
 
 
@@ -93,24 +92,24 @@ def test_refusals_say_why(fit, emulator):
         qfgp.QFEI(qfgp.QuantileEmulator(), MEDIAN, 0.0)
     with pytest.raises(qfgp.InputError, match="best_f"):
         qfgp.QFEI(emulator, MEDIAN, float("nan"))
-    with pytest.raises(qfgp.InputError, match=r"\(batch, 1, 3\)"):
-        qfgp.QFEI(emulator, MEDIAN)(POINTS[None])
+    with pytest.raises(qfgp.InputError, match=r"\(batch, q, 3\)"):
+        qfgp.QFEI(emulator, MEDIAN)(POINTS[None, :, :2])
 
 
 def test_the_noise_aware_score_is_the_gain_from_conditioning_on_the_run(emulator):
-    plain, count = qfgp.QFEI(emulator, MEDIAN), 50
+    plain, counts = qfgp.QFEI(emulator, MEDIAN), POINTS.new_tensor([50])
     pair = torch.stack([POINTS[0], POINTS[0] + 0.004])
-    score = NoisyQFEI(emulator, plain, pair[0], pair[1:], count)(POINTS[:1, None]).exp().item()
+    score = look_ahead(plain, pair[0], pair[1:], POINTS[:1], counts).exp().item()
 
-    kriging, noise = plain.kriging, noise_per_draw(plain.surrogate, POINTS[:1]) / count
-    after = kriging.believing(POINTS[:1], noise + plain.surrogate.fit.nugget)
-    spread = (kriging.moments(POINTS[:1])[1][0] + after.noise[:, -1]).sqrt()
+    solver = emulator.model.solver
+    after = solver.expecting(POINTS[:1], emulator._surrogate.noise_of(POINTS[:1], counts))
+    spread = (solver.moments(POINTS[:1])[1][0] + after.noise[:, -1]).sqrt()
     # The new means are linear in the run's k coefficients, so take each one's effect in turn.
     moved = type(after)(
         **{**after.__dict__, "y": after.y + spread[:, None] * (POINTS[0] == after.X).all(1)}
     )
-    effect = (moved.mean(pair) - kriging.mean(pair)).diff(dim=0)[0] * plain.loadings[:, 0]
-    gap = plain.rows(kriging.mean(pair))[:, 0].diff()
+    effect = (moved.mean(pair) - solver.mean(pair)).diff(dim=0)[0] * plain.loadings[:, 0]
+    gap = plain.moments(pair)[0][:, 0].diff()
     normal = torch.randn(400_000, len(effect), generator=torch.Generator().manual_seed(0)).double()
     gain = (gap + normal @ effect).clamp(min=0).mean() - gap.clamp(min=0)
     assert score == pytest.approx(gain.item(), rel=0.1, abs=1e-7)
@@ -118,7 +117,7 @@ def test_the_noise_aware_score_is_the_gain_from_conditioning_on_the_run(emulator
 
 def test_hypervolume_improvement_matches_plain_sampling(emulator):
     goal = Goal.create([qfgp.Quantile(0.1), qfgp.Quantile(0.9)], ["maximize", "minimize"])
-    acquisition = JointQFEI(emulator, goal, as_environment(None))
+    acquisition = JointQFEI(emulator._outputs, goal)
     acquisition.lead(POINTS[:8])
     scores = acquisition(POINTS[:, None])
     x = POINTS[scores.argmax(), None]

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 import qfgp
 from qfgp._acquisition import scan
 from qfgp._acquisition.maximise import maximise
-from qfgp._gp.products import Pairs
 
 FITS = {
     "smooth": {},
@@ -33,7 +32,7 @@ def grid_of(shape, **more):
 
 def exhaustive(space, acquisition, count):
     X = torch.cat(list(space._listed()))
-    return acquisition.score(X[space._feasible(X)]).topk(count).values
+    return acquisition(X[space._feasible(X), None]).topk(count).values
 
 
 @pytest.mark.parametrize("name", FITS)
@@ -84,20 +83,20 @@ def test_a_penalty_bars_the_best_points(emulator):
 
 @pytest.mark.parametrize("name", ["smooth", "paper", "rough", "noise-free"])
 def test_grid_products_equal_the_plain_posterior(fitted, name):
-    kriging, grid = fitted(name).model.kriging, grid_of((5, 6, 7))
+    solver, grid = fitted(name).model.solver, grid_of((5, 6, 7))
     parts = [([j], grid._points(torch.arange(grid._count([j])), [j])) for j in (2, 0)]
-    pairs, left = Pairs(kriging, parts), grid._points(torch.arange(6), [1])
+    pairs, left = solver.pairs(parts), grid._points(torch.arange(6), [1])
     X = (left[:, None] + pairs.right).flatten(0, 1)
-    mean, variance = kriging.moments(X)
-    slack = 1e-9 * float(kriging.signal.max())
+    mean, variance = solver.moments(X)
+    slack = 1e-9 * float(solver.signal.max())
     torch.testing.assert_close(pairs.means(left).flatten(1).T, mean, rtol=1e-6, atol=1e-6)
     torch.testing.assert_close(pairs.variances(left).flatten(1).T, variance, rtol=0, atol=slack)
-    coarse = Pairs(kriging.subset(torch.arange(20)), parts).variance_bounds(left)
+    coarse = solver.given(torch.arange(20)).pairs(parts).variance_bounds(left)
     assert (variance - slack <= coarse.flatten(1).T).all()
 
     weights = torch.rand(len(mean.T), 1, 6, 35, generator=torch.Generator().manual_seed(0)).double()
     sums = torch.stack([torch.block_diag(*one[0]) for one in weights])
-    expected = sums @ kriging.covariance(X, X)[0] @ sums.mT
+    expected = sums @ solver.covariance(X, X)[0] @ sums.mT
     found = pairs.covariance(left[None], weights)[:, 0]
     torch.testing.assert_close(found, expected, rtol=1e-6, atol=100 * slack)
 

@@ -12,7 +12,8 @@ from qfgp._config.file import Config
 from qfgp._config.simulators import build_simulator
 from qfgp._config.study import declared_cluster, study_arguments
 from qfgp._execution.cluster import Scheduler, Slurm
-from qfgp._search.settings import Settings
+from qfgp._study.resuming import to_record
+from qfgp._study.settings import make_settings
 from qfgp.simulators import Maintenance, toy
 
 GOAL = "[objective]\nquantile = 0.4\n"
@@ -30,8 +31,8 @@ def read(tmp_path):
 
 
 def same(file, *arguments, **options):
-    declared = Settings.create(**study_arguments(file))
-    assert declared.to_dict() == Settings.create(*arguments, **options).to_dict()
+    declared = make_settings(**study_arguments(file))
+    assert to_record(declared) == to_record(make_settings(*arguments, **options))
 
 
 def test_everything_at_once(read):
@@ -136,8 +137,8 @@ def test_the_manuals_study_files(read):
     page = (Path(__file__).parents[2] / "docs" / "cli.md").read_text("utf-8")
     found = []
     for text in re.findall(r"(?s)```toml\n(.*?)```", page):
-        settings = Settings.create(**study_arguments(file := read(text)))
-        assert callable(build_simulator(file, settings.names, settings.integer))
+        settings = make_settings(**study_arguments(file := read(text)))
+        assert callable(build_simulator(file, settings.names, [one.whole for one in settings.inputs]))
         found.append(settings.names)
     assert found == [("x1", "x2", "x3"), ("rate", "spares", "price")]
 

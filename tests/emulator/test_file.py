@@ -63,7 +63,7 @@ def test_damage_is_refused_or_harmless(tmp_path):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda header, arrays: header.update(version=2), "newer release"),
+        (lambda header, arrays: header.update(version=99), "newer release"),
         (lambda header, arrays: header.update(format="other"), "not a qfgp model"),
         (lambda header, arrays: header.update(kernel="cubic"), "damaged"),
         (lambda header, arrays: header.update(support=None), "damaged"),

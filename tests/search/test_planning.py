@@ -6,6 +6,8 @@ import torch
 
 import qfgp
 from qfgp._gp.fit import fit_gps
+from qfgp._spaces.encoding import Encoding
+from qfgp._spaces.inputs import Input
 from qfgp.simulators import risky, toy
 
 TOY, MEDIAN = qfgp.Grid(toy.inputs), qfgp.Quantile(0.5)
@@ -130,12 +132,12 @@ def test_warm_fits_stay_as_good_as_cold_ones():
         truth + torch.from_numpy(rng.normal(0, 0.05, (400, 2))),
         torch.full_like(truth, 0.05**2),
     )
-    start = None
+    start, encoding = None, Encoding.covering([Input(name) for name in "abc"], X)
     for n in range(20, 71, 2):
-        warm = fit_gps(X[:n], Y[:n], noise[:n], ["matern52"], start=start)
+        warm = fit_gps(encoding, X[:n], Y[:n], noise[:n], ["matern52"], start=start)
         start = warm.start
-    cold = fit_gps(X[:70], Y[:70], noise[:70], ["matern52"])
-    errors = [(fit.kriging.mean(X) - truth).square().mean(0) for fit in (warm, cold)]
+    cold = fit_gps(encoding, X[:70], Y[:70], noise[:70], ["matern52"])
+    errors = [(fit.model.mean(X) - truth).square().mean(0) for fit in (warm, cold)]
     assert (errors[0] <= 1.1 * errors[1]).all()
 
 

@@ -100,7 +100,7 @@ def test_environment_nodes_have_the_laws_moments(law, others, tolerance):
         (lambda: qfgp.Grid([1, 2]), "expected a dict"),
         (lambda: qfgp.Grid({"a": []}), "'a'"),
         (lambda: qfgp.Grid({"a": range(3, 3)}), "'a'"),
-        (lambda: qfgp.Grid({"a": ["x", "y"]}), "real numbers"),
+        (lambda: qfgp.Grid({"a": [1j, 2]}), "real numbers"),
         (lambda: qfgp.Grid({"a": [1, np.nan]}), "NaN"),
         (lambda: qfgp.Grid({"a": [1]}, where=3), "expected a function"),
         (lambda: design(qfgp.Grid({"a": [1, 2]}, where=lambda X: True), 1), "bools"),

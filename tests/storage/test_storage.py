@@ -51,7 +51,7 @@ def test_a_study_is_one_file_with_a_rollback_journal(path):
     Study.open(path).run(simulator, 0)
     assert list(path.parent.iterdir()) == [path]
     assert execute(path, "PRAGMA journal_mode") == [("delete",)]
-    assert execute(path, "PRAGMA user_version") == [(1,)]
+    assert execute(path, "PRAGMA user_version") == [(2,)]
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,7 @@ def test_bad_paths(tmp_path):
 
 
 def test_a_newer_format_is_refused(path):
-    execute(path, "PRAGMA user_version = 2")
+    execute(path, "PRAGMA user_version = 99")
     with pytest.raises(StorageError, match="newer release"):
         make(path)
 

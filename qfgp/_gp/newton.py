@@ -1,4 +1,4 @@
-"""The search for hyperparameters: damped Newton steps for all k GPs in one batch.
+"""The search for a tuned kernel's hyperparameters: damped Newton steps for all k GPs in one batch.
 
 Each GP has its own step and damping, and leaves the batch once it has converged. A refit that
 starts from the last fit takes one to three evaluations.
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from qfgp._errors import FitError, warn
-from qfgp._gp.likelihood import SIGNAL, Evaluation, Problem, evaluate
+from qfgp._gp.likelihood import SIGNAL, Likelihood, Problem, likelihood
 
 _MAX_STEPS = 200
 _MAX_MOVE = 1.5  # per step, in any logarithm
@@ -48,11 +48,11 @@ def make_prior(problem: Problem, noise_doubt: float) -> Prior:
     return Prior(centre, precision, lower, upper)
 
 
-def _penalised(problem: Problem, prior: Prior, theta: Tensor) -> Evaluation:
+def _penalised(kernel: str, problem: Problem, prior: Prior, theta: Tensor) -> Likelihood:
     size = max(1, _BATCH_NUMBERS // len(problem.U) ** 2)
     batches = torch.arange(len(theta), device=theta.device).split(size)
-    parts = [evaluate(problem.outputs(rows), theta[rows]) for rows in batches]
-    plain = Evaluation(*(torch.cat([getattr(p, f.name) for p in parts]) for f in fields(parts[0])))
+    parts = [likelihood(kernel, problem.select(rows), theta[rows]) for rows in batches]
+    plain = Likelihood(*(torch.cat([getattr(p, f.name) for p in parts]) for f in fields(parts[0])))
     offset = theta - prior.centre
     return replace(
         plain,
@@ -62,7 +62,7 @@ def _penalised(problem: Problem, prior: Prior, theta: Tensor) -> Evaluation:
     )
 
 
-def _keep_better(best: Evaluation, rows: Tensor, trial: Evaluation) -> Tensor:
+def _keep_better(best: Likelihood, rows: Tensor, trial: Likelihood) -> Tensor:
     """Write into `best` those trials that improve on its `rows`, and say which they are."""
     better = trial.loss < best.loss[rows]
     for field in fields(best):
@@ -70,7 +70,7 @@ def _keep_better(best: Evaluation, rows: Tensor, trial: Evaluation) -> Tensor:
     return better
 
 
-def _newton_step(at: Evaluation, prior: Prior, damping: Tensor) -> Tensor:
+def _newton_step(at: Likelihood, prior: Prior, damping: Tensor) -> Tensor:
     pinned = ((at.theta <= prior.lower) & (at.gradient > 0)) | (
         (at.theta >= prior.upper) & (at.gradient < 0)
     )
@@ -81,8 +81,8 @@ def _newton_step(at: Evaluation, prior: Prior, damping: Tensor) -> Tensor:
     return step * (_MAX_MOVE / step.abs().amax(1, keepdim=True)).clamp(max=1)
 
 
-def _descend(problem: Problem, prior: Prior, theta: Tensor, gain: float) -> Evaluation:
-    best = _penalised(problem, prior, theta.clamp(prior.lower, prior.upper))
+def _descend(kernel: str, problem: Problem, prior: Prior, theta: Tensor, gain: float) -> Likelihood:
+    best = _penalised(kernel, problem, prior, theta.clamp(prior.lower, prior.upper))
     damping = torch.full_like(best.loss, 0.1)
     for _ in range(_MAX_STEPS):
         step = _newton_step(best, prior, damping)
@@ -91,7 +91,7 @@ def _descend(problem: Problem, prior: Prior, theta: Tensor, gain: float) -> Eval
         if not len(rows):
             return best
         moved = (best.theta + step)[rows].clamp(prior.lower, prior.upper)
-        trial = _penalised(problem.outputs(rows), prior, moved)
+        trial = _penalised(kernel, problem.select(rows), prior, moved)
         delivered = (best.loss[rows] - trial.loss) / promise[rows]
         better = _keep_better(best, rows, trial)
         now = damping[rows]
@@ -104,31 +104,35 @@ def _descend(problem: Problem, prior: Prior, theta: Tensor, gain: float) -> Eval
     return best
 
 
-def _cold(problem: Problem, prior: Prior) -> Evaluation:
+def _cold(kernel: str, problem: Problem, prior: Prior) -> Likelihood:
     k, n = problem.y.shape
     if n > 1.5 * _PILOT_INPUTS:
         rows = torch.randperm(n, generator=torch.Generator().manual_seed(0))[:_PILOT_INPUTS]
-        pilot = _cold(problem.inputs(rows.to(problem.U.device)), prior)
-        return _descend(problem, prior, pilot.theta, _WARM_GAIN)
+        pilot = _cold(kernel, problem.given(rows.to(problem.U.device)), prior)
+        return _descend(kernel, problem, prior, pilot.theta, _WARM_GAIN)
     starts = prior.centre.repeat(2, k, 1)
     starts[1, :, :SIGNAL] -= math.log(5)  # the likelihood often has a smooth and a rough mode
     outputs = torch.arange(k, device=problem.U.device)
-    both = _descend(problem.outputs(outputs.repeat(2)), prior, starts.flatten(0, 1), _WARM_GAIN)
+    both = _descend(
+        kernel, problem.select(outputs.repeat(2)), prior, starts.flatten(0, 1), _WARM_GAIN
+    )
     winners = outputs + k * (both.loss[k:] < both.loss[:k] - _WARM_GAIN)
-    return _descend(problem, prior, both.theta[winners], _COLD_GAIN)
+    return _descend(kernel, problem, prior, both.theta[winners], _COLD_GAIN)
 
 
-def search(problem: Problem, prior: Prior, start: Tensor | None, cold: bool) -> Evaluation:
+def search(
+    kernel: str, problem: Problem, prior: Prior, start: Tensor | None, cold: bool
+) -> Likelihood:
     """Find the best theta from `start`, from the standard starts (`cold`), or from both."""
     k = len(problem.y)
     best = None
     if start is not None:
         start = torch.cat([start, prior.centre.expand(k, -1)])[:k]
-        best = _descend(problem, prior, start, _WARM_GAIN)
+        best = _descend(kernel, problem, prior, start, _WARM_GAIN)
     if best is None:
-        best = _cold(problem, prior)
+        best = _cold(kernel, problem, prior)
     elif cold or not best.loss.isfinite().all():
-        _keep_better(best, torch.arange(k, device=problem.U.device), _cold(problem, prior))
+        _keep_better(best, torch.arange(k, device=problem.U.device), _cold(kernel, problem, prior))
     if not best.loss.isfinite().all():
         failed = (~best.loss.isfinite()).nonzero()[:, 0].add(1).tolist()
         raise FitError(

@@ -1,0 +1,101 @@
+"""The draws that a program wrote: plain numbers, JSON, or a table with a header."""
+
+import csv
+import json
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qfgp._draws import UNNAMED, Draws
+from qfgp._errors import SimulatorError
+
+_SEPARATORS = re.compile(r"[\s,;\[\]]+")
+_MISSING = ("", "na", "null", "none")
+_ADVICE = "Send messages to standard error, or the draws to a file named by output=."
+
+
+def read_draws(path: Path, place: str) -> Draws:
+    """Read a program's output; `place` is how messages name it."""
+    try:
+        if path.suffix == ".npy":
+            array = np.load(path, allow_pickle=False)
+            named = {name: array[name] for name in array.dtype.names or ()} or {UNNAMED: array}
+            return {k: v.astype(float, casting="same_kind").ravel() for k, v in named.items()}
+        text = path.read_text("utf-8-sig", errors="replace").strip()
+        if re.match(r"\[?\s*\{", text):
+            return _json(text, place)
+        words = [word for word in _SEPARATORS.split(text) if word]
+        if words and _number(words[0]) is None and (table := _table(text, place)) is not None:
+            return table
+        return {UNNAMED: np.array([_plain(word, place) for word in words])}
+    except FileNotFoundError:
+        raise SimulatorError(f"The program did not write {place} in its working folder.") from None
+    except (OSError, EOFError, TypeError, ValueError, RecursionError, csv.Error) as error:
+        raise SimulatorError(f"The draws in {place} cannot be read: {error}") from None
+
+
+def _number(word: str) -> float | None:
+    word = word.strip().lower()
+    try:
+        return float(word.replace("d", "e"))  # Fortran writes 1.0D+00
+    except ValueError:
+        return math.nan if word in _MISSING else {"true": 1.0, "false": 0.0}.get(word)
+
+
+def _plain(word: str, place: str) -> float:
+    if (number := _number(word)) is None:
+        raise SimulatorError(
+            f"The program wrote {word[:40]!r} to {place}; expected only numbers, JSON, or a table "
+            f"with a header. {_ADVICE}"
+        )
+    return number
+
+
+def _json(text: str, place: str) -> Draws:
+    """An object of numbers or of lists, or several such objects: in a list, or one after another."""
+    decoder, records, position = json.JSONDecoder(), [], 0
+    while position < len(text):
+        value, position = decoder.raw_decode(text, position)
+        records += value if isinstance(value, list) else [value]
+        while position < len(text) and text[position].isspace():
+            position += 1
+    if not all(isinstance(record, dict) and record and all(record) for record in records):
+        raise SimulatorError(f'The JSON in {place} is not objects such as {{"cost": 12.5}}.')
+
+    def numbers(name: str, value: Any) -> list[float]:
+        listed = value if isinstance(value, list) else [value]
+        if not all(one is None or isinstance(one, int | float) for one in listed):
+            raise SimulatorError(
+                f"The output {name!r} in {place} is {value!r:.40}; expected numbers. Leave it out."
+            )
+        return [math.nan if one is None else float(one) for one in listed]
+
+    names = dict.fromkeys(name for record in records for name in record)
+    return {
+        name: np.array([one for record in records for one in numbers(name, record.get(name))])
+        for name in names
+    }
+
+
+def _table(text: str, place: str) -> Draws | None:
+    """The columns under a line of names; None if the text is no such table."""
+    lines = [line for line in text.splitlines() if line.strip()]
+    mark = next((mark for mark in "\t;," if mark in lines[0]), " ")
+    cells = lines if mark != " " else [" ".join(line.split()) for line in lines]
+    header, *rows = csv.reader(cells, delimiter=mark, skipinitialspace=True)
+    names = [name.strip() for name in header]
+    if not rows or len(rows[0]) != len(names) or any(_number(name) is not None for name in names):
+        return None
+    if len(set(names)) < len(names):
+        raise SimulatorError(f"The table in {place} has the columns {names}; expected each once.")
+    for number, row in enumerate(rows, 2):
+        if len(row) != len(names):
+            raise SimulatorError(
+                f"Row {number} of the table in {place} has {len(row)} cells; expected one for each "
+                f"of {', '.join(names)}. Write NaN for a lost run, and decimal points, not commas."
+            )
+    columns = zip(names, zip(*rows, strict=True), strict=True)
+    return {name: np.array([_plain(cell, place) for cell in own]) for name, own in columns}

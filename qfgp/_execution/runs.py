@@ -1,0 +1,150 @@
+"""Simulators that make one run at a time. Imports no torch."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qfgp._draws import UNNAMED, Draws, as_given, by_name, call_draws
+from qfgp._errors import InputError, suggestion
+from qfgp._execution.call import Outcome, failure
+from qfgp._execution.command import Command
+from qfgp._spaces.inputs import Input, Value, params_of
+
+
+def run_seeds(seed: int, n: int) -> list[int]:
+    """The seeds of a call's runs, in [0, 2**31). The j-th does not depend on `n`."""
+    return (np.random.SeedSequence(seed).generate_state(n) % 2**31).tolist()
+
+
+class Share(NamedTuple):
+    """Some runs of a call: their seeds, and how many runs the whole call may lose."""
+
+    seeds: Sequence[int]
+    spare: int
+
+
+@dataclass(frozen=True)
+class PerRun:
+    """What `per_run` returns."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, params: Mapping[str, Value], n: int, seed: int) -> Any:
+        """The draws of the n runs that a study would make for a trial's `params` and `seed`."""
+        if not isinstance(params, Mapping):
+            raise InputError(
+                f"params is {params!r:.60}; expected a dict of the inputs, such as trial.params."
+            )
+        return as_given(joined([(self.run(params, own), 1) for own in run_seeds(seed, n)]))
+
+    def run(self, params: Mapping[str, Value], seed: int) -> Draws:
+        """One run's outputs; none if it returned None."""
+        if isinstance(self.function, Command):
+            return call_draws(self.function._once(params, seed), 1)
+        value = self.function(**params, seed=seed)
+        if value is None:
+            return {}
+        named = {name: math.nan if own is None else own for name, own in by_name(value).items()}
+        try:
+            return call_draws(as_given(named), 1)
+        except InputError:
+            raise InputError(
+                f"One run returned {value!r:.80}; expected one number, or a dict with one number "
+                "for each output. Return a summary, such as the mean of a list."
+            ) from None
+
+    def check(self, inputs: Sequence[Input]) -> None:
+        """Refuse a function that cannot be given these inputs and a seed."""
+        names = [one.name for one in inputs]
+        if "seed" in names:
+            raise InputError("An input is named 'seed', but per_run passes the seed so. Rename it.")
+        if isinstance(self.function, Command):
+            if sorted(self.function.names) != sorted(names):
+                raise InputError(
+                    f"The command has the inputs {list(self.function.names)}; expected the "
+                    f"space's, {names}."
+                )
+            return
+        try:
+            signature = inspect.signature(self.function)
+        except (TypeError, ValueError):  # compiled functions may not have one
+            return
+        try:
+            signature.bind(**dict.fromkeys([*names, "seed"]))
+        except TypeError as error:
+            odd = next((name for name in names if name not in signature.parameters), "")
+            raise InputError(
+                f"The function takes {signature}, but per_run passes {', '.join(names)} and seed "
+                f"by name: {error}.{suggestion(odd, signature.parameters.keys() - set(names))} "
+                "Give its arguments the inputs' names."
+            ) from None
+
+
+def per_run(function: Callable[..., Any]) -> PerRun:
+    """A simulator from a function that makes one run.
+
+    Args:
+        function: Takes each input by name, as an int, float, str or bool, and `seed`. It returns
+            one number, or a dict with a number for each output. It may also be a `Command`, which
+            is then started once for each run.
+
+    Returns:
+        A simulator for `optimize` and `Study.run`, which choose the runs' number and their seeds.
+
+    Example:
+        >>> import random, qfgp
+        >>> def profit(order, seed):
+        ...     return 3 * min(order, random.Random(seed).gauss(50, 10)) - order
+        >>> qfgp.per_run(profit)({"order": 10}, 3, seed=0).tolist()
+        [20.0, 20.0, 20.0]
+    """
+    if isinstance(function, PerRun):
+        return function
+    if not callable(function):
+        raise InputError(
+            f"per_run was given {function!r:.60}; expected a function of the inputs and a seed."
+        )
+    return PerRun(function)
+
+
+@dataclass(frozen=True)
+class Runs:
+    """A `PerRun` for a study's inputs, as a worker calls it: with a `Share` in the seed's place."""
+
+    simulator: PerRun
+    inputs: tuple[Input, ...]
+
+    @property
+    def func(self) -> Callable[..., Any]:
+        return getattr(self.simulator.function, "func", self.simulator.function)
+
+    def __call__(self, x: np.ndarray, n: int, share: Share) -> Outcome:
+        params, runs, faults = params_of(self.inputs, x), [], []
+        for seed in share.seeds:
+            try:
+                runs.append((self.simulator.run(params, seed), 1))
+            except (Exception, SystemExit) as error:
+                fault = failure(error, lost=getattr(error, "interrupted", False) is True)
+                faults.append(replace(fault, reason=f"{fault.reason} (the run with seed={seed})"))
+                if fault.lost or len(faults) > share.spare:
+                    return faults[-1]
+                runs.append(({}, 1))
+        return replace(faults[0] if faults else Outcome(), draws=joined(runs))
+
+
+def joined(parts: Sequence[tuple[Draws, int]]) -> Draws:
+    """The draws of consecutive parts, each of so many runs; NaN where a part lacks an output."""
+    names = list(dict.fromkeys(name for draws, _ in parts for name in draws))
+    if UNNAMED in names and len(names) > 1:
+        raise InputError(
+            "Some runs returned one number and others a dict; expected the same outputs from all."
+        )
+
+    def own(draws: Draws, count: int, name: str) -> np.ndarray:
+        return draws[name] if len(draws.get(name, ())) else np.full(count, np.nan)
+
+    return {name: np.concatenate([own(*part, name) for part in parts]) for name in names}

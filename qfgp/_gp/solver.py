@@ -1,0 +1,253 @@
+"""Exact GP algebra for any kernel: what stands behind `CoefficientModel`.
+
+With W the inverse Cholesky factor of the training covariance and c(x) the covariances between x
+and the training inputs, the mean is trend(x) + c(x)ᵀ Wᵀ W (y - trend) and the variance is
+prior(x) - |W c(x)|² (Rasmussen and Williams, algorithm 2.1). Everything is batched over the k GPs,
+takes points in the user's units, and never reads a value back from the device.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from qfgp._gp.coordinates import Coordinates
+from qfgp._gp.likelihood import invert_factor
+from qfgp._runtime import chunk_rows, constant
+
+Parts = Sequence[tuple[Sequence[int], Tensor]]
+
+
+@dataclass(frozen=True, eq=False)
+class Solver(ABC):
+    """k GPs given n inputs, with the covariance signal · correlation + the trend's own."""
+
+    coordinates: Coordinates
+    X: Tensor  # (n, d)
+    y: Tensor  # (k, n)
+    noise: Tensor  # (k, n)
+    signal: Tensor  # (k,)
+    trend: Tensor  # (k, t) prior means of the regressors' weights
+    trend_variance: Tensor  # (k, t) their prior variances
+
+    _BY_GP: ClassVar[tuple[str, ...]] = ("y", "noise", "signal", "trend", "trend_variance")
+
+    @abstractmethod
+    def correlation(self, A: Tensor, B: Tensor) -> Tensor:
+        """(k, a, b) the kernel between points (a, d) and (b, d), without `signal`."""
+
+    @abstractmethod
+    def correlation_within(self, X: Tensor) -> Tensor:
+        """(k, m, q, q) the same within each of m groups of points (m, q, d)."""
+
+    def own_correlation(self, X: Tensor) -> Tensor:
+        """(k, m) the same between each point and itself, or what broadcasts to that."""
+        return self.correlation_within(X[:, None])[..., 0, 0]
+
+    def pairs(self, parts: Parts) -> "Pairs":
+        """These GPs on all pairs of any left point and the right points that `parts` give."""
+        return Pairs(self, parts)
+
+    def regressors(self, X: Tensor) -> Tensor:
+        return self.coordinates.layout.regressors(self.coordinates.scale(X))
+
+    def prior_covariance(self, A: Tensor, B: Tensor) -> Tensor:
+        """(k, a, b)"""
+        linear = (self.regressors(A) * self.trend_variance[:, None, :]) @ self.regressors(B).T
+        return self.correlation(A, B) * self.signal[:, None, None] + linear
+
+    @constant
+    def root(self) -> Tensor:
+        """W, shape (k, n, n)."""
+        rows = self.X.split(chunk_rows(self.X.device, len(self.X)))
+        K = torch.cat([self.prior_covariance(part, self.X) for part in rows], 1)
+        K.diagonal(dim1=1, dim2=2).add_(self.noise)
+        return invert_factor(torch.linalg.cholesky_ex(K).L)
+
+    @constant
+    def alpha(self) -> Tensor:
+        """(k, n) K⁻¹ (y - trend)."""
+        residual = self.y - self.trend @ self.regressors(self.X).T
+        return (self.root.mT @ (self.root @ residual[:, :, None]))[..., 0]
+
+    @constant
+    def mean_terms(self) -> tuple[Tensor, Tensor]:
+        """Weights of the correlations (k, n) and of the trend's regressors (k, t)."""
+        learnt = self.trend_variance * (self.alpha @ self.regressors(self.X))
+        return self.signal[:, None] * self.alpha, self.trend + learnt
+
+    @constant
+    def white_terms(self) -> tuple[Tensor, Tensor]:
+        """Matrices (k, n, n) and (k, t, n) that take correlations and regressors to W c(x)."""
+        lift = (self.root @ self.regressors(self.X)).mT * self.trend_variance[:, :, None]
+        return (self.root.mT * self.signal[:, None, None]).contiguous(), lift
+
+    @constant
+    def held_out(self) -> tuple[Tensor, Tensor]:
+        """(n, k) mean and variance of each noise-free value, given the other inputs alone."""
+        precision = self.root.square().sum(1)
+        return (self.y - self.alpha / precision).T, (1 / precision - self.noise).clamp(min=0).T
+
+    def fitted(self) -> Tensor:
+        """(n, k) posterior means at the training inputs."""
+        return (self.y - self.noise * self.alpha).T
+
+    def _mean(self, R: Tensor, H: Tensor) -> Tensor:
+        """(m, k) from correlations (k, m, n) with the training inputs and regressors (m, t)."""
+        weights, trend = self.mean_terms
+        return ((weights[:, None, :] @ R.mT)[:, 0] + trend @ H.T).T
+
+    def _whiten(self, R: Tensor, H: Tensor) -> Tensor:
+        """(k, m, n) W c(x)."""
+        smooth, lift = self.white_terms
+        return (H @ lift).baddbmm_(R, smooth)
+
+    def _terms(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return self.correlation(X, self.X), self.regressors(X)
+
+    def _variance(self, X: Tensor, H: Tensor, white: Tensor) -> Tensor:
+        prior = self.signal[:, None] * self.own_correlation(X) + self.trend_variance @ H.square().T
+        return (prior - torch.linalg.vector_norm(white, dim=-1).square()).clamp(min=0)
+
+    def _chunks(self, X: Tensor, group: int = 1) -> tuple[Tensor, ...]:
+        rows = max(chunk_rows(X.device, self.y.numel()), min(len(self.X) // 8, 256))
+        return X.split(max(rows // group, 1))
+
+    def mean(self, X: Tensor) -> Tensor:
+        """(m, k) posterior means."""
+        return torch.cat([self._mean(*self._terms(part)) for part in self._chunks(X)])
+
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """(m, k) posterior means and variances, differentiable in X."""
+        means, variances = [], []
+        for part in self._chunks(X):
+            R, H = self._terms(part)
+            means.append(self._mean(R, H))
+            variances.append(self._variance(part, H, self._whiten(R, H)).T)
+        return torch.cat(means), torch.cat(variances)
+
+    def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Means (m, q, k) and covariances (m, k, q, q) within m groups of points (m, q, d)."""
+        k, q = len(self.y), X.shape[1]
+        if q == 1:
+            mean, variance = self.moments(X[:, 0])
+            return mean[:, None], variance[:, :, None, None]
+        means, covariances = [], []
+        for part in self._chunks(X, q):
+            R, H = self._terms(part.flatten(0, 1))
+            means.append(self._mean(R, H).view(len(part), q, k))
+            white, H = self._whiten(R, H).unflatten(1, (len(part), q)), H.unflatten(0, (-1, q))
+            prior = self.correlation_within(part) * self.signal[:, None, None, None]
+            prior = prior + (H * self.trend_variance[:, None, None, :]) @ H.mT
+            covariances.append((prior - white @ white.mT).transpose(0, 1))
+        return torch.cat(means), torch.cat(covariances)
+
+    def covariance(self, Z: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Posterior covariances (k, z, m) between a few points, and the variances (k, m) at X."""
+        R, H = self._terms(X)
+        first, second = self._whiten(*self._terms(Z)), self._whiten(R, H)
+        return self.prior_covariance(Z, X) - first @ second.mT, self._variance(X, H, second)
+
+    def given(self, rows: Tensor) -> Self:
+        """The same GPs given some of the inputs only, so with no smaller a variance anywhere."""
+        return replace(self, X=self.X[rows], y=self.y[:, rows], noise=self.noise[:, rows])
+
+    def informative_rows(self, importance: Tensor) -> Iterator[Tensor]:
+        """Training rows, each telling most of the GP that matters most: pivoted Cholesky steps."""
+        main = self.select((importance * self.signal).argmax()[None])
+        covariance = main.prior_covariance(main.X, main.X)[0]
+        noise, free = main.noise[0], torch.ones_like(main.noise[0])
+        for _ in range(len(noise)):
+            total = (covariance.diagonal() + noise).clamp(min=1e-150)
+            gain = torch.linalg.vector_norm(covariance, dim=1).square_().div_(total).nan_to_num_()
+            row = gain.add_(1e-300).mul_(free).argmax(0, keepdim=True)
+            column = covariance.index_select(0, row)[0]
+            covariance.addr_(column, column / total.index_select(0, row), alpha=-1)
+            free.index_fill_(0, row, 0.0)
+            yield row
+
+    def select(self, rows: Tensor) -> Self:
+        """Some of the k GPs."""
+        return replace(self, **{name: getattr(self, name)[rows] for name in self._BY_GP})
+
+    def expecting(self, X: Tensor, noise: Tensor) -> Self:
+        """The same means, with the variance that runs at X with noise (m, k) would leave."""
+        floor = self.noise.amin(1, keepdim=True).minimum(1e-8 * self.signal[:, None])
+        return replace(
+            self,
+            X=torch.cat([self.X, X]),
+            y=torch.cat([self.y, self.mean(X).T], 1),
+            noise=torch.cat([self.noise, noise.T + floor], 1),
+        )
+
+    def inflated(self, factor: Tensor) -> Self:
+        """The same means, with each GP's covariances multiplied by its factor (k,)."""
+        larger = replace(
+            self,
+            noise=self.noise * factor[:, None],
+            signal=self.signal * factor,
+            trend_variance=self.trend_variance * factor[:, None],
+        )
+        vars(larger)["root"] = self.root / factor.sqrt()[:, None, None]  # no need to factor again
+        return larger
+
+    def arrays(self) -> dict[str, Tensor]:
+        """The data and hyperparameters, by name."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """The GPs on all pairs of a "left" and a "right" point, which share out the inputs.
+
+    Both kinds of point are full rows, with zero in the other kind's columns. Each of the `parts` is
+    some columns and points (m, d) that hold them. The right points are all their combinations, the
+    last part varying fastest. This plain form lists the pairs, and so serves any kernel.
+    """
+
+    solver: Solver
+    parts: Parts
+
+    @constant
+    def right(self) -> Tensor:
+        """(b, d)"""
+        points = torch.zeros_like(self.solver.X[:1])
+        for _, part in self.parts:
+            points = (points[:, None] + part).flatten(0, 1)
+        return points
+
+    def means(self, left: Tensor) -> Tensor:
+        """(k, a, b) posterior means."""
+        X = (left[:, None] + self.right).flatten(0, 1)
+        return self.solver.mean(X).T.unflatten(1, (len(left), len(self.right)))
+
+    def variances(self, left: Tensor) -> Tensor:
+        """(k, a, b) posterior variances."""
+        X = (left[:, None] + self.right).flatten(0, 1)
+        return self.solver.moments(X)[1].T.unflatten(1, (len(left), len(self.right)))
+
+    def variance_bounds(self, left: Tensor) -> Tensor:
+        """(k, a, b) no less than the variances; meant for few training inputs."""
+        return self.variances(left)
+
+    def covariance(self, left: Tensor, weights: Tensor) -> Tensor:
+        """(k, m, r, r) covariances within m groups of r weighted sums over the right points.
+
+        Each sum has its own left point, (m, r, d), and weights (k, m, r, b). Left points of shape
+        (m, 1, d) serve all the sums of their group.
+        """
+        shared, r, b = left.shape[1] == 1, *weights.shape[2:]
+        rows = max(chunk_rows(left.device, len(weights) * (left.shape[1] * b) ** 2) // 16, 1)
+        found = []
+        for part, own in zip(left.split(rows), weights.split(rows, 1), strict=True):
+            joint = self.solver.joint((part[:, :, None] + self.right).flatten(1, 2))[1]
+            if shared:
+                found.append(own @ joint.transpose(0, 1) @ own.mT)
+            else:
+                blocks = joint.view(len(part), -1, r, b, r, b)
+                found.append(torch.einsum("kmra,mkrasb,kmsb->kmrs", own, blocks, own))
+        return torch.cat(found, 1)

@@ -1,0 +1,51 @@
+"""The initial design: the user's starts, then points spread over the space."""
+
+from collections.abc import Iterator, Sequence
+from itertools import count
+
+import torch
+from torch import Tensor
+
+from qfgp._errors import StudyFinished
+from qfgp._search.settings import Settings
+from qfgp._storage.trial import Trial
+
+
+class Design:
+    """A fixed sequence of the simulator's inputs, drawn as far as it is needed."""
+
+    def __init__(self, settings: Settings, seed: int) -> None:
+        self._settings, environment = settings, settings.space._environment
+        usual = environment.from_unit(environment.nodes.new_full((1, len(environment.names)), 0.5))
+        self._starts = [(*x, *usual[0].tolist()) for x in settings.start]
+        self._points: list[Tensor] = []
+        self._seed = seed
+        self._stream: Iterator[Tensor] | None = None
+
+    def unrun_start(self, trials: Sequence[Trial]) -> Tensor | None:
+        """The first of the user's starts that no trial has taken."""
+        taken = {tuple(trial.x.tolist()) for trial in trials} if self._starts else set()
+        x = next((x for x in self._starts if x not in taken), None)
+        return None if x is None else torch.tensor(x, dtype=torch.float64)
+
+    def next(self, trials: Sequence[Trial]) -> Tensor:
+        """The first point that no trial has taken; then round again, if that can tell more."""
+        if (start := self.unrun_start(trials)) is not None:
+            return start
+        space, taken = self._settings.space, {tuple(trial.x.tolist()) for trial in trials}
+        d = len(space.names)
+        for i in count():
+            if i == len(self._points):
+                if i == 0:
+                    self._stream = space._design(self._seed, self._settings.options.design)
+                if (point := next(self._stream or iter(()), None)) is None:
+                    break
+                setting = space._environment.from_unit(point[None, d:])[0]
+                self._points.append(torch.cat([point[:d], setting]))
+            if tuple(self._points[i].tolist()) not in taken:
+                return self._points[i]
+        nodes = space._environment.nodes
+        if len(self._points) * len(nodes) < 2 or not self._settings.method.replicates:
+            raise StudyFinished("Every candidate has been run, or is running.")
+        turn, row = divmod(len(trials), len(self._points))
+        return torch.cat([self._points[row][:d], nodes[(turn * 17 + row) % len(nodes)]])

@@ -1,0 +1,93 @@
+"""The one map from inputs to the model's coordinates, and the distances between them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from qfgp._gp.coordinates import Layout
+from qfgp._spaces.inputs import Input
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """A number's coordinate spans [-1/2, 1/2] over its range, or over that of its logarithm.
+
+    One that never varies has an infinite span, and so no effect. Categories lie at least 1 apart,
+    and any two count as just that far.
+    """
+
+    inputs: tuple[Input, ...]
+    centre: Tensor  # (d,)
+    span: Tensor  # (d,)
+
+    @staticmethod
+    def covering(inputs: Sequence[Input], X: Tensor) -> "Encoding":
+        """The encoding whose ranges just hold the points X (m, d)."""
+        low, high = _logarithms(inputs, X).aminmax(dim=0)
+        centre, span = low / 2 + high / 2, torch.where(high > low, high - low, torch.inf)
+        for j, one in enumerate(inputs):
+            if one.labels:
+                centre[j], span[j] = 0.0, _least_gap(one)
+        return Encoding(tuple(inputs), centre, span)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(one.name for one in self.inputs)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(tuple(tuple(c / _least_gap(one) for c in one.codes) for one in self.inputs))
+
+    def to(self, device: torch.device) -> Self:
+        return replace(self, centre=self.centre.to(device), span=self.span.to(device))
+
+    def first(self, count: int) -> "Encoding":
+        """The encoding of the first inputs alone."""
+        return Encoding(self.inputs[:count], self.centre[:count], self.span[:count])
+
+    def scale(self, X: Tensor) -> Tensor:
+        """(..., d) the coordinates of points (..., d)."""
+        return (_logarithms(self.inputs, X) - self.centre) / self.span
+
+    def embed(self, X: Tensor) -> Tensor:
+        """(m, ·) vectors whose Euclidean distances are those between the points."""
+        owners, categorical = self.layout.owners[1:], self.layout.categorical
+        vectors = self.layout.regressors(self.scale(X))[:, 1:]
+        if not any(categorical):
+            return vectors
+        return vectors * X.new_tensor([0.5**0.5 if categorical[j or 0] else 1 for j in owners])
+
+    def distance(self, A: Tensor, B: Tensor) -> Tensor:
+        """(a, b) distances between points; exactly 0 between equal ones."""
+        mode = "donot_use_mm_for_euclid_dist"
+        return torch.cdist(self.embed(A), self.embed(B), compute_mode=mode)
+
+    def between(self, low: Tensor, high: Tensor, unit: Tensor) -> Tensor:
+        """(m, d) points for `unit` (m, d) in the unit cube, even on each input's own scale.
+
+        A number runs from `low` to `high` (d,), and a category over all its values.
+        """
+        X = torch.lerp(_logarithms(self.inputs, low), _logarithms(self.inputs, high), unit)
+        for j, one in enumerate(self.inputs):
+            if one.log:
+                X[:, j] = X[:, j].exp().clamp(low[j], high[j])
+            elif one.labels:
+                index = (unit[:, j] * len(one.codes)).long().clamp(max=len(one.codes) - 1)
+                X[:, j] = X.new_tensor(one.codes)[index]
+        return X
+
+
+def _least_gap(one: Input) -> float:
+    return min((b - a for a, b in pairwise(one.codes)), default=1.0)
+
+
+def _logarithms(inputs: Sequence[Input], X: Tensor) -> Tensor:
+    if not any(one.log for one in inputs):
+        return X
+    columns = zip(inputs, X.unbind(-1), strict=True)
+    return torch.stack([x.clamp(min=1e-300).log() if one.log else x for one, x in columns], -1)

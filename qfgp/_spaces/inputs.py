@@ -1,0 +1,119 @@
+"""One input: its name, its kind, and its values as numbers. Imports no torch.
+
+A point is a row of floats. A category stands in it by its code, which is its position among the
+input's categories. Bools, and text that reads as numbers, keep those numbers as their codes.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from qfgp._errors import InputError, suggestion
+
+Value = int | float | str | bool
+
+
+@dataclass(frozen=True)
+class Input:
+    """A number, which may be `whole` or have a `log` scale, or a category among `labels`."""
+
+    name: str
+    whole: bool = False
+    log: bool = False
+    labels: tuple[Value, ...] = ()
+    codes: tuple[float, ...] = ()
+
+    def value(self, number: float) -> Value:
+        """An entry of a point, as the user would write it."""
+        if number in self.codes:
+            return self.labels[self.codes.index(number)]
+        return int(number) if self.whole and number.is_integer() else number
+
+    def code(self, label: Any) -> float:
+        """The code of a category, given as the user would write it."""
+        label = plain(label)
+        if label in self.labels:
+            return self.codes[self.labels.index(label)]
+        number = own_numbers([label])
+        if number and number[0] in self.codes and own_numbers(self.labels) == self.codes:
+            return number[0]
+        raise InputError(
+            f"{self.name} is {label!r:.60}, an unknown category; expected one of {self.choices}."
+            + (suggestion(label, map(str, self.labels)) or " Correct it, or leave that point out.")
+        )
+
+    @property
+    def choices(self) -> str:
+        """The categories, for a message."""
+        return ", ".join(map(repr, self.labels[:12])) + ", …" * (len(self.labels) > 12)
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"labels": list(self.labels), "codes": list(self.codes)}
+
+    @staticmethod
+    def from_dict(stored: dict[str, Any]) -> "Input":
+        listed: dict[str, Any] = {key: tuple(stored[key]) for key in ("labels", "codes")}
+        return Input(**stored | listed)
+
+
+def params_of(inputs: Sequence[Input], x: Iterable[float]) -> dict[str, Value]:
+    """A point's values by name; `x` may leave out the last inputs."""
+    return {one.name: one.value(float(number)) for one, number in zip(inputs, x, strict=False)}
+
+
+def describe(params: dict[str, Value], digits: int = 10) -> str:
+    """A point in words."""
+    return ", ".join(f"{name} = {shown(value, digits)}" for name, value in params.items())
+
+
+def shown(value: Value, digits: int = 6) -> str:
+    """An input's value in words: whole if it is whole, else to so many digits."""
+    if not isinstance(value, float):
+        return str(value)
+    return (
+        f"{value + 0.0:.0f}" if value.is_integer() and abs(value) < 1e15 else f"{value:.{digits}g}"
+    )
+
+
+def plain(value: Any) -> Any:
+    """A NumPy scalar as Python's own."""
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def own_numbers(labels: Iterable[Any]) -> tuple[float, ...] | None:
+    """The labels as distinct finite numbers, if they all read as such."""
+    try:
+        numbers = tuple(float(label) for label in labels)
+    except (TypeError, ValueError):
+        return None
+    usable = all(map(math.isfinite, numbers)) and len(set(numbers)) == len(numbers)
+    return numbers if usable else None
+
+
+def are_categories(values: Iterable[Any]) -> bool:
+    """Whether listed values are categories by themselves: some text, or only bools."""
+    listed = [plain(value) for value in values]
+    text = any(isinstance(value, str) for value in listed)
+    return text or (bool(listed) and all(isinstance(value, bool) for value in listed))
+
+
+def categories(name: str, values: Iterable[Any]) -> tuple[tuple[Value, ...], tuple[float, ...]]:
+    """Distinct labels and their codes, in the order of the codes."""
+    listed = [plain(value) for value in values]
+    for value in listed:
+        if not isinstance(value, str | Real) or value != value or value in (math.inf, -math.inf):
+            raise InputError(
+                f"{name} holds {value!r:.60}; expected text, bools or finite numbers as categories. "
+                "Give it a name, and look that name up in the simulator."
+            )
+    labels = tuple(dict.fromkeys(listed))
+    if not labels:
+        raise InputError(f"{name} has no categories; expected at least one.")
+    codes = own_numbers(labels) if are_categories(labels) else None
+    if codes is None:
+        return labels, tuple(map(float, range(len(labels))))
+    return tuple(labels[i] for i in np.argsort(codes)), tuple(sorted(codes))

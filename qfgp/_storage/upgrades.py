@@ -1,0 +1,29 @@
+"""Records of older formats, as today's.
+
+A record is upgraded as it is read, and the stored one is never rewritten. So reading leaves a file
+as it was, and an upgrade cannot be cut short. The first change raises the file's format number;
+from then on it holds records of both formats, and each step below must know its own by their keys.
+Settings and progress need no step while every new key has a default that means the old behaviour.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from qfgp._draws import UNNAMED
+
+Record = dict[str, Any]
+
+
+def _named_outputs(trial: Record) -> Record:
+    """In format 1 a trial has one output, without a name, and loses no draw."""
+    return {"outputs": [UNNAMED] if trial["draws"] else [], "lost": 0} | trial
+
+
+_STEPS: tuple[Callable[[Record], Record], ...] = (_named_outputs,)
+
+
+def upgraded(trial: Record) -> Record:
+    """A trial's record of any format, in today's."""
+    for step in _STEPS:
+        trial = step(trial)
+    return trial

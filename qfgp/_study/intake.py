@@ -1,0 +1,99 @@
+"""Whether a study can use a call's draws, and runs that were made elsewhere."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qfgp._draws import UNNAMED, Draws, by_name, count_lost, kept, output_named, padded, whose
+from qfgp._emulator.data import as_draws, pool
+from qfgp._errors import InputError, OutputError, warn
+from qfgp._search.settings import Settings
+from qfgp._spaces.points import read_points
+from qfgp._storage.trial import Trial
+
+
+class EarlierRun(NamedTuple):
+    x: np.ndarray
+    draws: Draws
+    seed: int | None = None
+
+    @property
+    def n(self) -> int:
+        return max(map(len, self.draws.values()))
+
+
+def completed(settings: Settings, trial: Trial, draws: Draws, known: Collection[str]) -> Trial:
+    """The trial with these draws; `InputError` if the study cannot use them.
+
+    `known` are the outputs of the trials before. Those that the goal ignores may hold anything.
+    """
+    if known and (UNNAMED in known) != (UNNAMED in draws):
+        raise OutputError(
+            f"These draws have {_listed(draws)}, but the study's have {_listed(known)}. "
+            "Return the same outputs from every call."
+        )
+    every, lost, used = dict.fromkeys([*known, *draws]), 0, {}
+    for of in dict.fromkeys(term.objective.of for term in settings.goal.terms):
+        name = output_named(of, every if of is None else draws, "the simulator")
+        name = output_named(name or None, draws, "the simulator")
+        lost = max(lost, count_lost(draws[name], trial.n, settings.options.max_lost, whose(name)))
+        used[of] = own = kept(draws[name])
+        ends = float(own.min()), float(own.max())
+        settings.method.check_draws(*ends, len(own), settings.bounds(name, every))
+    values = tuple(objective._of_draws(used[objective.of]) for objective in settings.objectives)
+    return replace(trial, state="complete", values=values, reason=None, lost=lost)
+
+
+def _listed(names: Collection[str]) -> str:
+    return "one output without a name" if UNNAMED in names else f"the outputs {list(names)}"
+
+
+def runs_of_table(settings: Settings, X: Any, draws: Any) -> list[EarlierRun]:
+    """Runs as `QuantileEmulator.fit` takes them, pooled into one for each distinct input."""
+    points = _snapped(settings, X)
+    if not len(points):
+        raise InputError("X has no rows; expected at least one run.")
+    outputs = {}
+    for name, own in by_name(draws).items():
+        label, holes = (
+            f"draws[{name!r}]" if name else "draws",
+            bool(name or settings.options.max_lost),
+        )
+        distinct, pooled = pool(points, as_draws(own, len(points), points.device, label, holes))
+        outputs[name] = [values.numpy().copy() for values in pooled]
+    return [
+        EarlierRun(x.numpy().copy(), {name: own[i] for name, own in outputs.items()})
+        for i, x in enumerate(distinct)
+    ]
+
+
+def runs_of_study(
+    settings: Settings, theirs: Settings, calls: Iterable[tuple[Trial, Draws]]
+) -> list[EarlierRun]:
+    """Another study's calls. Those at a category that this study lacks are left out."""
+    if sorted(theirs.names) != sorted(settings.names):
+        raise InputError(
+            f"That study has the inputs {list(theirs.names)}; expected this one's, "
+            f"{list(settings.names)}. To give its runs the values of further inputs, use "
+            "add(X, draws)."
+        )
+    runs, faults = [], []
+    for trial, draws in calls:
+        try:
+            x = _snapped(settings, trial.params)[0].numpy().copy()
+            runs.append(EarlierRun(x, padded(draws, trial.n), trial.seed))
+        except InputError as error:
+            faults.append(error)
+    if faults and not runs:
+        raise faults[0]
+    if faults:
+        warn(f"{len(faults)} of that study's trials were left out: {faults[0]}")
+    return runs
+
+
+def _snapped(settings: Settings, X: Any) -> Any:
+    points, d = read_points(X, settings.inputs).clone(), len(settings.space.names)
+    points[:, :d] = settings.space._snap(points[:, :d])[0]
+    return points

@@ -1,0 +1,168 @@
+"""A study's settings as plain JSON values, and whether a script's settings resume stored ones.
+
+Settings are compared by what they mean. Both sides are built into `Settings` and written out by
+this release, so an option that a file lacks has its default, whenever that option was added.
+"""
+
+import json
+from collections.abc import Iterator
+from dataclasses import fields, replace
+from typing import Any
+
+from qfgp._errors import InputError, warn
+from qfgp._gp.stock import Kernel, describe
+from qfgp._objectives import Constraint, objective_from_dict, objective_to_dict
+from qfgp._search.settings import Options, Settings
+from qfgp._spaces.inputs import own_numbers
+from qfgp._spaces.plain import space_from_dict, space_to_dict
+from qfgp._spaces.space import Where
+from qfgp._study.settings import make_settings
+
+Record = dict[str, Any]
+_PLAIN = ("n_initial", "replications", "max_draws", "seed")
+
+
+def to_record(settings: Settings) -> Record:
+    """The settings as a file holds them."""
+    options = {field.name: getattr(settings.options, field.name) for field in fields(Options)}
+    if isinstance(options["kernel"], Kernel):
+        options["kernel"] = {"given": describe(options["kernel"])}
+    record = {
+        "space": space_to_dict(settings.space),
+        "objectives": [objective_to_dict(objective) for objective in settings.objectives],
+        "directions": settings.directions,
+        "constraints": [
+            vars(one) | {"objective": objective_to_dict(one.objective)}
+            for one in settings.constraints
+        ],
+        "method": settings.method.name,
+        **{key: getattr(settings, key) for key in _PLAIN},
+        "options": options,
+        "start": settings.start,
+    }
+    return json.loads(json.dumps(record))
+
+
+def from_record(record: Record, where: Where | None, kernel: Any) -> Settings:
+    """Stored settings, with the `where` and the GPyTorch `kernel` that no file can hold."""
+    options, lost = dict(record["options"]), None
+    if isinstance(options["kernel"], dict):
+        lost = options["kernel"]["given"]
+        if kernel is not None and not (isinstance(kernel, Kernel) and describe(kernel) == lost):
+            raise InputError(f"kernel is not the one that the study was made with, {lost}.")
+        options["kernel"], lost = kernel, lost if kernel is None else None
+    elif kernel is not None:
+        raise InputError(
+            "kernel= was given, but the stored study has no GPyTorch one. Leave it out."
+        )
+    settings = make_settings(
+        space_from_dict(record["space"], where),
+        [objective_from_dict(objective) for objective in record["objectives"]],
+        direction=record["directions"],
+        constraints=[
+            Constraint(**one | {"objective": objective_from_dict(one["objective"])})
+            for one in record["constraints"]
+        ],
+        method=record["method"],
+        options=Options(**options),
+        start=record.get("start", ()),
+        **{key: record[key] for key in _PLAIN},
+    )
+    return replace(settings, lost_kernel=lost)
+
+
+def amendments(first: Record, now: Record, given: Settings, answered: bool, path: object) -> Record:
+    """What `given` changes in a study made with `first` and now under `now`; refuse other changes.
+
+    A size that the script leaves out is the stored one. `max_draws` and `max_lost` may rise, and
+    an output's name may be corrected until a trial has been `answered`.
+    """
+    stored = from_record(now, None, None)
+    theirs, ours = to_record(stored), to_record(given)
+    theirs["options"]["kernel"] = now["options"]["kernel"]
+    ours |= {name: theirs[name] for name in given.left_out}
+    changes: Record = {}
+    if (
+        None not in (first["max_draws"], ours["max_draws"])
+        and ours["max_draws"] >= first["max_draws"]
+    ):
+        changes["max_draws"] = ours["max_draws"]
+    if given.options.max_lost >= Options(max_lost=first["options"].get("max_lost", 0)).max_lost:
+        changes["options"] = theirs["options"] | {"max_lost": given.options.max_lost}
+    for key in ("objectives", "constraints"):
+        if not answered and _without(ours[key], "of") == _without(theirs[key], "of"):
+            changes[key] = ours[key]
+    changes = {key: value for key, value in changes.items() if value != theirs[key]}
+    ours["space"] = _as_numbers(ours["space"], theirs["space"], given)
+    for record, settings in ((ours, given), (theirs, stored)):
+        record["space"]["subject_to"] = _Limits(settings)
+    if found := list(_differences(theirs | changes, ours, "")):
+        more = f"; and {len(found) - 5} more" if len(found) > 5 else ""
+        raise InputError(
+            f"{path} holds a study with other settings: {'; '.join(found[:5])}{more}. "
+            "Use the stored settings (Study.open reads them), or another file for a new study, "
+            "whose add() takes this one."
+        )
+    return changes
+
+
+class _Limits:
+    """A space's linear limits, equal whatever their order and however they were written."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.limits = settings.space._limits
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Limits) and self.limits.canonical() == other.limits.canonical()
+
+    def __repr__(self) -> str:
+        return repr(list(self.limits.texts))
+
+
+def _without(value: Any, key: str) -> Any:
+    if isinstance(value, dict):
+        return {name: _without(one, key) for name, one in value.items() if name != key}
+    return [_without(one, key) for one in value] if isinstance(value, list) else value
+
+
+def _as_numbers(ours: Record, theirs: Record, given: Settings) -> Record:
+    """Our space, with numbers for the categories that format 1 took for numbers.
+
+    Those are bools and text that reads as numbers, so such a study goes on as it began.
+    """
+    numeric = {
+        one.name for one in given.inputs if one.labels and own_numbers(one.labels) == one.codes
+    }
+    ours = json.loads(json.dumps(ours))
+    for own, other in ((ours, theirs), (ours["environment"], theirs["environment"])):
+        if other.get("categories") == []:
+            own["categories"] = [c for c in own.get("categories", []) if c["name"] not in numeric]
+    pairs = zip(ours["names"], ours.get("axes", ()), theirs.get("axes", ()), strict=False)
+    for j, (name, axis, stored) in enumerate(pairs):
+        if name in numeric and stored in ({"values": axis["values"]}, {"interval": axis["values"]}):
+            ours["axes"][j] = stored
+            if "interval" in stored:
+                ours["where"] = ours["where"] and theirs["where"]  # `from_record` checks it
+                warn(
+                    f"This study was begun with {name!r} as any number between its two values, and "
+                    "goes on so. To have categories, add() it to a new study."
+                )
+    return ours
+
+
+def _differences(stored: Any, given: Any, path: str) -> Iterator[str]:
+    if stored == given:
+        return
+    if isinstance(stored, dict) and isinstance(given, dict) and stored.keys() == given.keys():
+        for key in stored:
+            yield from _differences(stored[key], given[key], f"{path}.{key}" if path else key)
+    elif isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given):
+        for i, pair in enumerate(zip(stored, given, strict=True)):
+            yield from _differences(*pair, f"{path}[{i}]" if len(stored) > 1 else path)
+    else:
+        yield f"{path or 'settings'} is {_brief(stored)} there and {_brief(given)} here"
+
+
+def _brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 120 else f"{text[:80]} ... {text[-35:]}"

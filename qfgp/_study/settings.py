@@ -1,0 +1,154 @@
+"""From a study's arguments to checked `Settings`."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from qfgp._acquisition.goal import Goal
+from qfgp._arrays import as_count
+from qfgp._emulator.methods import METHODS
+from qfgp._errors import InputError, check_choice, warn
+from qfgp._gp.stock import Kernel, check_width
+from qfgp._search.budget import INITIAL_SHARE, PLANNED_CALLS, SMALLEST
+from qfgp._search.settings import ADAPTIVE, Options, Settings
+from qfgp._spaces.inputs import describe, params_of
+from qfgp._spaces.plain import check_space
+from qfgp._spaces.points import read_points
+from qfgp._spaces.space import Space
+
+_REPLICATIONS = 1000
+
+
+def make_settings(
+    space: Any,
+    objective: Any,
+    *,
+    direction: Any = "maximize",
+    method: str = "auto",
+    n_initial: int | None = None,
+    replications: int | str | None = None,
+    max_draws: int | None = None,
+    seed: int = 0,
+    constraints: Any = (),
+    options: Options | None = None,
+    start: Any = (),
+    per_run: bool = False,
+) -> Settings:
+    """Check `Study`'s arguments, and fill in the sizes left out. `per_run` is the simulator's kind."""
+    space = check_space(space)
+    check_choice("method", method, METHODS)
+    if not isinstance(options, Options | None):
+        raise InputError(f"options is {options!r}; expected qfgp.Options(...).")
+    if isinstance(replications, str):
+        check_choice("replications", replications, [ADAPTIVE])
+    elif replications is not None:
+        replications = as_count("replications", replications, METHODS[method].fewest_draws)
+    sizes = {"n_initial": n_initial, "replications": replications}
+    starts = _starts(space, start)
+    runs = (space.size or 10**9) * len(space._environment.mass)
+    usual = min(max(10, 5 * len(space._all_inputs)), runs)
+    settings = Settings(
+        space=space,
+        goal=Goal.create(objective, direction, constraints),
+        method=METHODS[method],
+        n_initial=max(
+            usual if n_initial is None else as_count("n_initial", n_initial, 0), len(starts)
+        ),
+        replications=replications or _REPLICATIONS,
+        max_draws=None if max_draws is None else as_count("max_draws", max_draws),
+        seed=as_count("seed", seed, 0),
+        options=options or Options(),
+        start=starts,
+        left_out=frozenset(name for name, value in sizes.items() if value is None),
+    )
+    return sized(settings, per_run)
+
+
+def sized(settings: Settings, per_run: bool) -> Settings:
+    """The settings, checked, with calls sized to `max_draws` where that was left to the study.
+
+    It is for a `per_run` simulator, and for any other if the usual size does not fit.
+    """
+    total, cost = settings.max_draws, settings.options.call_cost
+    if "replications" in settings.left_out and per_run and total is None:
+        raise InputError(
+            "A per_run simulator needs a budget. Give max_draws=, the number of runs to make."
+        )
+    if "replications" in settings.left_out and total is not None:
+        affordable = int(INITIAL_SHARE * total / (SMALLEST + cost))  # as the design's size
+        cramped = total < max(settings.n_initial, 2) * (_REPLICATIONS + cost)
+        if per_run and "n_initial" in settings.left_out:
+            fewest = max(settings.method.fewest_inputs(settings.inputs), len(settings.start), 4)
+            settings = replace(settings, n_initial=min(settings.n_initial, max(affordable, fewest)))
+        if per_run or (cramped and affordable >= settings.n_initial):
+            equal = max(int(total / (settings.n_initial + PLANNED_CALLS) - cost), SMALLEST)
+            settings = replace(settings, replications=ADAPTIVE if settings.repeats else equal)
+    _check_together(settings)
+    return settings
+
+
+def _starts(space: Space, start: Any) -> tuple[tuple[float, ...], ...]:
+    if start is None or (isinstance(start, list | tuple) and not start):
+        return ()
+    try:
+        X = read_points([start] if isinstance(start, Mapping) else start, space._inputs)
+    except InputError as error:
+        raise InputError(f"start: {error}") from error
+    return tuple(dict.fromkeys(map(tuple, (space._snap(X)[0] + 0.0).tolist())))
+
+
+def check_starts(settings: Settings) -> None:
+    """Warn of a start that cannot be the answer."""
+    space = settings.space
+    for x in settings.start:
+        point = torch.tensor([x], dtype=torch.float64)
+        if not space._snap(point)[1]:
+            broken = space._limits.broken(point)[0].nonzero()[:, 0].tolist()
+            why = (
+                f"breaks {space._limits.sources[broken[0]]!r}" if broken else "is not in the space"
+            )
+            warn(
+                f"The start {describe(params_of(space._inputs, x))} {why}. It is run, and the "
+                "answer is compared with it, but it cannot be the answer."
+            )
+
+
+def _check_together(settings: Settings) -> None:
+    space, method, options = settings.space, settings.method, settings.options
+    adaptive = settings.replications == ADAPTIVE
+    if adaptive and settings.max_draws is None:
+        raise InputError("replications='adaptive' needs max_draws=, the draws to share out.")
+    if adaptive and options.shared_seed:
+        raise InputError(
+            "replications='adaptive' runs inputs again, which tells nothing with "
+            "shared_seed=True. Use one or the other."
+        )
+    if (adaptive or not settings.linear) and not method.replicates:
+        raise InputError(
+            "method='paper' has one objective, a fixed number of replications and no "
+            "environment. Use method='auto'."
+        )
+    runs = (space.size or math.inf) * len(space._environment.mass)
+    if runs < (fewest := method.fewest_inputs(settings.inputs)):
+        raise InputError(
+            f"space has too few points: {runs}; method={method.name!r} needs {fewest}. "
+            "Give its inputs more values."
+        )
+    least = settings.replications if isinstance(settings.replications, int) else SMALLEST
+    needed = max(settings.n_initial, 2) * (least + options.call_cost)
+    if settings.max_draws is not None and settings.max_draws < needed:
+        raise InputError(
+            f"max_draws is {settings.max_draws:,}, but the initial design alone needs "
+            f"{needed:,.0f}. Raise it, or lower n_initial or replications."
+        )
+    asked = {term.objective.of for term in settings.goal.terms}
+    if None in asked and len(asked) > 2:
+        raise InputError(
+            f"The goal is about the outputs {sorted(asked - {None}, key=str)}, but one objective or "
+            "constraint does not say which it means. Give it of=."
+        )
+    if isinstance(options.kernel, Kernel):
+        check_width(options.kernel, space._corners)
