@@ -41,6 +41,8 @@ def as_tensor(name: str, value: Any, device: torch.device = CPU, holes: bool = F
 def _as_array(name: str, value: Any) -> np.ndarray:
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries; expected plain numbers. Remove them.")
+    if hasattr(value, "toarray"):
+        raise InputError(f"{name} is sparse; expected a dense array. Pass {name}.toarray().")
     try:
         if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
             value = [item.detach().cpu().numpy() for item in value]

@@ -20,6 +20,9 @@ from qfgp._gp.stock import Kernel, matrix, parameters_of, with_parameters
 _MAX_STEPS = 100
 _SCAN_INPUTS = 120  # the scan of lengths looks at no more
 _SCAN_NUGGET = math.log(0.1)  # so loose a fit lets a length that is nearly right show itself
+_SCAN_SLACK = 2.0  # of log likelihood; a long length scale lies on a plateau that traps a search
+_LENGTH_DOUBT = 2.0  # prior deviation of a length's logarithm, about where its search starts
+_LENGTHS = ("raw_period_length", "raw_lengthscale")
 _UNUSABLE = 1e12
 
 
@@ -59,16 +62,30 @@ class _Loss:
         return (loss + offset.square() @ self.prior.precision[SIGNAL:] / 2).nan_to_num(torch.inf)
 
 
+def _log_lengths(kernel: Kernel) -> Tensor:
+    """The logarithms of the kernel's periods and length scales."""
+    found = [
+        (raw if constraint is None else constraint.transform(raw)).flatten().log()
+        for name, raw, constraint in kernel.named_parameters_and_constraints()
+        if name.endswith(_LENGTHS)
+    ]
+    return torch.cat(found) if found else torch.zeros(0)
+
+
 def _descend(loss: _Loss, logs: Tensor) -> tuple[float, Tensor]:
     """The least loss from this start, and its theta. Parameters without a gradient are held."""
     logs = logs.clone().requires_grad_()
     free = [p for p in loss.kernel.parameters() if p.requires_grad] + [logs]
     best = math.inf, torch.cat([parameters_of(loss.kernel).to(logs.device), logs.detach()])
 
+    anchor = _log_lengths(loss.kernel).detach()
+
     def value_and_gradient(vector: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
         torch.nn.utils.vector_to_parameters(logs.new_tensor(vector), free)
-        value = loss(logs)
+        value = (
+            loss(logs) + ((_log_lengths(loss.kernel) - anchor) / _LENGTH_DOUBT).square().sum() / 2
+        )
         if not value.isfinite():
             return _UNUSABLE, np.zeros_like(vector)
         if (height := float(value.detach())) < best[0]:
@@ -98,11 +115,8 @@ def _scan_lengths(loss: _Loss, logs: Tensor) -> None:
     count = len(loss.X)
     cycles = torch.arange(2, 2 * count, dtype=torch.float64) / 4
     scales = torch.logspace(math.log10(shortest / count), math.log10(3 * longest), 16).double()
-    choices = {
-        "raw_period_length": (ranges.unique().cpu()[:, None] / cycles).flatten(),
-        "raw_lengthscale": scales,
-    }
-    for ending, lengths in choices.items():
+    periods = (ranges.unique().cpu()[:, None] / cycles).flatten()
+    for ending, lengths, slack in zip(_LENGTHS, (periods, scales), (0, _SCAN_SLACK), strict=True):
         for name, raw, constraint in loss.kernel.named_parameters_and_constraints():
             if not name.endswith(ending) or not raw.requires_grad:
                 continue
@@ -118,7 +132,8 @@ def _scan_lengths(loss: _Loss, logs: Tensor) -> None:
                 for value in tried:
                     raw.copy_(value)
                     heights.append(float(loss(logs)))
-                raw.copy_(tried[int(np.argmin(heights))])
+                good = [v for v, h in zip(tried, heights, strict=True) if h <= min(heights) + slack]
+                raw.copy_(min(good, key=lambda value: float(value.view(-1)[place])))
 
 
 def search(

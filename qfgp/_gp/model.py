@@ -20,6 +20,7 @@ with quiet_imports():
     from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
     from botorch.models.model import FantasizeMixin
     from gpytorch import kernels
+    from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 
 _SMOOTHNESS = {"matern52": 2.5, "matern32": 1.5}
 
@@ -38,6 +39,13 @@ def _exactly() -> Iterator[None]:
     settings = gpytorch.settings
     with settings.fast_computations(False, False, False), settings.min_fixed_noise(0, 0, 0):
         yield
+
+
+class _FantasyStrategy(DefaultPredictionStrategy):
+    """GPyTorch drops a batch dimension of size one from the means of multi-output fantasies."""
+
+    def exact_predictive_mean(self, test_mean: Tensor, test_train_covar: Any) -> Tensor:
+        return (test_train_covar @ self.mean_cache[..., None])[..., 0] + test_mean
 
 
 class LinearTrend(gpytorch.means.Mean):
@@ -172,7 +180,9 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
         with _exactly():
             if self.prediction_strategy is None:
                 super().posterior(X.detach().reshape(-1, X.shape[-1])[:1])
-            return super().condition_on_observations(X, Y, **options)
+            model = super().condition_on_observations(X, Y, **options)
+        model.prediction_strategy.__class__ = _FantasyStrategy
+        return model
 
     def subset_output(self, idcs: list[int]) -> "CoefficientModel":
         """A new model of some of the coefficients."""

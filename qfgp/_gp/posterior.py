@@ -21,6 +21,7 @@ class SolvedPosterior(GPyTorchPosterior):
 
     def __init__(self, mean: Tensor, by_output: Tensor) -> None:
         self._mean, self.by_output = mean, by_output
+        self._device, self._dtype = mean.device, mean.dtype
         self._is_mt = mean.shape[-1] > 1
 
     @cached_property

@@ -138,7 +138,9 @@ def test_the_manuals_study_files(read):
     found = []
     for text in re.findall(r"(?s)```toml\n(.*?)```", page):
         settings = make_settings(**study_arguments(file := read(text)))
-        assert callable(build_simulator(file, settings.names, [one.whole for one in settings.inputs]))
+        assert callable(
+            build_simulator(file, settings.names, [one.whole for one in settings.inputs])
+        )
         found.append(settings.names)
     assert found == [("x1", "x2", "x3"), ("rate", "spares", "price")]
 

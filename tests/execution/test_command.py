@@ -13,6 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import qfgp
 from qfgp import InputError, QFGPWarning, SimulatorError
 from qfgp.simulators import Command
 
@@ -164,3 +165,50 @@ def test_bad_inputs():
 def test_an_unused_input_is_pointed_out():
     with pytest.warns(QFGPWarning, match="never given b"):
         Command(["model", "{a}"], ["a", "b"])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '{"a": [1, 3], "b": [2, null]}',
+        '[{"a": 1, "b": 2}, {"a": 3}]',
+        '{"a": 1, "b": 2}\n{"a": 3, "b": NaN}',
+        "a,b\r\n1,2\r\n3,\r\n",
+        '"a";"b"\n1;2\n3;NA',
+        "  a   b\n 1.0 2D0\n 3 nan",
+    ],
+)
+def test_named_outputs_are_json_or_a_table(tmp_path, text):
+    (tmp_path / "out").write_text(text)
+    found = shell(f"cat {tmp_path}/out")([0], 2, 0)
+    np.testing.assert_equal(found, {"a": [1, 3], "b": [2, np.nan]})
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('{"a": "high"}', "'a' .* expected numbers"),
+        ('{"a": 1', "cannot be read"),
+        ("a b\n1 2\n3", "Row 3 .* 1 cells"),
+        ("a,a\n1,2\n3,4", "each once"),
+        ("a,b\n1,2", "1 numbers of 'a'"),
+    ],
+)
+def test_named_outputs_that_cannot_be_read(tmp_path, text, message):
+    (tmp_path / "out").write_text(text)
+    with pytest.raises(SimulatorError, match=message):
+        shell(f"cat {tmp_path}/out")([0], 2, 0)
+
+
+@pytest.mark.parametrize("once", [False, True])
+def test_a_study_gives_a_program_its_categories_by_label(once):
+    script = 'echo size,flag,seed; for i in $(seq "$3"); do echo "${{#1}},$2,$4$i"; done'
+    arguments = ["sh", "-c", script, "sh", "{word:s}", "{on}", "{n}", "{seed}"]
+    command = Command(arguments, ["word", "on"])
+    space = qfgp.Grid({"word": ["long", "ab"], "on": [False, True]})
+    study = qfgp.Study(space, qfgp.Mean(of="size"), replications=3)
+    study.run(qfgp.per_run(command) if once else command, 0)
+    for trial in study.trials:
+        draws, (word, on) = study.draws(trial), trial.params.values()
+        assert (draws["size"].tolist(), draws["flag"].tolist()) == ([len(word)] * 3, [on] * 3)
+        assert len(set(draws["seed"] // 10)) == (3 if once else 1)

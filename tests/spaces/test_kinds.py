@@ -1,0 +1,117 @@
+"""Categories, logarithmic inputs, and the one encoding."""
+
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import qfgp
+from qfgp._spaces.inputs import params_of
+from qfgp._spaces.plain import space_from_dict, space_to_dict
+from qfgp._spaces.points import read_points, read_table
+
+AXES = {
+    "n": range(1, 4),
+    "rule": ["LIFO", "FIFO", "SIRO"],
+    "on": [True, False],
+    "type": qfgp.Categorical([7, 3]),
+    "rate": qfgp.Log(0.1, 1000),
+}
+POINT = {"n": 2, "rule": "SIRO", "on": True, "type": 3, "rate": 10.0}
+ROW = [2, 2, 1, 1, 10]
+
+
+def design(space, count):
+    return torch.stack(list(islice(space._design(0, "space-filling"), count)))
+
+
+@pytest.mark.parametrize("kind", [qfgp.Grid, qfgp.Box])
+def test_values_go_to_codes_and_come_back_with_their_types(kind):
+    space = space_from_dict(space_to_dict(kind(AXES)), None)
+    forms = [POINT, [POINT], pd.DataFrame([POINT]).iloc[:, ::-1], pd.Series(POINT), ROW]
+    for form in [*forms, [2, "SIRO", True, 3, 10]]:
+        assert read_points(form, space._inputs).tolist() == [ROW]
+    found = params_of(space._inputs, ROW)
+    assert [(k, v, type(v)) for k, v in found.items()] == [
+        (k, v, type(v)) for k, v in POINT.items()
+    ]
+
+
+@pytest.mark.parametrize("kind", [qfgp.Grid, qfgp.Box])
+def test_a_design_is_even_over_categories_and_decades(kind):
+    X = design(kind(AXES), 96).numpy()
+    assert set(X[:, 2]) == {0, 1}
+    assert np.ptp(np.bincount(X[:, 1].astype(int))) <= 4
+    assert np.ptp(np.histogram(np.log10(X[:, 4]), [-1, 0, 1, 2, 3])[0]) <= 6
+
+
+def test_candidates_and_environments_take_categories():
+    frame = pd.DataFrame({"size": [1.5, 2, 2], "make": ["b", "a", "b"]})
+    space = qfgp.Candidates(frame, environment={"sky": {"wet": 0.2, "dry": 0.8}})
+    space = space_from_dict(space_to_dict(space), None)
+    found = [params_of(space._inputs, x) for x in design(space, 9)]
+    assert sorted(found, key=str) == sorted(frame.to_dict("records"), key=str)
+    (sky,), environment = space._environment.inputs, space._environment
+    chances = zip(environment.nodes[:, 0].tolist(), environment.mass.tolist(), strict=True)
+    assert {sky.value(code): p for code, p in chances} == pytest.approx({"wet": 0.2, "dry": 0.8})
+
+
+@given(st.lists(st.integers(0, 95), min_size=2, max_size=2))
+def test_distances_count_any_two_categories_as_one_range(rows):
+    space = qfgp.Box(AXES)
+    A, B = design(space, 96)[rows]
+    squares = ((A[0] - B[0]) / 2) ** 2 + (A[1:4] != B[1:4]).sum() + ((A[4] / B[4]).log10() / 4) ** 2
+    assert_allclose(space._encoding().distance(A[None], B[None])[0, 0] ** 2, squares, atol=1e-12)
+
+
+def test_which_columns_of_a_frame_are_categories():
+    columns = {
+        "text": ["b", "a", "b"],
+        "flag": [True, True, False],
+        "digits": ["10", "2", "10"],
+        "declared": pd.Categorical([7, 3, 7]),
+        "ordered": pd.Categorical([7, 3, 7], ordered=True),
+    }
+    X, inputs, _ = read_table(pd.DataFrame(columns))
+    assert [one.labels for one in inputs] == [("a", "b"), (False, True), (), (3, 7), ()]
+    assert X[0].tolist() == [1, 1, 10, 7, 7]
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: qfgp.Box({"a": (0, np.inf)}), "no finite bound. Give the widest range"),
+        (lambda: qfgp.Box({"a": (0, None)}), "no finite bound"),
+        (lambda: qfgp.Log(0, 1), "0 < low < high"),
+        (lambda: qfgp.Log(1, np.inf), "no finite bound"),
+        (lambda: qfgp.Grid({"a": "FIFO"}), r"a list, such as \['FIFO'\]"),
+        (lambda: qfgp.Categorical([None, "a"]), "holds None"),
+        (lambda: qfgp.Categorical([]), "no categories"),
+        (lambda: read_table(pd.DataFrame({"a": ["1", "2", "3", "4", "n/a"]})), "also 'n/a'"),
+        (lambda: read_table(pd.DataFrame({"a": ["x", None]})), "missing in row 1"),
+    ],
+)
+def test_bad_inputs_are_refused_with_the_cause(make, words):
+    with pytest.raises(qfgp.InputError, match=words):
+        make()
+
+
+@pytest.mark.parametrize(
+    ("point", "words"),
+    [
+        (POINT | {"rule": "FIF0"}, "unknown category.*Did you mean 'FIFO'"),
+        (POINT | {"type": 1}, "unknown category; expected one of 7, 3"),
+        ([2, 0.5, 1, 1, 10], "In an array, 'LIFO', 'FIFO', 'SIRO' are written 0, 1, 2"),
+        (POINT | {"rate": 0}, "positive"),
+        (POINT | {"rat": 1}, "no input.*Did you mean 'rate'"),
+        ({"n": 1}, "'rule' is missing"),
+    ],
+)
+def test_bad_points_are_refused_with_the_cause(point, words):
+    with pytest.raises(qfgp.InputError, match=words):
+        read_points(point, qfgp.Box(AXES)._inputs)
