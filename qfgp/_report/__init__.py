@@ -9,7 +9,6 @@ from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._files import replacing
 from qfgp._report.content import contents
 from qfgp._results.result import Result
-from qfgp.plots._view import View
 
 
 def write_report(subject: Result | QuantileEmulator, path: str | os.PathLike[str]) -> None:
@@ -22,6 +21,6 @@ def write_report(subject: Result | QuantileEmulator, path: str | os.PathLike[str
         lstrip_blocks=True,
     )
     page = templates.get_template("page.html")
-    html = page.render(version=__version__, **contents(View.of(subject)))
+    html = page.render(version=__version__, **contents(subject))
     with replacing(path, "report") as file:
         file.write(html.encode(errors="replace"))

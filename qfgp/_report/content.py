@@ -6,134 +6,100 @@ from typing import Any
 import numpy as np
 
 from qfgp import plots
-from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile
-from qfgp._report import words
+from qfgp._draws import output_named
+from qfgp._emulator.emulator import QuantileEmulator
+from qfgp._report import outputs, words
 from qfgp._report.figures import svg
+from qfgp._report.start import against_start
 from qfgp._results.result import Choice, Result
+from qfgp._spaces.inputs import Input, shown
 from qfgp._storage.trial import Trial
-from qfgp.plots._diagnostics import draw_indices, main_objective
-from qfgp.plots._fan import stops
-from qfgp.plots._view import View, setting
+from qfgp.plots._view import Subject, View
 
-_FANS, _FRONTS = 5, 3  # the most pictures of each kind
+_FRONTS = 3  # the most pictures of trade-offs
+_OTHERS = 12  # the most outputs outside the goal, since each needs a fit
+_LABELS = 20
 _REASONS, _REASON_LENGTH, _EXAMPLES = 20, 600, 3
-_TAIL = 0.05
 
 
-def contents(view: View) -> dict[str, Any]:
+def contents(subject: Subject) -> dict[str, Any]:
     """The template's variables; `study` is None for an emulator alone."""
-    subject, result = view.result or view.emulator, view.result
-    counts, X = view.surrogate.observed.counts, view.surrogate.model.X
-    ranges = zip(view.emulator.input_names, X.amin(0).tolist(), X.amax(0).tolist(), strict=True)
+    views, others = _views(subject)
+    view, result = views[0], views[0].result
+    counts, x = view.surrogate.observed.counts, view.centre
+    covered = outputs.in_full(views, x)
+    inputs = zip(view.outputs.encoding.inputs, view.runs.T, strict=True)
+    limits = view.space._limits if view.space else None
     return {
-        "output": view.emulator.output_name or "the output",
-        "named": view.emulator.output_name,
-        "point": list(zip(view.names, map(setting, view.centre.tolist()), strict=True)),
+        "named": ", ".join(one.name for one in views if one.name),
+        "point": view.settings(x),
         "environment": view.outputs.environment.names,
-        "ranges": [(name, setting(low), setting(high)) for name, low, high in ranges],
-        "inputs": words.count(len(X), "setting"),
+        "ranges": [(one.name, _range(one, column)) for one, column in inputs],
+        "limits": limits.texts if limits else (),
+        "equalities": bool(limits and limits.equal.any()),
+        "inputs": words.count(len(view.runs), "setting"),
         "draws": words.count(int(counts.sum()), "outcome") if counts.isfinite().all() else None,
-        "risks": _risks(view),
-        "outcomes": svg("outcomes", plots.outcomes, subject),
-        "drivers": _drivers(view),
-        "trust": _trust(view),
+        "outputs": covered,
+        "worst": max(covered, key=lambda one: one["trust"]["doubt"]),
+        "others": [outputs.in_brief(one, x) for one in others[:_OTHERS]],
+        "more_others": [one.output for one in others[_OTHERS:]],
         "study": None if result is None else _study(view, result),
     }
 
 
-def _amount(view: View, objective: Objective) -> words.Amount:
-    found = view.estimate(objective, view.centre[None])
-    return words.amount(objective, found.values[0], found.intervals[0])
+def _views(subject: Subject) -> tuple[list[View], list[View]]:
+    """The outputs to cover in full, a goal's or all that an emulator can fit, and the others."""
+    if isinstance(subject, QuantileEmulator):
+        keys = [key for key in subject._outputs if not outputs.fault(View(subject, key))]
+    else:
+        stored = View.of(subject).outputs
+        keys = [output_named(term.objective.of, stored) for term in subject._settings.goal.terms]
+    others = [View(subject, key) for key in subject._outputs if key not in keys]
+    return [View(subject, key) for key in dict.fromkeys(keys)], others
 
 
-def _bad_tails(view: View) -> set[str]:
-    """The tails that the objectives shun; both for an emulator alone."""
-    if view.result is None:
-        return {"lower", "upper"}
-    settings = view.result._settings
-    return {
-        "lower" if (direction == "maximize") != isinstance(objective, Probability) else "upper"
-        for objective, direction in zip(settings.objectives, settings.directions, strict=True)
-    }
+def _range(one: Input, column: np.ndarray) -> str:
+    """The values of an input that were simulated."""
+    values = [shown(one.value(number)) for number in np.unique(column).tolist()]
+    if not one.labels:
+        return f"{values[0]} to {values[-1]}"
+    more = len(values) - _LABELS
+    return ", ".join(values[:_LABELS]) + (f" and {more:,} more" if more > 0 else "")
 
 
-def _risks(view: View) -> list[tuple[str, words.Amount]]:
-    """Summaries of the distribution at the answer, leaving out tails that the data cannot tell."""
-    (low, high), bad = view.surrogate.known_levels, _bad_tails(view)
-    negative = view.below(view.centre[None], np.zeros(1))[0, 0]
-    lower, upper = low <= _TAIL, high >= 1 - _TAIL
-    rows = [
-        (low <= 0.5 <= high, "Typical outcome (median)", Quantile(0.5)),
-        (True, "Average outcome", Mean()),
-        (lower, "1 outcome in 20 is below", Quantile(_TAIL)),
-        (lower and "lower" in bad, "Average of those lowest", CVaR(_TAIL)),
-        (upper, "1 outcome in 20 is above", Quantile(1 - _TAIL)),
-        (upper and "upper" in bad, "Average of those highest", CVaR(1 - _TAIL, "upper")),
-        (
-            max(low, 1e-3) < negative < min(high, 1 - 1e-3),
-            "Chance of less than zero",
-            Probability(),
-        ),
-    ]
-    return [(title, _amount(view, objective)) for shown, title, objective in rows if shown]
-
-
-def _drivers(view: View) -> dict[str, Any]:
-    subject, objective = view.result or view.emulator, main_objective(view)
-    indices = view.emulator.sobol(objective, n=2048)
-    order = np.argsort(-indices.total, kind="stable").tolist()
-    varied = [j for j in order if j < len(view.names) and len(stops(view, j)) > 1][:_FANS]
-    return {
-        "title": view.title(objective),
-        "leader": indices.names[order[0]] if len(order) > 1 and indices.total.any() else None,
-        "bars": len(order) > 1 and svg("drivers", draw_indices, indices, view.title(objective)),
-        "fans": [
-            (view.names[j], svg(f"fan{j}", plots.fan, subject, view.names[j])) for j in varied
-        ],
-    }
-
-
-def _trust(view: View) -> dict[str, Any]:
-    found, (low, high) = view.emulator.validate(), view.surrogate.known_levels
-    asked = [row[0] for row in view.result._settings.goal.terms] if view.result else []
-    levels = [one.p for one in asked if isinstance(one, Quantile | CVaR)]
-    return {
-        "trusted": found.trusted,
-        "verdict": found.verdict,
-        "error": f"{100 * found.error:,.{0 if found.error >= 0.1 else 2}f}%",
-        "coverage": f"{found.coverage:.0%}",
-        "draw_coverage": f"{found.draw_coverage:.0%}",
-        "too_rare": any(not low <= p <= high for p in levels),
-        "validation": svg("validation", plots.validation, view.emulator),
-        "calibration": svg("calibration", plots.calibration, view.emulator),
-    }
-
-
-def _amounts(result: Result, choice: Choice | Result) -> list[words.Amount]:
-    objectives = result._settings.objectives
+def _amounts(view: View, result: Result, choice: Choice | Result) -> list[words.Amount]:
+    objectives, values, intervals = result._settings.objectives, choice.value, choice.interval
     if len(objectives) == 1:
-        return [words.amount(objectives[0], choice.value, choice.interval)]
-    rows = zip(objectives, choice.value, choice.interval, strict=True)
-    return [words.amount(*row) for row in rows]
+        values, intervals = [values], [intervals]
+    rows = zip(objectives, values, intervals, strict=True)
+    return [outputs.amount(view.about(row[0]), *row) for row in rows]
 
 
-def _closeness(result: Result, choice: Choice) -> float:
-    """A runner-up's chance of being better; an equal value, as counts give, is a tie."""
-    return 0.5 if choice.value == result.value else choice.chance_better or 0.0
+def _tied(view: View, result: Result, choice: Choice) -> bool:
+    """Whether a runner-up has the answer's very value, as counts and costs give."""
+    (own,), (best,) = (_amounts(view, result, one) for one in (choice, result))
+    return choice.value == result.value or (own == best and not own.interval)
+
+
+def _closeness(view: View, result: Result, choice: Choice) -> float:
+    """A runner-up's chance of being better, which is even for a tie."""
+    return 0.5 if _tied(view, result, choice) else choice.chance_better or 0.0
 
 
 def _alternative(view: View, result: Result, choice: Choice | Result) -> dict[str, Any]:
     chance = standing = None
     if isinstance(choice, Choice) and result.runners_up:
-        closeness = _closeness(result, choice)
-        chance = "the same value" if choice.value == result.value else words.chance(closeness)
+        closeness = _closeness(view, result, choice)
+        chance = "the same value" if _tied(view, result, choice) else words.chance(closeness)
         standing = words.standing(closeness)
     return {
         "settings": [
-            {"name": name, "value": setting(value), "differs": value != chosen}
-            for name, value, chosen in zip(view.names, choice.x.tolist(), result.x, strict=True)
+            {"name": name, "value": value, "differs": differs}
+            for (name, value), differs in zip(
+                view.settings(choice.x), choice.x != result.x, strict=True
+            )
         ],
-        "amounts": _amounts(result, choice),
+        "amounts": _amounts(view, result, choice),
         "chosen": bool((choice.x == result.x).all()),
         "chance": chance,
         "standing": standing,
@@ -142,8 +108,10 @@ def _alternative(view: View, result: Result, choice: Choice | Result) -> dict[st
 
 def _study(view: View, result: Result) -> dict[str, Any]:
     settings, size = result._settings, result._settings.space.size
-    aims = zip(settings.objectives, settings.directions, _amounts(result, result), strict=True)
-    chances = [_closeness(result, choice) for choice in result.runners_up]
+    aims = zip(
+        settings.objectives, settings.directions, _amounts(view, result, result), strict=True
+    )
+    chances = [_closeness(view, result, choice) for choice in result.runners_up]
     listed: tuple[Choice | Result, ...] = result.pareto
     if result.runners_up:
         listed = (result, *result.runners_up)
@@ -154,17 +122,26 @@ def _study(view: View, result: Result) -> dict[str, Any]:
         "chance_feasible": words.chance(result.chance_feasible),
         "objectives": [
             {
-                "title": words.sentence(view.title(objective)),
+                "title": words.sentence(view.about(objective).title(objective)),
                 "aim": "as high as possible" if direction == "maximize" else "as low as possible",
-                "meaning": words.meaning(objective),
+                "meaning": "The same in every run."
+                if view.about(objective).fixed
+                else words.meaning(objective),
                 "amount": amount,
             }
             for objective, direction, amount in aims
         ],
         "constraints": [
-            (words.sentence(view.title(c.objective)), words.limits(c), _amount(view, c.objective))
+            (
+                words.sentence(view.about(c.objective).title(c.objective)),
+                words.limits(c),
+                outputs.amount_at(view.about(c.objective), c.objective, result.x),
+            )
             for c in settings.constraints
         ],
+        "start": against_start(view, result),
+        "lost": result.lost and f"{result.lost:,}",
+        "runs": words.count(sum(t.n for t in result.history if t.state == "complete"), "run"),
         "alternatives": [_alternative(view, result, choice) for choice in listed],
         "comparison": words.comparison(chances) if chances else None,
         "fronts": [svg(f"front{i}", plots.pareto, result, pair) for i, pair in enumerate(pairs)],
@@ -172,7 +149,7 @@ def _study(view: View, result: Result) -> dict[str, Any]:
         "calls": words.count(len(states), "simulator call"),
         "states": {state: states.count(state) for state in ("complete", "failed", "pending")},
         "tried": f"{len(view.trained):,}",
-        "size": None if size is None else f"{size:,}",
+        "size": None if size is None or len(settings.space._limits) else f"{size:,}",
         "exhaustive": result.exhaustive,
         "stopped": result.stopped,
         **_failures(view, [trial for trial in result.history if trial.state == "failed"]),

@@ -4,13 +4,14 @@ import math
 from dataclasses import dataclass
 
 from qfgp._objectives import Constraint, CVaR, Objective, Probability, Quantile
+from qfgp.plots._view import side
 
 _CLEAR, _LIKELY = 0.05, 0.2  # a runner-up's chances of being better, below which it is worse
 
 
 @dataclass(frozen=True)
 class Amount:
-    """An estimate and its 95% interval, rounded alike."""
+    """An estimate and its 95% interval, rounded alike. An exact value has the interval ""."""
 
     value: str
     interval: str
@@ -34,6 +35,16 @@ def amount(objective: Objective, value: float, interval: tuple[float, float]) ->
     return Amount(middle, f"{low} to {high}")
 
 
+def exact(value: float, doubt: float) -> Amount:
+    """A value that needs no interval, to six digits; nothing far below `doubt` is shown."""
+    size = max(abs(value), 1e3 * doubt) or 1.0
+    places = max(5 - math.floor(math.log10(size)), 0)
+    if places > 12 or size >= 1e13:
+        return Amount(_signed(f"{round(value, places) + 0.0:.6g}"), "")
+    number = f"{round(value, places) + 0.0:,.{places}f}"
+    return Amount(_signed(number.rstrip("0").rstrip(".") if places else number), "")
+
+
 def _signed(number: str) -> str:
     return "−" + number[1:] if number.startswith("-") else number
 
@@ -53,10 +64,10 @@ def meaning(objective: Objective) -> str:
             f"{100 * (1 - objective.p):g}% above."
         )
     if isinstance(objective, CVaR):
-        side = "lowest" if objective.tail == "lower" else "highest"
-        return f"The average over the {side} {100 * objective._share:g}% of outcomes."
+        end = "lowest" if objective.tail == "lower" else "highest"
+        return f"The average over the {end} {100 * objective._share:g}% of outcomes."
     if isinstance(objective, Probability):
-        return f"The share of outcomes that fall below {objective.below:g}."
+        return f"The share of outcomes that fall {side(objective)}."
     return "The average over all outcomes."
 
 
@@ -64,7 +75,7 @@ def limits(constraint: Constraint) -> str:
     """What a constraint asks for."""
     scale, unit = (100, "%") if isinstance(constraint.objective, Probability) else (1, "")
     sides = (("at least", constraint.at_least), ("at most", constraint.at_most))
-    return " and ".join(f"{side} {scale * v:,.10g}{unit}" for side, v in sides if v is not None)
+    return " and ".join(f"{word} {scale * v:,.10g}{unit}" for word, v in sides if v is not None)
 
 
 def standing(chance_better: float) -> str:

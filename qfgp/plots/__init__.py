@@ -2,7 +2,8 @@
 
 Each function draws on `ax`, or on a new pyplot figure if that is None, and returns the axes.
 `subject` is a fitted `QuantileEmulator` or a `Result`. For a result, points leave out the
-environmental inputs, and distributions have the environment mixed in.
+environmental inputs, and distributions have the environment mixed in. `of` names one of several
+outputs: by default that of a result's first objective.
 """
 
 from qfgp.plots._curves import approximation, basis, quantiles

@@ -25,15 +25,6 @@ def _level_axes(ax: Axes | None, y: str) -> Axes:
     return ax
 
 
-def _row(view: View, x: np.ndarray) -> int | None:
-    """Where the point is among the simulator's runs, if it is."""
-    X = array(view.surrogate.model.X)
-    if X.shape[1] != len(x):
-        return None
-    rows = np.flatnonzero((np.abs(X - x) <= 1e-9 * np.ptp(X, axis=0)).all(1))
-    return int(rows[0]) if len(rows) else None
-
-
 def _dots(surrogate: Surrogate, steps: Tensor, count: float) -> tuple[np.ndarray, np.ndarray]:
     """Levels and values of up to 50 dots, and no more than there were draws."""
     levels, size = array(surrogate.grid.levels), int(min(count, 50))
@@ -42,12 +33,14 @@ def _dots(surrogate: Surrogate, steps: Tensor, count: float) -> tuple[np.ndarray
     return levels[nearest], array(steps)[nearest]
 
 
-def quantiles(subject: Subject, X: Any = None, *, ax: Axes | None = None) -> Axes:
+def quantiles(
+    subject: Subject, X: Any = None, *, of: str | None = None, ax: Axes | None = None
+) -> Axes:
     """Emulated quantile functions with 95% bands, and as dots the draws of simulated points.
 
     `X` is by default a result's answer, or ten of an emulator's training inputs.
     """
-    view = View.of(subject)
+    view = View.of(subject, of)
     points, p, seen = view.points(X), view.levels(), view.surrogate.observed
     curves, (band_levels, lower, upper) = view.quantiles(points, p), view.band(points)
     ax = _level_axes(ax, view.output)
@@ -57,21 +50,25 @@ def quantiles(subject: Subject, X: Any = None, *, ax: Axes | None = None) -> Axe
         (line,) = ax.plot(p, curves[i], color=colour, lw=1.4)
         band = ax.fill_between(band_levels, lower[i], upper[i], color=colour, alpha=0.2, lw=0)
         entries.append(((band, line), view.describe(x)))
-        if (row := _row(view, x)) is not None:
+        if (row := view.row(x)) is not None:
             where = _dots(view.surrogate, seen.steps[row], float(seen.counts[row]))
             dots = ax.plot(*where, color=colour, **_DOTS)
     if len(points) > MOST_NAMED:
         entries = [(entries[-1][0], "Emulated, with 95% band")]
+    if view.fixed:
+        style.widen(ax)
     style.legend(ax, entries + [(dot, "Observed") for dot in dots])
     return ax
 
 
-def approximation(subject: Subject, x: Any, draws: Any = None, *, ax: Axes | None = None) -> Axes:
+def approximation(
+    subject: Subject, x: Any, draws: Any = None, *, of: str | None = None, ax: Axes | None = None
+) -> Axes:
     """The observed quantile function at `x`, its projection on the basis, and its emulation.
 
     `x` holds all of the simulator's inputs. `draws` are needed unless it is a training input.
     """
-    view = View.of(View.of(subject).emulator)
+    view = View.of(View.of(subject, of).emulator)
     surrogate, point = view.surrogate, view.point("x", x)
     grid, fitted, seen = surrogate.grid, surrogate.basis, surrogate.observed
     if draws is not None:
@@ -79,7 +76,7 @@ def approximation(subject: Subject, x: Any, draws: Any = None, *, ax: Axes | Non
         curve = sample.curves[0] + surrogate.support.step * sample.ties[0]
         steps, count = sample.steps[0], sample.counts[0]
         coefficients = (curve - fitted.centre) @ fitted.projector.T
-    elif (row := _row(view, point)) is not None:
+    elif (row := view.row(point)) is not None:
         steps, count, coefficients = seen.steps[row], seen.counts[row], fitted.coefficients[row]
     else:
         raise InputError(
@@ -99,17 +96,19 @@ def approximation(subject: Subject, x: Any, draws: Any = None, *, ax: Axes | Non
         (projection, "Projected on the basis"),
         ((band, line), "Emulated, with 95% band"),
     ]
+    if view.fixed:
+        style.widen(ax)
     style.legend(ax, entries)
     return ax
 
 
-def basis(subject: Subject, *, ax: Axes | None = None) -> Axes:
+def basis(subject: Subject, *, of: str | None = None, ax: Axes | None = None) -> Axes:
     """The basis functions, between the levels 1% and 99%.
 
     The paper's are observed quantile functions. Those of `method="auto"` are departures from
     the average quantile function. Past the fifth, they are drawn thin and grey.
     """
-    view = View.of(subject)
+    view = View.of(subject, of)
     surrogate, p = view.surrogate, view.levels()
     functions = array(surrogate.grid.at(surrogate.basis.functions, view.tensor(p)))
     centred = bool(surrogate.basis.centre.any())

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter1d
 
+from qfgp._objectives import Mean
 from qfgp.plots import _style as style
 from qfgp.plots._curves import MOST_NAMED
 from qfgp.plots._view import Subject, View
@@ -39,13 +40,35 @@ def _bar_edges(view: View, low: float, high: float) -> np.ndarray:
     return np.asarray(locator.tick_values(low, high + 1e-3 * (high - low)))
 
 
-def densities(subject: Subject, X: Any = None, *, ax: Axes | None = None) -> Axes:
+def _certain(view: View, X: np.ndarray, ax: Axes | None, y: str) -> Axes:
+    """One bar at each point's value, for an output that is not random."""
+    values = view.values(Mean(), X)
+    reach = max(np.ptp(values), np.abs(values).max()) / 10 or 1.0
+    colours = [style.SERIES[i % len(style.SERIES)] for i in range(len(X))]
+    ax = style.axes(ax)
+    bars = ax.bar(values, 1.0, (np.ptp(values) + 2 * reach) / 60, color=colours)
+    ax.set_xlim(values.min() - reach, values.max() + reach)
+    ax.set_yticks([0, 0.5, 1])
+    style.percent(ax.yaxis)
+    style.label(ax, view.output, y)
+    if len(X) == 1:
+        style.legend_above(ax, [(bars[0], f"The same in every run: {values[0]:.6g}")])
+    elif len(X) <= MOST_NAMED:
+        style.legend(ax, list(zip(bars, map(view.describe, X), strict=True)))
+    return ax
+
+
+def densities(
+    subject: Subject, X: Any = None, *, of: str | None = None, ax: Axes | None = None
+) -> Axes:
     """Emulated densities, lightly smoothed; for an output with few values, their probabilities.
 
     `X` is by default a result's answer, or ten of an emulator's training inputs.
     """
-    view = View.of(subject)
+    view = View.of(subject, of)
     points = view.points(X)
+    if view.fixed:
+        return _certain(view, points, ax, "probability")
     low, high = _range(view, points)
     step = view.surrogate.support.step
     discrete = bool(step) and (high - low) / step < _FEW
@@ -70,14 +93,18 @@ def densities(subject: Subject, X: Any = None, *, ax: Axes | None = None) -> Axe
     return ax
 
 
-def outcomes(subject: Subject, x: Any = None, *, ax: Axes | None = None) -> Axes:
+def outcomes(
+    subject: Subject, x: Any = None, *, of: str | None = None, ax: Axes | None = None
+) -> Axes:
     """The emulated outcomes at one input as a histogram, with its median and central 90%.
 
     `x` is by default a result's answer, or the middle of an emulator's training inputs. If the
     outcomes lie on both sides of zero, those below it have a colour of their own.
     """
-    view = View.of(subject)
+    view = View.of(subject, of)
     point = view.point("x", x)[None]
+    if view.fixed:
+        return _certain(view, point, ax, "share of outcomes")
     edges = _bar_edges(view, *_range(view, point))
     shares = np.diff(view.below(point, edges)[0])
     low, median, high = view.quantiles(point, [0.05, 0.5, 0.95])[0]

@@ -4,7 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from qfgp._emulator.sensitivity import Sensitivity
-from qfgp._objectives import Objective, Quantile
+from qfgp._errors import InputError
+from qfgp._objectives import Objective, Quantile, check_objective
 from qfgp.plots import _style as style
 from qfgp.plots._view import Subject, View
 
@@ -12,18 +13,24 @@ MOST_VECTOR_DOTS = 500  # more are drawn as pixels, to keep SVG and PDF files sm
 _MOST_BARS = 12
 
 
-def validation(subject: Subject, *, ax: Axes | None = None) -> Axes:
+def validation(subject: Subject, *, of: str | None = None, ax: Axes | None = None) -> Axes:
     """Each input's 5%, 50% and 95% quantiles, against their prediction from the other inputs."""
-    view = View.of(subject)
+    view = View.of(subject, of)
     found = view.emulator.validate()
     columns = np.unique(np.abs(found.levels - np.array([[0.05], [0.5], [0.95]])).argmin(1))
+    if view.noiseless:  # all quantiles are the same
+        columns = columns[[len(columns) // 2]]
     ax = style.axes(ax)
     entries = []
-    for column, marker, colour in zip(columns, "vo^", style.SERIES, strict=False):
+    for column, marker, colour in zip(
+        columns, "o" if view.noiseless else "vo^", style.SERIES, strict=False
+    ):
         x, y = found.observed[:, column], found.predicted[:, column]
         many = len(x) > MOST_VECTOR_DOTS
         (dots,) = ax.plot(x, y, marker, color=colour, ms=4, mew=0, alpha=0.7, rasterized=many)
-        entries.append((dots, Quantile(found.levels[column]).label))
+        entries.append(
+            (dots, "One input" if view.noiseless else Quantile(found.levels[column]).label)
+        )
     both = np.r_[found.observed[:, columns], found.predicted[:, columns]]
     ends = [both.min(), both.max()]
     entries.append((ax.plot(ends, ends, color=style.GREY, lw=1, zorder=1)[0], "Perfect"))
@@ -32,9 +39,9 @@ def validation(subject: Subject, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def calibration(subject: Subject, *, ax: Axes | None = None) -> Axes:
+def calibration(subject: Subject, *, of: str | None = None, ax: Axes | None = None) -> Axes:
     """How often the left-out quantiles fall in their bands, against how often they should."""
-    nominal, covered = View.of(subject).emulator.validate().calibration.T
+    nominal, covered = View.of(subject, of).emulator.validate().calibration.T
     ax = style.axes(ax)
     (line,) = ax.plot(nominal, covered, "o-", color=style.BLUE, ms=4, clip_on=False)
     (ideal,) = ax.plot([0, 1], [0, 1], color=style.GREY, lw=1, zorder=1)
@@ -47,20 +54,22 @@ def calibration(subject: Subject, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def main_objective(view: View) -> Objective:
-    """A result's first objective, or the median."""
-    return view.result._settings.objectives[0] if view.result else Quantile(0.5)
-
-
 def sensitivity(
-    subject: Subject, objective: Objective | None = None, *, ax: Axes | None = None
+    subject: Subject,
+    objective: Objective | None = None,
+    *,
+    of: str | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Sobol' indices, as `QuantileEmulator.sobol` gives them, of the twelve inputs that weigh most.
 
-    `objective` is by default a result's first one, or the median.
+    `objective` is by default the first that a result asks of the output, or the median.
     """
-    view = View.of(subject)
-    objective = main_objective(view) if objective is None else objective
+    own = None if objective is None else check_objective("objective", objective).of
+    if own is not None and of not in (None, own):
+        raise InputError(f"of is {of!r}, but the objective is about {own!r}; give only one.")
+    view = View.of(subject, own or of)
+    objective = view.objective if objective is None else objective
     return draw_indices(view.emulator.sobol(objective), view.title(objective), ax)
 
 

@@ -34,9 +34,9 @@ def _position(result: Result, objective: Objective) -> int:
 
 
 def _title(view: View, result: Result, j: int) -> str:
-    settings = result._settings
+    settings, objective = result._settings, result._settings.objectives[j]
     hint = f"({_BETTER[settings.directions[j]]} is better)".replace(" ", style.UNBROKEN)
-    return f"{view.title(settings.objectives[j])} {hint}"
+    return f"{view.about(objective).title(objective)} {hint}"
 
 
 def _eligible(view: View, result: Result, X: np.ndarray) -> np.ndarray:
@@ -74,7 +74,8 @@ def convergence(
     calls, own = np.array([(t.id + 1, t.values[j]) for t in done if t.values]).T
     X = np.array([trial.x[: len(view.names)] for trial in done])
     eligible = _eligible(view, result, X)
-    judged = np.where(eligible, view.values(settings.objectives[j], X), np.nan)
+    aim = settings.objectives[j]
+    judged = np.where(eligible, view.about(aim).values(aim, X), np.nan)
     best = (np.fmax if settings.directions[j] == "maximize" else np.fmin).accumulate(judged)
 
     ax = style.axes(ax)
@@ -83,6 +84,8 @@ def convergence(
     if eligible.any():
         (line,) = ax.step(calls, best, where="post", color=style.BLUE, lw=2)
         entries.append((line, "Best so far"))
+    if settings.start and len(rows := np.flatnonzero((np.array(settings.start[0]) == X).all(1))):
+        entries.append((ax.plot(calls[rows[0]], own[rows[0]], **style.START)[0], "Start"))
     if searched := [trial.id + 1 for trial in result.history if trial.kind == "search"]:
         span = ax.axvspan(
             searched[0] - 0.5, searched[-1] + 0.5, color=style.ORANGE, alpha=0.1, lw=0
@@ -95,7 +98,7 @@ def convergence(
         entries.append((marks, "Failed"))
     ax.set_xlim(0, len(result.history) + 1)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    if isinstance(settings.objectives[j], Probability):
+    if isinstance(aim, Probability):
         style.percent(ax.yaxis)
     style.label(ax, "simulator call", _title(view, result, j))
     style.legend_above(ax, entries)
@@ -119,7 +122,7 @@ def pareto(
     if not isinstance(chosen, Sequence) or len(chosen) != 2:
         raise InputError(f"objectives is {objectives!r}; expected two of {list(known)}.")
     pair = [_position(result, objective) for objective in chosen]
-    x, y = (view.values(known[j], view.trained) for j in pair)
+    x, y = (view.about(known[j]).values(known[j], view.trained) for j in pair)
     eligible = _eligible(view, result, view.trained)
 
     ax = style.axes(ax)
@@ -131,6 +134,9 @@ def pareto(
         x, y = values.T
         front = ax.errorbar(x, y, up, across, fmt="o", color=style.BLUE, ms=5, elinewidth=0.8)
         entries.append((front.lines[0], "Best trade-offs"))
+    if start := result._settings.start:
+        where = (view.about(known[j]).values(known[j], np.array(start[:1])) for j in pair)
+        entries.append((ax.plot(*where, **style.START)[0], "Start"))
     (star,) = ax.plot(*np.array(result.value)[pair], zorder=4, **style.STAR)
     entries.append((star, "Most balanced" if result.feasible else view.answer_name))
     for axis, j in zip((ax.xaxis, ax.yaxis), pair, strict=True):

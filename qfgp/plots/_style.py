@@ -6,6 +6,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from qfgp._errors import InputError
 
@@ -13,6 +14,7 @@ BLUE, LIGHT, PALE = "#17558f", "#8ab6dd", "#d3e4f3"
 ORANGE, RED, GREY, INK = "#d96c00", "#b3352c", "#8d949c", "#22272d"
 SERIES = (BLUE, ORANGE, "#1b8a6b", RED, "#7a5aa6", "#4aa3d8", "#8c613c", "#d371ab", "#9a9a1e", GREY)
 STAR: dict[str, Any] = {"marker": "*", "ms": 17, "color": ORANGE, "mec": "white", "ls": ""}
+START: dict[str, Any] = {"marker": "D", "ms": 8, "mfc": "none", "mec": INK, "mew": 1.3, "ls": ""}
 UNBROKEN = "\N{NO-BREAK SPACE}"
 
 # Users' names may hold "$" or "_", which mathtext and TeX would interpret.
@@ -49,6 +51,21 @@ def label(ax: Axes, x: str, y: str) -> None:
 def percent(axis: Axis) -> None:
     """Show shares of one as percentages."""
     axis.set_major_formatter(lambda share, _: f"{round(100 * share, 10) + 0.0:g}%")
+
+
+def logarithmic(ax: Axes, low: float, high: float) -> None:
+    """A logarithmic x axis for this range, with plain numbers on it."""
+    ax.set_xscale("log")
+    ax.xaxis.set_major_locator(LogLocator(subs=(1,) if high >= 100 * low else (1, 2, 5)))
+    ax.xaxis.set_major_formatter(lambda value, _: f"{value:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
+
+
+def widen(ax: Axes) -> None:
+    """Keep the y axis from magnifying the rounding errors of a constant."""
+    low, high = ax.get_ylim()
+    if high - low < (least := abs(low + high) / 200):
+        ax.set_ylim(low - least, high + least)
 
 
 def legend(ax: Axes, entries: Sequence[tuple[Any, str]], **placement: Any) -> None:

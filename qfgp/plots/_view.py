@@ -1,4 +1,4 @@
-"""An emulator or a result, seen in one way: points in, NumPy arrays out."""
+"""One output of an emulator or of a result, seen in one way: points in, NumPy arrays out."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,20 +8,24 @@ import numpy as np
 from torch import Tensor
 
 from qfgp._arrays import as_tensor, group_rows
+from qfgp._draws import UNNAMED, output_named
 from qfgp._emulator import cautions
 from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._emulator.forecast import Forecast
 from qfgp._emulator.outputs import Outputs
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError
-from qfgp._objectives import Objective, Probability, Quantile
+from qfgp._objectives import Constraint, Mean, Objective, Probability, Quantile
 from qfgp._results.estimate import Estimate, estimate
 from qfgp._results.result import Result
+from qfgp._spaces.inputs import Input, describe, params_of, shown
 from qfgp._spaces.points import read_points
+from qfgp._spaces.space import Space
 
 Subject = QuantileEmulator | Result
 _EXAMPLES = 10
 _MIXED_BAND_LEVELS = 21  # a mixture's band costs one linearisation per level
+_FEWEST_REPEATS = 8  # repeated draws, all alike, that show an output not to be random
 
 
 def array(tensor: Tensor) -> np.ndarray:
@@ -32,55 +36,157 @@ def array(tensor: Tensor) -> np.ndarray:
 class View:
     """Points are (m, d) arrays of the inputs that can be chosen; any environment is mixed in."""
 
-    emulator: QuantileEmulator
-    result: Result | None
+    subject: Subject
+    key: str  # the output's, among `outputs`
 
     @staticmethod
-    def of(subject: object) -> "View":
+    def of(subject: object, of: str | None = None) -> "View":
+        """The output `of`: by default that of a result's first objective, or the only one."""
+        if not isinstance(subject, Subject):
+            raise InputError(
+                f"subject is a {type(subject).__name__}; expected a fitted qfgp.QuantileEmulator, "
+                "or the Result of qfgp.optimize(...) or study.result()."
+            )
+        if of is not None and not (isinstance(of, str) and of):
+            raise InputError(f"of is {of!r:.60}; expected the name of one of the outputs.")
+        names = list(subject._outputs)
         if isinstance(subject, Result):
-            return View(subject.emulator, subject)
-        if isinstance(subject, QuantileEmulator):
-            return View(subject, None)
-        raise InputError(
-            f"subject is a {type(subject).__name__}; expected a fitted qfgp.QuantileEmulator, or "
-            "the Result of qfgp.optimize(...) or study.result()."
-        )
+            of = of or subject._settings.objectives[0].of
+            return View(subject, output_named(of, names, "the study"))
+        if of is None and len(names) > 1:
+            raise InputError(
+                f"The emulator has the outputs {', '.join(map(repr, names))}. Say which one to "
+                f"draw, as in of={names[0]!r}."
+            )
+        return View(subject, output_named(of, names))
+
+    def about(self, objective: Objective) -> "View":
+        """The view of the output that an objective is about."""
+        return self if self.owns(objective) else View.of(self.subject, objective.of)
+
+    def owns(self, objective: Objective) -> bool:
+        return objective.of in (None, self.key)
+
+    @property
+    def result(self) -> Result | None:
+        return self.subject if isinstance(self.subject, Result) else None
+
+    @property
+    def space(self) -> Space | None:
+        return self.result._settings.space if self.result else None
+
+    @property
+    def outputs(self) -> Outputs:
+        return self.subject._outputs
+
+    @cached_property
+    def forecast(self) -> Forecast:
+        return self.outputs.forecast(self.key)
 
     @property
     def surrogate(self) -> Surrogate:
         return self.forecast.surrogate
 
-    @property
-    def outputs(self) -> Outputs:
-        return (self.result or self.emulator)._outputs
-
     @cached_property
-    def forecast(self) -> Forecast:
-        return self.outputs.forecast(None)
+    def emulator(self) -> QuantileEmulator:
+        """This output alone, with the environment's inputs like the others."""
+        named = isinstance(self.subject, Result) or self.subject._named
+        alone = QuantileEmulator()._adopt(Outputs({self.key: self.surrogate}), named)
+        alone.output_name = self.name
+        return alone
 
     @property
-    def names(self) -> tuple[str, ...]:
-        return self.emulator.input_names[: self.trained.shape[1]]
+    def name(self) -> str | None:
+        """What the user calls the output, if anything."""
+        owner = self.subject.emulator if isinstance(self.subject, Result) else self.subject
+        single = self.key == UNNAMED or owner.output_names == (self.key,)
+        return (owner.output_name if single else None) or self.key or None
 
     @property
     def output(self) -> str:
-        return self.emulator.output_name or "output"
+        return self.name or "output"
+
+    @property
+    def inputs(self) -> tuple[Input, ...]:
+        """The inputs that can be chosen."""
+        every = self.outputs.encoding.inputs
+        return every[: len(every) - len(self.outputs.environment.names)]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(one.name for one in self.inputs)
+
+    @property
+    def aims(self) -> list[tuple[Objective, str]]:
+        """A result's objectives on this output, with their directions."""
+        if self.result is None:
+            return []
+        settings = self.result._settings
+        pairs = zip(settings.objectives, settings.directions, strict=True)
+        return [pair for pair in pairs if self.owns(pair[0])]
+
+    @property
+    def constraints(self) -> list[Constraint]:
+        """A result's constraints on this output."""
+        every = self.result._settings.constraints if self.result else ()
+        return [one for one in every if self.owns(one.objective)]
+
+    @property
+    def asked(self) -> list[Objective]:
+        """What a result's objectives, and then its constraints, ask of this output."""
+        return [one for one, _ in self.aims] + [one.objective for one in self.constraints]
+
+    @property
+    def objective(self) -> Objective:
+        """The first of those, or else the typical value."""
+        return next(iter(self.asked), Mean() if self.fixed else Quantile(0.5))
+
+    @cached_property
+    def noiseless(self) -> bool:
+        """Whether repeated runs always gave the same value."""
+        seen = self.surrogate.observed
+        alike = (seen.steps[:, 0] == seen.steps[:, -1]).all()
+        return bool(alike and (seen.counts - 1).sum() >= _FEWEST_REPEATS)
+
+    @property
+    def fixed(self) -> bool:
+        """Whether a point settles the output: it has no noise, and there is no environment."""
+        return self.noiseless and not self.outputs.environment.names
+
+    @cached_property
+    def runs(self) -> np.ndarray:
+        """The simulator's distinct inputs, with the environment's, as `observed` has them."""
+        return array(self.surrogate.model.X)
 
     @cached_property
     def trained(self) -> np.ndarray:
         """The distinct points that were simulated."""
-        X = self.surrogate.model.X
-        return array(group_rows(X[:, : X.shape[1] - len(self.outputs.environment.names)])[0])
+        return array(group_rows(self.tensor(self.runs[:, : len(self.inputs)]))[0])
+
+    def row(self, x: np.ndarray) -> int | None:
+        """Where the point is among `runs`, if it is."""
+        if self.runs.shape[1] != len(x):
+            return None
+        coordinates = self.outputs.encoding.scale(self.tensor(np.vstack([self.runs, x])))
+        near = (coordinates[:-1] - coordinates[-1]).abs() <= 1e-9
+        same = np.where(np.ptp(self.runs, axis=0) > 0, array(near), self.runs == x)
+        rows = np.flatnonzero(same.all(1))
+        return int(rows[0]) if len(rows) else None
 
     @property
     def centre(self) -> np.ndarray:
-        """(d,) a result's answer, or each input's middle value among those simulated."""
+        """(d,) a result's answer, or each input's middle value or commonest category."""
         if self.result is not None:
             return self.result.x
-        return np.sort(self.trained, axis=0)[(len(self.trained) - 1) // 2]
+        middle = np.sort(self.trained, axis=0)[(len(self.trained) - 1) // 2]
+        for j, one in enumerate(self.inputs):
+            if one.labels:
+                codes, counts = np.unique(self.trained[:, j], return_counts=True)
+                middle[j] = codes[counts.argmax()]
+        return middle
 
     def tensor(self, values: Any) -> Tensor:
-        return as_tensor("X", values, self.emulator._device)
+        return as_tensor("X", values, self.outputs.device)
 
     def points(self, X: Any) -> np.ndarray:
         """A user's points; for None, the answer, or ten simulated ones from lowest to highest."""
@@ -91,12 +197,7 @@ class View:
             order = array((surrogate.observed.curves @ surrogate.grid.weights).argsort())
             ranks = np.unique(np.linspace(0, len(order) - 1, _EXAMPLES).round().astype(int))
             return self.trained[order[ranks]]
-        points = read_points(
-            X,
-            self.outputs.encoding.inputs[: len(self.names)],
-            self.emulator._device,
-            by_name=self.emulator._named,
-        )
+        points = read_points(X, self.inputs, self.outputs.device, by_name=self.emulator._named)
         if not len(points):
             raise InputError("X has no rows; expected at least one point.")
         cautions.check_range(self.surrogate, points)
@@ -141,17 +242,18 @@ class View:
         return estimate(self.forecast, objective, self.tensor(X))
 
     def title(self, objective: Objective) -> str:
-        """The objective in words, with the output's name."""
+        """An objective on this output in words, with the output's name."""
         if isinstance(objective, Probability):
-            return f"chance of {self.output} below {objective.below:g}"
-        name = self.emulator.output_name
-        label = "median" if objective == Quantile(0.5) else objective.label
-        return f"{label} of {name}" if name else label
+            return f"chance of {self.output} {side(objective)}"
+        return f"{summary(objective)} of {self.name}" if self.name else summary(objective)
+
+    def settings(self, x: np.ndarray) -> list[tuple[str, str]]:
+        """A point's names and values, in words."""
+        return [(name, shown(value)) for name, value in params_of(self.inputs, x).items()]
 
     def describe(self, x: np.ndarray) -> str:
         """A point in words; environmental inputs may follow the others."""
-        pairs = zip(self.emulator.input_names, x.tolist(), strict=False)
-        return ", ".join(f"{name} = {setting(value)}" for name, value in pairs)
+        return describe(params_of(self.outputs.encoding.inputs, x), 6)
 
     @property
     def answer_name(self) -> str:
@@ -159,6 +261,12 @@ class View:
         return "Recommended" if self.result and self.result.feasible else "Nearest to feasible"
 
 
-def setting(value: float) -> str:
-    """An input's value: whole if it is whole, else to six digits."""
-    return f"{value + 0.0:.0f}" if value.is_integer() and abs(value) < 1e15 else f"{value:.6g}"
+def summary(objective: Objective) -> str:
+    """An objective in words, without its output."""
+    median = isinstance(objective, Quantile) and objective.p == 0.5
+    return "median" if median else objective._words
+
+
+def side(objective: Probability) -> str:
+    """The outcomes whose chance this is, such as "above 2"."""
+    return f"{'below' if objective._lower else 'above'} {objective._cut:g}"

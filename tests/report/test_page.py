@@ -13,7 +13,7 @@ from scipy import stats
 
 import qfgp
 from qfgp import _report
-from qfgp._report import content, write_report
+from qfgp._report import content, outputs, write_report
 
 AXES = {"a": [0.0, 0.25, 0.5, 0.75, 1.0], "b": range(2)}
 X = np.array(list(itertools.product(*AXES.values())))
@@ -54,7 +54,8 @@ def page(tmp_path):
 
 @pytest.fixture
 def no_pictures(monkeypatch):
-    monkeypatch.setattr(content, "svg", lambda name, *_: name)
+    for module in (content, outputs):
+        monkeypatch.setattr(module, "svg", lambda name, *_, **__: name)
 
 
 def make(objective, space=None, **settings):
@@ -184,3 +185,95 @@ def test_the_page_is_written_whole_or_not_at_all(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == [target] and target.read_text() == "earlier"
     write_report(emulator, target)
     assert target.read_text(encoding="utf-8").endswith("</html>")
+
+
+TODAY = {"staff": 8, "rule": "<b>old"}
+SERVICE = qfgp.Probability(above=2, of="wait")
+
+
+def desk(x, n, seed):
+    rng = np.random.default_rng(seed)
+    wait, nothing = rng.normal(3 - x[0] / 4 + x[1] / 100, 0.3, n), np.full(n, np.nan)
+    wait[0] = np.nan
+    return {
+        "served": rng.poisson(20, n),
+        "wait": wait,
+        "cost": np.full(n, 30.5 * x[0]),
+        "wild": rng.normal(np.sin(99 * x[0] + 2 * x[1]) * 9, 0.1, n),
+        "broken": nothing,
+        "rare": wait if x.tolist() == [8, 0] else nothing,
+    }
+
+
+def staffed(objective, start=TODAY, **settings):
+    space = qfgp.Grid({"staff": range(1, 10), "rule": ["<b>old", "new"]}, subject_to="staff <= 8")
+    settings |= {"direction": "minimize", "options": qfgp.Options(max_lost=0.1), "start": [start]}
+    return qfgp.optimize(
+        desk, space, objective, n_initial=16, replications=50, n_iterations=0, **settings
+    )
+
+
+@pytest.fixture(scope="module")
+def plan():
+    return staffed(qfgp.Mean(of="cost"), constraints=[qfgp.Constraint(SERVICE, at_most=0.1)])
+
+
+def test_a_cost_and_a_wait_are_each_covered(plan, page):
+    found = page(plan)
+    card, gain = found["answer"], -plan.compare(TODAY).value
+    assert f"rule {plan.params['rule']} Mean of cost" in card
+    assert f"as low as possible {plan.value:g} The same in every run" in card
+    assert "Chance of wait above 2: at most 10%" in card and "staff <= 8" in card
+    assert "The start is staff = 8, rule = <b>old. It is expected to meet" in card
+    assert f"better by {gain:g} , against 244 at the start" in card
+    assert f"{plan.lost} of 800 runs gave no number" in card and plan.lost == 16
+    assert "cost does not vary" in found["risk"] and found["risk"].count("Typical outcome") == 1
+    assert re.findall(r"Average of those (\w+)", found["risk"]) == ["highest"]
+    median = plan.quantile(0.5, of="wait")
+    assert found.number("risk", "(median)") == pytest.approx(median, abs=0.006)
+    served = plan.estimate(qfgp.Mean(of="served"))[0]
+    assert found.number("others", "served") == pytest.approx(served, abs=0.06)
+    assert "broken Could not be fitted" in found["others"] and "rare" in found["others"]
+    assert "treat the inputs as independent" in found["drivers"]
+    for name in ("cost", "wait"):
+        assert f"{name}: {plan.emulator[name].validate().verdict}" in found["trust"]
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_an_emulator_covers_each_output_and_leads_with_the_worst(plan, page):
+    found = page(plan.emulator)
+    assert found["answer"].split(" is predicted least well. ")[1].startswith("Do not trust")
+    assert "rule <b>old, new" in found["answer"] and "broken" in found["others"]
+    assert all(f"{name}: " in found["trust"] for name in ("served", "wait", "cost", "wild"))
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_start_may_be_better_and_break_a_requirement(page):
+    start, aim = {"staff": 1, "rule": "new"}, qfgp.Mean(of="wild")
+    limits = [qfgp.Constraint(SERVICE, at_most=0.1), qfgp.Constraint(aim, at_most=99)]
+    result = staffed(qfgp.Mean(of="cost"), start, constraints=limits)
+    card = page(result)["answer"]
+    assert f"worse by {result.compare(start).value:g}" in card
+    assert "is not expected to meet the requirements: the chance that it does is under 1%" in card
+    assert f"wild is predicted least well. {result.emulator['wild'].validate().verdict}" in card
+
+
+@pytest.mark.usefixtures("no_pictures")
+@pytest.mark.parametrize(("start", "unsure"), [((0.0, 0), False), ((1.0, 0), True)])
+def test_the_gain_has_the_interval_of_compare(page, start, unsure):
+    draws = np.repeat(DRAWS[::2], 2, axis=0) + 0.003 * X[:, 1:]
+    study = qfgp.Study(qfgp.Grid(AXES), qfgp.Mean(), start=[start])
+    study.add(X, draws)
+    result = study.result()
+    card, gain = page(result)["answer"], result.compare(start)
+    shown = re.search(r"better by (\S+) \(95% sure: (\S+) to (\S+)\)", card).groups()
+    assert list(map(float, shown)) == pytest.approx([gain.value, *gain.interval], abs=0.006)
+    assert ("may be no difference" in card) == unsure
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_result_s_page_ignores_what_becomes_of_its_emulator(page):
+    result = make(qfgp.Mean()).result()
+    before = page(result).sections
+    result.emulator.fit(X[:3, :1], DRAWS[:3, :2])
+    assert page(result).sections == before

@@ -1,0 +1,163 @@
+"""What the page says of each output: what to expect, what drives it, and how far to trust it."""
+
+from typing import Any
+
+import numpy as np
+
+from qfgp import plots
+from qfgp._emulator.validation import Validation
+from qfgp._errors import QFGPError
+from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile
+from qfgp._report import words
+from qfgp._report.figures import svg
+from qfgp.plots._diagnostics import draw_indices
+from qfgp.plots._path import stops
+from qfgp.plots._view import View
+
+_FANS, _FANS_OF_TWO, _FANS_OF_MANY = 5, 3, 1  # for each output, by how many are random
+_IDLE = 0.005  # an input's share, below which one of several outputs gets no fan along it
+_TAIL = 0.05
+_EXACT = 1e-3  # of a fixed output's range: an interval narrower than this is only rounding
+
+
+def amount(view: View, objective: Objective, value: float, ends: Any) -> words.Amount:
+    """An estimate in words; without its interval if the output is not random and is known."""
+    if view.fixed and not isinstance(objective, Probability):
+        steps = view.surrogate.observed.steps
+        span = float(steps.max() - steps.min())
+        if not span or ends[1] - ends[0] <= _EXACT * span:
+            return words.exact(value, ends[1] - ends[0])
+    return words.amount(objective, value, ends)
+
+
+def amount_at(view: View, objective: Objective, x: np.ndarray) -> words.Amount:
+    found = view.estimate(objective, x[None])
+    if view.fixed and isinstance(objective, Probability) and view.row(x) is not None:
+        return words.Amount(f"{found.values[0]:.0%}", "")
+    return amount(view, objective, found.values[0], found.intervals[0])
+
+
+def fault(view: View) -> str | None:
+    """Why the output cannot be fitted, if it cannot."""
+    try:
+        view.outputs.of(view.key)
+    except QFGPError as error:
+        return str(error)
+    return None
+
+
+def in_full(views: list[View], x: np.ndarray) -> list[dict[str, Any]]:
+    """The sections' variables for each of these outputs, at the point x."""
+    random = sum(not view.fixed for view in views)
+    fans = _FANS if len(views) == 1 else _FANS_OF_TWO if random <= 2 else _FANS_OF_MANY
+    return [
+        {
+            "name": view.name or "the output",
+            "fixed": view.fixed and amount_at(view, Mean(), x),
+            "risks": [] if view.fixed else _risks(view, x),
+            "outcomes": view.fixed or _picture(f"outcomes{i}", plots.outcomes, view, x),
+            "drivers": _drivers(view, x, i, 1 if view.fixed and random else fans, len(views) > 1),
+            "trust": _trust(view, i),
+        }
+        for i, view in enumerate(views)
+    ]
+
+
+def in_brief(view: View, x: np.ndarray) -> dict[str, Any]:
+    """One row for an output that the page does not cover in full."""
+    if reason := fault(view):
+        return {"name": view.output, "fault": reason}
+    low, high = view.surrogate.known_levels
+    spread = "the same in every run" if view.fixed else "too few runs to tell"
+    if not view.fixed and low <= _TAIL and high >= 1 - _TAIL:
+        median, *ends = view.quantiles(x[None], [0.5, _TAIL, 1 - _TAIL])[0].tolist()
+        spread = words.amount(Mean(), median, (ends[0], ends[1])).interval
+    return {
+        "name": view.output,
+        "fault": None,
+        "mean": amount_at(view, Mean(), x),
+        "spread": spread,
+        "trusted": view.emulator.validate().trusted,
+    }
+
+
+def _picture(name: str, plot: Any, view: View, *arguments: Any) -> Any:
+    return svg(name, plot, view.subject, *arguments, of=view.key or None)
+
+
+def _bad_tails(view: View) -> set[str]:
+    """The tails that the goal shuns; both for an emulator alone."""
+    if view.result is None:
+        return {"lower", "upper"}
+    wishes = [(objective, direction == "maximize") for objective, direction in view.aims]
+    for one in view.constraints:
+        sides = ((True, one.at_least), (False, one.at_most))
+        wishes += [(one.objective, high) for high, limit in sides if limit is not None]
+    # Only the chance of a low outcome falls as the output rises.
+    return {
+        "lower" if high != (isinstance(objective, Probability) and objective._lower) else "upper"
+        for objective, high in wishes
+    }
+
+
+def _risks(view: View, x: np.ndarray) -> list[tuple[str, words.Amount]]:
+    """Summaries of the distribution at x, leaving out tails that the data cannot tell."""
+    (low, high), bad = view.surrogate.known_levels, _bad_tails(view)
+    negative = view.below(x[None], np.zeros(1))[0, 0]
+    lower, upper = low <= _TAIL, high >= 1 - _TAIL
+    rows = [
+        (low <= 0.5 <= high, "Typical outcome (median)", Quantile(0.5)),
+        (True, "Average outcome", Mean()),
+        (lower, "1 outcome in 20 is below", Quantile(_TAIL)),
+        (lower and "lower" in bad, "Average of those lowest", CVaR(_TAIL)),
+        (upper, "1 outcome in 20 is above", Quantile(1 - _TAIL)),
+        (upper and "upper" in bad, "Average of those highest", CVaR(1 - _TAIL, "upper")),
+        (
+            max(low, 1e-3) < negative < min(high, 1 - 1e-3),
+            "Chance of less than zero",
+            Probability(),
+        ),
+    ]
+    return [(title, amount_at(view, objective, x)) for shown, title, objective in rows if shown]
+
+
+def _drivers(view: View, x: np.ndarray, i: int, most: int, several: bool) -> dict[str, Any]:
+    indices, title = view.emulator.sobol(view.objective, n=2048), view.title(view.objective)
+    order = np.argsort(-indices.total, kind="stable").tolist()
+    varied = [j for j in order if j < len(view.names) and len(stops(view, j)) > 1]
+    if several:
+        varied = [j for j in varied if indices.total[j] >= _IDLE]
+    return {
+        "title": title,
+        "leader": indices.names[order[0]] if len(order) > 1 and indices.total.any() else None,
+        "bars": len(order) > 1 and svg(f"drivers{i}", draw_indices, indices, title),
+        "fans": [
+            (view.names[j], _picture(f"fan{i}-{j}", plots.fan, view, view.names[j], x))
+            for j in varied[:most]
+        ],
+    }
+
+
+def _doubt(found: Validation) -> tuple[bool, bool, float]:
+    """Larger for a worse verdict."""
+    return not found.trusted, found.verdict.startswith("Do not"), found.error
+
+
+def _trust(view: View, i: int) -> dict[str, Any]:
+    found, (low, high) = view.emulator.validate(), view.surrogate.known_levels
+    terms = view.result._settings.goal.terms if view.result and not view.fixed else []
+    asked = [term.objective for term in terms if view.owns(term.objective)]
+    levels = [one.p for one in asked if isinstance(one, Quantile | CVaR)]
+    return {
+        "trusted": found.trusted,
+        "verdict": found.verdict,
+        "doubt": _doubt(found),
+        "error": f"{100 * found.error:,.{0 if found.error >= 0.1 else 2}f}%",
+        "coverage": f"{found.coverage:.0%}",
+        "draw_coverage": "not random" if view.noiseless else f"{found.draw_coverage:.0%}",
+        "too_rare": any(not low <= p <= high for p in levels),
+        # What is not random needs a picture only if it is predicted badly.
+        "validation": (not view.noiseless or not found.trusted)
+        and _picture(f"validation{i}", plots.validation, view),
+        "calibration": not view.noiseless and _picture(f"calibration{i}", plots.calibration, view),
+    }

@@ -1,0 +1,55 @@
+"""What the page says of the answer against the first start."""
+
+from typing import Any
+
+import numpy as np
+
+from qfgp._objectives import Objective, Probability
+from qfgp._report import words
+from qfgp._report.outputs import amount, amount_at
+from qfgp._results.result import Result
+from qfgp.plots._view import View
+
+
+def against_start(view: View, result: Result) -> dict[str, Any] | None:
+    """The start's settings, the gain in each objective, and how it stands with the constraints."""
+    settings, goal = result._settings, result._settings.goal
+    if not settings.start:
+        return None
+    x = np.array(settings.start[0])
+    mean, covariance = view.outputs.moments(view.tensor(x[None]), goal.terms)
+    chance = goal.log_feasible(mean, covariance.diagonal(dim1=1, dim2=2)).exp()
+    aims = zip(settings.objectives, settings.directions, strict=True)
+    return {
+        "settings": view.describe(x),
+        "same": bool((x == result.x).all()),
+        "simulated": bool((view.trained == x).all(1).any()),
+        "gains": [_gain(view.about(one), result, x, one, direction) for one, direction in aims],
+        "feasible": bool(goal.feasible(mean)),
+        "chance_feasible": words.chance(float(chance)),
+        "constraints": [
+            amount_at(view.about(one.objective), one.objective, x) for one in settings.constraints
+        ],
+    }
+
+
+def _gain(
+    view: View, result: Result, x: np.ndarray, objective: Objective, direction: str
+) -> dict[str, Any]:
+    found = result.compare(x, objective)
+    low, high = found.interval
+    size = amount(
+        view, objective, abs(found.value), (low, high) if found.value >= 0 else (-high, -low)
+    )
+    if isinstance(objective, Probability):
+        points = size.value.replace("%", " percentage points")
+        size = words.Amount(points, size.interval.replace("%", ""))
+    unsure = low <= 0 <= high
+    return {
+        "title": words.sentence(view.title(objective)),
+        "equal": found.value == 0 or (unsure and not size.interval),
+        "better": (found.value > 0) == (direction == "maximize"),
+        "size": size,
+        "before": amount_at(view, objective, x).value,
+        "unsure": unsure and bool(size.interval),
+    }
