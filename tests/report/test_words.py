@@ -42,3 +42,9 @@ def test_a_chance_is_never_a_certainty_and_verdicts_agree():
         (0.4, "Too close to call", "cannot be told apart"),
     ]:
         assert words.standing(p) == row and summary in words.comparison([0.0, p])
+
+
+def test_exact_values_lose_their_rounding_errors():
+    found = [words.exact(*pair) for pair in [(249.00000003, 0.005), (-1e-13, 0.005), (1234567, 2)]]
+    assert [one.value for one in found] == ["249", "0", "1,234,567"]
+    assert words.meaning(qfgp.Probability(above=2)).endswith("fall above 2.")
