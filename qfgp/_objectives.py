@@ -222,6 +222,8 @@ class Term(NamedTuple):
     sign: float = 1.0
     limit: float = 0.0
     strict: bool | None = None
+    original: "Term | None" = None  # the same condition on a probability, if it came as one
+    margin: bool = False
 
 
 @dataclass(frozen=True)
@@ -265,10 +267,13 @@ class Constraint:
             if isinstance(objective, Probability):
                 # P(Y < t) ≤ a holds exactly when the a quantile is at least t.
                 quantile, thinning = objective._quantile(limit)
-                margins.append(Term(quantile, -sign * thinning, objective._cut, objective._lower))
+                same = Term(objective, sign, limit, margin=True)
+                margins.append(
+                    Term(quantile, -sign * thinning, objective._cut, objective._lower, same, True)
+                )
             else:
                 strict = sign > 0 if isinstance(objective, Quantile) else None
-                margins.append(Term(objective, sign, limit, strict))
+                margins.append(Term(objective, sign, limit, strict, margin=True))
         return margins
 
 

@@ -71,7 +71,7 @@ def test_cvar_of_a_few_draws_splits_the_draw_at_the_cut():
 @pytest.mark.parametrize("objective", [Probability(below=2.0), Quantile(0.01)])
 def test_a_constraints_floors_hold_exactly_when_it_does(objective, side, limit):
     value = float(of_curves(objective, CURVE[None], GRID))
-    [(linear, sign, cut, _)] = Constraint(objective, **{side: limit})._margins()
+    [(linear, sign, cut, *_)] = Constraint(objective, **{side: limit})._margins()
     floor = sign * cut
     holds = value >= limit if side == "at_least" else value <= limit
     assert (sign * float(of_curves(linear, CURVE[None], GRID)) >= floor) == holds

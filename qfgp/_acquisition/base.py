@@ -20,14 +20,15 @@ class Acquisition(AcquisitionFunction):
     """The logarithm of what more simulator calls are worth, at points in the user's units.
 
     Attributes:
-        fitted: The outputs that the goal is about.
+        terms: The goal's, on the keys of the surrogates that serve them.
+        fitted: Those surrogates.
         outputs: The same, with the pending runs taken to come out as predicted.
     """
 
     _log = True
 
     def __init__(self, outputs: Outputs, goal: Goal) -> None:
-        outputs = outputs.only(goal.terms)
+        outputs, self.terms = outputs.serving(goal.terms)
         super().__init__(outputs.model)
         if any(surrogate.logarithmic for surrogate in outputs.values()):
             raise InputError(

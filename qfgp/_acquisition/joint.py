@@ -43,7 +43,7 @@ class JointQFEI(Acquisition):
         """
         if not len(X):
             return X[:, 0].long()
-        mean, covariance = self.outputs.moments(X, self.goal.terms)
+        mean, covariance = self.outputs.moments(X, self.terms)
         count, rows = len(self.goal.objectives), self.goal.feasible(mean).nonzero()[:, 0]
         if not len(rows):
             variance = covariance.diagonal(dim1=1, dim2=2)
@@ -66,7 +66,7 @@ class JointQFEI(Acquisition):
 
     def score(self, X: Tensor) -> Tensor:
         (X,) = X.unbind(1)  # a study chooses one run at a time
-        mean, covariance = self.outputs.moments(X, self.goal.terms)
+        mean, covariance = self.outputs.moments(X, self.terms)
         variance = covariance.diagonal(dim1=1, dim2=2)
         feasible, count = self.goal.log_feasible(mean, variance), len(self.goal.objectives)
         if self.front is None:

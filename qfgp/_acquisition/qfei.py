@@ -1,21 +1,43 @@
 """Quantile function expected improvement (Browne et al., section 4.2)."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from qfgp._acquisition.base import Acquisition
 from qfgp._acquisition.batch import log_batch_improvement
-from qfgp._acquisition.goal import DIRECTIONS, Goal
+from qfgp._acquisition.goal import Goal
 from qfgp._acquisition.improvement import log_expected_improvement, log_improvement_bound
 from qfgp._arrays import as_number
 from qfgp._emulator.emulator import QuantileEmulator, outputs_of
 from qfgp._emulator.outputs import Outputs
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError
-from qfgp._objectives import Constraint, LinearObjective, Objective
+from qfgp._objectives import Constraint, LinearObjective, Objective, Quantile, Term
+from qfgp._quantiles.warp import Warp
 from qfgp._runtime import outside_inference
+
+
+def _linear_form(
+    surrogate: Surrogate, objective: LinearObjective, term: Term
+) -> tuple[Tensor, Tensor]:
+    """Weights (L,) and a constant that give the objective from a latent curve.
+
+    A mean or a CVaR of a warped output is not linear. It is linearised at the input that matters
+    most: the best so far, or for a constraint the nearest to its limit.
+    """
+    grid = surrogate.grid
+    if not surrogate.warp or isinstance(objective, Quantile):
+        return objective._weights(grid), grid.levels.new_zeros(())
+    means = surrogate.model.fitted()
+    values, gradients = surrogate.linearise(
+        objective, surrogate.curves(means)[:, None], means.new_ones(1)
+    )
+    row = ((values - term.limit).abs() if term.margin else -term.sign * values).argmin()
+    weights = gradients[row, 0] @ grid.matrix(grid.dense.levels)
+    return weights, values[row] - weights @ surrogate.raw_curves(means[row])
 
 
 class LinearAcquisition(Acquisition):
@@ -28,22 +50,24 @@ class LinearAcquisition(Acquisition):
     @outside_inference
     def __init__(self, outputs: Outputs, goal: Goal) -> None:
         super().__init__(outputs, goal)
-        terms, blocks = goal.terms, []
+        terms, blocks = self.terms, []
         self.offsets = torch.zeros(len(terms), dtype=torch.float64, device=self.device)
         for name, own in self.fitted.by_output(terms).items():
             surrogate = self.fitted[name]
             blocks.append(self.offsets.new_zeros(len(surrogate.basis.functions), len(terms)))
             for i in own:
-                objective, sign, limit, _ = surrogate.spread_out(terms[i])
-                if not isinstance(objective, LinearObjective) or len(goal.objectives) > 1:
+                term = surrogate.latent(terms[i])
+                if not isinstance(term.objective, LinearObjective) or len(goal.objectives) > 1:
                     raise InputError(
-                        f"objective is {terms[i].objective!r}; expected one Quantile, Mean or "
+                        f"objective is {goal.terms[i].objective!r}; expected one Quantile, Mean or "
                         "CVaR, which have a Gaussian posterior. Study optimises a probability, or "
                         "several objectives."
                     )
-                weights = sign * objective._weights(surrogate.grid)
-                blocks[-1][:, i] = surrogate.basis.functions @ weights
-                self.offsets[i] = weights @ surrogate.basis.centre - sign * limit
+                weights, constant = _linear_form(surrogate, term.objective, term)
+                blocks[-1][:, i] = term.sign * surrogate.basis.functions @ weights
+                self.offsets[i] = term.sign * (
+                    weights @ surrogate.basis.centre + constant - term.limit
+                )
         self._sizes = [len(block) for block in blocks]
         self.loadings = torch.cat(blocks)  # (all outputs' k, o)
 
@@ -112,9 +136,15 @@ class QFEI(LinearAcquisition):
         if best_f is None:
             self.best = self.goal.incumbent(self.moments(self.fitted.main.model.X)[0])
         else:
-            signed = DIRECTIONS[self.goal.directions[0]] * as_number("best_f", best_f)
-            self.best = self.offsets.new_full((), signed)
+            best = self.offsets.new_full((), as_number("best_f", best_f))
+            self.best = self.terms[0].sign * self._warp.forward(best)
         self._expected: Tensor | None = None  # the best that a pending run is expected to reach
+
+    @property
+    def _warp(self) -> Warp:
+        """From the objective's own units to those of the first term."""
+        objective = self.terms[0].objective
+        return self.fitted.of(objective.of).warp if isinstance(objective, Quantile) else Warp()
 
     @outside_inference
     def expect(self, X: Tensor | None, counts: Tensor | None = None) -> None:
@@ -133,7 +163,10 @@ class QFEI(LinearAcquisition):
     def _gain(self, formula: Callable[..., Tensor], mean: Tensor, variance: Tensor) -> Tensor:
         if (incumbent := self.incumbent) is None:
             return torch.zeros_like(mean[..., 0])
-        return formula(mean[..., 0] - incumbent, variance[..., 0])
+        gain = formula(mean[..., 0] - incumbent, variance[..., 0])
+        if warp := self._warp:  # in the objective's own units, as they are at the incumbent
+            gain = gain + replace(warp, gaps=()).slope(self.terms[0].sign * incumbent).log()
+        return gain
 
     def value(self, mean: Tensor, variance: Tensor) -> Tensor:
         gain = self._gain(log_expected_improvement, mean, variance)

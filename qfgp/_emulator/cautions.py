@@ -79,7 +79,7 @@ def check_offset(data: Data) -> None:
 def too_quiet(surrogate: Surrogate) -> bool:
     """Whether the inputs' means follow one another more closely than their noise allows."""
     grid, counts = surrogate.grid, surrogate.observed.counts
-    noise = moments(surrogate.observed.steps, grid)[1].square() / counts
+    noise = moments(surrogate.warp.forward(surrogate.observed.steps), grid)[1].square() / counts
     rows = (counts >= 20) & (noise > 0)
     held_out = surrogate.raw_curves(surrogate.model.held_out()[0])
     miss = (surrogate.observed.curves - held_out) @ grid.weights

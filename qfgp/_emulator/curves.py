@@ -28,6 +28,7 @@ from qfgp._quantiles.empirical import expectation_matrix
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.noise import CurveNoise, slopes
 from qfgp._quantiles.pooling import pooled_shapes, steadied_scales
+from qfgp._quantiles.warp import Warp
 
 _OWN_SCALE = 40  # draws from which an input tells its own scale
 _STEADY_SCALE = 400  # and from which it needs no help from its neighbours for that
@@ -50,11 +51,13 @@ class Curves:
     borrowed_scale: Tensor  # (1, L) one standard deviation of it
 
 
-def prepare(data: Data, U: Tensor, step: float, kernels: Sequence[KernelChoice]) -> Curves:
-    """Correct the curves and state their noise. `step` is the output's lattice, or 0."""
+def prepare(
+    data: Data, U: Tensor, step: float, warp: Warp, kernels: Sequence[KernelChoice]
+) -> Curves:
+    """Warp and correct the curves, and state their noise. `step` is the output's lattice, or 0."""
     grid, counts = data.grid, data.samples.counts.nan_to_num(posinf=_UNKNOWN_COUNT)
-    curves = data.samples.curves + step * data.samples.ties
-    steps = data.samples.steps + step * data.samples.ties
+    curves = warp.forward(data.samples.curves + step * data.samples.ties)
+    steps = warp.forward(data.samples.steps + step * data.samples.ties)
     slope, scale = slopes(curves, grid), moments(steps, grid)[1]
     borrowed_shape, borrowed_scale = 0.0, torch.zeros_like(curves[:1])
     # Inputs with one draw say nothing of their shape. That counts as noise only beside inputs
@@ -62,7 +65,12 @@ def prepare(data: Data, U: Tensor, step: float, kernels: Sequence[KernelChoice])
     lent = 1 / float(counts.mean())
     bridged = (1 - lent) / counts
 
-    if not data.reported and counts.min() < _OWN_SHAPE and steps.max() > steps.min():
+    if (
+        not data.reported
+        and counts.min() < _OWN_SHAPE
+        and steps.max() > steps.min()
+        and not _alike(data)
+    ):
         core = _core(steps, curves, grid)
         mean, own_scale = moments(core, grid)
         scale = own_scale
@@ -92,6 +100,12 @@ def prepare(data: Data, U: Tensor, step: float, kernels: Sequence[KernelChoice])
     amplitude = slope * bridged.sqrt()[:, None]
     noise = CurveNoise(grid, amplitude, lent * scale.square() / counts)
     return Curves(curves, noise, borrowed_shape, borrowed_scale)
+
+
+def _alike(data: Data) -> bool:
+    """Whether every input was run several times, and always gave the same value."""
+    steps = data.samples.steps
+    return bool(data.samples.counts.min() > 1 and (steps[:, 0] == steps[:, -1]).all())
 
 
 def _standardised(values: Tensor) -> Tensor:

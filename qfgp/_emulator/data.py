@@ -114,5 +114,6 @@ def reported_data(
         return values.new_zeros(len(distinct), *values.shape[1:]).index_add_(0, position, values)
 
     curves = total(Q * (weight / total(weight)[position])[:, None])
-    samples = Samples(curves, curves, torch.zeros_like(curves), total(counts), curves[:, :0])
+    none = curves[:, :0]
+    samples = Samples(curves, curves, torch.zeros_like(curves), total(counts), none, none, none)
     return Data(encoding, distinct, samples, grid, reported=True)

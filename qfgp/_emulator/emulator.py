@@ -15,9 +15,9 @@ from qfgp._emulator import cautions, file
 from qfgp._emulator.data import Data, as_draws, pool, reported_data, summarise_all
 from qfgp._emulator.methods import METHODS, FitSettings
 from qfgp._emulator.outputs import Outputs
-from qfgp._emulator.predictor import Predictor
+from qfgp._emulator.predictor import Predictive, Predictor
 from qfgp._emulator.scikit import Regressor
-from qfgp._emulator.sensitivity import Sensitivity, sobol_indices
+from qfgp._emulator.sensitivity import Sensitivity, sensitivity
 from qfgp._emulator.validation import Validation, validate
 from qfgp._errors import InputError, check_choice, warn
 from qfgp._gp.stock import Kernel, KernelChoice, check_kernel
@@ -127,6 +127,7 @@ class QuantileEmulator(Predictor, Regressor):
             tolerance=None if tolerance is None else arrays.as_probability("tolerance", tolerance),
             nonnegative=bool(self.nonnegative),
             bounds=as_bounds(self.bounds),
+            keeps_sign=self.bounds is None,
         )
 
     @outside_inference
@@ -262,6 +263,15 @@ class QuantileEmulator(Predictor, Regressor):
         """
         return self._outputs.model
 
+    @property
+    def predictive(self) -> Predictive:
+        """Where a new run falls: the output's own randomness, and the emulator's doubt as well.
+
+        It has `quantile`, `cdf`, `pdf`, `mean`, `std`, `sample` and `evaluate`, as the emulator has.
+        """
+        return Predictive(self._outputs, self._named)
+
+    @outside_inference
     def validate(self) -> Validation:
         """Leave-one-input-out error and coverage, with a verdict in plain words."""
         return validate(self._surrogate)
@@ -273,14 +283,11 @@ class QuantileEmulator(Predictor, Regressor):
         A logarithmic input is uniform in its logarithm, and all categories are equally likely.
         """
         forecast = self._outputs.forecast(check_objective("objective", objective).of)
-        encoding, (low, high) = self._outputs.encoding, forecast.surrogate.model.X.aminmax(dim=0)
-
-        def of_unit(unit: Tensor) -> Tensor:
-            return forecast.values(objective, encoding.between(low, high, unit.to(low.device)))
-
         count, seed = arrays.as_count("n", n, 2), arrays.as_count("seed", seed, 0)
-        indices = sobol_indices(of_unit, len(low), count, seed)
-        return Sensitivity(objective.label, encoding.names, *indices)
+        found = sensitivity(forecast, objective, count, seed)
+        for caution in found.cautions:
+            warn(caution)
+        return found
 
     @outside_inference
     def save(self, path: str | os.PathLike[str]) -> None:

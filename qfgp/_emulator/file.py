@@ -27,6 +27,7 @@ from qfgp._gp.stock import GIVEN, Kernel, StockSolver, check_kernel, describe, p
 from qfgp._gp.tuned import TunedSolver
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.support import Support
+from qfgp._quantiles.warp import Warp
 from qfgp._spaces.encoding import Encoding
 from qfgp._spaces.inputs import Input
 
@@ -48,7 +49,15 @@ _ARRAYS = {
         "trend_variance": "kt",
     },
     "fit": {"theta": "kp", "nugget": "k", "noise_scale": "k"},
-    "observed": {"curves": "nL", "steps": "nL", "variance": "nL", "counts": "n"},
+    "observed": {
+        "curves": "nL",
+        "steps": "nL",
+        "variance": "nL",
+        "counts": "n",
+        "cells": "nc",
+        "spreads": "nc",
+        "surprises": "ns",
+    },
     "surrogate": {"leftover": "rL"},
 }
 _TUNED, _STOCK = {"lengthscale": "kd"}, {"raw": "kq", "probe": "kaa"}
@@ -56,15 +65,17 @@ _PROBED = 6  # inputs at which a user's kernel is recorded, to know it again
 
 
 def _from_version_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
-    """Format 1 has one output, and inputs that are all plain numbers."""
+    """Format 1 has one output, inputs that are all plain numbers, and no transforms."""
     about, X = header["about"], arrays["kriging.X"]
     names = about["names"] or [f"x{j + 1}" for j in range(X.shape[1])]
     inputs = [Input(name, bool((x == x.round()).all())) for name, x in zip(names, X.T, strict=True)]
     shared = {"about": about, "inputs": [one.to_dict() for one in inputs]}
+    arrays = arrays | {"observed.surprises": np.zeros((len(X), 2))}
+    arrays |= dict.fromkeys(("observed.cells", "observed.spreads"), X[:, :0])
     output = {key: value for key, value in header.items() if key not in shared}
-    return shared | {"outputs": [output | {"name": UNNAMED}]}, {
-        f"0.{name}": array for name, array in arrays.items()
-    }
+    return shared | {
+        "outputs": [output | {"name": UNNAMED, "warp": asdict(Warp()), "bends": []}]
+    }, {f"0.{name}": array for name, array in arrays.items()}
 
 
 _UPGRADES: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {1: _from_version_1}
@@ -106,6 +117,8 @@ def _record(name: str, surrogate: Surrogate) -> Header:
         "told": surrogate.known_levels,
         "independent": surrogate.independent,
         "logarithmic": surrogate.logarithmic,
+        "warp": asdict(surrogate.warp),
+        "bends": surrogate.encoding.scales,
     }
 
 
@@ -193,7 +206,9 @@ def _parts(
 def _solver(
     record: Header, arrays: dict[str, Any], inputs: tuple[Input, ...], kernel: Any, path: object
 ) -> Solver:
-    arrays["coordinates"] = encoding = Encoding(inputs, arrays.pop("centre"), arrays.pop("span"))
+    bends = tuple(map(float, record["bends"]))
+    encoding = Encoding(inputs, arrays.pop("centre"), arrays.pop("span"), bends)
+    arrays["coordinates"] = encoding
     if arrays["trend"].shape[1] != len(encoding.layout.owners):
         raise ValueError("its trend does not suit its inputs")
     if record["kernel"] != GIVEN:
@@ -242,4 +257,5 @@ def _surrogate(record: Header, parts: dict[str, dict[str, Any]], solver: Solver)
         freedom=_number(record["freedom"], math.inf),
         independent=bool(record["independent"]),
         logarithmic=bool(record["logarithmic"]),
+        warp=Warp.from_dict(record["warp"]),
     )

@@ -3,30 +3,37 @@
 At a point x the output's law is the mixture, over the environment's nodes, of the emulated laws.
 Each objective of that mixture is linearised in the k coefficients at every node. That is exact
 for a linear objective without an environment, and the delta method otherwise.
+
+Curves and quantiles are on the surrogate's latent scale until they are `reported`.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from qfgp._emulator.direct import direct_surrogate
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._gp.solver import Pairs
-from qfgp._objectives import Objective, Probability, Quantile, Term
+from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile, Term
 from qfgp._quantiles import mixture
-from qfgp._quantiles.noise import bridge, steady_slopes
+from qfgp._quantiles.distribution import repair
 from qfgp._runtime import chunk_rows
 from qfgp._spaces.environment import Environment
 
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """Points X are (m, d), without the environment's inputs. `Outputs.forecast` makes one."""
+    """Points X are (m, d), without the environment's inputs. `Outputs.forecast` makes one.
+
+    With `doubt`, the laws are those of a new run: they include the emulator's own error.
+    """
 
     surrogate: Surrogate
     environment: Environment
+    doubt: bool = False
 
     @cached_property
     def mass(self) -> Tensor:
@@ -42,11 +49,34 @@ class Forecast:
     def _left(self, X: Tensor) -> Tensor:
         return torch.nn.functional.pad(X, (0, len(self.environment.names)))
 
+    def _runs(self, X: Tensor) -> Tensor:
+        """(m, S, d + e) the simulator's inputs at every node."""
+        return self._left(X)[:, None] + self._pairs.right
+
+    def serving(self, term: Term) -> tuple["Forecast", Term]:
+        """This forecast and term, or the forecast of the objective itself and a term on that."""
+        asked, mixed = term.original or term, bool(self.environment.names)
+        if mixed and isinstance(asked.objective, CVaR):  # which is no average over the nodes
+            return self, term
+        if (direct := direct_surrogate(self.surrogate, asked.objective)) is None:
+            return self, term
+        value = Mean() if mixed else Quantile(0.5)
+        strict = True if asked.margin and not mixed else None
+        return replace(self, surrogate=direct, doubt=False), Term(
+            value, asked.sign, asked.limit, strict, margin=asked.margin
+        )
+
     def curves(self, X: Tensor) -> Tensor:
         """(m, S, L) predicted curves at every node, on the dense grid."""
+        surrogate = self.surrogate
+        if self.doubt:
+            runs = self._runs(X).flatten(0, 1)
+            means, variances = surrogate.model.moments(runs)
+            found = surrogate.new_run_curves(means, variances * surrogate.widening(runs))
+            return found.unflatten(0, (len(X), len(self.mass)))
         if not self.environment.names:
-            return self.surrogate.curves(self.surrogate.model.mean(X))[:, None]
-        return self.surrogate.curves(self._pairs.means(self._left(X)).permute(1, 2, 0).contiguous())
+            return surrogate.curves(surrogate.model.mean(X))[:, None]
+        return surrogate.curves(self._pairs.means(self._left(X)).permute(1, 2, 0).contiguous())
 
     def quantiles(self, X: Tensor, levels: Tensor) -> Tensor:
         """(m, P) as they are reported."""
@@ -55,16 +85,18 @@ class Forecast:
 
     def below(self, X: Tensor, y: Tensor, strict: bool) -> Tensor:
         """(m, T) P(output < y) if `strict`, and P(output ≤ y) if not."""
-        cut = self.surrogate.support.cut(y, strict).expand(len(X), -1)
+        cut = self.surrogate.cut(y, strict).expand(len(X), -1)
         levels = mixture.member_levels(self.curves(X), self.surrogate.grid.dense, cut, strict)
         return self.mass @ levels
 
-    def values(self, objective: Objective, X: Tensor) -> Tensor:
-        """(m,) an objective, before `reported`."""
+    def values(self, objective: Objective, X: Tensor, rounded: bool = True) -> Tensor:
+        """(m,) an objective, in the output's own units."""
+        own, term = self.serving(Term(objective))
         parts = X.split(4 * chunk_rows(X.device, len(self.mass) * len(self.surrogate.grid.dense)))
-        return torch.cat(
-            [self._linearise(self.curves(x), [Term(objective)])[0][:, 0] for x in parts]
-        )
+        found = torch.cat([own._linearise(own.curves(x), [term])[0][:, 0] for x in parts])
+        if not rounded and isinstance(term.objective, Quantile):
+            return own.surrogate.warp.inverse(found)
+        return own.reported(term.objective, found)
 
     def reported(self, objective: Objective, values: Tensor, side: Tensor | float = 0.0) -> Tensor:
         """Values that the objective can take; `side` is -1 or 1 for an interval's ends."""
@@ -77,10 +109,10 @@ class Forecast:
     def _linearise(self, curves: Tensor, terms: Sequence[Term]) -> tuple[Tensor, Tensor]:
         """Values (m, o), and their gradients (m, o, S, L) in the curves."""
         values, gradients = [], []
-        for objective, sign, limit, _ in map(self.surrogate.spread_out, terms):
-            value, gradient = objective._linearise(curves, self.mass, self.surrogate.grid.dense)
-            values.append(sign * (value - limit))
-            gradients.append(sign * gradient)
+        for term in map(self.surrogate.latent, terms):
+            value, gradient = self.surrogate.linearise(term.objective, curves, self.mass)
+            values.append(term.sign * (value - term.limit))
+            gradients.append(term.sign * gradient)
         return torch.stack(values, 1), torch.stack(gradients, 1)
 
     def _loadings(self, gradients: Tensor) -> Tensor:
@@ -99,27 +131,47 @@ class Forecast:
             covariances.append(joint.sum(0))
         return torch.cat(means), torch.cat(covariances)
 
-    def joint(self, X: Tensor, objective: Objective) -> tuple[Tensor, Tensor, Tensor]:
-        """Values (m,) of one objective at a few points, and two covariances (m, m).
+    def joint(self, X: Tensor, term: Term, groups: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """A term at m points: its means (m,), two covariances, and variances (m,) outside the GPs.
 
-        The first is the posterior's, with the nugget and what the basis leaves out. The second is
-        N times that of the objective of N draws, made with the same random numbers everywhere.
+        The first covariance is the GPs'. The second is N times that of the term on N draws, made
+        with the same random numbers everywhere. Both are (m, m) or, without `groups`, only their
+        diagonals. The variances are the nugget's, and of what the basis leaves out.
         """
-        surrogate, grid = self.surrogate, self.surrogate.grid.dense
-        curves = self.curves(X)
-        value, gradients = self._linearise(curves, [Term(objective)])
-        loadings = self._loadings(gradients)
-        covariance = self._pairs.covariance(self._left(X)[None], loadings.transpose(1, 2)).sum(0)[0]
+        surrogate, curves, runs = self.surrogate, self.curves(X), self._runs(X)
+        value, gradients = self._linearise(curves, [term])
+        loadings, left = self._loadings(gradients), self._left(X)
+        sampling = surrogate.sampling_covariance(runs, curves, gradients[:, 0])
+        wider = (surrogate.widening(runs.flatten(0, 1)).view(len(X), -1) @ self.mass).sqrt()
+        if groups:
+            covariance = self._pairs.covariance(left[None], loadings.transpose(1, 2)).sum(0)[0]
+            covariance = covariance * wider.outer(wider)
+        else:
+            covariance = self._pairs.covariance(left[:, None], loadings).sum(0)[:, 0, 0] * wider**2
+            sampling = sampling.diagonal()
         unseen = surrogate.fit.nugget @ loadings.square().sum((2, 3))
         leftover = surrogate.grid.densify(surrogate.leftover)
         unseen = unseen + (gradients.sum((1, 2)) @ leftover.T).square().sum(1)
-        error = surrogate.shared_error
-        draws = 1 / error if error else float(surrogate.observed.counts.median())
-        shared = (gradients[:, 0] * steady_slopes(curves, grid, draws)).sum(1)
-        return value[:, 0], covariance + unseen.diag(), shared @ bridge(grid) @ shared.T
+        return value[:, 0], covariance, sampling, unseen
+
+    def of_own_draws(self, X: Tensor, term: Term) -> tuple[Tensor, Tensor, Tensor]:
+        """(m,) a term on each point's own draws, its noise, and their number: 0 if there are none."""
+        surrogate, seen = self.surrogate, self.surrogate.observed
+        if self.environment.names:
+            nothing = torch.zeros_like(X[:, 0])
+            return nothing, nothing, nothing
+        distance, rows = surrogate.encoding.distance(X, surrogate.model.X).min(1)
+        was_run = (distance == 0) & (surrogate.model.X[rows] == X).all(1)
+        curves = surrogate.grid.densify(repair(seen.curves[rows]))[:, None]
+        value, gradients = self._linearise(curves, [term])
+        return (
+            value[:, 0],
+            surrogate.own_noise(rows, gradients[:, 0])[:, 0],
+            seen.counts[rows].where(was_run, 0),
+        )
 
     def information(self, x: Tensor, terms: Sequence[Term], count: int) -> Tensor:
-        """(S,) the share of the terms' variance at x that `count` draws at each node would remove."""
+        """(S,) the share of the terms' variance at x that `count` draws at each node remove."""
         noise = self.surrogate.noise_of(self.environment.runs(x), x.new_full((1,), count))
         loadings = self._loadings(self._linearise(self.curves(x[None]), terms)[1])
         k, _, o, S = loadings.shape
@@ -129,3 +181,24 @@ class Forecast:
         variance = covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-150)
         removed = covariance[:, :o, o:].square() / (variance[:, o:] + noise.T)[:, None]
         return (removed.sum(0) / variance[:, :o].sum(0)[:, None]).sum(0)
+
+    def errors(self, objective: Objective, X: Tensor, anchors: Tensor, normals: Tensor) -> Tensor:
+        """(s, m) samples of an objective's error at X, given normals (k, z, s) at z anchors.
+
+        They are the posterior's, as far as its values at the anchors tell them.
+        """
+        own, term = self.serving(Term(objective))
+        model = own.surrogate.model
+        values, vectors = torch.linalg.eigh(model.covariance(anchors, anchors)[0])
+        kept = values > 1e-8 * values[:, -1:].clamp(min=1e-290)
+        white = vectors * torch.where(kept, values.rsqrt(), 0.0)[:, None]
+        weights, found = white @ normals[: len(values)], []
+        for part in X.split(4 * chunk_rows(X.device, len(values) * len(anchors))):
+            value, gradients = own._linearise(own.curves(part), [term])
+            loadings = own._loadings(gradients)[:, :, 0, 0]
+            if isinstance(term.objective, Quantile):
+                loadings = loadings * replace(own.surrogate.warp, gaps=()).slope(value[:, 0])
+            found.append(
+                (weights.mT @ model.covariance(anchors, part)[0] * loadings[:, None]).sum(0)
+            )
+        return torch.cat(found, 1)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,19 +10,27 @@ from torch import Tensor
 from qfgp._bases.mmp import mmp_basis
 from qfgp._bases.principal import Size, principal_basis
 from qfgp._emulator import cautions
+from qfgp._emulator.bends import Bends, choose_bends
 from qfgp._emulator.curves import prepare
 from qfgp._emulator.data import Data
-from qfgp._emulator.surrogate import Observed, Surrogate
+from qfgp._emulator.surrogate import Observed, Surrogate, surprises
 from qfgp._errors import InputError
 from qfgp._gp.fit import Start, fit_gps
 from qfgp._gp.stock import KernelChoice, check_width
+from qfgp._quantiles.empirical import sort_rows
+from qfgp._quantiles.gaps import find_gaps
+from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.noise import CurveNoise, slopes
 from qfgp._quantiles.support import Support, find_support
+from qfgp._quantiles.warp import Warp
 from qfgp._runtime import outside_inference
 from qfgp._spaces.inputs import Input
 
 _PAPER_BASIS = 5
 MAX_BASIS = 24
+_SIGN_DRAWS = 20  # of one sign, from which the other is ruled out
+_SUMMARY_DRAWS = 8  # from which an input's draws tell the error of its quantiles
+_ERROR_PER_SPREAD = 0.97  # of a normal 20% quantile, times √N, over the rise from 7% to 50%
 _NOISE_KNOWN, _NOISE_UNKNOWN = 0.2, 4.0  # prior deviations of the logarithm of its scale
 
 
@@ -30,8 +38,8 @@ _NOISE_KNOWN, _NOISE_UNKNOWN = 0.2, 4.0  # prior deviations of the logarithm of 
 class FitSettings:
     """The choices that a fit is given.
 
-    A study adds the last three: the summaries (f, L) that the basis must reproduce exactly, a
-    smaller basis, and the last fit.
+    A study adds the last four: the summaries (f, L) that the basis must reproduce exactly, a
+    smaller basis, and the last fit with its bends.
     """
 
     n_basis: int | None = None
@@ -39,9 +47,11 @@ class FitSettings:
     tolerance: float | None = None
     nonnegative: bool = False
     bounds: tuple[float, float] = (-math.inf, math.inf)
+    keeps_sign: bool = True  # whether draws that all have one sign bound the output by zero
     focus: Tensor | None = None
     max_basis: int = MAX_BASIS
     start: Start | None = None
+    bends: Bends | None = None
 
 
 def _known_levels(data: Data, draws: float) -> tuple[float, float]:
@@ -55,13 +65,21 @@ def _fit_paper(data: Data, settings: FitSettings) -> Surrogate:
     basis = mmp_basis(samples.curves, grid, count, settings.tolerance, settings.nonnegative)
     targets = basis.coefficients.log1p() if settings.nonnegative else basis.coefficients
     amplitude = slopes(samples.curves, grid) / samples.counts.sqrt()[:, None]
-    noise = CurveNoise(grid, amplitude, torch.zeros_like(samples.counts))
+    noise, none = CurveNoise(grid, amplitude, torch.zeros_like(samples.counts)), amplitude[:, :0]
     return Surrogate(
         grid=grid,
         basis=basis,
         fit=fit_gps(data.encoding, data.X, targets, None, settings.kernels, start=settings.start),
         support=Support(*settings.bounds),
-        observed=Observed(samples.curves, samples.steps, noise.by_level(), samples.counts),
+        observed=Observed(
+            samples.curves,
+            samples.steps,
+            noise.by_level(),
+            samples.counts,
+            none,
+            none,
+            none.new_zeros(len(none), 2),
+        ),
         leftover=samples.curves[:0],
         shared_error=data.shared_seed / float(samples.counts.median()),
         known_levels=_known_levels(data, float(samples.counts.median())),
@@ -71,13 +89,44 @@ def _fit_paper(data: Data, settings: FitSettings) -> Surrogate:
     )
 
 
+def _scales(data: Data, settings: FitSettings) -> tuple[Support, Warp, Bends]:
+    """The values that the output can take, and the scales on which to emulate it."""
+    samples, grid, (lower, upper) = data.samples, data.grid, settings.bounds
+    ordered = sort_rows(samples.steps.flatten())
+    ends = torch.cat([ordered[:1], ordered[-1:], samples.cells.flatten()]).aminmax()
+    if settings.keeps_sign and samples.counts.sum() >= _SIGN_DRAWS and ends.min < ends.max:
+        lower, upper = 0.0 if ends.min >= 0 else lower, 0.0 if ends.max <= 0 else upper
+    support, gaps = Support(lower, upper), Warp()
+    if not data.reported:
+        support = find_support(samples, grid, lower, upper, ordered)
+        gaps = find_gaps(samples.steps, ordered, support.step / 2)
+    bends = settings.bends
+    if bends is None or settings.start is None or settings.start.also_cold:
+        curves = gaps.forward(samples.steps + support.step * samples.ties)
+        tuned = isinstance(settings.kernels[0], str)  # a user's kernel sees the user's units
+        summaries, errors = _summaries(curves, grid, samples.counts)
+        bends = choose_bends(data.encoding, data.X, summaries, errors, gaps, inputs=tuned)
+    return support, gaps.bent(*bends.output, ordered), bends
+
+
+def _summaries(curves: Tensor, grid: LevelGrid, counts: Tensor) -> tuple[Tensor, Tensor | None]:
+    """A low and a high quantile (n, 2) with their errors; of few draws, the median alone."""
+    if counts.median() < _SUMMARY_DRAWS or not counts.isfinite().all():
+        return grid.at(curves, curves.new_tensor([0.5])), None
+    around = grid.at(curves, curves.new_tensor([0.07, 0.2, 0.5, 0.8, 0.93]))
+    spreads = (around[:, 2::2] - around[:, :-2:2]) * _ERROR_PER_SPREAD
+    # Draws that happen to lie close together must not pass for precise ones.
+    spreads = spreads.maximum(spreads.mean(1, keepdim=True) / 2)
+    return around[:, 1::2], spreads / counts[:, None].sqrt()
+
+
 def _fit_auto(data: Data, settings: FitSettings) -> Surrogate:
     samples, grid, counts = data.samples, data.grid, data.samples.counts
-    support = Support(*settings.bounds)
-    if not data.reported:
-        support = find_support(samples, grid, *settings.bounds)
+    support, warp, bends = _scales(data, settings)
+    start = settings.start if settings.bends == bends else None
+    data = replace(data, encoding=data.encoding.bent(bends.inputs))
     U = data.encoding.embed(data.X)
-    curves = prepare(data, U, support.step, settings.kernels)
+    curves = prepare(data, U, support.step, warp, settings.kernels)
 
     known = bool(counts.isfinite().all())
     share = counts / (counts + counts.mean()) if known else torch.ones_like(counts)
@@ -94,7 +143,7 @@ def _fit_auto(data: Data, settings: FitSettings) -> Surrogate:
         curves.noise.along(basis.projector),
         settings.kernels,
         _NOISE_KNOWN if independent else _NOISE_UNKNOWN,
-        settings.start,
+        start,
     )
     variance = curves.noise.by_level() * (1.0 if independent else fit.noise_scale[0])
     pooling = not (data.shared_seed or data.reported)
@@ -103,12 +152,21 @@ def _fit_auto(data: Data, settings: FitSettings) -> Surrogate:
         basis=basis,
         fit=fit,
         support=support,
-        observed=Observed(curves.values, samples.steps, variance, counts),
+        observed=Observed(
+            curves.values,
+            samples.steps,
+            variance,
+            counts,
+            samples.cells,
+            samples.spreads,
+            surprises(fit, basis.functions.square() @ grid.weights),
+        ),
         leftover=torch.cat([leftover, curves.borrowed_scale]),
         shared_error=curves.borrowed_shape + data.shared_seed / float(counts.median()),
         known_levels=_known_levels(data, float(counts.sum() if pooling else counts.max())),
         freedom=len(counts) - 1.0,
         independent=pooling,
+        warp=warp,
     )
 
 

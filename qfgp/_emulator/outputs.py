@@ -1,6 +1,7 @@
 """A simulator's outputs, each with its own surrogate. One output is the smallest case."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -70,9 +71,9 @@ class Outputs(Mapping[str, Surrogate]):
         """The surrogate of the output that an objective's `of` means."""
         return self[output_named(name, self)]
 
-    def forecast(self, name: str | None) -> Forecast:
+    def forecast(self, name: str | None, doubt: bool = False) -> Forecast:
         """That output's distribution, as the surrogate now stands."""
-        return Forecast(self.of(name), self.environment)
+        return Forecast(self.of(name), self.environment, doubt)
 
     def by_output(self, terms: Sequence[Term]) -> dict[str, list[int]]:
         """The positions of the terms that are about each output."""
@@ -97,9 +98,15 @@ class Outputs(Mapping[str, Surrogate]):
         parts = [self.forecast(k).information(x, [terms[i] for i in v], count) for k, v in groups]
         return torch.stack(parts).sum(0)
 
-    def only(self, terms: Sequence[Term]) -> "Outputs":
-        """Those outputs that the terms are about."""
-        return Outputs({name: self[name] for name in self.by_output(terms)}, self.environment)
+    def serving(self, terms: Sequence[Term]) -> tuple["Outputs", list[Term]]:
+        """The surrogates that serve these terms, each under a key, and the terms on those keys."""
+        keys: dict[Surrogate, str] = {}
+        served = []
+        for term in terms:
+            forecast, own = self.forecast(term.objective.of).serving(term)
+            key = keys.setdefault(forecast.surrogate, str(len(keys)))
+            served.append(own._replace(objective=replace(own.objective, of=key), original=None))
+        return Outputs({key: one for one, key in keys.items()}, self.environment), served
 
     def mixing(self, environment: Environment) -> "Outputs":
         """The same surrogates, with their last inputs left to this environment."""

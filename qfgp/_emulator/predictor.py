@@ -13,13 +13,13 @@ from qfgp._emulator.outputs import Outputs
 from qfgp._emulator.scikit import as_scored, not_fitted
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError
-from qfgp._objectives import Objective, Quantile, check_objective
+from qfgp._objectives import Mean, Objective, Quantile, check_objective
 from qfgp._quantiles import distribution
 from qfgp._runtime import chunk_rows, outside_inference
 from qfgp._spaces.points import read_points
 
 
-class Predictor:
+class _Questions:
     """Predictions at points X: an array, a tensor, nested lists or a data frame, shaped (m, d),
     or dicts from the inputs' names to their values.
 
@@ -28,6 +28,7 @@ class Predictor:
     """
 
     _state: Outputs | None = None
+    _doubt = False  # whether the distributions include the emulator's own error
     _named = False  # whether the inputs came with names
 
     @property
@@ -43,7 +44,7 @@ class Predictor:
                 f"This emulator has the outputs {', '.join(map(repr, names))}. Pick one first, as "
                 f"in emulator[{names[0]!r}]."
             )
-        return self._outputs.forecast(None)
+        return self._outputs.forecast(None, self._doubt)
 
     @property
     def _surrogate(self) -> Surrogate:
@@ -59,7 +60,9 @@ class Predictor:
         main = self._outputs.main
         points = read_points(X, main.encoding.inputs, main.device, by_name=self._named)
         cautions.check_range(main, points)
-        rows = chunk_rows(main.device, len(main.grid.dense) + width)
+        rows = chunk_rows(
+            main.device, len(main.grid.dense) + len(main.observed.counts) // 4 + width
+        )
         first = answer(points[:rows])
         result = first.new_empty(len(points), *first.shape[1:])
         result[:rows] = first
@@ -85,23 +88,6 @@ class Predictor:
         """The median, shape (m,)."""
         return as_scored(self.quantile(X, 0.5))
 
-    def interval(self, X: Any, levels: Any, confidence: float = 0.95) -> tuple[Any, Any]:
-        """Lower and upper ends of where each true quantile lies, each shaped like `quantile`."""
-        surrogate = self._surrogate
-        p, scalar = self._levels(levels)
-        reach = surrogate.multiplier(as_probability("confidence", confidence))
-        weights = surrogate.grid.matrix(p)
-
-        def ends(points: Tensor) -> Tensor:
-            means, variances = surrogate.model.moments(points)
-            centre = surrogate.support.clip(surrogate.grid.dense.at(surrogate.curves(means), p))
-            half = reach * surrogate.variance(means, variances, weights).sqrt()
-            return torch.stack([surrogate.settle(centre + s * half, s) for s in (-1, 1)], 1)
-
-        result = self._over(X, ends, weights.numel() // 8)
-        result = result[..., 0] if scalar else result
-        return result[:, 0], result[:, 1]
-
     def cdf(self, X: Any, y: Any) -> Any:
         """P(output ≤ y), shape (m, len(y)), or (m,) for one threshold."""
         values, scalar = as_vector("y", y, self._device)
@@ -114,33 +100,39 @@ class Predictor:
         It is infinite on an atom. For an integer output, or one on any other lattice, it is the
         probability of each value.
         """
-        support, grid = self._surrogate.support, self._surrogate.grid.dense
+        surrogate = self._surrogate
+        support, grid, warp = surrogate.support, surrogate.grid.dense, surrogate.warp
         values, scalar = as_vector("y", y, self._device)
 
         def answer(points: Tensor) -> Tensor:
             if support.step:
                 under, upto = (self._forecast.below(points, values, s) for s in (True, False))
                 return upto - under
-            curves = self._curves(points)
-            under, upto = (distribution.cdf(curves, grid, values, s) for s in (True, False))
-            height = distribution.pdf(curves, grid, values).masked_fill(upto > under, torch.inf)
+            curves, latent = self._curves(points), warp.forward(values)
+            under, upto = (distribution.cdf(curves, grid, latent, s) for s in (True, False))
+            height = distribution.pdf(curves, grid, latent) / warp.slope(latent)
+            height = height.masked_fill(upto > under, torch.inf)
             return torch.where(values == support.clip(values), height, 0.0)
 
         result = self._over(X, answer, len(values))
         return result[:, 0] if scalar else result
 
-    def _moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        return distribution.moments(self._curves(points), self._surrogate.grid.dense)
-
     def mean(self, X: Any) -> Any:
         """The output's mean, shape (m,)."""
-        support = self._surrogate.support
-        return self._over(X, lambda x: self._moments(x)[0].clamp(support.lower, support.upper))
+        return self._over(X, lambda points: self._forecast.values(Mean(), points))
 
     def std(self, X: Any) -> Any:
         """The output's standard deviation, shape (m,)."""
-        cell = self._surrogate.support.step**2 / 12  # what spreading a lattice output has added
-        return self._over(X, lambda x: (self._moments(x)[1].square() - cell).clamp(min=0).sqrt())
+        surrogate = self._surrogate
+        cell = surrogate.support.step**2 / 12  # what spreading a lattice output has added
+
+        def answer(points: Tensor) -> Tensor:
+            spread = distribution.moments(
+                surrogate.real(self._curves(points)), surrogate.grid.dense
+            )
+            return (spread[1].square() - cell).clamp(min=0).sqrt()
+
+        return self._over(X, answer)
 
     def sample(self, X: Any, n: int, seed: int = 0) -> Any:
         """n independent draws at each point, shape (m, n). The global generator is not used."""
@@ -150,15 +142,50 @@ class Predictor:
         def answer(points: Tensor) -> Tensor:
             p = torch.rand(len(points), count, dtype=torch.float64, generator=generator)
             surrogate, p = self._surrogate, p.clamp(min=2.0**-53).to(points.device)
-            return surrogate.support.settle(surrogate.grid.dense.at(self._curves(points), p))
+            return surrogate.support.settle(
+                surrogate.real(surrogate.grid.dense.at(self._curves(points), p))
+            )
 
         return self._over(X, answer, count)
 
     def evaluate(self, X: Any, objective: Objective) -> Any:
         """Any objective at each point, shape (m,): `Probability(below=0)` gives P(output < 0)."""
-        forecast = self._outputs.forecast(check_objective("objective", objective).of)
+        forecast = self._outputs.forecast(check_objective("objective", objective).of, self._doubt)
         if isinstance(objective, Quantile):
             cautions.check_levels(
                 forecast.surrogate, torch.tensor([objective.p], dtype=torch.float64)
             )
-        return self._over(X, lambda x: forecast.reported(objective, forecast.values(objective, x)))
+        return self._over(X, lambda x: forecast.values(objective, x))
+
+
+class Predictor(_Questions):
+    """The output's distribution as the emulator predicts it, and how sure that prediction is."""
+
+    def interval(self, X: Any, levels: Any, confidence: float = 0.95) -> tuple[Any, Any]:
+        """Lower and upper ends of where each true quantile lies, each shaped like `quantile`."""
+        surrogate = self._surrogate
+        p, scalar = self._levels(levels)
+        reach = surrogate.multiplier(as_probability("confidence", confidence))
+        weights = surrogate.grid.matrix(p)
+
+        def ends(points: Tensor) -> Tensor:
+            means, variances = surrogate.model.moments(points)
+            centre = surrogate.grid.dense.at(surrogate.curves(means), p).clamp(
+                *surrogate.latent_bounds
+            )
+            variances = variances * surrogate.widening(points)
+            half = reach * surrogate.variance(means, variances, weights).sqrt()
+            return torch.stack([surrogate.settle(centre + s * half, s) for s in (-1, 1)], 1)
+
+        result = self._over(X, ends, weights.numel() // 8)
+        result = result[..., 0] if scalar else result
+        return result[:, 0], result[:, 1]
+
+
+class Predictive(_Questions):
+    """Where a new run falls, the emulator's own doubt included."""
+
+    _doubt = True
+
+    def __init__(self, outputs: Outputs, named: bool) -> None:
+        self._state, self._named = outputs, named

@@ -1,6 +1,6 @@
 """Sobol' indices of an objective, computed on the emulator's prediction."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,15 @@ import numpy as np
 import torch
 from scipy import stats
 from torch import Tensor
+
+from qfgp._emulator.forecast import Forecast
+from qfgp._objectives import Objective, Term
+from qfgp._quantiles.distribution import repair
+
+_ANCHORS, _SAMPLES, _SAMPLED_POINTS = 128, 60, 256
+_CLEAR = 2.0  # the prediction's variance over its error's, below which the shares are in doubt
+_EXPLAINED = 10.0  # inputs' worth of variance that the held-out predictions must explain
+_DEPENDENT = 0.5  # of an input's variance, told by the others
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,12 +28,18 @@ class Sensitivity:
         names: The inputs.
         first_order: (d,) each input's share on its own.
         total: (d,) its share with all its interactions.
+        first_order_interval: (d, 2) a 95% interval of each, for the emulator's own error.
+        total_interval: (d, 2) likewise.
+        cautions: Reasons to doubt the indices, if any.
     """
 
     label: str
     names: tuple[str, ...]
     first_order: np.ndarray
     total: np.ndarray
+    first_order_interval: np.ndarray
+    total_interval: np.ndarray
+    cautions: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """The indices by input, ready for JSON."""
@@ -33,29 +48,95 @@ class Sensitivity:
 
     def __repr__(self) -> str:
         width = max(map(len, self.names))
-        lines = [f"What drives the {self.label}", f"{'':{width}}  alone  in all"]
+        lines = [f"What drives the {self.label}", f"{'':{width}}  alone  in all  95% interval"]
         for j in np.argsort(-self.total):
             lines.append(
                 f"{self.names[j]:{width}}  {self.first_order[j]:5.0%}  {self.total[j]:6.0%}"
+                f"  {self.total_interval[j, 0]:.0%} to {self.total_interval[j, 1]:.0%}"
             )
-        return "\n".join(lines)
+        return "\n".join([*lines, *self.cautions])
 
 
-def sobol_indices(
-    of_unit: Callable[[Tensor], Tensor], d: int, count: int, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """First-order and total indices of a function of independent uniform inputs (m, d)."""
+def sensitivity(forecast: Forecast, objective: Objective, count: int, seed: int) -> Sensitivity:
+    """The indices of the predicted objective, and their spread over the emulator's posterior."""
+    encoding, model = forecast.surrogate.encoding, forecast.surrogate.model
+    (low, high), d = model.X.aminmax(dim=0), len(encoding.inputs)
+    generator = torch.Generator().manual_seed(seed % 2**63)
+    unit = torch.rand(_ANCHORS, d, dtype=torch.float64, generator=generator).to(low.device)
+    shape = (model.num_outputs, _ANCHORS, _SAMPLES)
+    normals = torch.randn(shape, dtype=torch.float64, generator=generator).to(low.device)
+    anchors, variances = encoding.between(low, high, unit), []
+
+    def predicted(unit: Tensor) -> Tensor:
+        X = encoding.between(low, high, unit.to(low.device))
+        return forecast.values(objective, X, rounded=False)[None]
+
+    def sampled(unit: Tensor) -> Tensor:
+        X, values = encoding.between(low, high, unit.to(low.device)), predicted(unit)
+        errors = forecast.errors(objective, X, anchors, normals)
+        variances.append((float(values.var()), float(errors.var(1).mean())))
+        return values + errors
+
+    indices = _indices(predicted, d, count, seed)[:, 0]
+    ends = np.quantile(_indices(sampled, d, min(count, _SAMPLED_POINTS), seed), [0.025, 0.975], 1)
+    ends = np.stack([np.minimum(ends[0], indices), np.maximum(ends[1], indices)], -1)
+    signal, doubt = variances[0]
+    cautions = _dependence(encoding.names, encoding.scale(model.X), encoding.layout.categorical)
+    if signal and (signal < _CLEAR * doubt or not _beats_a_constant(forecast, objective)):
+        cautions.append(
+            f"The {objective.label} varies with the inputs hardly more than the emulator's own "
+            "error, so these shares may be noise. Simulate more, or take it that no input matters."
+        )
+    return Sensitivity(objective.label, encoding.names, *indices, *ends, tuple(cautions))
+
+
+def _indices(of_unit: Callable[[Tensor], Tensor], d: int, count: int, seed: int) -> np.ndarray:
+    """(2, s, d) first-order and total indices of s functions of independent uniform inputs."""
 
     def on_cube(unit: np.ndarray) -> np.ndarray:
-        return of_unit(torch.from_numpy(unit.T.copy())).cpu().numpy()
+        return of_unit(torch.from_numpy(unit[:d].T.copy())).cpu().numpy()
 
     # SciPy needs two inputs at least, so add an idle one.
     with np.errstate(invalid="ignore", divide="ignore"):
         found = stats.sobol_indices(
-            func=lambda unit: on_cube(unit[:d]),
+            func=on_cube,
             n=1 << (count - 1).bit_length(),
             dists=[stats.uniform()] * (d + 1),
             rng=seed,
         )
-    first, total = (np.nan_to_num(part[:d]) for part in (found.first_order, found.total_order))
-    return first.clip(0, 1), total.clip(0, 1)
+    both = np.reshape([found.first_order, found.total_order], (2, -1, d + 1))
+    return np.nan_to_num(both[..., :d]).clip(0, 1)
+
+
+def _beats_a_constant(forecast: Forecast, objective: Objective) -> bool:
+    """Whether held-out inputs' own values are predicted clearly better than by their average."""
+    own, term = forecast.serving(Term(objective))
+    surrogate, asked = own.surrogate, own.surrogate.latent(term).objective
+    seen = surrogate.grid.densify(repair(surrogate.observed.curves))
+    observed, predicted = (
+        surrogate.linearise(asked, curves[:, None], own.mass)[0]
+        for curves in (seen, surrogate.curves(surrogate.model.held_out()[0]))
+    )
+    explained = 1 - (observed - predicted).square().mean() / observed.var().clamp(min=1e-300)
+    return bool(explained > min(_EXPLAINED / len(seen), 0.5))
+
+
+def _dependence(names: Sequence[str], U: Tensor, categorical: Sequence[bool]) -> list[str]:
+    """A caution if, among the runs, the other numbers largely tell one of them."""
+    columns = [j for j, u in enumerate(U.T) if not categorical[j] and u.max() > u.min()]
+    n, d = len(U), len(columns)
+    if d < 2 or n < d + 4:
+        return []
+    ranks = stats.rankdata(U[:, columns].cpu().numpy(), axis=0)
+    told = np.zeros(d)
+    for values in (ranks, U[:, columns].cpu().numpy()):
+        inverse = np.linalg.inv(np.corrcoef(values.T) + 1e-9 * np.eye(d))
+        told = np.maximum(told, 1 - 1 / inverse.diagonal())
+    dependent = told > max(_DEPENDENT, stats.beta.isf(1e-3 / d, (d - 1) / 2, (n - d) / 2))
+    if not dependent.any():
+        return []
+    listed = ", ".join(names[j] for j, own in zip(columns, dependent, strict=True) if own)
+    return [
+        f"The inputs are dependent in these runs: {listed} can largely be told from the others. "
+        "The shares treat them as independent, and so rest on combinations that were never run."
+    ]

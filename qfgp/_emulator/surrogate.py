@@ -1,7 +1,7 @@
 """One output's fitted emulator as a value: tensors in, tensors out, no checks."""
 
 import math
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -12,14 +12,20 @@ from torch import Tensor
 from qfgp._bases.basis import Basis
 from qfgp._gp.fit import Fit
 from qfgp._gp.model import CoefficientModel
-from qfgp._objectives import Probability, Term
+from qfgp._objectives import Objective, Probability, Quantile, Term
 from qfgp._quantiles import distribution
 from qfgp._quantiles.levels import LevelGrid
-from qfgp._quantiles.noise import draw_variance, slopes, steady_slopes
-from qfgp._quantiles.support import Support
+from qfgp._quantiles.noise import bridge, draw_variance, slopes, steady_slopes
+from qfgp._quantiles.support import BEYOND, Support
+from qfgp._quantiles.warp import Warp
+from qfgp._runtime import constant
 from qfgp._spaces.encoding import Encoding
 
 _SNAP = 1.5  # typical errors within which a prediction is taken to be on an atom
+_SWALLOWED = 0.1  # of the draws on one side of an atom: so many at most lie within that reach
+_FEWEST_REPEATS = 8  # repeated draws, all alike, that show an output not to be random
+_NEIGHBOUR = 3  # the distance to this nearest input sets how far a surprise is felt
+_CALM = 1.0  # inputs' worth of belief that the GPs' variance is right where it is
 _FINE_LATTICE = 0.05  # a step below this share of the output's deviation is not rounded to
 
 
@@ -27,15 +33,29 @@ _FINE_LATTICE = 0.05  # a step below this share of the output's deviation is not
 class Observed:
     """The training data, as far as validation and plots need them."""
 
-    curves: Tensor  # (n, L) as the basis saw them
+    curves: Tensor  # (n, L) as the basis saw them, on the latent scale
     steps: Tensor  # (n, L) the draws themselves, on the grid
     variance: Tensor  # (n, L) Monte Carlo noise of the curves
     counts: Tensor  # (n,)
+    cells: Tensor  # (n, L) as `Samples` has them; (n, 0) if they are not known
+    spreads: Tensor  # (n, L) likewise
+    surprises: Tensor  # (n, 2) see `surprises`
+
+
+def surprises(fit: Fit, importance: Tensor) -> Tensor:
+    """(n, 2) each input's squared held-out miss over its variance, and the GPs' share of that."""
+    solver = fit.model.solver
+    mean, variance = solver.held_out
+    total = ((variance + solver.noise.T) @ importance).clamp(min=1e-300)
+    return (
+        torch.stack([(solver.y.T - mean).square() @ importance, variance @ importance], 1)
+        / total[:, None]
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """Quantile function = basis.centre + coefficients(x) @ basis.functions.
+    """Quantile function = warp⁻¹(basis.centre + coefficients(x) @ basis.functions).
 
     Attributes:
         leftover: (r, L) rows whose outer products sum to the covariance outside the basis.
@@ -44,6 +64,8 @@ class Surrogate:
         freedom: Degrees of freedom of the Student law that bands use; infinite for the normal.
         independent: Whether `observed.steps` are draws, made with each input's own seed.
         logarithmic: Whether the GPs model log(1 + ψ) in place of ψ.
+        warp: From the output's values, spread out over any lattice, to the latent scale.
+        direct: The objectives' own surrogates, as far as they have been asked for.
     """
 
     grid: LevelGrid
@@ -57,6 +79,8 @@ class Surrogate:
     freedom: float
     independent: bool
     logarithmic: bool = False
+    warp: Warp = field(default_factory=Warp)
+    direct: dict[Objective, "Surrogate | None"] = field(default_factory=dict, init=False)
 
     @property
     def model(self) -> CoefficientModel:
@@ -75,6 +99,13 @@ class Surrogate:
         """Whether the GPs take each input's draws as exact, as the paper's do."""
         return math.isinf(self.freedom)
 
+    @cached_property
+    def noiseless(self) -> bool:
+        """Whether repeated runs always gave the same value."""
+        seen = self.observed
+        alike = bool((seen.steps[:, 0] == seen.steps[:, -1]).all() and not seen.spreads.any())
+        return alike and bool((seen.counts - 1).sum() >= _FEWEST_REPEATS)
+
     def with_model(self) -> "Surrogate":
         """This surrogate, on the device that its model has been moved to."""
         device = self.model.train_targets.device
@@ -91,6 +122,43 @@ class Surrogate:
         per_draw = draw_variance(slope, self.grid, self.basis.projector) * self.fit.noise_scale
         return per_draw / counts[..., None] + self.fit.nugget
 
+    def sampling_covariance(self, X: Tensor, curves: Tensor, gradients: Tensor) -> Tensor:
+        """(m, m) N times the covariance of sums over runs X (m, S, d), on N common draws.
+
+        `gradients` (m, S, L) are the sums' weights on the runs' dense `curves`.
+        """
+        error, grid = self.shared_error, self.grid.dense
+        draws = 1 / error if error else float(self.observed.counts.median())
+        shared = (gradients * steady_slopes(curves, grid, draws)).sum(1)
+        return shared @ bridge(grid) @ shared.T
+
+    def own_noise(self, rows: Tensor, gradients: Tensor) -> Tensor:
+        """(m, 1) the noise of sums with dense weights (m, 1, L) over these inputs' own curves."""
+        p, grid = self.grid.levels, self.grid
+        weights = (
+            gradients[:, 0]
+            if len(grid.dense) == len(grid)
+            else gradients[:, 0] @ grid.matrix(grid.dense.levels)
+        )
+        scaled = weights * (self.observed.variance[rows] / (p * (1 - p))).sqrt()
+        return ((scaled @ bridge(grid)) * scaled).sum(1, keepdim=True)
+
+    def widening(self, X: Tensor, held_out: bool = False) -> Tensor:
+        """(m, 1) factors on the GPs' variances, from how far they missed the inputs near X.
+
+        One stationary GP is too sure near a jump, and its held-out misses show where. With
+        `held_out`, X is the training inputs, and each is judged by the others.
+        """
+        misses, shares = self.observed.surprises.T
+        if not shares.any():
+            return torch.ones_like(X[:, :1])
+        square = self.encoding.distance(X, self.model.X[: len(shares)]).square()
+        if held_out:
+            square.fill_diagonal_(torch.inf)
+        width = square.kthvalue(min(_NEIGHBOUR, len(shares) - held_out), 1, keepdim=True).values
+        weights = (-square / width.clamp(min=1e-300)).exp() * shares
+        return 1 + (weights @ (misses - 1) / (_CALM + weights @ shares)).clamp(min=0)[:, None]
+
     def expecting(self, X: Tensor, counts: Tensor | None) -> "Surrogate":
         """As if runs of `counts` (m,) draws at X, or of the usual size, came out as predicted."""
         noise = self.noise_of(X, self.observed.counts.median() if counts is None else counts)
@@ -106,12 +174,87 @@ class Surrogate:
         return self.basis.centre + coefficients @ self.basis.functions
 
     def curves(self, means: Tensor) -> Tensor:
-        """Increasing curves on `grid.dense`, within the support but not yet on its lattice."""
+        """Increasing latent curves on `grid.dense`, within the support."""
         error = self._typical_error
-        curves = distribution.restrain(self.raw_curves(means), error)
-        if self.support.atoms:
-            curves = self.support.snap(curves, _SNAP * error)
-        return self.support.clip(self.grid.densify(distribution.repair(curves)))
+        return self._supported(distribution.restrain(self.raw_curves(means), error), error)
+
+    def _supported(self, curves: Tensor, error: Tensor) -> Tensor:
+        for atom, below, above in self._atoms:
+            reach = _SNAP * error
+            near = (atom - curves <= reach.clamp(max=below)) & (
+                curves - atom <= reach.clamp(max=above)
+            )
+            curves = torch.where(near, atom, curves)
+        return self.grid.densify(distribution.repair(curves)).clamp(*self.latent_bounds)
+
+    @cached_property
+    def latent_bounds(self) -> tuple[float, float]:
+        ends = self.support.clip(torch.tensor([-math.inf, math.inf], dtype=torch.float64))
+        low, high = self.warp.forward(ends).where(ends.isfinite(), ends).tolist()
+        return low, high
+
+    @cached_property
+    def _atoms(self) -> list[tuple[float, float, float]]:
+        """Each latent atom, and how far below and above it a prediction may be put on it.
+
+        However large the emulator's error, an atom must not swallow the draws that are not on it.
+        """
+        found, seen = [], self.warp.forward(self.observed.steps)
+        for atom in self.warp.forward(seen.new_tensor(self.support.atoms)).tolist():
+            sides = []
+            for distance in (atom - seen, seen - atom):
+                mass = self.grid.weights.expand_as(seen)[distance > 0]
+                distance, order = distance[distance > 0].sort()
+                within = distance[mass[order].cumsum(0) >= _SWALLOWED * mass.sum()]
+                sides.append(float(within[0]) if len(within) else math.inf)
+            found.append((atom, sides[0], sides[1]))
+        return found
+
+    def new_run_curves(self, means: Tensor, variances: Tensor) -> Tensor:
+        """Like `curves`, for where a new run falls, given the GPs' variances (m, k) too.
+
+        Each level's distance from the median and its own error add in quadrature, which is exact
+        when both are normal.
+        """
+        grid, error = self.grid, self._typical_error
+        curves = grid.densify(
+            distribution.repair(distribution.restrain(self.raw_curves(means), error))
+        )
+        doubt = grid.densify(self.level_variance(means, variances).sqrt()) * self._student_scores
+        middle = grid.dense.at(curves, curves.new_tensor([0.5]))
+        wider = middle + grid.dense.scores.sign() * doubt.hypot(curves - middle)
+        if self._atoms:  # what was put on an atom stays there
+            plain = self.curves(means)
+            wider = wider.where(
+                ~torch.isin(plain, plain.new_tensor([a[0] for a in self._atoms])), plain
+            )
+        return distribution.repair(wider).clamp(*self.latent_bounds)
+
+    @constant
+    def _student_scores(self) -> Tensor:
+        levels = self.grid.dense.levels
+        return levels.new_tensor(stdtrit(max(self.freedom, 4), levels.cpu().numpy()))
+
+    def level_variance(self, means: Tensor, variances: Tensor) -> Tensor:
+        """(m, L) the whole variance of the curves at each of the grid's levels."""
+        p = self.grid.levels
+        own = self.own_variance(means, variances, torch.diag(torch.ones_like(p)))
+        if self.shared_error:
+            own = own + self.shared_amplitude(means).square() * p * (1 - p)
+        return own.nan_to_num(nan=1e290, posinf=1e290)
+
+    def linearise(
+        self, objective: Objective, curves: Tensor, mass: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Values (m,) for mixtures of dense latent curves (m, S, L), and their gradients there.
+
+        A quantile stays on the latent scale, and a probability's cut must be on it. A mean or a
+        CVaR is in the output's own units.
+        """
+        if not self.warp or isinstance(objective, Quantile | Probability):
+            return objective._linearise(curves, mass, self.grid.dense)
+        value, gradient = objective._linearise(self.warp.inverse(curves), mass, self.grid.dense)
+        return value, gradient * replace(self.warp, gaps=()).slope(curves)
 
     @property
     def _typical_error(self) -> Tensor:
@@ -141,30 +284,47 @@ class Surrogate:
         return steady_slopes(curves, self.grid, 1 / self.shared_error) * self.shared_error**0.5
 
     @cached_property
-    def _rounds(self) -> bool:
-        spread = distribution.moments(self.observed.curves, self.grid)[1].median()
+    def rounds(self) -> bool:
+        """Whether quantiles are rounded to the output's lattice."""
+        spread = distribution.moments(self.warp.inverse(self.observed.curves), self.grid)[
+            1
+        ].median()
         return bool(self.support.step > _FINE_LATTICE * spread)
 
+    def real(self, latent: Tensor) -> Tensor:
+        """Latent values in the output's units, still spread out over any lattice."""
+        values = self.warp.inverse(latent)
+        if self.warp:
+            for (atom, _, _), exact in zip(self._atoms, self.support.atoms, strict=True):
+                values = torch.where(latent == atom, exact, values)
+        return values
+
+    def cut(self, y: Tensor, strict: bool) -> Tensor:
+        """The latent value below which lies P(Y < y) if `strict`, and P(Y ≤ y) if not."""
+        cut = self.support.cut(y, strict)
+        return self.warp.forward(cut).where(cut.abs() < BEYOND, cut)
+
     def settle(self, quantiles: Tensor, side: Tensor | float = 0.0) -> Tensor:
-        """Spread-out quantiles as they are reported; `side` is -1 or 1 for an interval's ends.
+        """Latent quantiles as they are reported; `side` is -1 or 1 for an interval's ends.
 
         On a fine lattice rounding would only add error. An interval then takes in the half step
         by which the true, rounded quantile may differ.
         """
-        support = self.support
-        if self._rounds:
+        support, quantiles = self.support, self.real(quantiles)
+        if self.rounds:
             return support.settle(quantiles)
         return (quantiles + side * support.step / 2).clamp(support.lower, support.upper)
 
-    def spread_out(self, term: Term) -> Term:
-        """The term that asks the same of the spread-out output as this one does of the real."""
+    def latent(self, term: Term) -> Term:
+        """The term that asks the same of the latent curves as this one does of the output."""
         objective = term.objective
         if isinstance(objective, Probability):
-            cut = self.support.cut(_scalar(objective._cut), strict=objective._lower)
+            cut = self.cut(_scalar(objective._cut), strict=objective._lower)
             return term._replace(objective=objective._at(float(cut)))
         if term.strict is None:
             return term
-        return term._replace(limit=float(self.support.threshold(_scalar(term.limit), term.strict)))
+        limit = self.support.threshold(_scalar(term.limit), term.strict)
+        return term._replace(limit=float(self.warp.forward(limit)))
 
 
 def _scalar(value: float) -> Tensor:
@@ -173,6 +333,10 @@ def _scalar(value: float) -> Tensor:
 
 def _moved(value: Any, device: torch.device) -> Any:
     if is_dataclass(value) and not isinstance(value, type):
-        parts = {field.name: _moved(getattr(value, field.name), device) for field in fields(value)}
+        parts = {
+            field.name: _moved(getattr(value, field.name), device)
+            for field in fields(value)
+            if field.init
+        }
         return replace(value, **parts)
     return value.to(device) if isinstance(value, Tensor) else value

@@ -24,6 +24,12 @@ _CORRELATED = (
     "Trust this emulator with caution: its inputs seem to share their random numbers, an error "
     "that neither its bands nor these figures show. Fit it with shared_seed=True."
 )
+_JUMP = (
+    "Trust this emulator with caution: it is close at most inputs, but misses a few by far more "
+    "than its bands allow, as at a jump. Confirm any decision by simulating there."
+)
+_MATERIAL = 0.15  # of the output's standard deviation: a smaller miss is no jump
+_UNEVEN = 6.0  # log likelihood ratio by which the misses must be of two sizes, not of one
 _FEWEST_FOR_ATOM = 3  # draws per input
 _ATOM_UNTOLD = (
     "Trust this emulator with caution: many draws have the very same value, and so few per input "
@@ -40,10 +46,11 @@ class Validation:
         error: Mean squared error of the quantile functions from level 0.005 to 0.995, over the
             output's variance, with the Monte Carlo noise of the left-out draws taken out. 0 is
             perfect, 0.01 is good. With very few draws per input it is the model's own estimate,
-            unless the left-out draws contradict that.
+            unless the left-out draws contradict that. It is taken on the scale of the fit, so an
+            output that spans decades is judged by its relative errors.
         coverage: Share of the left-out quantiles inside their 95% band, widened by their noise.
             With one draw per input, that is the share of draws in their predicted central 95%.
-        draw_coverage: Share of the left-out draws inside their predicted central 90%.
+        draw_coverage: Share of the left-out draws inside `predictive`'s central 90%.
         repaired: Share of the predictions that decreased somewhere and were rearranged.
         trusted: Whether error and coverage are good enough to act on.
         verdict: The same in plain words.
@@ -85,6 +92,7 @@ def validate(surrogate: Surrogate) -> Validation:
     grid, seen = surrogate.grid, surrogate.observed
     p = grid.levels
     means, variances = surrogate.model.held_out()
+    variances = variances * surrogate.widening(surrogate.model.X, held_out=True)
     dense = surrogate.curves(means)
     predicted = grid.dense.at(dense, p)
     rounding = 1e-14 * float(seen.curves.abs().max()) + 1e-150
@@ -103,13 +111,15 @@ def validate(surrogate: Surrogate) -> Validation:
     ]
     coverage = covered[_NOMINAL.index(0.95)]
     weight = seen.counts.nan_to_num(posinf=1.0)
-    inside = _central_shares(surrogate, dense, own[:, len(p) // 2, None], rounding)
+    inside = _central_shares(surrogate, surrogate.new_run_curves(means, variances))
     draw_coverage = float(inside @ weight / weight.sum())
     trusted, verdict = _verdict(error, coverage, draw_coverage, weight)
     if trusted and surrogate.independent and too_quiet(surrogate):
         trusted, verdict = False, _CORRELATED
     if trusted and surrogate.support.atoms and weight.mean() < _FEWEST_FOR_ATOM:
         trusted, verdict = False, _ATOM_UNTOLD
+    if trusted and _has_jump(surrogate, predicted):
+        trusted, verdict = False, _JUMP
     return Validation(
         error=error,
         coverage=coverage,
@@ -118,8 +128,8 @@ def validate(surrogate: Surrogate) -> Validation:
         trusted=trusted,
         verdict=verdict,
         levels=p.cpu().numpy().copy(),
-        observed=seen.curves.cpu().numpy().copy(),
-        predicted=predicted.cpu().numpy(),
+        observed=surrogate.real(seen.curves).cpu().numpy().copy(),
+        predicted=surrogate.real(predicted).cpu().numpy(),
         calibration=np.column_stack([_NOMINAL, covered]),
     )
 
@@ -163,7 +173,7 @@ def _rank_scores(surrogate: Surrogate, dense: Tensor, band: Tensor) -> Tensor:
     a = (grid.levels * counts).floor().minimum(counts - 1) + 1
     median = grid.dense.at(dense, (a - 1 / 3) / (counts + 1 / 3))
     cell = surrogate.support.step / 2
-    draws = median.clamp(seen.steps - cell, seen.steps + cell)
+    draws = median.clamp(*(surrogate.warp.forward(seen.steps + side * cell) for side in (-1, 1)))
     above = draws > median
     level = cdf(dense, grid.dense, draws, strict=True).where(above, cdf(dense, grid.dense, draws))
     chance = betainc(*(part.cpu().numpy() for part in (a, counts + 1 - a, level)))
@@ -171,17 +181,35 @@ def _rank_scores(surrogate: Surrogate, dense: Tensor, band: Tensor) -> Tensor:
     return (t**-2 + band / (draws - median).square()).rsqrt()
 
 
-def _central_shares(surrogate: Surrogate, dense: Tensor, band: Tensor, rounding: float) -> Tensor:
-    """(n,) the share of each input's draws in its central 90%, widened by the variance `band`."""
-    grid, seen, support = surrogate.grid, surrogate.observed, surrogate.support
-    low, middle, high = grid.dense.at(dense, dense.new_tensor([0.05, 0.5, 0.95])).T[:, :, None]
-    doubt, slack = surrogate.multiplier(0.9) * band.sqrt(), support.step / 2 + rounding
-    low = support.settle(middle - doubt.hypot(middle - low)) - slack
-    high = support.settle(middle + doubt.hypot(high - middle)) + slack
+def _central_shares(surrogate: Surrogate, new_runs: Tensor) -> Tensor:
+    """(n,) the share of each input's draws in the central 90% of its curve for new runs."""
+    grid, seen = surrogate.grid, surrogate.observed
+    ends = surrogate.settle(grid.dense.at(new_runs, new_runs.new_tensor([0.05, 0.95])))
+    slack = 1e-12 * ends.abs().amax(1, keepdim=True) + surrogate.rounds * surrogate.support.step / 2
+    low, high = ends[:, :1] - slack, ends[:, 1:] + slack
     counted = ((seen.steps >= low) & (seen.steps <= high)).double() @ grid.weights
     read = (cdf(seen.steps, grid, high) - cdf(seen.steps, grid, low, strict=True))[:, 0]
     # The grid holds every one of a few draws; of many, it holds a curve to read the share off.
     return torch.where(seen.counts * grid.weights.max() <= 1, counted, read)
+
+
+def _has_jump(surrogate: Surrogate, predicted: Tensor) -> bool:
+    """Whether the held-out misses, each over its own deviation, are mostly small and a few large."""
+    seen, weights = surrogate.observed, surrogate.grid.weights
+    surprise, share = seen.surprises.T
+    if (
+        not share.any() or share.median() < 0.5
+    ):  # noise hides a jump, and has heavy tails of its own
+        return False
+    ordered, order = surprise.clamp(min=1e-12).sort(descending=True)
+    n, miss = len(ordered), ((seen.curves - predicted) @ weights).abs()[order]
+    deviation = ((seen.curves - (seen.curves @ weights).mean()).square() @ weights).mean().sqrt()
+    # Student's law with two degrees of freedom against the normal, each with its likeliest scale.
+    scales = ordered.mean() * torch.logspace(-3, 0, 25, dtype=miss.dtype, device=miss.device)
+    heavy = -(1.5 * (ordered / (2 * scales[:, None])).log1p().sum(1) + n * (8 * scales).log() / 2)
+    normal = -n * (2 * torch.pi * torch.e * ordered.mean()).log() / 2
+    material = ((ordered > 4) & (miss > _MATERIAL * deviation)).any()
+    return bool(material and heavy.max() - normal > _UNEVEN)
 
 
 def _verdict(error: float, coverage: float, draws: float, counts: Tensor) -> tuple[bool, str]:

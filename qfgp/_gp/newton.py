@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from qfgp._errors import FitError, warn
-from qfgp._gp.likelihood import SIGNAL, Likelihood, Problem, likelihood
+from qfgp._gp.likelihood import NUGGET, SIGNAL, Likelihood, Problem, likelihood
 
 _MAX_STEPS = 200
 _MAX_MOVE = 1.5  # per step, in any logarithm
 _BATCH_NUMBERS = 2**24  # in one (k, n, n) tensor; larger problems go a few GPs at a time
 _PILOT_INPUTS = 400  # a cold search on many more inputs first runs on this many
+_ROUGH_GAIN = 0.15
 _COLD_GAIN, _WARM_GAIN = 2e-3, 5e-2  # a search ends when a step promises less log likelihood
 
 
@@ -118,6 +119,15 @@ def _cold(kernel: str, problem: Problem, prior: Prior) -> Likelihood:
     )
     winners = outputs + k * (both.loss[k:] < both.loss[:k] - _WARM_GAIN)
     return _descend(kernel, problem, prior, both.theta[winners], _COLD_GAIN)
+
+
+def roughly(kernel: str, problem: Problem, prior: Prior, start: Tensor | None) -> Likelihood:
+    """A quick search from one start, to within about one unit of log likelihood."""
+    if start is None:
+        start = prior.centre.repeat(len(problem.y), 1)
+        start[:, :SIGNAL] -= math.log(2)
+        start[:, NUGGET] = -6.0  # from where the search can still find a rough response
+    return _descend(kernel, problem, prior, start, _ROUGH_GAIN)
 
 
 def search(

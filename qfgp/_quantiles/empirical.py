@@ -24,6 +24,8 @@ class Samples:
             Adding `h * ties` spreads equal draws evenly over a cell of width h.
         counts: (n,) numbers of draws.
         head: (n, 256) the first draws in the order they came, padded with NaN.
+        cells: (n, L) the mean of the draws in each level's cell, so that every draw counts.
+        spreads: (n, L) their standard deviation within it.
     """
 
     curves: Tensor
@@ -31,6 +33,8 @@ class Samples:
     ties: Tensor
     counts: Tensor
     head: Tensor
+    cells: Tensor
+    spreads: Tensor
 
     @staticmethod
     def join(parts: "list[Samples]") -> "Samples":
@@ -66,6 +70,7 @@ def summarise(draws: Tensor, grid: LevelGrid) -> Samples:
         run = torch.searchsorted(ordered, values, right=True) - first
         return ((rank - first).double() + 0.5) / run - 0.5
 
+    cells, spreads = _by_cell(ordered, grid)
     head = draws.new_full((len(draws), _HEAD), torch.nan)
     head[:, :count] = draws[:, :_HEAD]
     return Samples(
@@ -74,7 +79,21 @@ def summarise(draws: Tensor, grid: LevelGrid) -> Samples:
         ties=torch.lerp(within_tie(low, below), within_tie(high, above), t),
         counts=draws.new_full((len(draws),), count),
         head=head,
+        cells=cells,
+        spreads=spreads,
     )
+
+
+def _by_cell(ordered: Tensor, grid: LevelGrid) -> tuple[Tensor, Tensor]:
+    """(n, L) means and standard deviations in each cell; a draw on an edge is shared."""
+    count = ordered.shape[1]
+    position, middle = grid.edges * count, ordered[:, count // 2, None]
+    index = position.floor().long().clamp(max=count - 1)
+    centred, found = ordered - middle, []
+    for values in (centred, centred.square()):
+        total = values.cumsum(1)[:, index] - values[:, index] * (index + 1 - position)
+        found.append(total.diff() / position.diff())
+    return middle + found[0], (found[1] - found[0].square()).clamp(min=0).sqrt()
 
 
 def expectation_matrix(grid: LevelGrid, count: int) -> Tensor:

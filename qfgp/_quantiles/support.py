@@ -10,7 +10,7 @@ from qfgp._quantiles.empirical import Samples, sort_rows
 from qfgp._quantiles.levels import LevelGrid
 
 _ATOM_SHARE, _ATOM_DRAWS, _ATOM_INPUTS = 0.02, 8, 3  # the least evidence for an atom
-_BEYOND = 1e145  # more than any draw
+BEYOND = 1e145  # more than any draw
 _MAX_LATTICE = 1e5  # points; a finer lattice is as good as continuous
 
 
@@ -41,8 +41,8 @@ class Support:
     def cut(self, y: Tensor, strict: bool) -> Tensor:
         """Like `threshold`, but what the tails put outside a bound counts as lying on it."""
         passes = torch.gt if strict else torch.ge
-        inside = torch.where(passes(y, self.lower), self.threshold(y, strict), -_BEYOND)
-        return torch.where(passes(y, self.upper), _BEYOND, inside)
+        inside = torch.where(passes(y, self.lower), self.threshold(y, strict), -BEYOND)
+        return torch.where(passes(y, self.upper), BEYOND, inside)
 
     def threshold(self, y: Tensor, strict: bool) -> Tensor:
         """The spread-out value below which lies P(Y < y) if `strict`, and P(Y ≤ y) if not."""
@@ -54,26 +54,28 @@ class Support:
         nudge = torch.where(self.origin + self.step * edge < self.lower, -1e-6, 1e-6)
         return self.origin + self.step * (edge + nudge)
 
-    def snap(self, curves: Tensor, reach: Tensor) -> Tensor:
-        """Move values that lie within `reach` (L,) of an atom onto it."""
-        for atom in self.atoms:
-            curves = torch.where((curves - atom).abs() <= reach, atom, curves)
-        return curves
 
-
-def find_support(samples: Samples, grid: LevelGrid, lower: float, upper: float) -> Support:
+def find_support(
+    samples: Samples, grid: LevelGrid, lower: float, upper: float, ordered: Tensor | None = None
+) -> Support:
     """Read a lattice and common atoms off the draws.
 
     An atom at either end is also a bound, and so is a lattice's least value if it is zero.
+    `ordered` is all of `samples.steps`, if they are already sorted.
     """
     steps = samples.steps
-    values, repeats = sort_rows(steps.flatten()).unique_consecutive(return_counts=True)
+    ordered = sort_rows(steps.flatten()) if ordered is None else ordered
+    values, repeats = ordered.unique_consecutive(return_counts=True)
     fresh = torch.cat([torch.ones_like(steps[:, :1], dtype=torch.bool), steps.diff() > 0], 1)
     if len(values) < 2 or fresh.sum() - len(values) < _ATOM_INPUTS - 1:
         return Support(lower, upper)
 
+    # A value that recurs only because the output is not random, as a cost does, is no atom.
+    varied = fresh[:, 1:].any() or (
+        samples.counts.max() == 1 and (repeats == len(grid)).sum() > len(values) / 2
+    )
     atoms = []
-    for value in values[repeats.topk(min(4, len(values))).indices].tolist():
+    for value in values[repeats.topk(min(4, len(values))).indices].tolist() if varied else ():
         share = (steps == value).double() @ grid.weights
         common = (share > 0).sum() >= _ATOM_INPUTS and share @ samples.counts >= _ATOM_DRAWS
         if common and share.mean() >= _ATOM_SHARE:

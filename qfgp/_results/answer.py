@@ -6,7 +6,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from qfgp._acquisition.improvement import log_probability
 from qfgp._acquisition.joint import pareto_mask
 from qfgp._acquisition.maximise import is_exhaustive
 from qfgp._arrays import group_rows
@@ -14,15 +13,14 @@ from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._emulator.outputs import Outputs
 from qfgp._errors import InputError
 from qfgp._objectives import Probability, Term
-from qfgp._results.estimate import estimate
+from qfgp._results.doubts import doubts
+from qfgp._results.estimate import estimate, judged
 from qfgp._results.history import History
 from qfgp._results.result import Choice, Result
+from qfgp._results.rivals import chances_better, rivals
 from qfgp._search.settings import Settings
 from qfgp._spaces.inputs import params_of
 from qfgp._storage.trial import Trial
-
-_RUNNERS_UP = 4
-_NEAR = 0.005  # of every input's range
 
 
 def answer(
@@ -31,13 +29,19 @@ def answer(
     """Rank the inputs that have been run by their posterior, the feasible ones first."""
     space, goal = settings.space, settings.goal
     outputs = emulator._outputs.mixing(space._environment)
-    X = group_rows(outputs.main.model.X[:, : len(space.names)])[0]
-    inside = space._snap(X)[1]
-    X = X[inside]
+    run = group_rows(outputs.main.model.X[:, : len(space.names)])[0]
+    inside = space._snap(run)[1]
+    if space._lost_where:  # a point is known to be allowed if the test passed it when it was there
+        allowed = {tuple(t.x[: run.shape[1]].tolist()) for t in trials if t._allowed}
+        inside &= torch.tensor([tuple(x) in allowed for x in run.tolist()], device=run.device)
+    X = run[inside]
     if not len(X):
-        raise InputError("None of the inputs run so far lies in the space. Run more trials first.")
-    mean, covariance = outputs.moments(X, goal.terms)
-    chance = goal.log_feasible(mean, covariance.diagonal(dim1=1, dim2=2))
+        raise InputError(
+            "None of the inputs run so far lies in the space. Run more trials first"
+            + (", or give Study.open the space's where=." if space._lost_where else ".")
+        )
+    mean, variance = judged(outputs, X, goal.terms)
+    chance = goal.log_feasible(mean, variance)
     rows, count = goal.feasible(mean).nonzero()[:, 0], len(goal.objectives)
     feasible, first = bool(len(rows)), 0
     if not feasible:
@@ -46,20 +50,19 @@ def answer(
         rows = missed.sum(1).argmax()[None]
     elif count == 1:
         rows = rows[_ranking(outputs, settings, X[rows], mean[rows, 0])]
-        rows = rows[_distinct(outputs.encoding.first(X.shape[1]).scale(X[rows]))]
     else:
         rows = rows[pareto_mask(mean[rows, :count])]
         rows = rows[mean[rows, 0].argsort(descending=True, stable=True)]
         first = _most_balanced(mean[rows, :count])
 
-    found = [estimate(outputs.forecast(one.of), one, X[rows]) for one in goal.objectives]
-    points = X[rows].cpu().numpy()
+    X, gain, sure = X[rows], None, float(chance[rows[first]].exp())
+    if count == 1 and feasible:
+        X, gain = rivals(settings, emulator, outputs, X)
+    found = [estimate(outputs.forecast(one.of), one, X) for one in goal.objectives]
+    points = X.cpu().numpy()
     if count == 1:
-        one, joint = found[0], found[0].covariance
-        ahead = goal.terms[0][1] * (one.mean - one.mean[0])
-        better = (
-            log_probability(ahead, joint.diagonal() + joint[0, 0] - 2 * joint[0]).exp().tolist()
-        )
+        one = found[0]
+        better = chances_better(one, goal.terms[0].sign).tolist()
         choices = [
             Choice(*row) for row in zip(points, one.values, one.intervals, better, strict=True)
         ]
@@ -78,11 +81,13 @@ def answer(
         history=History(settings, trials),
         emulator=emulator,
         feasible=feasible,
-        chance_feasible=float(chance[rows[first]].exp()),
+        chance_feasible=sure,
         exhaustive=is_exhaustive(space, settings.linear),
         stopped=stopped,
         pareto=tuple(choices) if count > 1 and feasible else (),
         runners_up=tuple(choices[1:]) if count == 1 else (),
+        possible_gain=gain,
+        cautions=doubts(settings, outputs, X[first], feasible, sure),
         _settings=settings,
         _outputs=outputs,
         _outside=int((~inside).sum()),
@@ -99,16 +104,6 @@ def _ranking(outputs: Outputs, settings: Settings, X: Tensor, signed: Tensor) ->
             descending=True
         )
     return order[signed[order].argsort(descending=True, stable=True)]
-
-
-def _distinct(U: Tensor) -> list[int]:
-    """The first row of U, and the runners-up: the next rows that are not near-copies."""
-    chosen: list[int] = []
-    free = torch.ones(len(U), dtype=torch.bool, device=U.device)
-    while len(chosen) <= _RUNNERS_UP and free.any():
-        chosen.append(int(free.nonzero()[0]))
-        free &= (U - U[chosen[-1]]).abs().amax(1) > _NEAR
-    return chosen
 
 
 def _most_balanced(front: Tensor) -> int:

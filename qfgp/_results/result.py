@@ -9,12 +9,12 @@ import numpy as np
 import torch
 
 from qfgp._arrays import as_levels
-from qfgp._emulator import cautions
+from qfgp._emulator.cautions import check_levels, check_range
 from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._emulator.outputs import Outputs
 from qfgp._errors import InputError
 from qfgp._objectives import Objective, check_objective
-from qfgp._results.estimate import difference, estimate
+from qfgp._results.estimate import differences, estimate
 from qfgp._results.history import History
 from qfgp._runtime import outside_inference
 from qfgp._search.settings import Settings
@@ -56,6 +56,8 @@ class Difference:
 
 def with_interval(value: float, interval: tuple[float, float]) -> str:
     """A value and its interval, with as many digits as the interval's width warrants."""
+    if interval[0] == interval[1]:
+        return f"{value:.10g}"
     width, size = interval[1] - interval[0], max(map(abs, interval))
     digits = 4 if width <= 0 else min(max(2 + int(math.log10(max(size / width, 1))), 3), 15)
     digits = max(digits, min(int(math.log10(max(size, 1))) + 1, 9))
@@ -74,7 +76,7 @@ def _gain(found: Difference, direction: str) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The best input that a study has run, judged by the emulator and not by its own draws.
+    """The best input that a study has run, judged by the emulator unless its own draws object.
 
     Attributes:
         x: The (d,) input, without environmental ones; `params` has it by name.
@@ -89,7 +91,10 @@ class Result:
         exhaustive: Whether each step considered every candidate.
         stopped: Why the last run of the study ended; None before one has.
         pareto: For several objectives, the feasible inputs that no other beats in all of them.
-        runners_up: For one objective, the next best inputs.
+        runners_up: For one objective, the likeliest rivals in the whole space, run or not.
+        possible_gain: For one objective, the most by which any input might still be better: the
+            upper end of a 95% interval, in the objective's units.
+        cautions: Reasons to doubt the answer, each with what to do next.
     """
 
     x: np.ndarray
@@ -105,6 +110,8 @@ class Result:
     runners_up: tuple[Choice, ...]
     _settings: Settings
     _outputs: Outputs  # with the environment, and whatever becomes of `emulator`
+    possible_gain: float | None = None
+    cautions: tuple[str, ...] = ()
     _outside: int = 0  # inputs that were added, but are no points of the space
 
     @property
@@ -116,6 +123,11 @@ class Result:
     def params(self) -> dict[str, Value]:
         """The input by name, as int, float, str or bool."""
         return params_of(self._settings.inputs, self.x)
+
+    @property
+    def trusted(self) -> bool:
+        """Whether nothing was found that speaks against acting on the answer."""
+        return not self.cautions
 
     @property
     def lost(self) -> int:
@@ -146,11 +158,13 @@ class Result:
         if len(X) != 1:
             raise InputError(f"other holds {len(X)} points; expected one.")
         X = torch.cat([self._point, self._settings.space._snap(X)[0]])
-        cautions.check_range(self._outputs.main, X)
+        check_range(self._outputs.main, X)
         asked = self._settings.objectives
         if objective is not None:
             asked = (check_objective("objective", objective),)
-        found = [difference(self._outputs.forecast(one.of), one, X) for one in asked]
+        found = [differences(estimate(self._outputs.forecast(one.of), one, X))[1] for one in asked]
+        if (X[0] == X[1]).all():
+            found = [(0.0, (0.0, 0.0))] * len(asked)
         return Difference(*(found[0] if len(found) == 1 else zip(*found, strict=True)))
 
     @outside_inference
@@ -158,7 +172,7 @@ class Result:
         """Quantiles at `x`, with the environment mixed in, of the first objective's output or `of`."""
         forecast = self._outputs.forecast(self._settings.objectives[0].of if of is None else of)
         p, scalar = as_levels("levels", levels, self._outputs.device)
-        cautions.check_levels(forecast.surrogate, p)
+        check_levels(forecast.surrogate, p)
         values = forecast.quantiles(self._point, p)[0].cpu().numpy()
         return float(values[0]) if scalar else values
 
@@ -179,13 +193,14 @@ class Result:
             value, interval = (np.asarray(v).tolist() for v in (choice.value, choice.interval))
             return {"x": choice.params, "value": value, "interval": interval}
 
-        flags = ("feasible", "chance_feasible", "exhaustive", "stopped")
+        flags = ("feasible", "chance_feasible", "exhaustive", "stopped", "possible_gain", "trusted")
         return {
             **plain(self),
             "objectives": [objective.label for objective in self._settings.objectives],
             **{name: getattr(self, name) for name in flags},
             "pareto": [plain(choice) for choice in self.pareto],
             "runners_up": [plain(c) | {"chance_better": c.chance_better} for c in self.runners_up],
+            "cautions": list(self.cautions),
             "lost": self.lost,
             "start": self._start_record(),
         }
@@ -206,6 +221,8 @@ class Result:
             lines.append((constraint.label, with_interval(*self.estimate(constraint.objective))))
         if settings.constraints:
             lines.append(("Chance that it is feasible", f"{self.chance_feasible:.0%}"))
+        if self.possible_gain is not None:
+            lines.append(("Could still gain", f"up to {self.possible_gain:.2g}"))
         if settings.start:
             lines.append(("Start", describe(params_of(settings.inputs, settings.start[0]))))
             for objective, way in zip(settings.objectives, settings.directions, strict=True):
@@ -225,7 +242,8 @@ class Result:
             lines.append(("Search", "not exhaustive: the space was sampled, then refined"))
         if self.stopped:
             lines.append(("Stopped", self.stopped))
-        return lines
+        lines.append(("Trusted", "yes" if self.trusted else "no"))
+        return lines + [("Caution", caution) for caution in self.cautions]
 
     def __repr__(self) -> str:
         lines = self._lines()

@@ -1,12 +1,13 @@
 """The initial design: the user's starts, then points spread over the space."""
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import count
 
 import torch
 from torch import Tensor
 
-from qfgp._errors import StudyFinished
+from qfgp._errors import StudyFinished, warn
 from qfgp._search.settings import Settings
 from qfgp._storage.trial import Trial
 
@@ -19,7 +20,7 @@ class Design:
         usual = environment.from_unit(environment.nodes.new_full((1, len(environment.names)), 0.5))
         self._starts = [(*x, *usual[0].tolist()) for x in settings.start]
         self._points: list[Tensor] = []
-        self._seed = seed
+        self._seed, self._warned = seed, False
         self._stream: Iterator[Tensor] | None = None
 
     def unrun_start(self, trials: Sequence[Trial]) -> Tensor | None:
@@ -28,8 +29,8 @@ class Design:
         x = next((x for x in self._starts if x not in taken), None)
         return None if x is None else torch.tensor(x, dtype=torch.float64)
 
-    def next(self, trials: Sequence[Trial]) -> Tensor:
-        """The first point that no trial has taken; then round again, if that can tell more."""
+    def unused(self, trials: Sequence[Trial]) -> Tensor | None:
+        """The first point that no trial has taken, if one is left."""
         if (start := self.unrun_start(trials)) is not None:
             return start
         space, taken = self._settings.space, {tuple(trial.x.tolist()) for trial in trials}
@@ -44,6 +45,22 @@ class Design:
                 self._points.append(torch.cat([point[:d], setting]))
             if tuple(self._points[i].tolist()) not in taken:
                 return self._points[i]
+        return None
+
+    def next(self, trials: Sequence[Trial]) -> Tensor:
+        """An unused point; or else the design goes round again, if that can tell more."""
+        if (point := self.unused(trials)) is not None:
+            return point
+        space, d = self._settings.space, len(self._settings.space.names)
+        if not self._warned and len(self._points) * len(space._environment.mass) < min(
+            self._settings.n_initial, space.size or math.inf
+        ):
+            self._warned = True
+            warn(
+                f"Only {len(self._points)} allowed points were found for an initial design of "
+                f"{self._settings.n_initial}, so some are run again. If more are allowed, where= "
+                "is too tight to sample: give linear limits as subject_to=, or list Candidates."
+            )
         nodes = space._environment.nodes
         if len(self._points) * len(nodes) < 2 or not self._settings.method.replicates:
             raise StudyFinished("Every candidate has been run, or is running.")

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from qfgp._draws import Draws, kept, output_named
+from qfgp._emulator.bends import Bends
 from qfgp._emulator.data import Data, check_size
 from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._emulator.outputs import Outputs
@@ -82,7 +83,7 @@ class Evidence:
         trials: Sequence[Trial],
         groups: Groups,
         max_basis: int,
-        starts: Mapping[str, Start] | None,
+        starts: Mapping[str, tuple[Start, Bends]] | None,
     ) -> Outputs:
         """Fit the goal's outputs, with bases that reproduce its linear objectives exactly.
 
@@ -107,12 +108,15 @@ class Evidence:
                 continue
             samples, shared = Samples.join(list(found.values())), settings.options.shared_seed
             weights = [objective._weights(self._grid) for objective in asked.get(name, ())]
+            start, bends = (starts or {}).get(name, (None, None))
             how = replace(
                 self.blank(len(found))._fit_settings(),
                 bounds=settings.bounds(name, every),
+                keeps_sign=settings.options.bounds is None,
                 focus=torch.stack(weights) if weights else None,
                 max_basis=max_basis,
-                start=(starts or {}).get(name),
+                start=start,
+                bends=bends,
             )
             data = Data(encoding, X[list(found)], samples, self._grid, shared)
             fit = partial(settings.method.fit, data, how)

@@ -6,14 +6,17 @@ save time.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
 from qfgp._draws import UNNAMED, Draws
+from qfgp._emulator.bends import Bends
 from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._emulator.outputs import Outputs
+from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError, SimulatorError, StudyFinished
 from qfgp._gp.fit import Start
 from qfgp._runtime import outside_inference
@@ -27,6 +30,12 @@ from qfgp._storage.trial import Kind, Trial
 Memory = dict[str, Any]
 _SEARCH_BASIS, _ANSWER_BASIS = 5, 12  # at most, beside one function for each linear objective
 _COLD_GROWTH = 1.25  # a fit also tries the standard starts once the trials have grown so much
+
+
+def _remembered(surrogate: Surrogate) -> Memory:
+    start, warp = surrogate.fit.start, surrogate.warp
+    bends = [warp.centre, warp.scale, *surrogate.encoding.bends]
+    return {"kernel": start.kernel, "theta": start.theta.tolist(), "bends": bends}
 
 
 class Planner:
@@ -81,12 +90,15 @@ class Planner:
         seed = self._seed(trials)
         if searching:
             emulator, memory = self._refit(trials, groups, memory)
-            decision = Step(settings, emulator, trials, sizes, seed ^ len(trials)).decide()
+            step = Step(settings, emulator, trials, sizes, seed ^ len(trials))
+            decision = step.decide(partial(self._design.unused, trials))
             memory = self._check_stop(decision, memory)
             x, n = decision.x, decision.n
         else:
             x, n = self._design.next(trials), sizes[0]
-        return Trial(len(trials), x.cpu().numpy().copy(), n, seed, kind), memory
+        return Trial(
+            len(trials), x.cpu().numpy().copy(), n, seed, kind, _allowed=settings.space._allows(x)
+        ), memory
 
     def _emulator(
         self, use: str, key: object, groups: Groups, fit: Callable[[], Outputs]
@@ -116,23 +128,19 @@ class Planner:
         last = memory["start"] or {}
         if isinstance(last.get("kernel"), str):  # as format 1 has it, for its one output
             last = {UNNAMED: last}
-        starts = {
-            name: Start(
-                own["kernel"],
-                torch.tensor(own["theta"], dtype=torch.float64, device=self._device),
-                memory["cold"],
-            )
-            for name, own in last.items()
-        }
+        starts = {name: self._start(own, memory["cold"]) for name, own in last.items()}
         emulator = self._emulator(
             "search",
             (groups, memory["start"], memory["cold"]),
             groups,
             lambda: self._evidence.outputs(trials, groups, _SEARCH_BASIS, starts),
         )
-        found = {name: surrogate.fit.start for name, surrogate in emulator._outputs.items()}
-        fits = {name: {"kernel": s.kernel, "theta": s.theta.tolist()} for name, s in found.items()}
-        return emulator, memory | {"fit": fits}
+        return emulator, memory | {"fit": {k: _remembered(v) for k, v in emulator._outputs.items()}}
+
+    def _start(self, fit: Memory, cold: bool) -> tuple[Start, Bends]:
+        theta = torch.tensor(fit["theta"], dtype=torch.float64, device=self._device)
+        centre, scale, *inputs = fit.get("bends", [0.0] * (2 + len(self.settings.inputs)))
+        return Start(fit["kernel"], theta, cold), Bends((centre, scale), tuple(inputs))
 
     def _check_stop(self, decision: Decision, memory: Memory) -> Memory:
         options = self.settings.options

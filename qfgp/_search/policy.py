@@ -1,7 +1,7 @@
 """The choice of the next run, given an emulator and the trials so far."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -29,7 +29,6 @@ _SHORTLIST = 32  # the best by QFEI, among which the noise-aware score chooses
 _FINALISTS = 8  # inputs already run that join them
 _SURE = 0.9  # probability of being feasible
 _SETTLED = 1e-3  # the noise-aware gain over QFEI's, below which QFEI chooses
-_EXACT = 20  # this many equal draws at every input mark a simulator as deterministic
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,21 +49,28 @@ class Step:
     sizes: list[int]
     seed: int
 
-    def decide(self) -> Decision:
+    def decide(self, spread: Callable[[], Tensor | None]) -> Decision:
+        """`spread` gives the next point of the design, which is best while the data are flat."""
+        if self._flat and (x := spread()) is not None:
+            return Decision(x, self.sizes[0], math.inf, [])
         return self._linear() if self.settings.linear else self._joint()
 
     @cached_property
     def _outputs(self) -> Outputs:
         return self.emulator._outputs.mixing(self.settings.space._environment)
 
+    @property
+    def _flat(self) -> bool:
+        """Whether every input so far gave the same values, which tells nothing of where to go."""
+        if len({trial.values for trial in self.trials if trial.state == "complete"}) > 1:
+            return False
+        limited = (self._outputs.of(one.objective.of) for one in self.settings.constraints)
+        return not any((one.observed.steps != one.observed.steps[0]).any() for one in limited)
+
     @cached_property
     def _repeats(self) -> bool:
         """Whether running an input again can tell anything."""
-        observed = [surrogate.observed for surrogate in self._outputs.values()]
-        return self.settings.repeats and any(
-            (seen.steps[:, -1] > seen.steps[:, 0]).any() or seen.counts.min() < _EXACT
-            for seen in observed
-        )
+        return self.settings.repeats and not all(one.noiseless for one in self._outputs.values())
 
     def _points(self, *states: str, whole: bool = False) -> Tensor:
         names = self.settings.names if whole else self.settings.space.names
@@ -97,7 +103,9 @@ class Step:
         settings, X = self.settings, self._outputs.main.model.X
         inside = settings.space._snap(X)[1]
         (objective,), (direction,) = settings.objectives, settings.directions
-        if isinstance(objective, Probability):
+        served = self._outputs.forecast(objective.of).serving(settings.goal.terms[0])[1]
+        if isinstance(served.objective, Probability):
+            assert isinstance(objective, Probability)
             return self._probability(objective, direction, X, inside)
         return self._improve(self._qfei(objective, direction), X, inside)
 
@@ -109,7 +117,8 @@ class Step:
         """Beating a probability p of falling below t means having a p quantile above t."""
         goal, surrogate, best = self.settings.goal, self._outputs.of(objective.of), None
         if inside.any():
-            best = goal.incumbent(self._outputs.moments(X[inside], goal.terms)[0])
+            outputs, terms = self._outputs.serving(goal.terms)
+            best = goal.incumbent(outputs.moments(X[inside], terms)[0])
         edge = max(surrogate.known_levels[0], 1 / float(surrogate.observed.counts.median() + 2))
         chance = min(max(0.5 if best is None else DIRECTIONS[way] * float(best), edge), 1 - edge)
         quantile, thinning = objective._quantile(chance)
@@ -125,7 +134,7 @@ class Step:
     def _improve(self, qfei: QFEI, X: Tensor, inside: Tensor) -> Decision:
         """Choose by QFEI, given the inputs already run and which of them are in the space."""
         X, rows = X[inside], qfei.means(self.settings.method.at_runs)[inside]
-        qfei.best = qfei.goal.incumbent(rows)
+        qfei.best = self._incumbent(qfei, X, rows)
         ranked = rows[:, 0].where(qfei.goal.feasible(rows), -torch.inf)
         finalists = X[ranked.topk(min(_FINALISTS, len(X))).indices]
         self._expect_pending(qfei)
@@ -137,6 +146,16 @@ class Step:
         if ahead and self._surely_feasible(qfei, torch.stack([x, finalists[0]])):
             x, n = self._look_ahead(qfei, shortlist, finalists)
         return Decision(x, n, float(shortlist.scores[0].exp()), finalists[:1].tolist())
+
+    def _incumbent(self, qfei: QFEI, X: Tensor, rows: Tensor) -> Tensor | None:
+        """The value to beat: the best among the inputs that surely meet the constraints.
+
+        A better one that only may meet them thus stays worth running, until that is settled.
+        """
+        if qfei.goal.constraints and self._repeats and len(X):
+            sure = qfei.goal.log_feasible(*qfei.moments(X)) > math.log(_SURE)
+            rows = rows[sure] if sure.any() else rows
+        return qfei.goal.incumbent(rows)
 
     @staticmethod
     def _surely_feasible(qfei: QFEI, X: Tensor) -> bool:
@@ -177,9 +196,7 @@ class Step:
         gain = math.inf if acquisition.front is None else float(shortlist.scores[0].exp())
         for x in shortlist.X:
             runs = space._environment.runs(x)
-            worth = (
-                acquisition.outputs.information(x, settings.goal.terms, n).clamp(min=1e-300).log()
-            )
+            worth = acquisition.outputs.information(x, acquisition.terms, n).clamp(min=1e-300).log()
             worth = worth + self._avoid(True)(runs)
             if worth.max() > -torch.inf:
                 return Decision(runs[worth.argmax()], n, gain, best.tolist())

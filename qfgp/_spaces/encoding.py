@@ -18,12 +18,14 @@ class Encoding:
     """A number's coordinate spans [-1/2, 1/2] over its range, or over that of its logarithm.
 
     One that never varies has an infinite span, and so no effect. Categories lie at least 1 apart,
-    and any two count as just that far.
+    and any two count as just that far. A number with a bend b is first taken to asinh(x / b),
+    which is its logarithm well above b, and is defined everywhere.
     """
 
     inputs: tuple[Input, ...]
     centre: Tensor  # (d,)
     span: Tensor  # (d,)
+    scales: tuple[float, ...] = ()  # each input's bend, or 0; none if empty
 
     @staticmethod
     def covering(inputs: Sequence[Input], X: Tensor) -> "Encoding":
@@ -39,6 +41,22 @@ class Encoding:
     def names(self) -> tuple[str, ...]:
         return tuple(one.name for one in self.inputs)
 
+    @property
+    def bends(self) -> tuple[float, ...]:
+        return self.scales or (0.0,) * len(self.inputs)
+
+    def bent(self, bends: Sequence[float]) -> "Encoding":
+        """The same ranges, with these bends."""
+        if tuple(bends) == self.bends:
+            return self
+        ends = torch.stack([self.centre - self.span / 2, self.centre + self.span / 2])
+        for j, (old, new) in enumerate(zip(self.bends, bends, strict=True)):
+            ends[:, j] = ends[:, j].sinh() * old if old else ends[:, j]
+            ends[:, j] = (ends[:, j] / new).asinh() if new else ends[:, j]
+        changed = ends.new_tensor(bends) != ends.new_tensor(self.bends)
+        centre, span = ends.mean(0).where(changed, self.centre), ends.diff(dim=0)[0]
+        return Encoding(self.inputs, centre, span.where(changed, self.span), tuple(bends))
+
     @cached_property
     def layout(self) -> Layout:
         return Layout(tuple(tuple(c / _least_gap(one) for c in one.codes) for one in self.inputs))
@@ -48,11 +66,17 @@ class Encoding:
 
     def first(self, count: int) -> "Encoding":
         """The encoding of the first inputs alone."""
-        return Encoding(self.inputs[:count], self.centre[:count], self.span[:count])
+        return Encoding(
+            self.inputs[:count], self.centre[:count], self.span[:count], self.scales[:count]
+        )
 
     def scale(self, X: Tensor) -> Tensor:
         """(..., d) the coordinates of points (..., d)."""
-        return (_logarithms(self.inputs, X) - self.centre) / self.span
+        X = _logarithms(self.inputs, X)
+        if any(self.scales):
+            columns = zip(X.unbind(-1), self.scales, strict=True)
+            X = torch.stack([(x / bend).asinh() if bend else x for x, bend in columns], -1)
+        return (X - self.centre) / self.span
 
     def embed(self, X: Tensor) -> Tensor:
         """(m, ·) vectors whose Euclidean distances are those between the points."""

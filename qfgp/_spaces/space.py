@@ -95,6 +95,12 @@ class Space(ABC):
     def _recoded(self, codes: dict[int, tuple[float, ...]]) -> "Space":
         """The same points, with these codes for the labels of these inputs."""
 
+    def _allows(self, x: Any) -> bool:
+        """Whether `where` is known to allow one point, which may have the environment's inputs."""
+        if self._where is None:
+            return not self._lost_where
+        return bool(self._feasible(torch.as_tensor(x)[None, : len(self.names)]))
+
     def _snap(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Move points that are off the space by rounding onto it, and say which belong to it."""
         nearest = self._nearest(X)

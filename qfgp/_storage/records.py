@@ -293,6 +293,7 @@ class Change:
             "values": None if trial.values is None else [float(v) for v in trial.values],
             "reason": trial.reason,
             "lost": int(trial.lost),
+            "allowed": trial._allowed,
             "outputs": list(draws or ()),
             "draws": None if data is None else _digest(data),
         }
@@ -334,4 +335,5 @@ def _trial(record: dict[str, Any], inputs: tuple[Input, ...]) -> Trial:
     x.flags.writeable = False
     values = None if record["values"] is None else tuple(record["values"])
     record.update(x=x, values=values, _outputs=tuple(record.pop("outputs")), _inputs=inputs)
+    record["_allowed"] = record.pop("allowed")
     return Trial(**record)

@@ -38,6 +38,7 @@ class Trial:
     reason: str | None = None
     lost: int = 0
     _outputs: tuple[str, ...] = field(default=(), repr=False)  # of its stored draws
+    _allowed: bool = field(default=True, repr=False)  # known to pass the space's `where`
     _inputs: tuple[Input, ...] = field(default=(), repr=False)
 
     @property

@@ -19,7 +19,12 @@ def _named_outputs(trial: Record) -> Record:
     return {"outputs": [UNNAMED] if trial["draws"] else [], "lost": 0} | trial
 
 
-_STEPS: tuple[Callable[[Record], Record], ...] = (_named_outputs,)
+def _allowed(trial: Record) -> Record:
+    """Format 1 does not say whether `where` allows an added run."""
+    return {"allowed": trial["kind"] != "added"} | trial
+
+
+_STEPS: tuple[Callable[[Record], Record], ...] = (_named_outputs, _allowed)
 
 
 def upgraded(trial: Record) -> Record:

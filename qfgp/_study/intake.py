@@ -46,6 +46,39 @@ def completed(settings: Settings, trial: Trial, draws: Draws, known: Collection[
     return replace(trial, state="complete", values=values, reason=None, lost=lost)
 
 
+def without(run: EarlierRun, earlier: Iterable[Draws]) -> EarlierRun | None:
+    """What is new in a run, beside those held at its input; None if nothing is.
+
+    A table that has grown holds each earlier run's draws again, all of them, in any order. A run
+    that shares only some values with an earlier one, as counts do, is a new one.
+    """
+    names, draws = sorted(run.draws), padded(run.draws, run.n)
+    rows, fresh = _rows(draws, names), np.ones(run.n, dtype=bool)
+    for held in (one for one in earlier if sorted(one) == names):
+        own, left = _rows(held, names), np.flatnonzero(fresh)
+        kinds, index = np.unique(np.concatenate([own, rows[left]]), return_inverse=True)
+        theirs, ours = index[: len(own)], index[len(own) :]
+        wanted = np.bincount(theirs, minlength=len(kinds))
+        # Few different values can recur by chance, so those must also come first and in order.
+        telling = np.count_nonzero(wanted) > 0.9 * len(own) and len(own) > 2
+        if np.array_equal(theirs, ours[: len(own)]):
+            fresh[left[: len(own)]] = False
+        elif telling and (np.bincount(ours, minlength=len(kinds)) >= wanted).all():
+            order = np.argsort(ours, kind="stable")
+            rank = np.arange(len(ours)) - np.searchsorted(ours[order], ours[order])
+            fresh[left[order[rank < wanted[ours[order]]]]] = False
+    if fresh.all():
+        return run
+    return EarlierRun(run.x, {k: v[fresh] for k, v in draws.items()}) if fresh.any() else None
+
+
+def _rows(draws: Draws, names: list[str]) -> np.ndarray:
+    """One comparable key for each run's outputs."""
+    table = np.column_stack([draws[name] for name in names]) + 0.0
+    table[np.isnan(table)] = np.nan
+    return np.ascontiguousarray(table).view(f"V{8 * len(names)}")[:, 0]
+
+
 def _listed(names: Collection[str]) -> str:
     return "one output without a name" if UNNAMED in names else f"the outputs {list(names)}"
 

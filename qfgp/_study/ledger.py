@@ -19,7 +19,7 @@ from qfgp._search.settings import Settings
 from qfgp._spaces.space import Where
 from qfgp._storage.records import Change, Storage, StrPath, checksum
 from qfgp._storage.trial import Trial
-from qfgp._study.intake import EarlierRun, completed
+from qfgp._study.intake import EarlierRun, completed, without
 from qfgp._study.resuming import Record, amendments, from_record, to_record
 from qfgp._study.settings import check_starts, sized
 
@@ -142,13 +142,21 @@ class Ledger:
         doubtful, faults = 0, []
         with self.storage.writing() as change:
             trials, known = self.storage.trials, self.outputs
-            held = {(tuple(trials[i].x), own) for i, own in self.storage.checksums.items()}
-            for run in runs:
-                draws = padded(run.draws, run.n)
-                if (tuple(run.x), checksum(draws)) in held:
-                    doubtful += run.n < _FEW_DRAWS and run.seed is None
+            held: dict[tuple[float, ...], list[Trial]] = {}
+            for trial in trials:
+                if trial._outputs:
+                    held.setdefault(tuple(trial.x), []).append(trial)
+            for given in runs:
+                earlier = (self.storage.draws(t.id) for t in held.get(tuple(given.x), ()))
+                run = without(given, earlier)
+                if run is None or run.n < given.n:
+                    doubtful += given.n - (run.n if run else 0) < _FEW_DRAWS and given.seed is None
+                if run is None:
                     continue
-                trial = Trial(change.progress.trials, run.x, run.n, run.seed, "added")
+                draws, allowed = padded(run.draws, run.n), self.settings.space._allows(run.x)
+                trial = Trial(
+                    change.progress.trials, run.x, run.n, run.seed, "added", _allowed=allowed
+                )
                 try:
                     change.put(completed(self.settings, trial, run.draws, known), draws)
                     known |= dict.fromkeys(draws)
@@ -236,8 +244,9 @@ class Ledger:
             self._identical = None
             warn(
                 "The draws of each call are identical, as when a loop gives every run the same "
-                "seed. Seed one generator before the loop, or let qfgp.per_run give each run a seed "
-                "and use it. If the simulator is deterministic, pass replications=1."
+                "seed. Each run needs its own random numbers: seed one generator before the loop, "
+                "or use the seed that qfgp.per_run passes. A deterministic simulator needs no "
+                "more than replications=2."
             )
 
     def fail(self, trial: Any, reason: str, draws: Draws | None = None) -> None:

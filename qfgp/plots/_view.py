@@ -25,7 +25,6 @@ from qfgp._spaces.space import Space
 Subject = QuantileEmulator | Result
 _EXAMPLES = 10
 _MIXED_BAND_LEVELS = 21  # a mixture's band costs one linearisation per level
-_FEWEST_REPEATS = 8  # repeated draws, all alike, that show an output not to be random
 
 
 def array(tensor: Tensor) -> np.ndarray:
@@ -141,12 +140,9 @@ class View:
         """The first of those, or else the typical value."""
         return next(iter(self.asked), Mean() if self.fixed else Quantile(0.5))
 
-    @cached_property
+    @property
     def noiseless(self) -> bool:
-        """Whether repeated runs always gave the same value."""
-        seen = self.surrogate.observed
-        alike = (seen.steps[:, 0] == seen.steps[:, -1]).all()
-        return bool(alike and (seen.counts - 1).sum() >= _FEWEST_REPEATS)
+        return self.surrogate.noiseless
 
     @property
     def fixed(self) -> bool:
@@ -233,9 +229,7 @@ class View:
 
     def values(self, objective: Objective, X: np.ndarray) -> np.ndarray:
         """(m,) an objective at many points, as `estimate` gives it at a few."""
-        return array(
-            self.forecast.reported(objective, self.forecast.values(objective, self.tensor(X)))
-        )
+        return array(self.forecast.values(objective, self.tensor(X)))
 
     def estimate(self, objective: Objective, X: np.ndarray) -> Estimate:
         """An objective and its 95% interval at a few points."""

@@ -1,0 +1,75 @@
+"""A mean, a CVaR or a probability of each input's own draws, all of them, with its error."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from qfgp._emulator.surrogate import Observed, Surrogate
+from qfgp._objectives import CVaR, Objective, Probability
+
+_NEIGHBOURS, _NEAR_SHARE = (
+    8,
+    0.25,
+)  # the inputs whose draws tell what an input's own may have missed
+_STEADY = 0.1  # a sample variance's squared relative variance, at which it counts for half
+
+
+@dataclass(frozen=True, eq=False)
+class Statistic:
+    """Each field has shape (n,)."""
+
+    value: Tensor
+    variance: Tensor  # N times that of `value`
+
+
+def own_statistic(surrogate: Surrogate, objective: Objective) -> Statistic:
+    """The objective of each input's draws, from their means in the cells of the level grid."""
+    seen, grid = surrogate.observed, surrogate.grid
+    if isinstance(objective, Probability):
+        value = _share(seen, grid.weights, objective)
+        second = value * (1 - value)
+        fourth = second * (1 - 3 * second)
+    else:
+        weights, scores, spreads = grid.weights, seen.cells, seen.spreads
+        if isinstance(objective, CVaR):  # the mean of cut + (draw - cut) / share, within the tail
+            lower = grid.edges.clamp(max=objective.p).diff()
+            inside = (lower if objective.tail == "lower" else weights - lower) / weights
+            cut = grid.at(seen.steps, weights.new_tensor([objective.p]))
+            scores = cut + (scores - cut) * inside / objective._share
+            spreads = spreads * inside / objective._share
+        middle = scores[:, len(weights) // 2, None]  # so that a constant stays exact
+        value = middle[:, 0] + (scores - middle) @ weights
+        squares = (scores - value[:, None]).square() + spreads.square()
+        second = squares @ weights
+        unit = second.max().clamp(min=1e-150)  # keeps the fourth powers finite
+        fourth = (squares / unit).square() @ weights
+        return Statistic(value, unit * _steadied(surrogate, second / unit, fourth))
+    return Statistic(value, _steadied(surrogate, second, fourth))
+
+
+def _share(seen: Observed, weights: Tensor, objective: Probability) -> Tensor:
+    """(n,) the share of draws in the tail; a cell that the cut divides is split by its mean."""
+    under = seen.steps < objective._cut if objective._lower else seen.steps <= objective._cut
+    low = seen.steps.masked_fill(~under, -torch.inf).amax(1, keepdim=True)
+    high = seen.steps.masked_fill(under, torch.inf).amin(1, keepdim=True)
+    part = ((high - seen.cells) / (high - low)).clamp(0, 1)
+    below = torch.where((high - low).isfinite(), part, under.double()) @ weights
+    below = (below * seen.counts).round() / seen.counts
+    return below if objective._lower else 1 - below
+
+
+def _steadied(surrogate: Surrogate, second: Tensor, fourth: Tensor) -> Tensor:
+    """(n,) variances per draw, leaning on the neighbours' as far as rare outcomes make them erratic.
+
+    An input that happened to see no rare loss would otherwise claim to be known exactly.
+    """
+    X, counts = surrogate.model.X[: len(second)], surrogate.observed.counts
+    count = min(max(_NEIGHBOURS, int(_NEAR_SHARE * len(X))), len(X))
+    near = surrogate.encoding.distance(X, X).topk(count, largest=False).indices
+    voice = counts[near] / counts[near].sum(1, keepdim=True)
+    pooled = (voice * second[near]).sum(1) / (1 - 1 / counts[near].mean(1)).clamp(min=0.5)
+    tails = (voice * fourth[near]).sum(1) / (voice * second[near].square()).sum(1).clamp(min=1e-300)
+    erratic = ((tails - 1).clamp(min=2) / counts).square()
+    own = second * counts / (counts - 1).clamp(min=1)
+    return torch.lerp(own, pooled, erratic / (erratic + _STEADY))

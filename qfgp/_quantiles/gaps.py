@@ -1,0 +1,57 @@
+"""Stretches of an output's range in which no draw falls.
+
+A penalty value, a rare loss, or an outbreak that either dies out or takes off leaves such a gap.
+An emulator that had to climb across it would smear outcomes into it, and spoil all near it.
+"""
+
+import torch
+from torch import Tensor
+
+from qfgp._quantiles.warp import Warp
+
+_TRIED = 6  # of the widest stretches between neighbouring values
+_REMOTE = 10.0  # times the spread beside it: a stretch so wide is a gap, however few lie beyond
+_WITNESSES = 5  # inputs on either side that must come close to a narrower one
+_CLOSE = 3.0  # times the distance within which they all come
+_WIDE = 0.1  # of the whole range, at least
+_CLOSED = 0.005  # of the range without the gaps: the length that each keeps
+
+
+def find_gaps(steps: Tensor, ordered: Tensor, margin: float = 0.0, least: float = 0.0) -> Warp:
+    """The warp that closes the gaps among draws (n, L), given also in one sorted vector.
+
+    A gap stays `margin` clear of the draws, and is longer than `least`.
+    """
+    if len(ordered) < 3:
+        return Warp()
+    lengths, places = ordered.diff().topk(min(_TRIED, len(ordered) - 1))
+    first, middle, third = (float(ordered[len(ordered) * i // 4]) for i in (1, 2, 3))
+    bottom, top, gaps = float(ordered[0]), float(ordered[-1]), []
+    for length, place in zip(lengths.tolist(), places.tolist(), strict=True):
+        low, high = float(ordered[place]), float(ordered[place + 1])
+        if length <= max(least, 4 * margin):
+            break
+        near = min(abs(low - middle), abs(high - middle)) + third - first
+        rest = _length_without(bottom, top, [*gaps, (low, high)])
+        remote = any(0 < _REMOTE * beside < length for beside in (near, rest))
+        if rest and (remote or (length > _WIDE * (rest + length) and _shunned(steps, low, high))):
+            gaps.append((low, high))
+    if not gaps:
+        return Warp()
+    closed = _CLOSED * (_length_without(bottom, top, gaps) + 2 * margin)
+    return Warp(tuple((low + margin, high - margin) for low, high in sorted(gaps)), closed, middle)
+
+
+def _length_without(bottom: float, top: float, gaps: list[tuple[float, float]]) -> float:
+    ends = [bottom, *sorted(end for gap in gaps for end in gap), top]
+    return sum(high - low for low, high in zip(ends[::2], ends[1::2], strict=True))
+
+
+def _shunned(steps: Tensor, low: float, high: float) -> bool:
+    """Whether several inputs' draws come close to both sides of a stretch, and none enters it."""
+    if len(steps) < _WITNESSES:
+        return False
+    below = (low - steps).masked_fill(steps > low, torch.inf).amin(1)
+    above = (steps - high).masked_fill(steps < high, torch.inf).amin(1)
+    reach = torch.stack([below, above]).kthvalue(_WITNESSES, 1).values.max()
+    return bool(_CLOSE * reach < high - low)

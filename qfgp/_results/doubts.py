@@ -1,0 +1,53 @@
+"""Reasons not to act on a study's answer yet, each with what to do next."""
+
+from torch import Tensor
+
+from qfgp._emulator.outputs import Outputs
+from qfgp._emulator.validation import validate
+from qfgp._objectives import CVaR, Quantile
+from qfgp._results.estimate import contradicted
+from qfgp._search.settings import Settings
+
+_SURE = 0.9  # the chance of being feasible
+
+
+def doubts(
+    settings: Settings, outputs: Outputs, x: Tensor, feasible: bool, chance: float
+) -> tuple[str, ...]:
+    """The cautions on the answer x (d,), the gravest first."""
+    found, goal = [], settings.goal
+    if not feasible:
+        found.append("No input that was run meets the constraints. Search on, or relax one.")
+    elif chance < _SURE:
+        found.append(
+            f"The answer meets the constraints with a chance of only {chance:.0%}. Simulate more, "
+            "or tighten the limit for a margin."
+        )
+    for name, own in outputs.by_output(goal.terms).items():
+        surrogate, whose = outputs[name], f"{name}: " if name and len(outputs) > 1 else ""
+        steps = surrogate.observed.steps
+        if not (steps != steps[0]).any():
+            found.append(
+                f"{whose}Every input so far gave the same values, so any other may differ. "
+                "Simulate more inputs, and check that the simulator uses them."
+            )
+        elif not (validation := validate(surrogate)).trusted:
+            found.append(whose + validation.verdict)
+        low, high = surrogate.known_levels
+        for term in (goal.terms[i] for i in own):
+            objective, label = term.objective, (term.original or term).objective.label
+            if (
+                isinstance(objective, Quantile | CVaR)
+                and not surrogate.noiseless
+                and not low <= objective.p <= high
+            ):
+                found.append(
+                    f"The {label} is about outcomes rarer than any simulated, and is extrapolated. "
+                    "Simulate more draws."
+                )
+            if contradicted(outputs, term, x):
+                found.append(
+                    f"The answer's own draws contradict the emulator on the {label}, so they "
+                    "decide it. Inputs near it may be mispredicted too: simulate some."
+                )
+    return tuple(dict.fromkeys(found))
