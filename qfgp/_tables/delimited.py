@@ -17,7 +17,7 @@ import pyarrow.csv
 
 from qfgp._errors import InputError, warn
 from qfgp._tables import sheet
-from qfgp._tables.header import HEAD_ROWS, Layout, find_layout, key, listed, split_head
+from qfgp._tables.header import HEAD_ROWS, Layout, find_layout, listed, named_row, split_head
 from qfgp._tables.sheet import Block, Format, Sheet, block_of, check_size
 from qfgp._tables.text import ASSUMED, find_encoding
 
@@ -39,20 +39,21 @@ def open_delimited(source: str, file: BinaryIO, form: Format, expected: Sequence
         separator, layout = _find_separator(source, lines, expected)
         if layout.header is not None and separator == " ":
             lines[layout.header] = lines[layout.header].removeprefix("#")
-        rows = [_split(line, separator) for line in lines[: layout.numbers + 2]]
+        rows = [_split(line, separator) for line in lines[: layout.numbers + 20]]
         names, start = split_head(source, rows, layout, range(1, len(rows) + 1))
         check_size(source, length, len(names))
     except BaseException:
         text.detach()
         raise
-    if encoding == ASSUMED and (accented := [name for name in names if not name.isascii()]):
+    assumed = encoding == ASSUMED
+    if assumed and (accented := [name for name in names if not name.isascii()]):
         warn(
             f"{source} is not UTF-8, and was read as {ASSUMED}, which gives the names "
             f"{listed(accented)}. If they are wrong, name the code page with --encoding."
         )
     header = "" if layout.header is None else lines[layout.header]
     blocks = _blocks(source, text, lines[start:], start + 1, separator, header, len(names))
-    return Sheet(source, names, blocks, "," if separator == ";" else ".")
+    return Sheet(source, names, blocks, "," if separator == ";" else ".", assumed=assumed)
 
 
 def _count_lines(file: BinaryIO) -> int:
@@ -104,12 +105,12 @@ def _find_separator(source: str, lines: list[str], expected: Sequence[str]) -> t
             return separator, layout
     if layout := find_layout([_split(line, _ONE_COLUMN) for line in short], expected):
         return _ONE_COLUMN, layout
-    # No row is all numbers. If the header shows, go on, so that the message names a cell.
-    wanted = set(map(key, expected))
-    for separator in _SEPARATORS[:-1]:
-        for i, line in enumerate(short):
-            if separator in line and wanted.intersection(map(key, _split(line, separator))):
-                return separator, Layout(i, i + 1)
+    # No row is all numbers. If the header shows, go on: to categories, or to a cell to name.
+    for separator in (*_SEPARATORS[:-1], _ONE_COLUMN):
+        rows = [_split(line, separator) for line in short]
+        rows = [row if len(row) > 1 or separator == _ONE_COLUMN else [] for row in rows]
+        if layout := named_row(rows, expected):
+            return separator, layout
     last = [line.strip() for line in short if line.strip()][-1]
     raise InputError(
         f"{source} has no rows of numbers under a row of column names; row "

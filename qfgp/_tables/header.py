@@ -36,12 +36,13 @@ def key(name: str) -> str:
     return unicodedata.normalize("NFKC", clean(name)).casefold().removeprefix("'")
 
 
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number, in any spelling."""
     return bool(_NUMBER.fullmatch(" ".join(cell.split())))
 
 
 def _is_word(cell: str) -> bool:
-    return bool(cell) and not (_is_number(cell) or _MISSING.fullmatch(cell) or _SPOILT.match(cell))
+    return bool(cell) and not (is_number(cell) or _MISSING.fullmatch(cell) or _SPOILT.match(cell))
 
 
 def find_layout(rows: Sequence[Sequence[str]], expected: Iterable[str]) -> Layout | None:
@@ -52,17 +53,17 @@ def find_layout(rows: Sequence[Sequence[str]], expected: Iterable[str]) -> Layou
     lowest. So a first run with a bad cell is never dropped as if it were a title.
     """
     cells = [[cell.strip() for cell in row[:_HEAD_COLUMNS]] for row in rows]
-    body = [row for row in cells if any(map(_is_number, row))]
+    body = [row for row in cells if any(map(is_number, row))]
     body = body[len(body) // 2 :]
     numeric = [
         j
         for j in range(max(map(len, body), default=0))
         if (filled := [row[j] for row in body if j < len(row) and row[j]])
-        and 2 * sum(map(_is_number, filled)) > len(filled)
+        and 2 * sum(map(is_number, filled)) > len(filled)
     ]
     over = [[row[j] for j in numeric if j < len(row) and row[j]] for row in cells]
     enough = max(1, min(len(numeric), 2))
-    full = (i for i, row in enumerate(over) if len(row) >= enough and all(map(_is_number, row)))
+    full = (i for i, row in enumerate(over) if len(row) >= enough and all(map(is_number, row)))
     first = next(full, None)
     wanted = {key(name) for name in expected}
     named = [len(wanted.intersection(map(key, row))) for row in cells]
@@ -80,6 +81,13 @@ def find_layout(rows: Sequence[Sequence[str]], expected: Iterable[str]) -> Layou
     return Layout(max(above, key=merit, default=None), first)
 
 
+def named_row(rows: Sequence[Sequence[str]], expected: Iterable[str]) -> Layout | None:
+    """In a table without a row of numbers, the first row with the most `expected` names."""
+    wanted = {key(name) for name in expected}
+    named = [len(wanted.intersection(map(key, row))) for row in rows]
+    return Layout(header := named.index(max(named)), header + 1) if any(named) else None
+
+
 def split_head(
     source: str, rows: Sequence[Sequence[str]], layout: Layout, numbers: Sequence[int]
 ) -> tuple[list[str], int]:
@@ -91,11 +99,18 @@ def split_head(
     names[0] = names[0].removeprefix("# ")  # as numpy.savetxt writes a header
     start = layout.header + 1
     below = [cell.strip() for cell in rows[start] if cell.strip()] if start < len(rows) else []
-    words = start < layout.numbers and all(map(_is_word, below))
+    words = start < layout.numbers and all(map(_is_word, below)) and not _recurs(rows[start:])
     if below and words and (len(set(below)) > 1 or _UNIT.fullmatch(below[0])):
         warn(f"{source}, row {numbers[start]} was skipped as a row of units: {listed(below)}.")
         start += 1
     return names, start
+
+
+def _recurs(rows: Sequence[Sequence[str]]) -> bool:
+    """Whether a word of the first row comes again in its column, as a category does."""
+    runs = [row for row in rows[1:] if any(map(is_number, row[:_HEAD_COLUMNS]))]
+    pairs = (pair for row in runs for pair in zip(rows[0], row, strict=False))
+    return any(a == b and a.strip()[:1].isalpha() for a, b in pairs)
 
 
 def listed(names: Sequence[str]) -> str:

@@ -21,6 +21,7 @@ _LEAD = r"[-+]?[1-9]\d{0,2}"
 _EXPONENT = r"([eEdD][-+]?\d+)?"
 _WHOLE = rf"^([-+]?\d+{_EXPONENT}|{_LEAD}({_GAPS}\d{{3}})+)$"
 _MARKS = ".,"
+_LOST = r"(?i)^([-+]?nan|n/?a|#n/a|<na>|null|none)$"
 
 
 def _twofold(mark: str) -> str:
@@ -54,10 +55,12 @@ class Fault:
 class Converter:
     """Converts a table's blocks in turn, and remembers each column's marks and first fault.
 
-    A fault is only noted, since nobody may ask for that column.
+    A fault is only noted, since nobody may ask for that column. With `gaps`, NA and its
+    like are no faults, but count as empty.
     """
 
-    def __init__(self, width: int, usual_mark: str, decimal: str | None) -> None:
+    def __init__(self, width: int, usual_mark: str, decimal: str | None, gaps: bool) -> None:
+        self._gaps = gaps
         self.faults: dict[int, Fault] = {}
         self._usual = usual_mark
         self._decimal = decimal
@@ -77,7 +80,8 @@ class Converter:
             else:
                 values[j] = column.to_numpy(zero_copy_only=False)
                 filled = column.is_valid().to_numpy(zero_copy_only=False)
-                for i in np.flatnonzero(filled & ~np.isfinite(values[j]))[:1]:
+                bad = np.isinf(values[j]) if self._gaps else filled & ~np.isfinite(values[j])
+                for i in np.flatnonzero(bad)[:1]:
                     fault = Fault(int(block.rows[i]), _cause(str(values[j, i])))
                     self.faults.setdefault(j, fault)
                 used |= filled
@@ -134,6 +138,8 @@ class Converter:
             plain = pc.replace_substring_regex(pc.replace_substring(plain, ",", "."), "[dD]", "e")
             values[chosen] = plain.cast(pa.float64()).to_numpy()
         bad = filled & ~np.isfinite(values)
+        if self._gaps:
+            bad &= ~_match(cells, _LOST, rows)
         for j in np.flatnonzero(bad.any(axis=1)):
             i = int(bad[j].argmax())
             cause = _cause(written[j * rows + i].as_py(), self._decimal)

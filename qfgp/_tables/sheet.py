@@ -51,6 +51,7 @@ class Sheet:
         blocks: The rows under the header.
         usual_mark: The decimal mark that files of this kind have, unless they show another.
         empty: How messages describe a cell without a value.
+        assumed: Whether the code page was assumed.
     """
 
     source: str
@@ -58,6 +59,7 @@ class Sheet:
     blocks: Iterator[Block]
     usual_mark: str = "."
     empty: str = "is empty"
+    assumed: bool = False
 
 
 def check_size(source: str, rows: int, columns: int, limit: int | None = None) -> None:

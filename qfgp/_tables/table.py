@@ -5,7 +5,7 @@ import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +21,7 @@ from qfgp._tables.numbers import Converter, Fault
 from qfgp._tables.parquet import open_parquet
 from qfgp._tables.sheet import Block, Format, Sheet, check_size
 from qfgp._tables.text import unreadable
+from qfgp._tables.words import Collector, Words
 from qfgp._tables.workbook import open_workbook
 
 _SUMMARY = re.compile(r"(?i)\s*((grand |sub)?totals?|sum|mean|average):?\s*")
@@ -36,6 +37,8 @@ class Table:
     rows: np.ndarray  # each row's number in the file
     faults: dict[int, Fault]
     empty: str
+    words: dict[int, Words]  # the text of the columns that may be categories
+    assumed: bool  # whether the code page was
 
     def find(self, name: str) -> int | None:
         """The column of that name, whatever its letter case and spaces, or None."""
@@ -68,13 +71,28 @@ class Table:
         """Whether a column has nothing under its name."""
         return column not in self.faults and bool(np.isnan(self.values[:, column]).all())
 
-    def take(self, columns: Sequence[int], *, ragged: bool = False, hint: str = "") -> np.ndarray:
-        """The `(rows, len(columns))` numbers. With `ragged`, rows may end early, in NaN."""
-        faulty = [(self.faults[j].row, j) for j in columns if j in self.faults]
+    def take(
+        self,
+        columns: Sequence[int],
+        *,
+        ragged: bool = False,
+        gaps: bool = False,
+        hint: str = "",
+        coded: Mapping[int, np.ndarray] = {},
+    ) -> np.ndarray:
+        """The `(rows, len(columns))` numbers, with those of `coded` in place of a column's own.
+
+        With `ragged`, rows may end early, in NaN; with `gaps`, any cell may be NaN.
+        """
+        faulty = [(self.faults[j].row, j) for j in columns if j in self.faults and j not in coded]
         if faulty:
             row, j = min(faulty)
             raise InputError(f"{self.place(row, j)}: {self.faults[j].cause}{hint}")
         values = self.values.take(list(columns), axis=1)
+        for j, codes in coded.items():
+            values[:, columns.index(j)] = codes
+        if gaps:
+            return values
         holes = np.isnan(values)
         if ragged:
             holes[:, 1:-1] &= ~holes[:, 2:]
@@ -93,10 +111,17 @@ class Table:
         return f"{self.source}, row {row}, column {repr(name) if name else column + 1}"
 
 
-def read_table(path: Path, form: Format | None = None, expected: Sequence[str] = ()) -> Table:
+def read_table(
+    path: Path,
+    form: Format | None = None,
+    expected: Sequence[str] = (),
+    categories: Sequence[str] = (),
+    gaps: bool = False,
+) -> Table:
     """Read CSV, TSV, a spreadsheet or Parquet, told apart by content; "-" is standard input.
 
-    The `expected` column names help to find the header, the sheet and the code page.
+    The `expected` column names help to find the header, the sheet and the code page. The text
+    of the `categories` is kept whatever it is. With `gaps`, NA and its like count as empty.
     """
     form = form or Format()
     source = "standard input" if str(path) == "-" else str(path)
@@ -119,7 +144,7 @@ def read_table(path: Path, form: Format | None = None, expected: Sequence[str] =
                 raise InputError(f"{source} is compressed with gzip. Unpack it first.")
             else:
                 sheet = open_delimited(source, file, form, expected)
-            return _gather(sheet, form)
+            return _gather(sheet, form, set(map(key, categories)), gaps)
     except OSError as error:
         raise unreadable(source, error) from error
 
@@ -136,9 +161,10 @@ def _seekable(path: Path) -> Iterator[BinaryIO]:
         yield file
 
 
-def _gather(sheet: Sheet, form: Format) -> Table:
+def _gather(sheet: Sheet, form: Format, categories: Collection[str], gaps: bool) -> Table:
     width = len(sheet.names)
-    converter = Converter(width, sheet.usual_mark, form.mark)
+    converter = Converter(width, sheet.usual_mark, form.mark, gaps)
+    words = Collector(j for j, name in enumerate(sheet.names) if key(name) in categories)
     values, rows = np.empty((0, width)), np.empty(0, dtype=np.uint32)
     last = None
     for block in sheet.blocks:
@@ -151,16 +177,25 @@ def _gather(sheet: Sheet, form: Format) -> Table:
         values.resize((end, width), refcheck=False)
         rows.resize(end, refcheck=False)
         values[start:], rows[start:] = numbers[used], block.rows[used]
+        if not start:
+            words.choose(block, numbers, converter.faults)
+        words.add(block, used)
         last = block if end > start else last
     if last is None:
         raise InputError(f"{sheet.source} has no rows of numbers under its column names.")
-    _refuse_summary(sheet.source, last, int(rows[-1]))
-    return Table(sheet.source, sheet.names, values, rows, converter.faults, sheet.empty)
+    _refuse_summary(sheet.source, last, int(rows[-1]), words.wanted)
+    empty = sheet.empty + ", or marked as missing" * gaps
+    faults, texts = converter.faults, words.columns()
+    return Table(sheet.source, sheet.names, values, rows, faults, empty, texts, sheet.assumed)
 
 
-def _refuse_summary(source: str, block: Block, row: int) -> None:
+def _refuse_summary(source: str, block: Block, row: int, categories: Collection[int]) -> None:
     """A closing row of totals would pass for a run if its label is in a column not taken."""
     i = int(np.searchsorted(block.rows, row))
-    label = next((cell for column in block.columns if (cell := column[i].as_py()) is not None), "")
-    if isinstance(label, str) and _SUMMARY.fullmatch(label):
-        raise InputError(f"{source}, row {row}: {label!r} marks a summary, not a run. Delete it.")
+    cells = enumerate(column[i].as_py() for column in block.columns)
+    j, label = next(((j, cell) for j, cell in cells if cell is not None), (0, ""))
+    if isinstance(label, str) and _SUMMARY.fullmatch(label) and j not in categories:
+        raise InputError(
+            f"{source}, row {row}: {label!r} marks a summary, not a run. Delete it or, if it is a "
+            "category, name its column with --categories."
+        )

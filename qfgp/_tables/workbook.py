@@ -10,11 +10,12 @@ from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, Shee
 
 from qfgp._errors import InputError, suggestion
 from qfgp._tables import sheet
-from qfgp._tables.header import HEAD_ROWS, find_layout, key, listed, split_head
+from qfgp._tables.header import HEAD_ROWS, Layout, find_layout, key, listed, named_row, split_head
 from qfgp._tables.sheet import Block, Format, Sheet, block_of, check_size
 
 _EXTENT = re.compile(rb'<(?:\w+:)?dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
 _MAX_UNPACKED = 10**9
+_Found = tuple[int, Layout, list[list[str]], Iterator[list[str]]]
 
 
 def open_workbook(source: str, file: BinaryIO, form: Format, expected: Sequence[str]) -> Sheet:
@@ -30,20 +31,22 @@ def open_workbook(source: str, file: BinaryIO, form: Format, expected: Sequence[
                     + suggestion(form.sheet, titles)
                 )
             titles = named
-        found = {}
+        found: dict[str, _Found] = {}
+        wordy: dict[str, _Found] = {}  # sheets without numbers
         for title in titles:
             rows = _rows(book.get_sheet_by_name(title))
             head = list(islice(rows, HEAD_ROWS))
-            if layout := find_layout(head, expected):
+            numeric = find_layout(head, expected)
+            if layout := numeric or named_row(head, expected):
                 names = [] if layout.header is None else head[layout.header]
                 matches = len(set(map(key, expected)).intersection(map(key, names)))
-                found[title] = (matches, layout, head, rows)
+                (found if numeric else wordy)[title] = (matches, layout, head, rows)
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(
             f"{source} cannot be opened as a spreadsheet ({error}). If it is an archive, unpack "
             "it; if it has a password or is damaged, save it again as xlsx or CSV."
         ) from error
-    if not found:
+    if not (found := found or wordy):
         raise InputError(f"{source} has no rows of numbers, in {listed(titles)}.")
     most = max(entry[0] for entry in found.values())
     best = [title for title, entry in found.items() if entry[0] == most]

@@ -15,6 +15,12 @@ def write_csv(file: TextIO, names: Sequence[str], rows: Iterable[Sequence[object
     file.writelines(map(_line, rows))
 
 
+def unmarked(text: str) -> str:
+    """Text without the apostrophes that `write_csv` adds."""
+    text = re.sub(";'" + _AFTER_SEMICOLON[1:], ";", text)
+    return text[1:] if text[:1] == "'" and text[1:].startswith(_FORMULA) else text
+
+
 def _line(cells: Sequence[object]) -> str:
     return ",".join(map(_cell, cells)) + "\n"
 

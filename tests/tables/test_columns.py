@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 
 from qfgp import InputError, QFGPWarning
-from qfgp._tables.runs import read_points, read_results, read_runs
+from qfgp._spaces.inputs import Input
+from qfgp._tables.results import read_results
+from qfgp._tables.runs import read_points, read_runs
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -99,13 +101,13 @@ def test_points_are_matched_by_name(save):
     ],
 )
 def test_draws_of_one_trial(save, text):
-    results = read_results(save(text), ["x"], trial=4)
-    assert {i: draws.tolist() for i, (draws, _) in results.items()} == {4: [1.5, 2, 3]}
+    results = read_results(save(text), [Input("x")], trial=4)
+    assert {i: draws[""].tolist() for i, (draws, _) in results.items()} == {4: [1.5, 2, 3]}
 
 
 def test_draws_of_several_trials_keep_their_inputs(save):
-    results = read_results(save("trial,x,y\n1,7,0.5\n0,8,1.5\n1,7,2.5\n"), ["x"])
-    assert results[1][0].tolist() == [0.5, 2.5]
+    results = read_results(save("trial,x,y\n1,7,0.5\n0,8,1.5\n1,7,2.5\n"), [Input("x")])
+    assert results[1][0][""].tolist() == [0.5, 2.5]
     assert results[0][1]["x"].tolist() == [8]
 
 
@@ -125,7 +127,7 @@ def test_draws_of_several_trials_keep_their_inputs(save):
 )
 def test_unclear_results(save, text, trial, message):
     with pytest.raises(InputError, match=message):
-        read_results(save(text), ["x"], trial)
+        read_results(save(text), [Input("x")], trial)
 
 
 def test_names_that_differ_only_in_case_go_by_their_exact_spelling(save):
