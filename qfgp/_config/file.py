@@ -15,6 +15,7 @@ from qfgp._tables.text import read_text
 Kinds = Mapping[str, tuple[type, ...]]
 
 TEXT, WHOLE, NUMBER, LIST, TABLE = (str,), (int,), (float, int), (list,), (dict,)
+FLAG = (bool,)
 _WORDS = {
     str: "text in quotes",
     int: "a whole number",
@@ -31,6 +32,7 @@ _SETTINGS: Kinds = {
     "replications": WHOLE + TEXT,
     "max_draws": WHOLE,
     "seed": WHOLE,
+    "subject_to": LIST + TEXT,
     "where": TEXT,
     "device": TEXT,
     "workers": WHOLE,
@@ -43,6 +45,7 @@ _TABLES: Kinds = {
     "environment": TABLE,
     "objective": TABLE + LIST,
     "constraint": TABLE + LIST,
+    "start": TABLE + LIST,
     "options": TABLE,
     "simulator": TABLE,
     "earlier_runs": TABLE + LIST,
@@ -50,21 +53,24 @@ _TABLES: Kinds = {
 }
 _MEASURE: Kinds = {
     "quantile": NUMBER,
-    "mean": (bool,),
+    "mean": FLAG,
     "cvar": NUMBER,
     "tail": TEXT,
     "probability_below": NUMBER,
+    "probability_above": NUMBER,
+    "of": TEXT,
 }
 _FILE: Kinds = {"file": TEXT, "decimal": TEXT, "encoding": TEXT, "sheet": TEXT}
 _KEYS: dict[str, Kinds] = {
-    "candidates": {**_FILE, "inputs": LIST},
+    "candidates": {**_FILE, "inputs": LIST, "categories": LIST},
     "objective": {**_MEASURE, "direction": TEXT},
     "constraint": {**_MEASURE, "at_least": NUMBER, "at_most": NUMBER},
-    "earlier_runs": {**_FILE, "output": TEXT},
+    "earlier_runs": {**_FILE, "output": TEXT + LIST, "study": TEXT},
     "simulator": {
         "builtin": TEXT,
         "function": TEXT,
         "command": LIST,
+        "per_run": FLAG,
         "parameters": TABLE,
         "output": TEXT,
         "folder": TEXT,
@@ -103,6 +109,11 @@ class Config:
     def storage(self) -> Path:
         """The file that keeps the study: by default, this one's name with the ending .db."""
         return self.locate(self.content.get("storage", f"{self.path.stem}.db"))
+
+    @property
+    def per_run(self) -> bool:
+        """Whether the simulator makes one run at a time."""
+        return bool(self.content.get("simulator", {}).get("per_run"))
 
     def locate(self, name: str) -> Path:
         """A path written in the file."""
@@ -154,6 +165,8 @@ def misplaced(key: str, place: str) -> str:
     """Where a key belongs, if it is right but under the wrong heading."""
     if place and key in _SETTINGS:
         return " It belongs above the first [table]."
+    if key == "max_lost" and place != "[options]":
+        return " It belongs in [options]."
     homes = [name for name, kinds in _KEYS.items() if key in kinds and f"[{name}]" != place]
     return f" It belongs in [{homes[0]}]." if homes else ""
 

@@ -13,6 +13,8 @@ from typing import Any
 from qfgp import simulators
 from qfgp._config.file import TABLE, Config, checked, one_of
 from qfgp._errors import InputError, suggestion
+from qfgp._execution.runs import per_run
+from qfgp._spaces.inputs import Input
 
 _ONLY_FOR = {"output": "command", "folder": "command", "parameters": "builtin or function"}
 
@@ -39,28 +41,45 @@ def fields_of(settings: Any) -> dict[str, tuple[type, ...]]:
     return {field.name: () for field in dataclasses.fields(settings)}
 
 
-def build_simulator(file: Config, names: Sequence[str], integer: Sequence[bool]) -> Any:
+def build_simulator(file: Config, inputs: Sequence[Input]) -> Any:
     """The simulator of these inputs. The current folder must be the study file's."""
     table = file.content.get("simulator", {})
     kind = one_of(table, ("builtin", "function", "command"), "[simulator]")
     for key, kinds in _ONLY_FOR.items():
         if key in table and kind not in kinds:
             raise InputError(f"{key} in [simulator] goes with {kinds}, not with {kind}. Delete it.")
+    if kind == "builtin":
+        return _built_in_for(file, inputs)
+    names = [one.name for one in inputs]
+    simulator: Callable[..., Any]
     if kind == "command":
-        return simulators.Command(
+        simulator = simulators.Command(
             table["command"],
             names,
-            integer=integer,
+            integer=[_is_whole(one) for one in inputs],
             output=table.get("output"),
             timeout=file.content.get("timeout"),
             folder=table.get("folder"),
         )
-    if kind == "function":
-        function = load_function(file, "function", table["function"])
-        if not (parameters := table.get("parameters")):
-            return function
-        _check_parameters(function, parameters)
-        return partial(function, **parameters)
+    else:
+        simulator = load_function(file, "function", table["function"])
+        if parameters := table.get("parameters"):
+            _check_parameters(simulator, parameters, [*names, "seed"] if file.per_run else None)
+            simulator = partial(simulator, **parameters)
+    return per_run(simulator) if file.per_run else simulator
+
+
+def _is_whole(one: Input) -> bool:
+    """Whether a program is given this input's numbers as integers."""
+    return not any(isinstance(label, float) for label in one.labels) if one.labels else one.whole
+
+
+def _built_in_for(file: Config, inputs: Sequence[Input]) -> Any:
+    table, names = file.content["simulator"], [one.name for one in inputs]
+    if file.per_run:
+        raise InputError("per_run in [simulator] goes with function or command. Delete it.")
+    for one in (one for one in inputs if one.labels):
+        raise InputError(f"{one.name} has categories, but built-in simulators take only numbers.")
     simulator = built_in(file)
     if sorted(names) != sorted(simulator.inputs):
         raise InputError(
@@ -68,7 +87,7 @@ def build_simulator(file: Config, names: Sequence[str], integer: Sequence[bool])
             f"{', '.join(simulator.inputs)}, but the space has {', '.join(names)}. "
             "Use its names, or leave the space out."
         )
-    return partial(_reordered, simulator, [list(names).index(name) for name in simulator.inputs])
+    return partial(_reordered, simulator, [names.index(name) for name in simulator.inputs])
 
 
 def load_function(file: Config, key: str, reference: str) -> Callable[..., Any]:
@@ -106,13 +125,19 @@ def load_function(file: Config, key: str, reference: str) -> Callable[..., Any]:
     return function
 
 
-def _check_parameters(function: Callable[..., Any], parameters: dict[str, Any]) -> None:
+def _check_parameters(
+    function: Callable[..., Any], parameters: dict[str, Any], passed: list[str] | None
+) -> None:
+    """`passed` are the names that a function of one run is given; any other takes x, n and seed."""
+    for name in parameters.keys() & set(passed or ()):
+        raise InputError(f"The study chooses {name}. Delete it from [simulator.parameters].")
     try:
         own = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # compiled functions may not have one
         return
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in own):
-        checked(parameters, {parameter.name: () for parameter in own[3:]}, "[simulator.parameters]")
+        free = own[3:] if passed is None else [one for one in own if one.name not in passed]
+        checked(parameters, {one.name: () for one in free}, "[simulator.parameters]")
 
 
 def _reordered(simulator: Any, order: list[int], x: Any, n: int, seed: int) -> Any:

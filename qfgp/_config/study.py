@@ -4,12 +4,12 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import qfgp
-from qfgp._config.file import Config, checked, explained, one_of, require
+from qfgp._config.earlier import earlier_runs
+from qfgp._config.file import FLAG, NUMBER, TEXT, Config, checked, explained, one_of, require
 from qfgp._config.simulators import built_in, fields_of
-from qfgp._config.spaces import build_space, reading
+from qfgp._config.spaces import build_space
 from qfgp._errors import InputError
 from qfgp._execution.cluster import Scheduler, Slurm
-from qfgp._tables.runs import read_runs
 
 if TYPE_CHECKING:
     from qfgp._search.settings import Settings
@@ -19,7 +19,7 @@ _PASSED_ON = ("method", "n_initial", "replications", "max_draws", "seed")
 
 
 def study_arguments(file: Config) -> dict[str, Any]:
-    """The arguments of `Study` that the file fixes, all but its storage and device."""
+    """The arguments of `make_settings` that the file fixes."""
     content, objectives = file.content, file.tables("objective")
     if not objectives:
         raise InputError("There is no [objective]. Add one, with a line such as: quantile = 0.4")
@@ -41,6 +41,8 @@ def study_arguments(file: Config) -> dict[str, Any]:
         "direction": directions if len(directions) > 1 else directions[0],
         "constraints": constraints,
         "options": qfgp.Options(**options),
+        "start": file.tables("start"),
+        "per_run": file.per_run,
         **{key: content[key] for key in _PASSED_ON if key in content},
     }
 
@@ -50,26 +52,34 @@ def study_settings(file: Config) -> "Settings":
     arguments = study_arguments(file)
     from qfgp._study.settings import make_settings  # with torch, once the file has been read
 
+    space = arguments["space"]
+    for table in arguments["start"]:
+        _check_start(table, space.names)
     return make_settings(**arguments)
+
+
+def _check_start(table: Any, names: tuple[str, ...]) -> None:
+    checked(table, dict.fromkeys(names, NUMBER + TEXT + FLAG), "[start]")
+    require(table, "[start]", *names)
 
 
 def start_ledger(file: Config, settings: "Settings", device: str | None) -> "Ledger":
     """Make or reopen the study, and add the earlier runs that it lacks."""
-    from qfgp._study.intake import runs_of_table
     from qfgp._study.ledger import Ledger
 
-    names = settings.names
-    earlier = []
-    for table in file.tables("earlier_runs"):
-        require(table, "[earlier_runs]", "file", "output")
-        path = file.locate(table["file"])
-        with reading(table, "[earlier_runs]") as form:
-            earlier.append((path, read_runs(path, table["output"], names, form)))
-    device = device or file.content.get("device")
-    ledger = Ledger.create(settings, file.storage, device)
-    for path, runs in earlier:
+    earlier = [earlier_runs(file, table, settings) for table in file.tables("earlier_runs")]
+    try:
+        ledger = Ledger.create(settings, file.storage, device or file.content.get("device"))
+    except InputError as error:
+        if "add()" not in str(error):
+            raise
+        raise InputError(
+            f"{error} Here that is a new storage, and study = {file.storage.name!r} in "
+            "[earlier_runs]."
+        ) from error
+    for path, runs, every in earlier:
         with explained(path):
-            ledger.add(runs_of_table(settings, runs.X, runs.draws))
+            ledger.add(runs, every)
     return ledger
 
 
@@ -98,16 +108,21 @@ def declared_cluster(file: Config, address: str | None) -> Scheduler | Slurm | N
 
 
 def _measure(table: dict[str, Any], place: str) -> Any:
-    kind = one_of(table, ("quantile", "mean", "cvar", "probability_below"), place)
+    kind = one_of(
+        table, ("quantile", "mean", "cvar", "probability_below", "probability_above"), place
+    )
+    of = table.get("of")
     if "tail" in table and kind != "cvar":
         raise InputError(f"tail in {place} goes with cvar, not with {kind}. Delete it.")
     with explained(f"{kind} in {place}"):
         if kind == "quantile":
-            return qfgp.Quantile(table[kind])
+            return qfgp.Quantile(table[kind], of=of)
         if kind == "cvar":
-            return qfgp.CVaR(table[kind], table.get("tail", "lower"))
+            return qfgp.CVaR(table[kind], table.get("tail", "lower"), of=of)
         if kind == "probability_below":
-            return qfgp.Probability(table[kind])
+            return qfgp.Probability(table[kind], of=of)
+        if kind == "probability_above":
+            return qfgp.Probability(above=table[kind], of=of)
         if not table[kind]:
             raise InputError("It is false; expected true, or another objective.")
-        return qfgp.Mean()
+        return qfgp.Mean(of=of)

@@ -4,14 +4,17 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import qfgp
+from qfgp._config.earlier import earlier_runs
 from qfgp._config.file import Config
 from qfgp._config.simulators import build_simulator
-from qfgp._config.study import declared_cluster, study_arguments
+from qfgp._config.study import declared_cluster, study_arguments, study_settings
 from qfgp._execution.cluster import Scheduler, Slurm
+from qfgp._spaces.inputs import Input
 from qfgp._study.resuming import to_record
 from qfgp._study.settings import make_settings
 from qfgp.simulators import Maintenance, toy
@@ -19,6 +22,7 @@ from qfgp.simulators import Maintenance, toy
 GOAL = "[objective]\nquantile = 0.4\n"
 TOY = "n_iterations = 0\n" + GOAL + '[simulator]\nbuiltin = "toy"\n'
 GRID = "n_iterations = 0\n" + GOAL + "[grid]\na = [1, 2, 3]\n"
+ONCE = '[simulator]\nfunction = "model:once"\nper_run = true\n'
 
 
 @pytest.fixture
@@ -110,6 +114,79 @@ def test_candidates_come_from_a_table_beside_the_file(read, tmp_path):
     same(read(text + 'decimal = "point"'), space, qfgp.Quantile(0.4))
 
 
+def test_categories_scales_limits_starts_and_outputs(read):
+    file = read("""
+        max_draws = 900
+        subject_to = ["a + 2*rate <= 20"]
+        [box]
+        a = { from = 1, to = 15, step = 1 }
+        rate = { from = 0.1, to = 100, log = true }
+        size = { from = 1, to = 100, log = true, count = 3 }
+        rule = ["LIFO", "FIFO"]
+        spare = [false, true]
+        make = { categories = [7, 3] }
+        [environment]
+        sky = { values = ["wet", "dry"], probabilities = [0.25, 0.75] }
+        site = { categories = [4, 2] }
+        load = { from = 1, to = 100, log = true, count = 3 }
+        [[start]]
+        a = 8
+        rate = 5
+        size = 10
+        rule = "FIFO"
+        spare = true
+        make = 3
+        [objective]
+        mean = true
+        of = "cost"
+        [[constraint]]
+        probability_above = 2
+        of = "wait"
+        at_most = 0.1
+        [options]
+        max_lost = 0.05
+        [simulator]
+        per_run = true
+    """)
+    axes = {"a": range(1, 16), "rate": qfgp.Log(0.1, 100), "size": qfgp.Log(1, 100, 3)}
+    axes |= {"rule": ["LIFO", "FIFO"], "spare": [False, True], "make": qfgp.Categorical([7, 3])}
+    laws = {"sky": {"wet": 0.25, "dry": 0.75}, "site": qfgp.Categorical([4, 2])}
+    same(
+        file,
+        qfgp.Box(axes, environment=laws | {"load": [1, 10, 100]}, subject_to=["a + 2*rate <= 20"]),
+        qfgp.Mean(of="cost"),
+        constraints=[qfgp.Constraint(qfgp.Probability(above=2, of="wait"), at_most=0.1)],
+        start=[{"a": 8, "rate": 5, "size": 10, "rule": "FIFO", "spare": True, "make": 3}],
+        options=qfgp.Options(max_lost=0.05),
+        max_draws=900,
+        per_run=True,
+    )
+
+
+def test_candidates_with_categories_and_a_limit(read, tmp_path):
+    (tmp_path / "plans.csv").write_text("a,rule,make\n2,x,7\n5,y,3\n3,y,7\n9,x,3\n")
+    text = f'subject_to = "a <= 5"\n{GOAL}[candidates]\nfile = "plans.csv"\ncategories = ["make"]'
+    plans = pd.DataFrame({"a": [2, 5, 3], "rule": list("xyy"), "make": pd.Categorical([7, 3, 7])})
+    same(read(text), qfgp.Candidates(plans, subject_to=["a <= 5"]), qfgp.Quantile(0.4))
+
+
+def test_earlier_outputs_take_the_goals_names(read, tmp_path):
+    (tmp_path / "old.csv").write_text("a,COST,Wait\n1,2,3\n")
+
+    def draws(of, output):
+        text = GRID.replace("[grid]", f"{of}\n[grid]")
+        file = read(f'{text}[earlier_runs]\nfile = "old.csv"\noutput = {output}')
+        return earlier_runs(file, file.tables("earlier_runs")[0], study_settings(file))[1][0].draws
+
+    assert draws('of = "cost"', '["Cost", "wait"]') == {"cost": [2], "wait": [3]}
+    assert draws('of = "cost"', '"cost"') == {"cost": [2]}
+    assert draws("", '["cost"]') == {"": [2]}
+    with pytest.raises(qfgp.InputError, match=r"about 'cost', but \[earlier_runs\] has 'Wait'"):
+        draws('of = "cost"', '"wait"')
+    with pytest.raises(qfgp.InputError, match="Say which one"):
+        draws("", '["cost", "wait"]')
+
+
 def test_built_in_simulators_take_parameters_and_inputs_in_any_order(read):
     file = read(
         GOAL + '[simulator]\nbuiltin = "maintenance"\n'
@@ -117,7 +194,7 @@ def test_built_in_simulators_take_parameters_and_inputs_in_any_order(read):
     )
     direct = Maintenance(ages=(5,), costs=Maintenance.Costs(outage=9))
     same(file, qfgp.Grid(direct.inputs), qfgp.Quantile(0.4))
-    simulator = build_simulator(file, ["x2", "x1"], [True, True])
+    simulator = build_simulator(file, [Input("x2"), Input("x1")])
     assert np.array_equal(simulator(np.array([12.0, 45]), 50, 1), direct([45, 12], 50, 1))
     space = qfgp.Grid({name: toy.inputs[name] for name in ("x2", "x3")}, environment={"x1": [0, 1]})
     same(read(TOY + "[environment]\nx1 = [0, 1]"), space, qfgp.Quantile(0.4))
@@ -133,14 +210,19 @@ def test_clusters(read, tmp_path):
     assert declared_cluster(file, None) == Scheduler("tls://localhost:1", pem, pem)
 
 
-def test_the_manuals_study_files(read):
+def test_the_manuals_study_files(read, tmp_path, qfgp_command):
+    (tmp_path / "centre.py").write_text("def run(front, back, rule, patience, seed): ...")
     page = (Path(__file__).parents[2] / "docs" / "cli.md").read_text("utf-8")
     found = []
     for text in re.findall(r"(?s)```toml\n(.*?)```", page):
         settings = make_settings(**study_arguments(file := read(text)))
-        assert callable(build_simulator(file, settings.names, [one.whole for one in settings.inputs]))
+        assert callable(build_simulator(file, settings.inputs))
         found.append(settings.names)
-    assert found == [("x1", "x2", "x3"), ("rate", "spares", "price")]
+    assert found == [
+        ("x1", "x2", "x3"),
+        ("rate", "spares", "price"),
+        ("front", "back", "rule", "patience"),
+    ]
 
 
 @pytest.mark.parametrize(
@@ -185,11 +267,31 @@ def test_the_manuals_study_files(read):
         (GRID + '[simulator]\nfunction = "model:simulate"\nparameters.gian = 1', "mean 'gain'"),
         (GRID + '[simulator]\nfunction = "broken.py:f"', "broken.py, line 1"),
         (GRID + '[simulator]\nfunction = "random:f"', "name of another module"),
+        (GRID + "b = { from = 1, to = inf }", "no finite bound. Give the widest range"),
+        (GOAL + "[box]\nb = [0, inf]", "[box] b holds inf"),
+        (GRID + "b = { from = 0, to = 9, log = true }", "0 < low < high"),
+        (GRID + "b = { from = 1, to = 9, count = 3 }", "goes with log = true"),
+        (GRID + "b = { from = 1, to = 9, log = true, step = 2 }", "Give count"),
+        (GRID + 'b = [1, "2"]', "{ categories = [3, 7] }"),
+        (GRID + 'b = ["0", "1"]', "{ categories = [3, 7] }"),
+        (GRID + 'subject_to = ["a <= 2"]', "belongs above the first [table]"),
+        ('subject_to = ["a*a <= 2"]\n' + GRID, "is not linear"),
+        (GRID + 'b = ["on", "off"]\n[start]\na = 1\nb = "of"', "unknown category"),
+        (GRID + "[start]\naa = 1", "Did you mean 'a'"),
+        (GRID + "b = [1, 2]\n[start]\na = 1", "lacks the key 'b'"),
+        ("max_lost = 0.1\n" + GRID, "belongs in [options]"),
+        ("max_draws = 500\n" + TOY + "per_run = true", "goes with function or command"),
+        (TOY + "[grid]\nx1 = { categories = [3, 7] }", "take only numbers"),
+        (GRID + '[simulator]\nfunction = "model:once"', "per_run = true in [simulator]"),
+        (GRID + ONCE, "needs a budget"),
+        ("max_draws = 500\n" + GRID + ONCE + "parameters.a = 1", "The study chooses a"),
+        ("max_draws = 500\n" + GRID + "b = [1, 2]\n" + ONCE, "the inputs' names"),
+        (TOY + '[earlier_runs]\nstudy = "a.db"\noutput = "y"', "goes with file"),
     ],
 )
 def test_mistakes_are_named_before_anything_is_stored(qfgp_command, text, message):
     Path("study.toml").write_text(text, "utf-8")
-    Path("model.py").write_text("def simulate(x, n, seed, gain=1): ...")
+    Path("model.py").write_text("def simulate(x, n, seed, gain=1): ...\ndef once(a, seed): ...")
     Path("broken.py").write_text("1 / 0")
     Path("random.py").touch()
     said = qfgp_command("run", "study.toml", code=2).err
