@@ -27,9 +27,9 @@ _MODULES = {
     "predict": "emulate",
     "run": "drive",
     "ask": "drive",
-    "tell": "drive",
+    "tell": "tell",
     "status": "show",
-    "export": "show",
+    "export": "export",
     "report": "show",
 }
 

@@ -83,6 +83,13 @@ def _emulating(command: _NewCommand) -> None:
     sub.add_argument(
         "--inputs", type=_names, metavar="A,B", help="the input columns (all the others)"
     )
+    sub.add_argument(
+        "--categories",
+        type=_names,
+        default=[],
+        metavar="A,B",
+        help="input columns whose values have no order, even if they are numbers",
+    )
     sub.add_argument("--model", type=Path, default="model.qfgp", help="where to save (%(default)s)")
     _method(sub)
     sub.add_argument("--n-basis", type=_count(1), metavar="K", help="the number of basis functions")
@@ -92,7 +99,7 @@ def _emulating(command: _NewCommand) -> None:
         nargs=2,
         type=_bound,
         metavar=("LOW", "HIGH"),
-        help="limits that the output cannot pass, such as: 0 inf",
+        help="limits that no output can pass, such as: 0 inf",
     )
     sub.add_argument(
         "--shared-seed", action="store_true", help="every input was run on the same random numbers"
@@ -120,8 +127,18 @@ def _emulating(command: _NewCommand) -> None:
         type=_list(_number),
         default=[],
         metavar="Y,Y",
-        help="add the probability that the output is at most each of these",
+        help="add the probability that the output is at most each of these; this differs from "
+        "Probability(below=) and probability_below, which mean less than",
     )
+    sub.add_argument(
+        "--above",
+        type=_list(_number),
+        default=[],
+        metavar="Y,Y",
+        help="add the probability that the output is more than each of these",
+    )
+    text = "which of the model's outputs; by default all, each with its name before its columns"
+    sub.add_argument("--output", type=_text, action="append", metavar="NAME", help=text)
     sub.add_argument("--out", type=Path, help="write to this file, not to standard output")
     _table_form(sub)
 
@@ -181,8 +198,15 @@ def _progress(sub: argparse.ArgumentParser) -> None:
 
 
 def _output(sub: argparse.ArgumentParser, required: bool) -> None:
-    text = "the column of draws; for draws in columns, y for y1, y2..., or 'y*', or FIRST:LAST"
-    sub.add_argument("--output", type=_text, required=required, metavar="NAME", help=text)
+    sub.add_argument(
+        "--output",
+        type=_text,
+        action="append",
+        required=required,
+        metavar="NAME",
+        help="the column of draws; for draws in columns, y for y1, y2..., or 'y*', or FIRST:LAST. "
+        "For several outputs, repeat it or write A,B",
+    )
 
 
 def _table_form(sub: argparse.ArgumentParser) -> None:

@@ -1,11 +1,9 @@
-"""`qfgp run`, `qfgp ask` and `qfgp tell`: the commands that change a study."""
+"""`qfgp run` and `qfgp ask`: the commands that issue trials."""
 
 from argparse import Namespace
 from contextlib import ExitStack, chdir
 from pathlib import Path
 from typing import TYPE_CHECKING
-
-import numpy as np
 
 import qfgp
 from qfgp._cli.output import beside, chatter_to_stderr, note, print_result, print_table
@@ -13,14 +11,12 @@ from qfgp._cli.show import open_ledger
 from qfgp._config.file import Config, explained, is_config
 from qfgp._config.simulators import build_simulator
 from qfgp._config.study import declared_cluster, start_ledger, study_settings
-from qfgp._draws import UNNAMED
 from qfgp._errors import InputError, StudyFinished
 from qfgp._execution.cluster import open_cluster
 from qfgp._storage.trial import Trial
-from qfgp._tables.runs import read_results
-from qfgp._tables.sheet import Format
 
 if TYPE_CHECKING:
+    from qfgp._search.settings import Settings
     from qfgp._study.ledger import Ledger
 
 
@@ -35,7 +31,8 @@ def run(args: Namespace) -> None:
         with explained(args.study):
             # All is checked before the storage exists, since that fixes the settings.
             settings = study_settings(file)
-            simulator = build_simulator(file, settings.names, [i.whole for i in settings.inputs])
+            simulator = build_simulator(file, settings.inputs)
+            _check_simulator(file, simulator, settings)
             cluster = declared_cluster(file, args.scheduler)
             if iterations is None and not settings.ends_by_itself:
                 raise InputError("The study has no budget. Add n_iterations or max_draws.")
@@ -51,6 +48,17 @@ def run(args: Namespace) -> None:
             progress=args.progress,
         )
     print_result(args.json, result.to_dict(), str(result))
+
+
+def _check_simulator(file: Config, simulator: object, settings: "Settings") -> None:
+    from qfgp._execution.engines import check_simulator
+
+    try:
+        check_simulator(simulator, settings.inputs)
+    except InputError as error:
+        if file.per_run:
+            raise
+        raise InputError(f"{error} Here that is per_run = true in [simulator].") from error
 
 
 def ask(args: Namespace) -> None:
@@ -89,47 +97,3 @@ def _issue(ledger: "Ledger", count: int, budget: int | None) -> list[Trial]:
             raise
         note(f"Only {len(issued)} trials were left: {reason}")
     return issued
-
-
-def tell(args: Namespace) -> None:
-    """Record draws, or a failure. If any trial in a table is refused, none is recorded."""
-    if (args.table is None) == (args.failed is None) or (args.table is None and args.trial is None):
-        raise InputError("Give either a table of draws, or --trial ID with --failed REASON.")
-    ledger = open_ledger(args.study)
-    if args.failed is not None:
-        ledger.fail(args.trial, args.failed)
-        print_result(args.json, {"failed": [args.trial]}, f"Trial {args.trial} is marked failed.")
-        return
-    form = Format(args.decimal, args.encoding, args.sheet)
-    results = read_results(args.table, ledger.settings.names, args.trial, args.output, form)
-    with explained(f"Nothing in {args.table} was recorded"):
-        for id, (draws, inputs) in results.items():
-            _check(ledger, id, draws, inputs)
-        new = ledger.tell({id: {UNNAMED: draws} for id, (draws, _) in results.items()})
-    known = [id for id in results if id not in new]
-    pending = [trial.id for trial in ledger.trials if trial.state == "pending"]
-    text = f"Trials recorded: {len(new)}. Already held: {len(known)}. Pending: {len(pending)}."
-    print_result(args.json, {"recorded": new, "already_held": known, "pending": pending}, text)
-
-
-def _check(ledger: "Ledger", id: int, draws: np.ndarray, inputs: dict[str, np.ndarray]) -> None:
-    """Refuse draws that are not this trial's."""
-    trials = ledger.trials
-    if id >= len(trials):
-        raise InputError(f"The study has no trial {id}. List them with: qfgp ask --pending")
-    trial = trials[id]
-    for name, asked in zip(ledger.settings.names, trial.x, strict=True):
-        given = inputs.get(name, np.array([asked]))
-        # Other programs round what they print, most often to six digits or six places.
-        if (other := given[~np.isclose(given, asked, rtol=1e-5, atol=1e-6)]).size:
-            raise InputError(
-                f"Trial {id} has {name} = {asked:.10g}, but the table says {other[0]:.10g}. "
-                "Check the trial's number; if the value was only rounded, delete that column."
-            )
-    if len(draws) != trial.n:
-        raise InputError(
-            f"Trial {id} needs {trial.n} draws, but the table has {len(draws)}. Complete them, "
-            "or give the trial up with --failed."
-        )
-    with explained(f"Trial {id}"):
-        ledger.check(trial, {UNNAMED: draws})

@@ -1,16 +1,20 @@
 """`qfgp fit` and `qfgp predict`."""
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import qfgp
 from qfgp._cli.output import beside, check_target, note, print_result, print_table
-from qfgp._errors import InputError
-from qfgp._tables.runs import read_points, read_runs
+from qfgp._cli.show import open_model
+from qfgp._errors import InputError, suggestion
+from qfgp._spaces.inputs import Input, describe
+from qfgp._tables.columns import parts
+from qfgp._tables.header import key, listed
+from qfgp._tables.runs import Runs, read_points, read_runs
 from qfgp._tables.sheet import Format
 
 _ROWS = 20_000  # predicted at a time
@@ -22,9 +26,15 @@ def fit(args: Namespace) -> None:
     if args.model.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet", ".toml"):
         raise InputError(f"--model is {args.model}; expected a name such as model.qfgp.")
     form = Format(args.decimal, args.encoding, args.sheet)
-    runs = read_runs(args.table, args.output, args.inputs, form)
-    count = sum(map(len, runs.draws)) if isinstance(runs.draws, list) else len(runs.draws)
-    note(f"Read {count:,} runs of {runs.output}, with the inputs {', '.join(runs.names)}.")
+    runs = read_runs(args.table, args.output, args.inputs, form, categories=args.categories)
+    count = max(sum(map(len, v)) if isinstance(v, list) else len(v) for v in runs.outputs.values())
+    outputs, labels = list(runs.outputs), runs.points.labels
+    note(f"Read {count:,} runs of {', '.join(outputs)}, with the inputs {', '.join(runs.names)}.")
+    for j, name in enumerate(runs.names if labels else ()):
+        note(
+            f"  {name}: "
+            + (f"categories {Input(name, labels=labels[j]).choices}" if j in labels else "numbers")
+        )
     emulator = qfgp.QuantileEmulator(
         args.method,
         args.n_basis,
@@ -32,43 +42,106 @@ def fit(args: Namespace) -> None:
         kernel=args.kernel,
         bounds=args.bounds and tuple(args.bounds),
     )
-    X = pd.DataFrame(runs.X, columns=list(runs.names), copy=False)
-    emulator.fit(X, runs.draws, shared_seed=args.shared_seed)
-    emulator.output_name = runs.output
-    emulator.save(args.model)
-    validation = emulator.validate()
-    record = {
-        "model": str(args.model),
-        "inputs": runs.names,
-        "output": runs.output,
-        "runs": count,
-        "validation": validation.to_dict(),
-    }
-    print_result(args.json, record, f"{validation}\nThe model is in {args.model}")
+    record: dict[str, Any] = {"model": str(args.model), "inputs": runs.names}
+    if len(outputs) == 1:
+        emulator.fit(runs.points.frame(), runs.draws, shared_seed=args.shared_seed)
+        emulator.output_name = outputs[0]
+        emulator.save(args.model)
+        validation = emulator.validate()
+        record |= {"output": outputs[0], "runs": count, "validation": validation.to_dict()}
+        text = str(validation)
+    else:
+        runs = _without_lost(runs)
+        emulator.fit(runs.points.frame(), runs.outputs, shared_seed=args.shared_seed)
+        emulator.save(args.model)
+        found = {name: emulator[name].validate() for name in outputs}
+        record |= {"outputs": outputs, "runs": count}
+        record["validations"] = {name: one.to_dict() for name, one in found.items()}
+        text = "\n".join(f"Output {name}\n{one}\n" for name, one in found.items())
+    if labels:
+        record["categories"] = {runs.names[j]: own for j, own in labels.items()}
+    print_result(args.json, record, f"{text}\nThe model is in {args.model}")
+
+
+def _without_lost(runs: Runs) -> Runs:
+    """The same runs, pooled by input if that is needed to leave lost draws out."""
+    flat = {k: np.concatenate(v) if isinstance(v, list) else v for k, v in runs.outputs.items()}
+    if not any(np.isnan(draws).any() for draws in flat.values()):
+        return runs
+    X, groups = np.unique(runs.X, axis=0, return_inverse=True)
+    points, pooled = runs.points._replace(X=X), dict[str, np.ndarray | list[np.ndarray]]()
+    for name, own in runs.outputs.items():
+        kept = ~np.isnan(flat[name])
+        at = groups.ravel().repeat(list(map(len, own)) if isinstance(own, list) else 1)[kept]
+        counts = np.bincount(at, minlength=len(X))
+        if not counts.all():
+            point = points.frame().iloc[[int(counts.argmin())]].to_dict("records")[0]
+            raise InputError(
+                f"{name!r} has no draw at {describe(point)}. Fill one in, delete those rows, or "
+                "leave that output out."
+            )
+        pooled[name] = np.split(flat[name][kept][at.argsort(kind="stable")], counts.cumsum()[:-1])
+    return Runs(points, pooled)
 
 
 def predict(args: Namespace) -> None:
     """Print each point with its quantiles."""
     check_target("--out", args.out, args.model, args.table)
-    emulator = qfgp.QuantileEmulator.load(args.model, device=args.device)
-    form = Format(args.decimal, args.encoding, args.sheet)
-    inputs, X = read_points(args.table, emulator.input_names, form)
+    model = open_model(args.model, args.device)
+    chosen = _chosen(model, args.output)
+    inputs = model._outputs.encoding.inputs
+    X = read_points(args.table, inputs, Format(args.decimal, args.encoding, args.sheet)).X
     ends = ["", "_lower", "_upper"] if args.confidence else [""]
     names = [f"q{level!r}{end}" for level in args.levels for end in ends]
     names += [f"p_below_{y!r}".removesuffix(".0") for y in args.below]
+    names += [f"p_above_{y!r}".removesuffix(".0") for y in args.above]
+    if len(chosen) > 1:
+        names = [f"{output}_{name}" for output in chosen for name in names]
 
-    def blocks() -> Iterator[list[list[float]]]:
+    def blocks() -> Iterator[list[list[Any]]]:
         for start in range(0, len(X), _ROWS):
             points = X[start : start + _ROWS]
-            parts = [emulator.quantile(points, args.levels)]
-            if args.confidence:
-                parts += emulator.interval(points, args.levels, confidence=args.confidence)
-            columns = [points, np.stack(parts, axis=2).reshape(len(points), -1)]
-            if args.below:
-                columns.append(emulator.cdf(points, args.below))
-            yield np.hstack(columns).tolist()
+            columns = [_answers(emulator, points, args) for emulator in chosen.values()]
+            rows = np.hstack([points, *columns]).tolist()
+            for j, one in enumerate(inputs):
+                for row in rows if one.labels else ():
+                    row[j] = one.value(row[j])
+            yield rows
 
     later = blocks()
     first = next(later)  # so that an error comes before any output
     rows = chain(first, chain.from_iterable(later))
-    print_table(args.json, [*inputs, *beside(inputs, names)], rows, args.out)
+    header = [*model.input_names, *beside(model.input_names, names)]
+    print_table(args.json, header, rows, args.out, inputs)
+
+
+def _chosen(
+    model: "qfgp.QuantileEmulator", asked: Sequence[str] | None
+) -> dict[str, "qfgp.QuantileEmulator"]:
+    """The emulators of the outputs that were asked for, by name."""
+    known = {name: model[name] for name in model.output_names}
+    known = known or {model.output_name or "output": model}
+    chosen = {}
+    for text in asked or known:
+        for name in [text] if key(text) in map(key, known) else parts(text) or [text]:
+            found = [name] if name in known else [own for own in known if key(own) == key(name)]
+            if len(found) != 1:
+                raise InputError(
+                    f"The model has no output {name!r}; it has {listed(list(known))}."
+                    f"{suggestion(name, known)} Correct --output, or leave it out."
+                )
+            chosen[found[0]] = known[found[0]]
+    return chosen
+
+
+def _answers(emulator: "qfgp.QuantileEmulator", points: np.ndarray, args: Namespace) -> np.ndarray:
+    """One output's columns."""
+    ends = [emulator.quantile(points, args.levels)]
+    if args.confidence:
+        ends += emulator.interval(points, args.levels, confidence=args.confidence)
+    columns = [np.stack(ends, axis=2).reshape(len(points), -1)]
+    if args.below:
+        columns.append(emulator.cdf(points, args.below))
+    if args.above:
+        columns.append(1 - emulator.cdf(points, args.above))
+    return np.hstack(columns)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from qfgp._errors import InputError, StorageError
+from qfgp._spaces.inputs import Input
 from qfgp._storage.database import is_study_storage
 from qfgp._tables.write import write_csv
 
@@ -25,14 +26,19 @@ def print_result(as_json: bool, record: dict[str, Any], text: str) -> None:
 
 
 def print_table(
-    as_json: bool, names: Sequence[str], rows: Iterable[Sequence[Any]], path: Path | None = None
+    as_json: bool,
+    names: Sequence[str],
+    rows: Iterable[Sequence[Any]],
+    path: Path | None = None,
+    inputs: Sequence[Input] = (),
 ) -> None:
-    """Print CSV, or a JSON list with one object per row."""
+    """Print CSV, or a JSON list with one object per row. `inputs` are those in the rows."""
     with ExitStack() as stack:
         file = sys.stdout
         if path is not None:
             # Excel takes a file for UTF-8 only if it is marked so.
-            marked = not as_json and not "".join(names).isascii()
+            labels = (str(label) for one in inputs for label in one.labels)
+            marked = not as_json and not "".join([*names, *labels]).isascii()
             encoding = "utf-8-sig" if marked else "utf-8"
             file = stack.enter_context(path.open("w", encoding=encoding, errors="replace"))
         if not as_json:

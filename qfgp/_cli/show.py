@@ -1,15 +1,13 @@
-"""`qfgp status`, `qfgp export` and `qfgp report`: the commands that only read."""
+"""`qfgp status` and `qfgp report`, and how the commands open a stored study or model."""
 
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import qfgp
-from qfgp._cli.output import beside, check_target, print_result, print_table
+from qfgp._cli.output import check_target, print_result
 from qfgp._config.file import storage_of
-from qfgp._draws import UNNAMED
 from qfgp._errors import FitError, InputError, SimulatorError
 from qfgp._storage.database import is_study_storage
 from qfgp._storage.records import read_study
@@ -28,13 +26,33 @@ def open_ledger(path: Path, device: str | None = None, read_only: bool = False) 
     return Ledger.open(storage, device=device, read_only=read_only)
 
 
+def _open_to_answer(path: Path, device: str | None) -> "Ledger":
+    ledger = open_ledger(path, device, read_only=True)
+    if ledger.settings.lost_kernel:
+        raise InputError(
+            f"{path} has a GPyTorch kernel, {ledger.settings.lost_kernel}, which a file cannot "
+            "hold and a command cannot take. Open it in Python: qfgp.Study.open(path, kernel=...)."
+        )
+    return ledger
+
+
+def open_model(path: Path, device: str | None) -> "qfgp.QuantileEmulator":
+    """The emulator in a model file."""
+    try:
+        return qfgp.QuantileEmulator.load(path, device=device)
+    except InputError as error:
+        if "kernel=" not in str(error):
+            raise
+        raise InputError(f"{error} A command cannot take a GPyTorch kernel: use Python.") from error
+
+
 def status(args: Namespace) -> None:
     """Print the counts of trials, the latest failures and the best input so far."""
     storage = storage_of(args.study)
-    study = qfgp.Study.open(storage, device=args.device, read_only=True)
+    ledger = _open_to_answer(storage, args.device)
     snapshot = read_study(storage)
     try:
-        result = study.result()
+        result = ledger.result()
         trials, best, answer = list(result.history), result.to_dict(), str(result)
     except (InputError, FitError, SimulatorError) as error:
         trials, best = list(snapshot.trials), None
@@ -43,9 +61,11 @@ def status(args: Namespace) -> None:
     counts = {state: states[state] for state in ("complete", "pending", "failed")}
     failures = [trial for trial in trials if trial.state == "failed"]
     draws = sum(trial.n for trial in trials if trial.state == "complete")
+    lost = sum(trial.lost for trial in trials)
     lines = [
         f"{storage}: {f'running, as {snapshot.driver}' if snapshot.running else 'not running'}",
-        f"Trials: {', '.join(f'{n} {name}' for name, n in counts.items())}; {draws:,} draws",
+        f"Trials: {', '.join(f'{n} {name}' for name, n in counts.items())}; {draws:,} draws"
+        + (f", {lost:,} of them lost" if lost or ledger.settings.options.max_lost else ""),
         *(f"Trial {t.id} failed: {_one_line(t.reason)}" for t in failures[-_FAILURES_SHOWN:]),
         "",
         answer,
@@ -57,6 +77,7 @@ def status(args: Namespace) -> None:
         "stopped": snapshot.stopped,
         "trials": counts,
         "draws": draws,
+        "lost": lost,
         "failures": [{"trial": trial.id, "reason": trial.reason} for trial in failures],
         "result": best,
     }
@@ -68,27 +89,6 @@ def _one_line(reason: str | None) -> str:
     return "".join(c if c.isprintable() else " " for c in (reason or "")[:200])
 
 
-def export(args: Namespace) -> None:
-    """Print one row per trial, or one per draw."""
-    storage = storage_of(args.study)
-    check_target("--out", args.out, args.study, storage)
-    ledger = open_ledger(storage, read_only=True)
-    inputs, objectives = ledger.settings.names, ledger.settings.objectives
-    columns = ["n", "seed", "kind", "state", *(goal.label for goal in objectives), "reason"]
-    first, *last = beside(inputs, ["trial", *(["output"] if args.draws else columns)])
-
-    def rows() -> Iterator[list[Any]]:
-        for t in ledger.trials:
-            start = [t.id, *t.params.values()]
-            if not args.draws:
-                values = (t.values or [None] * len(objectives))[: len(objectives)]
-                yield [*start, t.n, t.seed, t.kind, t.state, *values, t.reason]
-            elif t.state == "complete":
-                yield from ([*start, draw] for draw in ledger.storage.draws(t.id)[UNNAMED].tolist())
-
-    print_table(args.json, [first, *inputs, *last], rows(), args.out)
-
-
 def report(args: Namespace) -> None:
     """Write the page of a study or of a model."""
     source = storage_of(args.file)
@@ -96,9 +96,9 @@ def report(args: Namespace) -> None:
     check_target("--out", page, args.file, source)
     subject: qfgp.Result | qfgp.QuantileEmulator
     if source != args.file or is_study_storage(source):
-        subject = qfgp.Study.open(source, device=args.device, read_only=True).result()
+        subject = _open_to_answer(source, args.device).result()
     else:
-        subject = qfgp.QuantileEmulator.load(source, device=args.device)
+        subject = open_model(source, args.device)
     from qfgp._report import write_report
 
     write_report(subject, page)

@@ -1,0 +1,68 @@
+"""`qfgp export`: a study's trials or its draws, as a table."""
+
+import csv
+import io
+import shlex
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qfgp._cli.output import beside, check_target, note, print_table
+from qfgp._cli.show import open_ledger
+from qfgp._config.earlier import goal_outputs
+from qfgp._config.file import storage_of
+from qfgp._draws import UNNAMED
+
+if TYPE_CHECKING:
+    from qfgp._study.ledger import Ledger
+
+
+def export(args: Namespace) -> None:
+    """Print one row per trial, or one per run."""
+    storage = storage_of(args.study)
+    check_target("--out", args.out, args.study, storage)
+    ledger = open_ledger(storage, read_only=True)
+    settings = ledger.settings
+    outputs = list(ledger.outputs) or goal_outputs(settings) or [UNNAMED]
+    if args.draws:
+        columns, rows = [name or "output" for name in outputs], _runs(ledger, outputs)
+    else:
+        fields = ["n", *["lost"] * bool(settings.options.max_lost), "seed", "kind", "state"]
+        columns = [*fields, *(goal.label for goal in settings.objectives), "reason"]
+        rows = _trials(ledger, fields)
+    first, *last = beside(settings.names, ["trial", *columns])
+    print_table(args.json, [first, *settings.names, *last], rows, args.out, settings.inputs)
+    categories = [one.name for one in settings.inputs if one.labels]
+    if args.draws and not args.json and (categories or len(outputs) > 1):
+        words = ["--output", _joined(last), "--inputs", _joined(settings.names)]
+        words += ["--categories", _joined(categories)] * bool(categories)
+        note(f"To fit these runs: {shlex.join(['qfgp', 'fit', str(args.out or 'FILE'), *words])}")
+
+
+def _joined(names: Sequence[str]) -> str:
+    line = io.StringIO()
+    csv.writer(line, lineterminator="").writerow(names)
+    return line.getvalue()
+
+
+def _trials(ledger: "Ledger", fields: Sequence[str]) -> Iterator[list[Any]]:
+    count = len(ledger.settings.objectives)
+    for trial in ledger.trials:
+        call, values = (getattr(trial, name) for name in fields), trial.values or [None] * count
+        yield [trial.id, *trial.params.values(), *call, *values[:count], trial.reason]
+
+
+def _runs(ledger: "Ledger", outputs: Sequence[str]) -> Iterator[list[Any]]:
+    """A row for each run that has some output."""
+    lost = 0
+    for trial in ledger.trials:
+        if trial.state == "complete":
+            draws, start = ledger.storage.draws(trial.id), [trial.id, *trial.params.values()]
+            runs = np.stack([draws.get(name, np.full(trial.n, np.nan)) for name in outputs], 1)
+            runs = runs[~np.isnan(runs).all(axis=1)]
+            lost += trial.n - len(runs)
+            yield from (start + run for run in runs.tolist())
+    if lost:
+        note(f"Runs that were lost, and have no row: {lost:,}.")
