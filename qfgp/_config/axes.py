@@ -111,10 +111,6 @@ def law(name: str, value: Any) -> Any:
         return _distribution(place, value)
     if not isinstance(value, dict) or {"from", "to", "categories"} & value.keys():
         found = axis("environment", name, value)
-        if isinstance(found, qfgp.Log) and found.count:
-            from qfgp._spaces.axes import discrete_axis
-
-            return discrete_axis(name, found).to_dict()["values"]
         return list(found) if isinstance(found, range) else found
     checked(value, {"values": LIST, "probabilities": LIST, "distribution": TEXT}, place)
     require(value, place, "values", "probabilities")

@@ -6,21 +6,25 @@ Ghahramani, 2004). A bend is taken only on strong evidence, so smooth data get n
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from qfgp._gp.fit import Evidence, evidence
+from qfgp._gp.fit import evidence
 from qfgp._quantiles.warp import Warp
 from qfgp._spaces.encoding import Encoding
 
 _MOST_INPUTS = 150  # looked at
 _FEWEST_INPUTS = 6
-_OUTPUT_EVIDENCE, _PER_INPUT = 4.0, 0.15  # in log likelihood, and as much again for each input
-_INPUT_EVIDENCE = 4.0
+# What a bend must gain, in log likelihood. A logarithm measured from zero is the likeliest by far;
+# any other is placed by the data themselves, and so must gain more the more data there are.
+_INPUT_COST, _ZERO_COST, _OTHER_COST, _PER_INPUT = 1.5, 2.0, 4.0, 0.15
+_FREE = 0.4  # of the inputs must have a summary off the atoms, for it to be used
 _STRAIGHT = 3.0  # a bend whose slope varies by less than this factor over the data is not tried
 _KERNEL = "matern52"
+_Costs = dict[tuple[float, float], float]  # by the output's (centre, scale)
 
 
 @dataclass(frozen=True)
@@ -38,29 +42,50 @@ def choose_bends(
     errors: Tensor | None,
     gaps: Warp,
     inputs: bool,
+    atoms: Sequence[float] = (),
 ) -> Bends:
     """Choose from summaries (n, P) of the output and their standard errors, if those are known.
 
-    Both are on the scale of `gaps`. Without `inputs`, the encoding's own bends stay.
+    Both are on the scale of `gaps`. Without `inputs`, the encoding's own bends stay. A summary
+    on one of the `atoms` has no density, and so says nothing for or against a bend.
     """
     bends = Bends((0.0, 0.0), encoding.bends)
+    free = ~torch.isin(summaries, gaps.forward(summaries.new_tensor(atoms)))
+    telling = free.double().mean(0) >= _FREE
+    summaries, free = summaries[:, telling], free[:, telling]
+    errors = None if errors is None else errors[:, telling]
     if len(X) < _FEWEST_INPUTS or not (summaries != summaries[0]).any():
         return bends
     rows = torch.randperm(len(X), generator=torch.Generator().manual_seed(0))[:_MOST_INPUTS]
     rows = rows.to(X.device)
-    judge = _Judge(encoding, X[rows], summaries[rows], None if errors is None else errors[rows])
-    outputs = [(0.0, 0.0), *_output_bends(summaries, errors, gaps)]
+    judge = _Judge(
+        encoding,
+        X[rows],
+        summaries[rows],
+        free[rows].double(),
+        None if errors is None else errors[rows],
+    )
+    outputs = {(0.0, 0.0): 0.0} | _output_bends(summaries, gaps, len(rows), bool(atoms))
     scales = _input_bends(encoding, X) if inputs else {}
     if len(outputs) == 1 and not scales:
         return bends
-    bends, best = judge.best_output(bends, outputs)
-    straight = bends.inputs
-    for j, scale in scales.items():
-        trial = replace(bends, inputs=(*bends.inputs[:j], scale, *bends.inputs[j + 1 :]))
-        found = judge(trial.inputs, [trial.output], best.theta)
-        if float(found.value.mean() - best.value.mean()) > _INPUT_EVIDENCE:
-            bends, best = trial, found
-    return bends if bends.inputs == straight else judge.best_output(bends, outputs)[0]
+    # Power laws are straight only with all scales bent at once, so start from both ends.
+    starts = dict.fromkeys(
+        [bends.inputs, tuple(scales.get(j, b) for j, b in enumerate(bends.inputs))]
+    )
+    best = max((judge.best(own, outputs, None) for own in starts), key=lambda one: one.score)
+    for j, scale in scales.items() if len(scales) > 1 else ():
+        flipped = list(best.bends.inputs)
+        flipped[j] = 0.0 if flipped[j] else scale
+        output = {best.bends.output: outputs[best.bends.output]}
+        best = max(best, judge.best(tuple(flipped), output, best.theta), key=lambda one: one.score)
+    return best.bends
+
+
+class _Verdict(NamedTuple):
+    bends: Bends
+    score: float  # the mean log likelihood of the summaries, less what the bends cost
+    theta: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,42 +93,35 @@ class _Judge:
     encoding: Encoding
     X: Tensor
     summaries: Tensor
+    free: Tensor
     errors: Tensor | None
 
-    def __call__(
-        self, inputs: Sequence[float], outputs: Sequence[tuple[float, float]], start: Tensor | None
-    ) -> Evidence:
-        """The log likelihood of each summary under each bend of the output."""
+    def best(self, inputs: tuple[float, ...], outputs: _Costs, start: Tensor | None) -> _Verdict:
+        """The best of these bends of the output, given those of the inputs."""
         warps = [Warp().bent(*bend, self.summaries) for bend in outputs]
         Y = torch.cat([warp.forward(self.summaries) for warp in warps], 1)
         slope = torch.cat([warp.slope(warp.forward(self.summaries)) for warp in warps], 1)
         noise = None
         if self.errors is not None:
             noise = (self.errors.repeat(1, len(warps)) / slope).square()
-        found = evidence(self.encoding.bent(inputs), self.X, Y, noise, _KERNEL, start)
-        return replace(found, value=found.value - slope.log().sum(0))
-
-    def best_output(
-        self, bends: Bends, outputs: Sequence[tuple[float, float]]
-    ) -> tuple[Bends, Evidence]:
-        found = self(bends.inputs, outputs, None)
-        value, theta = (
-            part.unflatten(0, (len(outputs), -1)) for part in (found.value, found.theta)
-        )
-        scores = value.mean(1)
-        scores[0] += _OUTPUT_EVIDENCE + _PER_INPUT * len(self.X)
+        value, theta = evidence(self.encoding.bent(inputs), self.X, Y, noise, _KERNEL, start)
+        free = self.free.repeat(1, len(warps))
+        jacobian = (slope.log() * free).sum(0) / free.mean(0).clamp(min=1e-9)
+        scores = (value - jacobian).view(len(warps), -1).mean(1)
+        scores = scores - scores.new_tensor(list(outputs.values()))
         i = int(scores.argmax())
-        return replace(bends, output=outputs[i]), Evidence(value[i], theta[i])
+        score = float(scores[i]) - _INPUT_COST * sum(map(bool, inputs))
+        return _Verdict(
+            Bends(list(outputs)[i], inputs), score, theta.unflatten(0, (len(warps), -1))[i]
+        )
 
 
-def _output_bends(
-    summaries: Tensor, errors: Tensor | None, gaps: Warp
-) -> list[tuple[float, float]]:
+def _output_bends(summaries: Tensor, gaps: Warp, count: int, atoms: bool) -> _Costs:
     """Logarithms measured from zero, from either end and from the middle, where they differ."""
     values = summaries.flatten()
     least, middle, most = float(values.min()), float(values.median()), float(values.max())
     zero = float(gaps.forward(values.new_zeros(1)))
-    found: list[tuple[float, float]] = []
+    found: _Costs = {}
 
     def propose(centre: float, share: float, factor: float) -> None:
         distance = (values - centre).abs()
@@ -114,11 +132,14 @@ def _output_bends(
         ends = torch.stack([(values - centre).abs().min(), distance.max()])
         near, far = ends.hypot(values.new_tensor(scale)).tolist()
         if far > _STRAIGHT * near:
-            found.append((centre, scale))
+            found[centre, scale] = (
+                _ZERO_COST if centre == zero else _OTHER_COST + _PER_INPUT * count
+            )
 
     signed = least < zero < most
     if not signed:
-        propose(zero, 0.0, 0.3)
+        if not atoms:  # which so small a scale would turn into a cliff
+            propose(zero, 0.0, 0.3)
         propose(zero, 0.25, 1.0)
     for end in (least, most):
         if abs(end - middle) < (most - least) / 3 and (

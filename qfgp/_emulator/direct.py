@@ -1,7 +1,7 @@
 """An objective emulated directly, by one GP on each input's own value of it.
 
 Quantile functions hold a mean or a probability badly when the outcomes that matter lie beyond the
-grid's last level, across a gap, or on a few whole numbers. Such an objective gets a `Direct`
+grid's last level, across a gap, or on just two values. Such an objective gets a `Direct`
 surrogate, whose curves are flat at its value, so that every part of qfgp serves it unchanged.
 """
 
@@ -18,7 +18,7 @@ from qfgp._emulator.surrogate import Observed, Surrogate, surprises
 from qfgp._gp.fit import Start, fit_gps
 from qfgp._gp.stock import StockSolver
 from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile
-from qfgp._quantiles.distribution import moments, repair
+from qfgp._quantiles.distribution import repair
 from qfgp._quantiles.gaps import find_gaps
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.support import Support
@@ -26,7 +26,6 @@ from qfgp._quantiles.warp import Warp
 from qfgp._runtime import outside_inference
 
 _FEWEST_DRAWS = 3.0  # at a typical input, or in a CVaR's tail there
-_COARSE = 1.5  # steps in a standard deviation, below which a lattice has few values
 _MISSED = 1.0  # squared, over the curves' own noise: so much of the draws must the curves miss
 _FEWEST_EVENTS = 5.0  # at some input, for a share's arcsine to be nearly unbiased
 _PRECISE = 0.25  # a statistic's error over the scale of a bend, below which that leaves it unbiased
@@ -35,6 +34,8 @@ _PRECISE = 0.25  # a statistic's error over the scale of a bend, below which tha
 @dataclass(frozen=True, eq=False)
 class Direct(Surrogate):
     """A surrogate whose one coefficient is an objective."""
+
+    noiseless = False  # its curves are flat, whatever the draws
 
     def _per_draw(self, X: Tensor) -> Tensor:
         seen = self.observed
@@ -71,13 +72,12 @@ def _needed(surrogate: Surrogate, objective: Objective) -> bool:
     draws = seen.counts.median() * (objective._share if isinstance(objective, CVaR) else 1)
     if surrogate.noiseless or (isinstance(objective, CVaR) and draws < _FEWEST_DRAWS):
         return False
-    coarse = bool(moments(seen.steps, grid)[1].median() < _COARSE * support.step)
     gaps = [(low, high) for low, high in surrogate.warp.gaps if _spanned(seen, low, high)]
     if isinstance(objective, Probability):
         if not support.lower <= objective._cut <= support.upper:
             return False
-        return bool(coarse or gaps or objective._cut in support.atoms)
-    if gaps or (isinstance(objective, Mean) and _two_values(surrogate)):
+        return bool(two_values(surrogate) or gaps or objective._cut in support.atoms)
+    if gaps or (isinstance(objective, Mean) and two_values(surrogate)):
         return True
     if draws < _FEWEST_DRAWS:
         return False
@@ -95,10 +95,13 @@ def _spanned(seen: Observed, low: float, high: float) -> bool:
     return bool(((seen.steps[:, 0] <= low) & (seen.steps[:, -1] >= high)).any())
 
 
-def _two_values(surrogate: Surrogate) -> tuple[float, float] | None:
+def two_values(surrogate: Surrogate) -> tuple[float, float] | None:
+    """The values of a yes-or-no output, or None for any other."""
+    if not surrogate.support.step:
+        return None
     least, most = (float(end) for end in surrogate.observed.steps.aminmax())
     step = surrogate.support.step
-    return (least, most) if step and most - least < 1.5 * step else None
+    return (least, most) if most - least < 1.5 * step else None
 
 
 def _fit(surrogate: Surrogate, objective: Objective) -> Direct:
@@ -108,7 +111,7 @@ def _fit(surrogate: Surrogate, objective: Objective) -> Direct:
     if isinstance(objective, Probability):
         support, ends = Support(0.0, 1.0), (0.0, 1.0)
     elif isinstance(objective, Mean):
-        ends = _two_values(surrogate)
+        ends = two_values(surrogate)
     warp, latent, noise = _shares(own, counts, ends) if ends else _amounts(surrogate, own)
     if ends:
         support = Support(*ends)
@@ -116,7 +119,7 @@ def _fit(surrogate: Surrogate, objective: Objective) -> Direct:
         surrogate.model.solver,
         counts.median() >= _FEWEST_DRAWS and surrogate.independent,
     )
-    start = Start(surrogate.model.kernel_name, surrogate.fit.theta[:1], also_cold=True)
+    start = Start(surrogate.model.kernel_name, surrogate.fit.theta[:1])
     kernel: Any = start.kernel
     if isinstance(solver, StockSolver):
         kernel = surrogate.model.copy().covar_module.base_kernel

@@ -14,7 +14,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from qfgp._emulator.direct import direct_surrogate
+from qfgp._emulator.direct import direct_surrogate, two_values
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._gp.solver import Pairs
 from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile, Term
@@ -72,7 +72,7 @@ class Forecast:
         if self.doubt:
             runs = self._runs(X).flatten(0, 1)
             means, variances = surrogate.model.moments(runs)
-            found = surrogate.new_run_curves(means, variances * surrogate.widening(runs))
+            found = surrogate.new_run_curves(means, variances * surrogate.widening(runs)[0])
             return found.unflatten(0, (len(X), len(self.mass)))
         if not self.environment.names:
             return surrogate.curves(surrogate.model.mean(X))[:, None]
@@ -85,6 +85,10 @@ class Forecast:
 
     def below(self, X: Tensor, y: Tensor, strict: bool) -> Tensor:
         """(m, T) P(output < y) if `strict`, and P(output ≤ y) if not."""
+        if (ends := two_values(self.surrogate)) and self.surrogate.observed.cells.numel():
+            passed = [y > end if strict else y >= end for end in ends]
+            upper = (self.values(Mean(), X)[:, None] - ends[0]) / (ends[1] - ends[0])
+            return passed[0] * (1 - upper) + passed[1] * upper
         cut = self.surrogate.cut(y, strict).expand(len(X), -1)
         levels = mixture.member_levels(self.curves(X), self.surrogate.grid.dense, cut, strict)
         return self.mass @ levels
@@ -142,7 +146,7 @@ class Forecast:
         value, gradients = self._linearise(curves, [term])
         loadings, left = self._loadings(gradients), self._left(X)
         sampling = surrogate.sampling_covariance(runs, curves, gradients[:, 0])
-        wider = (surrogate.widening(runs.flatten(0, 1)).view(len(X), -1) @ self.mass).sqrt()
+        wider = (surrogate.widening(runs.flatten(0, 1))[0].view(len(X), -1) @ self.mass).sqrt()
         if groups:
             covariance = self._pairs.covariance(left[None], loadings.transpose(1, 2)).sum(0)[0]
             covariance = covariance * wider.outer(wider)

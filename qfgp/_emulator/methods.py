@@ -98,14 +98,15 @@ def _scales(data: Data, settings: FitSettings) -> tuple[Support, Warp, Bends]:
         lower, upper = 0.0 if ends.min >= 0 else lower, 0.0 if ends.max <= 0 else upper
     support, gaps = Support(lower, upper), Warp()
     if not data.reported:
-        support = find_support(samples, grid, lower, upper, ordered)
-        gaps = find_gaps(samples.steps, ordered, support.step / 2)
+        gaps = find_gaps(samples.steps, ordered)
+        support = find_support(samples, grid, lower, upper, ordered, gaps.home)
+        gaps = gaps.narrowed(support.step / 2)
     bends = settings.bends
     if bends is None or settings.start is None or settings.start.also_cold:
         curves = gaps.forward(samples.steps + support.step * samples.ties)
         tuned = isinstance(settings.kernels[0], str)  # a user's kernel sees the user's units
         summaries, errors = _summaries(curves, grid, samples.counts)
-        bends = choose_bends(data.encoding, data.X, summaries, errors, gaps, inputs=tuned)
+        bends = choose_bends(data.encoding, data.X, summaries, errors, gaps, tuned, support.atoms)
     return support, gaps.bent(*bends.output, ordered), bends
 
 

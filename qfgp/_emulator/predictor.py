@@ -173,7 +173,8 @@ class Predictor(_Questions):
             centre = surrogate.grid.dense.at(surrogate.curves(means), p).clamp(
                 *surrogate.latent_bounds
             )
-            variances = variances * surrogate.widening(points)
+            factor, added = surrogate.widening(points)
+            variances = variances * factor + added
             half = reach * surrogate.variance(means, variances, weights).sqrt()
             return torch.stack([surrogate.settle(centre + s * half, s) for s in (-1, 1)], 1)
 

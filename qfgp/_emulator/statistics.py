@@ -43,7 +43,12 @@ def own_statistic(surrogate: Surrogate, objective: Objective) -> Statistic:
         squares = (scores - value[:, None]).square() + spreads.square()
         second = squares @ weights
         unit = second.max().clamp(min=1e-150)  # keeps the fourth powers finite
-        fourth = (squares / unit).square() @ weights
+        # A cell's spread may be all that of a rare draw, as far out as its pull on the mean says.
+        pull = (seen.cells - seen.steps).abs() / seen.spreads.clamp(min=1e-300)
+        rarity = (pull**-2).minimum(seen.counts[:, None] * weights).clamp(min=1)
+        fourth = (
+            (squares / unit).square() + (rarity - 1) * (spreads.square() / unit).square()
+        ) @ weights
         return Statistic(value, unit * _steadied(surrogate, second / unit, fourth))
     return Statistic(value, _steadied(surrogate, second, fourth))
 

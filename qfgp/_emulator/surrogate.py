@@ -25,6 +25,8 @@ _SNAP = 1.5  # typical errors within which a prediction is taken to be on an ato
 _SWALLOWED = 0.1  # of the draws on one side of an atom: so many at most lie within that reach
 _FEWEST_REPEATS = 8  # repeated draws, all alike, that show an output not to be random
 _NEIGHBOUR = 3  # the distance to this nearest input sets how far a surprise is felt
+_SHOCK = 2.5  # a squared held-out miss over its variance, beyond which it hints at a jump
+_SPREAD = 3.0  # a jump shows in only some of the runs that lie near it
 _CALM = 1.0  # inputs' worth of belief that the GPs' variance is right where it is
 _FINE_LATTICE = 0.05  # a step below this share of the output's deviation is not rounded to
 
@@ -143,21 +145,22 @@ class Surrogate:
         scaled = weights * (self.observed.variance[rows] / (p * (1 - p))).sqrt()
         return ((scaled @ bridge(grid)) * scaled).sum(1, keepdim=True)
 
-    def widening(self, X: Tensor, held_out: bool = False) -> Tensor:
-        """(m, 1) factors on the GPs' variances, from how far they missed the inputs near X.
+    def widening(self, X: Tensor, held_out: bool = False) -> tuple[Tensor, Tensor]:
+        """A factor (m, 1) on the GPs' variances at X, and a variance (m, k) to add between runs.
 
-        One stationary GP is too sure near a jump, and its held-out misses show where. With
-        `held_out`, X is the training inputs, and each is judged by the others.
+        One stationary GP is too sure near a jump, and its held-out misses show where. A miss far
+        beyond its band also means that the response may jump anywhere between the runs there,
+        however near one. With `held_out`, X is the training inputs, each judged by the others.
         """
         misses, shares = self.observed.surprises.T
-        if not shares.any():
-            return torch.ones_like(X[:, :1])
         square = self.encoding.distance(X, self.model.X[: len(shares)]).square()
         if held_out:
             square.fill_diagonal_(torch.inf)
         width = square.kthvalue(min(_NEIGHBOUR, len(shares) - held_out), 1, keepdim=True).values
         weights = (-square / width.clamp(min=1e-300)).exp() * shares
-        return 1 + (weights @ (misses - 1) / (_CALM + weights @ shares)).clamp(min=0)[:, None]
+        weights = weights / (_CALM + weights @ shares)[:, None]
+        excess = (misses - _SHOCK).clamp(min=0)[:, None] * self.model.held_out()[1][: len(shares)]
+        return 1 + (weights @ (misses - 1)).clamp(min=0)[:, None], _SPREAD * weights @ excess
 
     def expecting(self, X: Tensor, counts: Tensor | None) -> "Surrogate":
         """As if runs of `counts` (m,) draws at X, or of the usual size, came out as predicted."""

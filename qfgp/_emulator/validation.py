@@ -29,7 +29,7 @@ _JUMP = (
     "than its bands allow, as at a jump. Confirm any decision by simulating there."
 )
 _MATERIAL = 0.15  # of the output's standard deviation: a smaller miss is no jump
-_UNEVEN = 6.0  # log likelihood ratio by which the misses must be of two sizes, not of one
+_UNEVEN = 3.0  # log likelihood ratio by which the misses must be of two sizes, not of one
 _FEWEST_FOR_ATOM = 3  # draws per input
 _ATOM_UNTOLD = (
     "Trust this emulator with caution: many draws have the very same value, and so few per input "
@@ -92,7 +92,9 @@ def validate(surrogate: Surrogate) -> Validation:
     grid, seen = surrogate.grid, surrogate.observed
     p = grid.levels
     means, variances = surrogate.model.held_out()
-    variances = variances * surrogate.widening(surrogate.model.X, held_out=True)
+    factor, added = surrogate.widening(surrogate.model.X, held_out=True)
+    new_runs = surrogate.new_run_curves(means, variances * factor)
+    variances = variances * factor + added
     dense = surrogate.curves(means)
     predicted = grid.dense.at(dense, p)
     rounding = 1e-14 * float(seen.curves.abs().max()) + 1e-150
@@ -111,7 +113,7 @@ def validate(surrogate: Surrogate) -> Validation:
     ]
     coverage = covered[_NOMINAL.index(0.95)]
     weight = seen.counts.nan_to_num(posinf=1.0)
-    inside = _central_shares(surrogate, surrogate.new_run_curves(means, variances))
+    inside = _central_shares(surrogate, new_runs)
     draw_coverage = float(inside @ weight / weight.sum())
     trusted, verdict = _verdict(error, coverage, draw_coverage, weight)
     if trusted and surrogate.independent and too_quiet(surrogate):
@@ -198,7 +200,7 @@ def _has_jump(surrogate: Surrogate, predicted: Tensor) -> bool:
     seen, weights = surrogate.observed, surrogate.grid.weights
     surprise, share = seen.surprises.T
     if (
-        not share.any() or share.median() < 0.5
+        not share.any() or share.median() < 0.25
     ):  # noise hides a jump, and has heavy tails of its own
         return False
     ordered, order = surprise.clamp(min=1e-12).sort(descending=True)

@@ -114,14 +114,6 @@ def fit_gps(
     return Fit(CoefficientModel(solver), theta, nugget * unit, scale * factor)
 
 
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """How well each of k GPs explains its data."""
-
-    value: Tensor  # (k,) the log posterior at `theta`, in the data's own units
-    theta: Tensor  # (k, p)
-
-
 def evidence(
     coordinates: Coordinates,
     X: Tensor,
@@ -129,15 +121,15 @@ def evidence(
     noise: Tensor | None,
     kernel: str,
     start: Tensor | None,
-) -> Evidence:
-    """A rough fit to each column of Y (n, k), to compare scales by. Its noise may be unknown."""
+) -> tuple[Tensor, Tensor]:
+    """Log posteriors (k,) of rough fits to the columns of Y (n, k), in its units, and their theta."""
     unit = Y.var(0).clamp(min=1e-300)
     y = ((Y - Y.mean(0)) / unit.sqrt()).T.contiguous()
     known = torch.full_like(y, 0.05) if noise is None else (noise / unit).T.contiguous()
     problem = Problem(coordinates.layout, coordinates.scale(X), y, known)
     prior = newton.make_prior(problem, 4.0 if noise is None else 1.0)
     found = newton.roughly(kernel, problem, prior, start)
-    return Evidence(-found.loss - len(X) * unit.log() / 2, found.theta)
+    return -found.loss - len(X) * unit.log() / 2, found.theta
 
 
 def _inflation(solver: TunedSolver, best: Likelihood, unit: Tensor) -> Tensor:

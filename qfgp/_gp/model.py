@@ -180,9 +180,12 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
         with _exactly():
             if self.prediction_strategy is None:
                 super().posterior(X.detach().reshape(-1, X.shape[-1])[:1])
-            model = super().condition_on_observations(X, Y, **options)
-        model.prediction_strategy.__class__ = _FantasyStrategy
-        return model
+            return super().condition_on_observations(X, Y, **options)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if type(value) is DefaultPredictionStrategy:  # GPyTorch makes a new one whenever it likes
+            value.__class__ = _FantasyStrategy
+        super().__setattr__(name, value)
 
     def subset_output(self, idcs: list[int]) -> "CoefficientModel":
         """A new model of some of the coefficients."""

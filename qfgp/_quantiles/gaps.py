@@ -17,19 +17,21 @@ _WIDE = 0.1  # of the whole range, at least
 _CLOSED = 0.005  # of the range without the gaps: the length that each keeps
 
 
-def find_gaps(steps: Tensor, ordered: Tensor, margin: float = 0.0, least: float = 0.0) -> Warp:
+def find_gaps(steps: Tensor, ordered: Tensor, least: float = 0.0) -> Warp:
     """The warp that closes the gaps among draws (n, L), given also in one sorted vector.
 
-    A gap stays `margin` clear of the draws, and is longer than `least`.
+    A gap is longer than `least`, and than the usual step between an output's few values.
     """
     if len(ordered) < 3:
         return Warp()
-    lengths, places = ordered.diff().topk(min(_TRIED, len(ordered) - 1))
+    spaces = ordered.diff()
+    lengths, places = spaces.topk(min(_TRIED, len(spaces)))
+    least = max(least, _CLOSE * float(spaces[spaces > 0].median().nan_to_num()))
     first, middle, third = (float(ordered[len(ordered) * i // 4]) for i in (1, 2, 3))
     bottom, top, gaps = float(ordered[0]), float(ordered[-1]), []
     for length, place in zip(lengths.tolist(), places.tolist(), strict=True):
         low, high = float(ordered[place]), float(ordered[place + 1])
-        if length <= max(least, 4 * margin):
+        if length <= least:
             break
         near = min(abs(low - middle), abs(high - middle)) + third - first
         rest = _length_without(bottom, top, [*gaps, (low, high)])
@@ -38,8 +40,8 @@ def find_gaps(steps: Tensor, ordered: Tensor, margin: float = 0.0, least: float 
             gaps.append((low, high))
     if not gaps:
         return Warp()
-    closed = _CLOSED * (_length_without(bottom, top, gaps) + 2 * margin)
-    return Warp(tuple((low + margin, high - margin) for low, high in sorted(gaps)), closed, middle)
+    closed = _CLOSED * _length_without(bottom, top, gaps)
+    return Warp(tuple(sorted(gaps)), closed, middle)
 
 
 def _length_without(bottom: float, top: float, gaps: list[tuple[float, float]]) -> float:

@@ -11,6 +11,7 @@ from qfgp._quantiles.levels import LevelGrid
 
 _ATOM_SHARE, _ATOM_DRAWS, _ATOM_INPUTS = 0.02, 8, 3  # the least evidence for an atom
 BEYOND = 1e145  # more than any draw
+_REMOTE_STEPS = 50  # from a lattice: a value so far off is hardly changed by rounding to it
 _MAX_LATTICE = 1e5  # points; a finer lattice is as good as continuous
 
 
@@ -56,12 +57,18 @@ class Support:
 
 
 def find_support(
-    samples: Samples, grid: LevelGrid, lower: float, upper: float, ordered: Tensor | None = None
+    samples: Samples,
+    grid: LevelGrid,
+    lower: float,
+    upper: float,
+    ordered: Tensor | None = None,
+    home: tuple[float, float] = (-math.inf, math.inf),
 ) -> Support:
     """Read a lattice and common atoms off the draws.
 
     An atom at either end is also a bound, and so is a lattice's least value if it is zero.
-    `ordered` is all of `samples.steps`, if they are already sorted.
+    `ordered` is all of `samples.steps`, sorted. Values far beyond `home`, such as a penalty, need
+    not lie on the lattice.
     """
     steps = samples.steps
     ordered = sort_rows(steps.flatten()) if ordered is None else ordered
@@ -84,14 +91,26 @@ def find_support(
     lower = max(lower, least) if least in atoms else lower
     upper = min(upper, most) if most in atoms else upper
 
-    gap = float(values.diff().min())
     # Several values seen again and again tell a lattice from a simulator with a few outcomes.
     recurring = len(values) <= float(samples.counts.sum()) / 4 and len(values) <= 0.9 * fresh.sum()
-    random = bool(fresh[:, 1:].any() or samples.counts.max() == 1)
-    if recurring and random and (most - least) / gap <= _MAX_LATTICE:
-        step = (most - least) / round((most - least) / gap)
-        index = (values - least) / step
-        if (index - index.round()).abs().max() < 1e-4:
+    if recurring and (fresh[:, 1:].any() or samples.counts.max() == 1):
+        near = values[(values >= home[0]) & (values <= home[1])]
+        origin, step = _lattice(values)
+        if not step and 2 < len(near) < len(values):
+            origin, step = _lattice(near)
+            beyond = torch.cat([near[0] - values, values - near[-1]])
+            step *= bool(beyond[beyond > 0].min() > _REMOTE_STEPS * step) if step else 0
+        if step:
             lower = max(lower, 0.0) if least == 0 else lower  # counts
-            return Support(lower, upper, origin=least, step=step)
+            return Support(lower, upper, origin=origin, step=step)
     return Support(lower, upper, atoms=tuple(sorted(atoms)))
+
+
+def _lattice(values: Tensor) -> tuple[float, float]:
+    """The origin and step of a lattice that holds these increasing values; a step of 0 if none."""
+    least, span, gap = float(values[0]), float(values[-1] - values[0]), float(values.diff().min())
+    if span / gap > _MAX_LATTICE:
+        return least, 0.0
+    step = span / round(span / gap)
+    index = (values - least) / step
+    return least, step if (index - index.round()).abs().max() < 1e-4 else 0.0

@@ -50,6 +50,18 @@ class Warp:
         extra = _BEYOND * (high - low)
         return replace(self, centre=centre, scale=scale, reach=(low - extra, high + extra))
 
+    @property
+    def home(self) -> tuple[float, float]:
+        """The stretch between gaps that holds `fixed`."""
+        below = (high for _, high in self.gaps if high <= self.fixed)
+        above = (low for low, high in self.gaps if high > self.fixed)
+        return max(below, default=-math.inf), min(above, default=math.inf)
+
+    def narrowed(self, margin: float) -> "Warp":
+        """With gaps that stay so far clear of the values beside them."""
+        wide = (gap for gap in self.gaps if gap[1] - gap[0] > 4 * margin)
+        return replace(self, gaps=tuple((low + margin, high - margin) for low, high in wide))
+
     @cached_property
     def _pieces(self) -> list[list[float]]:
         """Rows of the breaks before and after, then each piece's anchor before and after, and slope.
@@ -57,7 +69,7 @@ class Warp:
         Each piece is anchored at its end nearest to `fixed`, so that a remote gap costs no digits.
         """
         before = [end for gap in self.gaps for end in gap]
-        home = sum(end < self.fixed for end in before)
+        home = 2 * sum(high <= self.fixed for _, high in self.gaps)
         after, slopes = list(before), [1.0]
         for low, high in self.gaps:
             slopes += [self.closed / (high - low), 1.0]

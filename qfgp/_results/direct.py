@@ -37,7 +37,7 @@ def optimize_emulator(
     X = maximise(space, acquisition).X
     if not len(X):
         raise InputError("where refuses every point tried; expected it to allow some.")
-    found = estimate(acquisition.outputs.forecast(objective.of), objective, X)
+    found = estimate(outputs_of(emulator).forecast(objective.of), objective, X)
     x = X[0].cpu().numpy()
     return Choice(x, found.values[0], found.intervals[0], params=params_of(space._inputs, x))
 

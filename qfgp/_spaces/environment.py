@@ -13,7 +13,7 @@ from torch.quasirandom import SobolEngine
 
 from qfgp._arrays import as_tensor, as_vector
 from qfgp._errors import InputError
-from qfgp._spaces.axes import Categories, Log, category_axis
+from qfgp._spaces.axes import Categories, Log, category_axis, discrete_axis
 from qfgp._spaces.inputs import Input
 
 _MAX_NODES = 128
@@ -117,7 +117,8 @@ def as_environment(laws: Any) -> Environment:
     laws, categories = dict(laws), []
     for name, law in laws.items():
         if isinstance(law, Log):
-            laws[name] = stats.loguniform(law.low, law.high)
+            even = stats.loguniform(law.low, law.high)
+            laws[name] = discrete_axis(name, law).to_dict()["values"] if law.count else even
         elif axis := category_axis(f"environment[{name!r}]", law):
             categories.append(axis.input(name))
             laws[name] = _coded(axis, categories[-1], law)
