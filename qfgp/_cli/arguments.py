@@ -137,6 +137,12 @@ def _emulating(command: _NewCommand) -> None:
         metavar="Y,Y",
         help="add the probability that the output is more than each of these",
     )
+    sub.add_argument(
+        "--predictive",
+        action="store_true",
+        help="describe where a new run falls: include the emulator's own doubt in the quantiles "
+        "and the probabilities",
+    )
     text = "which of the model's outputs; by default all, each with its name before its columns"
     sub.add_argument("--output", type=_text, action="append", metavar="NAME", help=text)
     sub.add_argument("--out", type=Path, help="write to this file, not to standard output")

@@ -87,6 +87,10 @@ def _without_lost(runs: Runs) -> Runs:
 def predict(args: Namespace) -> None:
     """Print each point with its quantiles."""
     check_target("--out", args.out, args.model, args.table)
+    if args.predictive and args.confidence:
+        raise InputError(
+            "--predictive already includes the doubt that --confidence shows. Give one of them."
+        )
     model = open_model(args.model, args.device)
     chosen = _chosen(model, args.output)
     inputs = model._outputs.encoding.inputs
@@ -136,12 +140,13 @@ def _chosen(
 
 def _answers(emulator: "qfgp.QuantileEmulator", points: np.ndarray, args: Namespace) -> np.ndarray:
     """One output's columns."""
-    ends = [emulator.quantile(points, args.levels)]
+    law = emulator.predictive if args.predictive else emulator
+    ends = [law.quantile(points, args.levels)]
     if args.confidence:
         ends += emulator.interval(points, args.levels, confidence=args.confidence)
     columns = [np.stack(ends, axis=2).reshape(len(points), -1)]
     if args.below:
-        columns.append(emulator.cdf(points, args.below))
+        columns.append(law.cdf(points, args.below))
     if args.above:
-        columns.append(1 - emulator.cdf(points, args.above))
+        columns.append(1 - law.cdf(points, args.above))
     return np.hstack(columns)

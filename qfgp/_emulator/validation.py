@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.special import betainc
+from scipy.special import betainc, chdtrc
 from torch import Tensor
 from torch.special import ndtri
 
@@ -13,7 +13,7 @@ from qfgp._emulator.cautions import too_quiet
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._quantiles.distribution import cdf, is_monotone
 
-_GOOD_ERROR, _FAIR_ERROR = 0.01, 0.05
+_GOOD_ERROR, FAIR_ERROR = 0.01, 0.05
 _GOOD_COVERAGE = 0.85
 _DRAW_SLACK = 0.07  # how far the share of draws in the central 90% may be off, beyond chance
 _FEWEST_INPUTS = 8
@@ -29,6 +29,7 @@ _JUMP = (
     "than its bands allow, as at a jump. Confirm any decision by simulating there."
 )
 _MATERIAL = 0.15  # of the output's standard deviation: a smaller miss is no jump
+_CHANCE = 0.02  # below which the misses together are too large for their bands
 _UNEVEN = 3.0  # log likelihood ratio by which the misses must be of two sizes, not of one
 _FEWEST_FOR_ATOM = 3  # draws per input
 _ATOM_UNTOLD = (
@@ -196,7 +197,7 @@ def _central_shares(surrogate: Surrogate, new_runs: Tensor) -> Tensor:
 
 
 def _has_jump(surrogate: Surrogate, predicted: Tensor) -> bool:
-    """Whether the held-out misses, each over its own deviation, are mostly small and a few large."""
+    """Whether the held-out misses, each over its own deviation, are too large or too uneven."""
     seen, weights = surrogate.observed, surrogate.grid.weights
     surprise, share = seen.surprises.T
     if (
@@ -211,13 +212,14 @@ def _has_jump(surrogate: Surrogate, predicted: Tensor) -> bool:
     heavy = -(1.5 * (ordered / (2 * scales[:, None])).log1p().sum(1) + n * (8 * scales).log() / 2)
     normal = -n * (2 * torch.pi * torch.e * ordered.mean()).log() / 2
     material = ((ordered > 4) & (miss > _MATERIAL * deviation)).any()
-    return bool(material and heavy.max() - normal > _UNEVEN)
+    too_large = chdtrc(n, float(ordered.sum())) < _CHANCE
+    return bool(material and (too_large or heavy.max() - normal > _UNEVEN))
 
 
 def _verdict(error: float, coverage: float, draws: float, counts: Tensor) -> tuple[bool, str]:
     if len(counts) < _FEWEST_INPUTS:
         return False, f"Do not trust this emulator yet: {len(counts)} inputs are too few to tell."
-    if error > _FAIR_ERROR:
+    if error > FAIR_ERROR:
         return False, (
             "Do not trust this emulator yet: it predicts left-out inputs poorly. Simulate at more "
             "inputs, or with more draws at each."

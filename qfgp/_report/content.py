@@ -8,6 +8,7 @@ import numpy as np
 from qfgp import plots
 from qfgp._draws import output_named
 from qfgp._emulator.emulator import QuantileEmulator
+from qfgp._objectives import Probability
 from qfgp._report import outputs, words
 from qfgp._report.figures import svg
 from qfgp._report.start import against_start
@@ -101,9 +102,19 @@ def _alternative(view: View, result: Result, choice: Choice | Result) -> dict[st
         ],
         "amounts": _amounts(view, result, choice),
         "chosen": bool((choice.x == result.x).all()),
+        "simulated": bool((view.trained == choice.x).all(1).any()),
         "chance": chance,
         "standing": standing,
     }
+
+
+def _gain(result: Result) -> str | None:
+    """The most that could still be gained, in words."""
+    if result.possible_gain is None:
+        return None
+    if isinstance(result._settings.objectives[0], Probability):
+        return f"{100 * result.possible_gain:.2g} percentage points"
+    return words.exact(float(f"{result.possible_gain:.2g}"), 0.0).value
 
 
 def _study(view: View, result: Result) -> dict[str, Any]:
@@ -139,6 +150,8 @@ def _study(view: View, result: Result) -> dict[str, Any]:
             )
             for c in settings.constraints
         ],
+        "cautions": result.cautions,
+        "gain": _gain(result),
         "start": against_start(view, result),
         "lost": result.lost and f"{result.lost:,}",
         "runs": words.count(sum(t.n for t in result.history if t.state == "complete"), "run"),

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from qfgp import plots
-from qfgp._emulator.validation import Validation
+from qfgp._emulator.sensitivity import sensitivity
+from qfgp._emulator.validation import FAIR_ERROR, Validation
 from qfgp._errors import QFGPError
 from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile
 from qfgp._report import words
@@ -122,14 +123,20 @@ def _risks(view: View, x: np.ndarray) -> list[tuple[str, words.Amount]]:
 
 
 def _drivers(view: View, x: np.ndarray, i: int, most: int, several: bool) -> dict[str, Any]:
-    indices, title = view.emulator.sobol(view.objective, n=2048), view.title(view.objective)
+    indices, title = (
+        sensitivity(view.emulator._forecast, view.objective, 2048, 0),
+        view.title(view.objective),
+    )
     order = np.argsort(-indices.total, kind="stable").tolist()
     varied = [j for j in order if j < len(view.names) and len(stops(view, j)) > 1]
     if several:
         varied = [j for j in varied if indices.total[j] >= _IDLE]
+    lowest, highest = indices.total_interval[order].T
+    clear = len(order) > 1 and not indices.cautions and lowest[0] > highest[1:].max()
     return {
         "title": title,
-        "leader": indices.names[order[0]] if len(order) > 1 and indices.total.any() else None,
+        "leader": indices.names[order[0]] if clear else None,
+        "cautions": indices.cautions,
         "bars": len(order) > 1 and svg(f"drivers{i}", draw_indices, indices, title),
         "fans": [
             (view.names[j], _picture(f"fan{i}-{j}", plots.fan, view, view.names[j], x))
@@ -140,14 +147,11 @@ def _drivers(view: View, x: np.ndarray, i: int, most: int, several: bool) -> dic
 
 def _doubt(found: Validation) -> tuple[bool, bool, float]:
     """Larger for a worse verdict."""
-    return not found.trusted, found.verdict.startswith("Do not"), found.error
+    return not found.trusted, found.error > FAIR_ERROR, found.error
 
 
 def _trust(view: View, i: int) -> dict[str, Any]:
-    found, (low, high) = view.emulator.validate(), view.surrogate.known_levels
-    terms = view.result._settings.goal.terms if view.result and not view.fixed else []
-    asked = [term.objective for term in terms if view.owns(term.objective)]
-    levels = [one.p for one in asked if isinstance(one, Quantile | CVaR)]
+    found = view.emulator.validate()
     return {
         "trusted": found.trusted,
         "verdict": found.verdict,
@@ -155,7 +159,6 @@ def _trust(view: View, i: int) -> dict[str, Any]:
         "error": f"{100 * found.error:,.{0 if found.error >= 0.1 else 2}f}%",
         "coverage": f"{found.coverage:.0%}",
         "draw_coverage": "not random" if view.noiseless else f"{found.draw_coverage:.0%}",
-        "too_rare": any(not low <= p <= high for p in levels),
         # What is not random needs a picture only if it is predicted badly.
         "validation": (not view.noiseless or not found.trusted)
         and _picture(f"validation{i}", plots.validation, view),

@@ -7,6 +7,7 @@ import numpy as np
 from qfgp._objectives import Objective, Probability
 from qfgp._report import words
 from qfgp._report.outputs import amount, amount_at
+from qfgp._results.estimate import judged
 from qfgp._results.result import Result
 from qfgp.plots._view import View
 
@@ -17,8 +18,8 @@ def against_start(view: View, result: Result) -> dict[str, Any] | None:
     if not settings.start:
         return None
     x = np.array(settings.start[0])
-    mean, covariance = view.outputs.moments(view.tensor(x[None]), goal.terms)
-    chance = goal.log_feasible(mean, covariance.diagonal(dim1=1, dim2=2)).exp()
+    mean, variance = judged(view.outputs, view.tensor(x[None]), goal.terms)
+    chance = goal.log_feasible(mean, variance).exp()
     aims = zip(settings.objectives, settings.directions, strict=True)
     return {
         "settings": view.describe(x),

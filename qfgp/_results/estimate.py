@@ -25,6 +25,7 @@ from qfgp._objectives import Objective, Probability, Quantile, Term
 _FALSE_ALARM = 0.1  # the chance that noise alone contradicts the emulator at any of its inputs
 _DEFERENCE = 4.0  # how fast the draws take over once they do
 _FEWEST_DRAWS = 5  # from which an input's own noise is known well enough to judge by
+_HUMILITY = 0.5  # of the GPs' variance at a run, added for their form being only roughly right
 _ROWS = 512
 
 
@@ -62,6 +63,8 @@ def _posterior(
     # A gap that noise might explain moves nothing, but still widens the interval.
     rest = (((1 - weight) * gap).square() - noise).clamp(min=0)
     added = torch.where(weight > 0, weight * noise, unseen) + rest
+    if not surrogate.interpolates:
+        added = added + _HUMILITY * noise.where(counts > 0, 0.0).minimum(smooth)
     if surrogate.interpolates and not surrogate.shared_error:
         sampled = per_draw.diagonal() if groups else per_draw
         added = added + sampled / surrogate.observed.counts.median()

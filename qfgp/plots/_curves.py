@@ -42,7 +42,7 @@ def quantiles(
     """
     view = View.of(subject, of)
     points, p, seen = view.points(X), view.levels(), view.surrogate.observed
-    curves, (band_levels, lower, upper) = view.quantiles(points, p), view.band(points)
+    curves, (band_levels, lower, upper) = view.quantiles(points, p, new=False), view.band(points)
     ax = _level_axes(ax, view.output)
     entries, dots = [], []
     for i, x in enumerate(points):
@@ -73,7 +73,7 @@ def approximation(
     grid, fitted, seen = surrogate.grid, surrogate.basis, surrogate.observed
     if draws is not None:
         sample = summarise(as_vector("draws", draws, grid.levels.device)[0][None], grid)
-        curve = sample.curves[0] + surrogate.support.step * sample.ties[0]
+        curve = surrogate.warp.forward(sample.curves[0] + surrogate.support.step * sample.ties[0])
         steps, count = sample.steps[0], sample.counts[0]
         coefficients = (curve - fitted.centre) @ fitted.projector.T
     elif (row := view.row(point)) is not None:
@@ -88,8 +88,10 @@ def approximation(
 
     ax = _level_axes(ax, view.output)
     (dots,) = ax.plot(*_dots(surrogate, steps, float(count)), color=style.INK, **_DOTS)
-    (projection,) = ax.plot(p, array(projected), color=style.ORANGE, lw=2.2)
-    (line,) = ax.plot(p, view.quantiles(point[None], p)[0], "--", color=style.BLUE, lw=1.4)
+    (projection,) = ax.plot(p, array(surrogate.real(projected)), color=style.ORANGE, lw=2.2)
+    (line,) = ax.plot(
+        p, view.quantiles(point[None], p, new=False)[0], "--", color=style.BLUE, lw=1.4
+    )
     band = ax.fill_between(p, lower[0], upper[0], color=style.LIGHT, alpha=0.5, lw=0)
     entries = [
         (dots, "Observed"),
@@ -112,7 +114,8 @@ def basis(subject: Subject, *, of: str | None = None, ax: Axes | None = None) ->
     surrogate, p = view.surrogate, view.levels()
     functions = array(surrogate.grid.at(surrogate.basis.functions, view.tensor(p)))
     centred = bool(surrogate.basis.centre.any())
-    ax = _level_axes(ax, f"{view.output}, less its average" if centred else view.output)
+    name = f"{view.output}, transformed" if surrogate.warp else view.output
+    ax = _level_axes(ax, f"{name}, less its average" if centred else name)
     entries = [
         (ax.plot(p, function, color=style.SERIES[j], lw=1.6)[0], f"Function {j + 1}")
         for j, function in enumerate(functions[:MOST_NAMED])

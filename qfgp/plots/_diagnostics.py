@@ -1,5 +1,7 @@
 """How good the emulator is, and which inputs matter."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -80,9 +82,13 @@ def draw_indices(indices: Sensitivity, title: str, ax: Axes | None) -> Axes:
     ax = style.axes(ax)
     whole = ax.barh(rows, total, 0.6, color=style.LIGHT)
     alone = ax.barh(rows, np.minimum(indices.first_order[order], total), 0.6, color=style.BLUE)
-    ax.bar_label(whole, [f"{share:.0%}" for share in total], padding=3, size="small", **style.PLAIN)
+    low, high = indices.total_interval[order].T
+    ax.hlines(rows, low, high, color=style.INK, lw=0.8)
+    for share, end, row in zip(total, high, rows, strict=True):
+        place: dict[str, Any] = {"xytext": (3, 0), "textcoords": "offset points", "va": "center"}
+        ax.annotate(f"{share:.0%}", (end, row), size="small", **place, **style.PLAIN)
     ax.set_yticks(rows, [style.text(indices.names[j], 20) for j in order], **style.PLAIN)
-    ax.set_xlim(0, 1.12 * max(total.max(), 0.01))
+    ax.set_xlim(0, 1.12 * max(high.max(), 0.01))
     ax.set_ylim(rows[-1] - 0.6, 0.6)
     ax.grid(False, axis="y")
     style.percent(ax.xaxis)

@@ -23,7 +23,7 @@ Entries = list[tuple[Any, str]]
 def fan(
     subject: Subject, name: str, at: Any = None, *, of: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The median and the central 50% and 90% of outcomes, as the input `name` varies.
+    """The median and the central 50% and 90% of new runs, as the input `name` varies.
 
     The other inputs stay as in the point `at`: by default a result's answer, which is then
     marked, or the middle of an emulator's training inputs. Those that share an equality with

@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from qfgp._errors import InputError
 from qfgp._objectives import Objective, Probability
+from qfgp._results.estimate import judged
 from qfgp._results.result import Result
 from qfgp.plots import _style as style
 from qfgp.plots._diagnostics import MOST_VECTOR_DOTS
@@ -43,7 +44,7 @@ def _eligible(view: View, result: Result, X: np.ndarray) -> np.ndarray:
     """(m,) the points that lie in the space and are expected to meet the constraints."""
     goal, points = result._settings.goal, view.tensor(X)
     inside = result._settings.space._snap(points)[1]
-    return array(inside & goal.feasible(view.outputs.moments(points, goal.terms)[0]))
+    return array(inside & goal.feasible(judged(view.outputs, points, goal.terms)[0]))
 
 
 def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, eligible: np.ndarray, words: str) -> list[Any]:
@@ -75,8 +76,8 @@ def convergence(
     X = np.array([trial.x[: len(view.names)] for trial in done])
     eligible = _eligible(view, result, X)
     aim = settings.objectives[j]
-    judged = np.where(eligible, view.about(aim).values(aim, X), np.nan)
-    best = (np.fmax if settings.directions[j] == "maximize" else np.fmin).accumulate(judged)
+    values = np.where(eligible, view.about(aim).judged(aim, X), np.nan)
+    best = (np.fmax if settings.directions[j] == "maximize" else np.fmin).accumulate(values)
 
     ax = style.axes(ax)
     words = "One call, one environment" if view.outputs.environment.names else "One call"
@@ -122,7 +123,7 @@ def pareto(
     if not isinstance(chosen, Sequence) or len(chosen) != 2:
         raise InputError(f"objectives is {objectives!r}; expected two of {list(known)}.")
     pair = [_position(result, objective) for objective in chosen]
-    x, y = (view.about(known[j]).values(known[j], view.trained) for j in pair)
+    x, y = (view.about(known[j]).judged(known[j], view.trained) for j in pair)
     eligible = _eligible(view, result, view.trained)
 
     ax = style.axes(ax)

@@ -15,8 +15,8 @@ from qfgp._emulator.forecast import Forecast
 from qfgp._emulator.outputs import Outputs
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError
-from qfgp._objectives import Constraint, Mean, Objective, Probability, Quantile
-from qfgp._results.estimate import Estimate, estimate
+from qfgp._objectives import Constraint, Mean, Objective, Probability, Quantile, Term
+from qfgp._results.estimate import Estimate, estimate, judged
 from qfgp._results.result import Result
 from qfgp._spaces.inputs import Input, describe, params_of, shown
 from qfgp._spaces.points import read_points
@@ -81,6 +81,11 @@ class View:
     @cached_property
     def forecast(self) -> Forecast:
         return self.outputs.forecast(self.key)
+
+    @cached_property
+    def new_runs(self) -> Forecast:
+        """Where a new run falls, the emulator's own doubt included."""
+        return self.outputs.forecast(self.key, doubt=not self.fixed)
 
     @property
     def surrogate(self) -> Surrogate:
@@ -211,9 +216,10 @@ class View:
         low, high = self.surrogate.known_levels
         return np.linspace(max(low, 0.01), min(high, 0.99), count)
 
-    def quantiles(self, X: np.ndarray, levels: Any) -> np.ndarray:
-        """(m, P) the quantiles at each point."""
-        return array(self.forecast.quantiles(self.tensor(X), self.tensor(levels)))
+    def quantiles(self, X: np.ndarray, levels: Any, new: bool = True) -> np.ndarray:
+        """(m, P) the quantiles of a `new` run at each point, or those of the output itself."""
+        forecast = self.new_runs if new else self.forecast
+        return array(forecast.quantiles(self.tensor(X), self.tensor(levels)))
 
     def band(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Levels (P,), and the ends (m, P) of the 95% interval of each quantile."""
@@ -224,12 +230,18 @@ class View:
         return p, lower, upper
 
     def below(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """(m, T) the probability that the output is strictly below each y."""
-        return array(self.forecast.below(self.tensor(X), self.tensor(y), strict=True))
+        """(m, T) the probability that a new run is strictly below each y."""
+        return array(self.new_runs.below(self.tensor(X), self.tensor(y), strict=True))
 
     def values(self, objective: Objective, X: np.ndarray) -> np.ndarray:
-        """(m,) an objective at many points, as `estimate` gives it at a few."""
+        """(m,) an objective at many points, as the emulator predicts it."""
         return array(self.forecast.values(objective, self.tensor(X)))
+
+    def judged(self, objective: Objective, X: np.ndarray) -> np.ndarray:
+        """(m,) the same as an answer is judged, with the last word to each point's own draws."""
+        forecast, term = self.forecast.serving(Term(objective))
+        mean = judged(self.outputs, self.tensor(X), [Term(objective)])[0][:, 0]
+        return array(forecast.reported(term.objective, mean))
 
     def estimate(self, objective: Objective, X: np.ndarray) -> Estimate:
         """An objective and its 95% interval at a few points."""
