@@ -9,7 +9,7 @@ CALLS, LIMIT = 100, 2.0
 
 
 def centre(front, back, rule, seed):
-    """One busy spell. Its wait is the time in queues, in minutes, that nine callers in ten keep to."""
+    """One busy spell. Its wait is the minutes in queues that nine callers in ten keep to."""
     ciw.seed(seed)
     arrivals = [*np.random.default_rng(seed).exponential(0.5, CALLS).tolist(), float("inf")]
     network = ciw.create_network(

@@ -102,7 +102,8 @@ def count_lost(draws: np.ndarray, n: int, max_lost: float, of: str = "") -> int:
         return lost
     if max_lost:
         raise InputError(
-            f"{lost} of the {n} draws{of} are NaN or missing, more than max_lost={max_lost:g} allows."
+            f"{lost} of the {n} draws{of} are NaN or missing, "
+            f"more than max_lost={max_lost:g} allows."
         )
     remedy = "To keep a call that lost a few runs, pass options=qfgp.Options(max_lost=0.05)."
     if len(draws) < n:

@@ -17,7 +17,7 @@ from qfgp._acquisition.qfei import QFEI
 
 
 def look_ahead(qfei: QFEI, leader: Tensor, rivals: Tensor, X: Tensor, counts: Tensor) -> Tensor:
-    """(c, m) log worth of runs of `counts` (c,) draws at X, for `rivals` (z, d) and `leader` (d,)."""
+    """(c, m) log worth of runs of `counts` (c,) draws at X, for rivals (z, d) of a leader."""
     reference = torch.cat([leader[None], rivals])
     mean, variances = qfei.moments(reference)
     variance = X.new_zeros(())

@@ -119,7 +119,7 @@ def _fit(surrogate: Surrogate, objective: Objective) -> Direct:
         surrogate.model.solver,
         counts.median() >= _FEWEST_DRAWS and surrogate.independent,
     )
-    start = Start(surrogate.model.kernel_name, surrogate.fit.theta[:1])
+    start = Start(surrogate.model.kernel_name, surrogate.fit.theta[:1], surrogate.fit.cold)
     kernel: Any = start.kernel
     if isinstance(solver, StockSolver):
         kernel = surrogate.model.copy().covar_module.base_kernel
@@ -134,13 +134,15 @@ def _fit(surrogate: Surrogate, objective: Objective) -> Direct:
         start,
     )
     flat = X.new_ones(1, 2)
-    columns = (part[:, None] * flat for part in (latent, own.value, noise))
+    curves, steps, variance = (part[:, None] * flat for part in (latent, own.value, noise))
     return Direct(
         grid=LevelGrid(X.new_tensor([0.25, 0.75])),
         basis=Basis(0 * flat[0], flat, flat / 2, latent[:, None]),
         fit=fit,
         support=support,
-        observed=Observed(*columns, counts, X[:, :0], X[:, :0], surprises(fit, flat[0, :1])),
+        observed=Observed(
+            curves, steps, variance, counts, X[:, :0], X[:, :0], surprises(fit, flat[0, :1])
+        ),
         leftover=flat[:0],
         shared_error=0.0 if surrogate.independent else surrogate.shared_error,
         known_levels=(0.0, 1.0),
@@ -165,7 +167,7 @@ def _shares(
 
 
 def _amounts(surrogate: Surrogate, own: Statistic) -> tuple[Warp, Tensor, Tensor]:
-    """The same for a mean or a CVaR. Noisy ones must be averaged as they are, or rare losses fade."""
+    """The same for a mean or a CVaR. Noisy ones stay unwarped, or rare losses would fade."""
     values, counts = own.value[:, None], surrogate.observed.counts
     if counts.median() < _FEWEST_DRAWS:
         return Warp(), own.value, (own.value.var() / 2).expand_as(counts) / counts

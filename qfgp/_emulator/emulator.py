@@ -267,7 +267,7 @@ class QuantileEmulator(Predictor, Regressor):
     def predictive(self) -> Predictive:
         """Where a new run falls: the output's own randomness, and the emulator's doubt as well.
 
-        It has `quantile`, `cdf`, `pdf`, `mean`, `std`, `sample` and `evaluate`, as the emulator has.
+        It has `quantile`, `cdf`, `pdf`, `mean`, `std`, `sample` and `evaluate`.
         """
         return Predictive(self._outputs, self._named)
 

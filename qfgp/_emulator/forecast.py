@@ -66,16 +66,21 @@ class Forecast:
             value, asked.sign, asked.limit, strict, margin=asked.margin
         )
 
-    def curves(self, X: Tensor) -> Tensor:
-        """(m, S, L) predicted curves at every node, on the dense grid."""
+    def curves(self, X: Tensor, smooth: bool = False) -> Tensor:
+        """(m, S, L) predicted curves at every node, on the dense grid.
+
+        `smooth` ones are the GPs' alone, whatever the draws at X itself say.
+        """
         surrogate = self.surrogate
         if self.doubt:
             runs = self._runs(X).flatten(0, 1)
             means, variances = surrogate.model.moments(runs)
+            means = means + surrogate.departures(runs)
             found = surrogate.new_run_curves(means, variances * surrogate.widening(runs)[0])
             return found.unflatten(0, (len(X), len(self.mass)))
         if not self.environment.names:
-            return surrogate.curves(surrogate.model.mean(X))[:, None]
+            means = surrogate.model.mean(X)
+            return surrogate.curves(means if smooth else means + surrogate.departures(X))[:, None]
         return surrogate.curves(self._pairs.means(self._left(X)).permute(1, 2, 0).contiguous())
 
     def quantiles(self, X: Tensor, levels: Tensor) -> Tensor:
@@ -129,7 +134,7 @@ class Forecast:
         means, covariances = [], []
         width = len(self.mass) * len(terms) * len(self.surrogate.grid.dense)
         for part in X.split(4 * chunk_rows(X.device, width)):
-            mean, gradients = self._linearise(self.curves(part), terms)
+            mean, gradients = self._linearise(self.curves(part, smooth=True), terms)
             joint = self._pairs.covariance(self._left(part)[:, None], self._loadings(gradients))
             means.append(mean)
             covariances.append(joint.sum(0))
@@ -142,7 +147,7 @@ class Forecast:
         with the same random numbers everywhere. Both are (m, m) or, without `groups`, only their
         diagonals. The variances are the nugget's, and of what the basis leaves out.
         """
-        surrogate, curves, runs = self.surrogate, self.curves(X), self._runs(X)
+        surrogate, curves, runs = self.surrogate, self.curves(X, smooth=True), self._runs(X)
         value, gradients = self._linearise(curves, [term])
         loadings, left = self._loadings(gradients), self._left(X)
         sampling = surrogate.sampling_covariance(runs, curves, gradients[:, 0])
@@ -159,7 +164,7 @@ class Forecast:
         return value[:, 0], covariance, sampling, unseen
 
     def of_own_draws(self, X: Tensor, term: Term) -> tuple[Tensor, Tensor, Tensor]:
-        """(m,) a term on each point's own draws, its noise, and their number: 0 if there are none."""
+        """(m,) a term on each point's own draws, its noise, and their number, which may be 0."""
         surrogate, seen = self.surrogate, self.surrogate.observed
         if self.environment.names:
             nothing = torch.zeros_like(X[:, 0])

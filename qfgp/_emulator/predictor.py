@@ -170,6 +170,7 @@ class Predictor(_Questions):
 
         def ends(points: Tensor) -> Tensor:
             means, variances = surrogate.model.moments(points)
+            means = means + surrogate.departures(points)
             centre = surrogate.grid.dense.at(surrogate.curves(means), p).clamp(
                 *surrogate.latent_bounds
             )

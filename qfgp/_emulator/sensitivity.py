@@ -87,7 +87,9 @@ def sensitivity(forecast: Forecast, objective: Objective, count: int, seed: int)
             f"The {objective.label} varies with the inputs hardly more than the emulator's own "
             "error, so these shares may be noise. Simulate more, or take it that no input matters."
         )
-    return Sensitivity(objective.label, encoding.names, *indices, *ends, tuple(cautions))
+    return Sensitivity(
+        objective.label, encoding.names, indices[0], indices[1], ends[0], ends[1], tuple(cautions)
+    )
 
 
 def _indices(of_unit: Callable[[Tensor], Tensor], d: int, count: int, seed: int) -> np.ndarray:

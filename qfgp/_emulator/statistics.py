@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from qfgp._emulator.surrogate import Observed, Surrogate
+from qfgp._emulator.surrogate import Surrogate
 from qfgp._objectives import CVaR, Objective, Probability
+from qfgp._quantiles.distribution import cdf
 
 _NEIGHBOURS, _NEAR_SHARE = (
     8,
@@ -27,7 +28,7 @@ def own_statistic(surrogate: Surrogate, objective: Objective) -> Statistic:
     """The objective of each input's draws, from their means in the cells of the level grid."""
     seen, grid = surrogate.observed, surrogate.grid
     if isinstance(objective, Probability):
-        value = _share(seen, grid.weights, objective)
+        value = _share(surrogate, objective)
         second = value * (1 - value)
         fourth = second * (1 - 3 * second)
     else:
@@ -53,19 +54,25 @@ def own_statistic(surrogate: Surrogate, objective: Objective) -> Statistic:
     return Statistic(value, _steadied(surrogate, second, fourth))
 
 
-def _share(seen: Observed, weights: Tensor, objective: Probability) -> Tensor:
-    """(n,) the share of draws in the tail; a cell that the cut divides is split by its mean."""
-    under = seen.steps < objective._cut if objective._lower else seen.steps <= objective._cut
+def _share(surrogate: Surrogate, objective: Probability) -> Tensor:
+    """(n,) the share of draws in the tail."""
+    seen, grid, cut = surrogate.observed, surrogate.grid, objective._cut
+    under = seen.steps < cut if objective._lower else seen.steps <= cut
     low = seen.steps.masked_fill(~under, -torch.inf).amax(1, keepdim=True)
     high = seen.steps.masked_fill(under, torch.inf).amin(1, keepdim=True)
+    # Where the draws leap across the cut, a cell's mean says how many of them lie on each side.
     part = ((high - seen.cells) / (high - low)).clamp(0, 1)
-    below = torch.where((high - low).isfinite(), part, under.double()) @ weights
+    below = torch.where((high - low).isfinite(), part, under.double()) @ grid.weights
+    leap = any(a <= cut <= b for a, b in surrogate.warp.gaps) or cut in surrogate.support.atoms
+    if not (leap or surrogate.support.step):
+        between = cdf(seen.steps, grid, low.new_full((1,), cut), objective._lower)[:, 0]
+        below = between.where((high - low).isfinite()[:, 0], below)
     below = (below * seen.counts).round() / seen.counts
     return below if objective._lower else 1 - below
 
 
 def _steadied(surrogate: Surrogate, second: Tensor, fourth: Tensor) -> Tensor:
-    """(n,) variances per draw, leaning on the neighbours' as far as rare outcomes make them erratic.
+    """(n,) variances per draw, leaning on the neighbours' where rare outcomes make them erratic.
 
     An input that happened to see no rare loss would otherwise claim to be known exactly.
     """

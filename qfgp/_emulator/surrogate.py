@@ -27,6 +27,7 @@ _FEWEST_REPEATS = 8  # repeated draws, all alike, that show an output not to be 
 _NEIGHBOUR = 3  # the distance to this nearest input sets how far a surprise is felt
 _SHOCK = 2.5  # a squared held-out miss over its variance, beyond which it hints at a jump
 _SPREAD = 3.0  # a jump shows in only some of the runs that lie near it
+_OWN_SHARE = 0.8  # of a run's unexplained variance: a nugget so large gives its draws the say
 _CALM = 1.0  # inputs' worth of belief that the GPs' variance is right where it is
 _FINE_LATTICE = 0.05  # a step below this share of the output's deviation is not rounded to
 
@@ -161,6 +162,21 @@ class Surrogate:
         weights = weights / (_CALM + weights @ shares)[:, None]
         excess = (misses - _SHOCK).clamp(min=0)[:, None] * self.model.held_out()[1][: len(shares)]
         return 1 + (weights @ (misses - 1)).clamp(min=0)[:, None], _SPREAD * weights @ excess
+
+    def departures(self, X: Tensor) -> Tensor | float:
+        """(m, k) what the draws at X, where it was run, add to the GPs' means.
+
+        A nugget is real variation that no smooth function holds. Where it dwarfs the noise, the
+        truth at a run is nearly its own draws.
+        """
+        solver, n = self.model.solver, len(self.observed.counts)
+        share = (self.fit.nugget[:, None] / solver.noise[:, :n]).clamp(max=1)
+        share = torch.ones_like(share) if self.noiseless else share.where(share > _OWN_SHARE, 0.0)
+        if not self.observed.cells.numel() or not share.any():
+            return 0.0
+        distance, rows = self.encoding.distance(X, solver.X[:n]).min(1)
+        own = (share * (solver.noise * solver.alpha)[:, :n]).T[rows]
+        return own * ((distance == 0) & (solver.X[rows] == X).all(1))[:, None]
 
     def expecting(self, X: Tensor, counts: Tensor | None) -> "Surrogate":
         """As if runs of `counts` (m,) draws at X, or of the usual size, came out as predicted."""

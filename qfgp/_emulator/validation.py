@@ -29,7 +29,7 @@ _JUMP = (
     "than its bands allow, as at a jump. Confirm any decision by simulating there."
 )
 _MATERIAL = 0.15  # of the output's standard deviation: a smaller miss is no jump
-_CHANCE = 0.02  # below which the misses together are too large for their bands
+_CHANCE = 0.05  # below which the misses together are too large for their bands
 _UNEVEN = 3.0  # log likelihood ratio by which the misses must be of two sizes, not of one
 _FEWEST_FOR_ATOM = 3  # draws per input
 _ATOM_UNTOLD = (

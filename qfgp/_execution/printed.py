@@ -55,7 +55,7 @@ def _plain(word: str, place: str) -> float:
 
 
 def _json(text: str, place: str) -> Draws:
-    """An object of numbers or of lists, or several such objects: in a list, or one after another."""
+    """An object of numbers or of lists, or several such objects, listed or in a row."""
     decoder, records, position = json.JSONDecoder(), [], 0
     while position < len(text):
         value, position = decoder.raw_decode(text, position)

@@ -36,6 +36,7 @@ class Fit:
     theta: Tensor  # (k, p), for the next fit to start from
     nugget: Tensor  # (k,) variance between inputs that is neither smooth nor Monte Carlo noise
     noise_scale: Tensor  # (k,) fitted noise over stated noise
+    cold: bool = True  # whether the standard starts were tried
 
     @property
     def start(self) -> Start:
@@ -111,7 +112,7 @@ def fit_gps(
         theta = given.theta
         solver = StockSolver.of(kernels[0], theta[:, :SIGNAL], **arrays(theta, given.trend))
     nugget, scale = (theta[:, j].exp() * (noise is not None) for j in (NUGGET, SCALE))
-    return Fit(CoefficientModel(solver), theta, nugget * unit, scale * factor)
+    return Fit(CoefficientModel(solver), theta, nugget * unit, scale * factor, cold)
 
 
 def evidence(
@@ -122,7 +123,7 @@ def evidence(
     kernel: str,
     start: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
-    """Log posteriors (k,) of rough fits to the columns of Y (n, k), in its units, and their theta."""
+    """Log posteriors (k,) of rough fits to the columns of Y (n, k), in its units; and theta."""
     unit = Y.var(0).clamp(min=1e-300)
     y = ((Y - Y.mean(0)) / unit.sqrt()).T.contiguous()
     known = torch.full_like(y, 0.05) if noise is None else (noise / unit).T.contiguous()

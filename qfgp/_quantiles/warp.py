@@ -64,7 +64,7 @@ class Warp:
 
     @cached_property
     def _pieces(self) -> list[list[float]]:
-        """Rows of the breaks before and after, then each piece's anchor before and after, and slope.
+        """The breaks before and after; then each piece's anchor before and after, and slope.
 
         Each piece is anchored at its end nearest to `fixed`, so that a remote gap costs no digits.
         """

@@ -17,16 +17,23 @@ from qfgp._results.doubts import doubts
 from qfgp._results.estimate import estimate, judged
 from qfgp._results.history import History
 from qfgp._results.result import Choice, Result
-from qfgp._results.rivals import chances_better, rivals
+from qfgp._results.rivals import chances_better, promising, rivals
 from qfgp._search.settings import Settings
 from qfgp._spaces.inputs import params_of
 from qfgp._storage.trial import Trial
 
 
 def answer(
-    settings: Settings, emulator: QuantileEmulator, trials: Sequence[Trial], stopped: str | None
+    settings: Settings,
+    emulator: QuantileEmulator,
+    trials: Sequence[Trial],
+    stopped: str | None,
+    kept: list[list[float]] | None,
 ) -> Result:
-    """Rank the inputs that have been run by their posterior, the feasible ones first."""
+    """Rank the inputs that have been run by their posterior, the feasible ones first.
+
+    `kept` are the promising points of an answer that had the same trials, and knew `where`.
+    """
     space, goal = settings.space, settings.goal
     outputs = emulator._outputs.mixing(space._environment)
     run = group_rows(outputs.main.model.X[:, : len(space.names)])[0]
@@ -56,8 +63,13 @@ def answer(
         first = _most_balanced(mean[rows, :count])
 
     X, gain, sure = X[rows], None, float(chance[rows[first]].exp())
+    unrun = None
     if count == 1 and feasible:
-        X, gain = rivals(settings, emulator, outputs, X)
+        if not space._lost_where:
+            unrun = promising(settings, emulator, outputs, X)
+        elif kept is not None:
+            unrun = X.new_tensor(kept).view(-1, X.shape[1])
+        X, gain = rivals(settings, outputs, X, unrun)
     found = [estimate(outputs.forecast(one.of), one, X) for one in goal.objectives]
     points = X.cpu().numpy()
     if count == 1:
@@ -90,6 +102,7 @@ def answer(
         cautions=doubts(settings, outputs, X[first], feasible, sure),
         _settings=settings,
         _outputs=outputs,
+        _unrun=None if unrun is None else unrun.tolist(),
         _outside=int((~inside).sum()),
     )
 

@@ -22,8 +22,8 @@ def optimize_emulator(
 ) -> Choice:
     """The point of `space` with the best predicted `Quantile`, `Mean` or `CVaR`.
 
-    The result has `x`, `params`, `value` and `interval`. It is only as good as the emulator: `optimize`
-    runs the simulator to make sure.
+    The result has `x`, `params`, `value` and `interval`. It is only as good as the emulator:
+    `optimize` runs the simulator to make sure.
     """
     acquisition = LinearAcquisition(outputs_of(emulator), Goal.create(objective, direction))
     names, environment = emulator.input_names, check_space(space)._environment

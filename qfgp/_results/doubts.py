@@ -42,8 +42,8 @@ def doubts(
                 and not low <= objective.p <= high
             ):
                 found.append(
-                    f"The {label} is about outcomes rarer than any simulated, and is extrapolated. "
-                    "Simulate more draws."
+                    f"The {label} is about outcomes rarer than any simulated, so it is an "
+                    "extrapolation. Simulate more draws."
                 )
             if contradicted(outputs, term, x):
                 found.append(

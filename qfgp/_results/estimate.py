@@ -40,7 +40,7 @@ class Estimate:
 def _posterior(
     forecast: Forecast, term: Term, X: Tensor, groups: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """A term's means (m,), their covariance (m, m) or only its diagonal, and which points' draws object."""
+    """A term's means (m,), their covariance or only its diagonal, and whose draws object."""
     surrogate = forecast.surrogate
     mean, covariance, per_draw, unseen = forecast.joint(X, term, groups)
     smooth = covariance.diagonal() if groups else covariance

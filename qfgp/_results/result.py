@@ -112,6 +112,7 @@ class Result:
     _outputs: Outputs  # with the environment, and whatever becomes of `emulator`
     possible_gain: float | None = None
     cautions: tuple[str, ...] = ()
+    _unrun: list[list[float]] | None = None  # the promising points among which rivals were sought
     _outside: int = 0  # inputs that were added, but are no points of the space
 
     @property
@@ -169,7 +170,7 @@ class Result:
 
     @outside_inference
     def quantile(self, levels: Any, *, of: str | None = None) -> Any:
-        """Quantiles at `x`, with the environment mixed in, of the first objective's output or `of`."""
+        """Quantiles at `x` of the first objective's output or `of`, the environment mixed in."""
         forecast = self._outputs.forecast(self._settings.objectives[0].of if of is None else of)
         p, scalar = as_levels("levels", levels, self._outputs.device)
         check_levels(forecast.surrogate, p)

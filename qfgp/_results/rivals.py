@@ -30,17 +30,15 @@ def chances_better(found: Estimate, sign: float) -> Tensor:
 
 
 def rivals(
-    settings: Settings, emulator: QuantileEmulator, outputs: Outputs, ranked: Tensor
+    settings: Settings, outputs: Outputs, ranked: Tensor, unrun: Tensor | None
 ) -> tuple[Tensor, float | None]:
     """The answer and its runners-up (·, d), and the most that any input might still gain on it.
 
-    `ranked` holds the feasible inputs that were run, the answer first. Where the space's `where`
-    is not known, only they can be rivals, and the gain cannot be told.
+    `ranked` holds the feasible inputs that were run, the answer first. Without the `unrun` ones of
+    `promising`, only they can be rivals, and the gain cannot be told.
     """
-    goal, space, known = settings.goal, settings.space, not settings.space._lost_where
-    X = ranked[:_POOL]
-    if known:
-        X = group_rows(torch.cat([X, *_unrun(settings, emulator, outputs, X)]))[0]
+    goal, space, known = settings.goal, settings.space, unrun is not None
+    X = ranked[:_POOL] if unrun is None else group_rows(torch.cat([ranked[:_POOL], unrun]))[0]
     term = goal.terms[0]
     found = estimate(outputs.forecast(term.objective.of), term.objective, X)
     mean, variance = judged(outputs, X, goal.terms)
@@ -62,16 +60,16 @@ def rivals(
     return X[chosen], gain if known else None
 
 
-def _unrun(
+def promising(
     settings: Settings, emulator: QuantileEmulator, outputs: Outputs, best: Tensor
-) -> list[Tensor]:
+) -> Tensor:
     """The space's best points by their prediction, and by their promise."""
     goal, space, (objective,) = settings.goal, settings.space, settings.objectives
     served = outputs.forecast(objective.of).serving(goal.terms[0])[1].objective
     if not settings.linear or isinstance(served, Probability):
         joint = JointQFEI(outputs, goal)
         joint.lead(best[:1])
-        return [maximise(space, joint, 2 * _POOL, known=best[:2]).X]
+        return maximise(space, joint, 2 * _POOL, known=best[:2]).X
     promise = QFEI(
         emulator, objective, 0.0, direction=goal.directions[0], constraints=goal.constraints
     )
@@ -79,4 +77,4 @@ def _unrun(
     found = [maximise(space, promise, _POOL, known=best[:2]).X]
     if not goal.constraints:
         found.append(maximise(space, LinearAcquisition(outputs, goal), _POOL, known=best[:2]).X)
-    return found
+    return torch.cat(found)

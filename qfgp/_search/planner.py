@@ -157,7 +157,7 @@ class Planner:
         return memory
 
     def final_emulator(self, trials: Sequence[Trial]) -> QuantileEmulator:
-        """The emulator to answer from. It is a fit of its own, so asking for it changes no trial."""
+        """The emulator to answer from. It is a fit of its own, so it changes no trial."""
         groups = group(trials)
         if len(groups) < self._fewest:
             failed = [trial for trial in trials if trial.state == "failed"]

@@ -107,8 +107,8 @@ def categories(name: str, values: Iterable[Any]) -> tuple[tuple[Value, ...], tup
     for value in listed:
         if not isinstance(value, str | Real) or value != value or value in (math.inf, -math.inf):
             raise InputError(
-                f"{name} holds {value!r:.60}; expected text, bools or finite numbers as categories. "
-                "Give it a name, and look that name up in the simulator."
+                f"{name} holds {value!r:.60}; expected text, bools or finite numbers as "
+                "categories. Give it a name, and look that name up in the simulator."
             )
     labels = tuple(dict.fromkeys(listed))
     if not labels:

@@ -85,7 +85,7 @@ def _as_frame(X: Any) -> Any:
     records = isinstance(X, list | tuple) and bool(X) and all(isinstance(x, Mapping) for x in X)
     if hasattr(X, "iloc") and X.ndim == 2:
         return X
-    if not (records or isinstance(X, Mapping) or hasattr(X, "columns")):
+    if not (records or isinstance(X, Mapping) or hasattr(X, "columns")) or hasattr(X, "toarray"):
         return None
     import pandas as pd
 

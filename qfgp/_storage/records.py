@@ -51,6 +51,9 @@ class Progress:
     stopped: str | None = None
     retry: list[int] = field(default_factory=list)  # failed trials that the next run tries again
     driver: str | None = None  # the last process to claim the study
+    rivals: dict[str, Any] = field(
+        default_factory=dict
+    )  # allowed points, for those without `where`
     amended: dict[str, Any] = field(default_factory=dict)  # settings that have changed since
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qfgp._draws import Draws, call_draws, kept, padded
-from qfgp._errors import InputError, StudyFinished, warn
+from qfgp._errors import InputError, StorageError, StudyFinished, warn
 from qfgp._results.answer import answer
 from qfgp._results.result import Result
 from qfgp._runtime import Device, outside_inference, resolve_device
@@ -279,7 +279,20 @@ class Ledger:
         with self.storage.lock:
             trials = self.trials
             emulator = self.planner.final_emulator(trials)
-            return answer(self.settings, emulator, trials, self.storage.progress.stopped)
+            progress = self.storage.progress
+            same = progress.rivals.get("complete") == _complete(trials)
+            points = progress.rivals["points"] if same else None
+            return answer(self.settings, emulator, trials, progress.stopped, points)
+
+    def keep_rivals(self, result: Result) -> None:
+        """Store the result's promising points, if a reader would lack the `where` to find them."""
+        if self.settings.space._where is not None:
+            with suppress(StorageError):  # another driver has begun, and they are out of date
+                self.note(rivals={"complete": _complete(result.history), "points": result._unrun})
+
+
+def _complete(trials: Sequence[Trial]) -> int:
+    return sum(trial.state == "complete" for trial in trials)
 
 
 @contextmanager

@@ -37,7 +37,7 @@ def make_settings(
     start: Any = (),
     per_run: bool = False,
 ) -> Settings:
-    """Check `Study`'s arguments, and fill in the sizes left out. `per_run` is the simulator's kind."""
+    """Check `Study`'s arguments, and fill in the sizes left out, for a `per_run` or not."""
     space = check_space(space)
     check_choice("method", method, METHODS)
     if not isinstance(options, Options | None):
@@ -147,8 +147,8 @@ def _check_together(settings: Settings) -> None:
     asked = {term.objective.of for term in settings.goal.terms}
     if None in asked and len(asked) > 2:
         raise InputError(
-            f"The goal is about the outputs {sorted(asked - {None}, key=str)}, but one objective or "
-            "constraint does not say which it means. Give it of=."
+            f"The goal is about the outputs {sorted(asked - {None}, key=str)}, but one "
+            "objective or constraint does not say which it means. Give it of=."
         )
     if isinstance(options.kernel, Kernel):
         check_width(options.kernel, space._corners)

@@ -229,7 +229,9 @@ class Study:
             _sharing_cores(workers if executor is None else None),
         ):
             Run(ledger, engine, stop, n_iterations).complete(progress)
-        return self.result()
+        result = self.result()
+        ledger.keep_rivals(result)
+        return result
 
     def close(self) -> None:
         """Refuse further changes through this object. Every change is already stored."""

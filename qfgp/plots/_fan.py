@@ -50,7 +50,9 @@ def fan(
     entries += _limits(ax, view)
     if view.result is not None and (point == view.result.x).all():
         i = np.searchsorted(values, point[j])
-        (star,) = ax.plot(x[i], height[i], clip_on=False, zorder=4, **style.STAR)
+        drawn = view.objective if isinstance(view.objective, LinearObjective) else None
+        top = height[i] if drawn is None else view.judged(drawn, point[None])[0]
+        (star,) = ax.plot(x[i], top, clip_on=False, zorder=4, **style.STAR)
         entries.append((star, f"{view.answer_name}: {shown(one.value(float(point[j])))}"))
     edges = _x_axis(ax, one, values)
     spans = []

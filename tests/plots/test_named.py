@@ -72,7 +72,9 @@ def test_a_category_has_one_range_per_label(plan, ax):
     plots.fan(plan, "rule", TODAY, of="wait", ax=ax)
     ax.figure.savefig(io.BytesIO(), format="svg")  # as mathematics, one label would raise
     assert [tick.get_text() for tick in ax.get_xticklabels()] == RULES
-    ends = plan.emulator["wait"].quantile([TODAY | {"rule": r} for r in RULES], [0.05, 0.95])
+    ends = plan.emulator["wait"].predictive.quantile(
+        [TODAY | {"rule": r} for r in RULES], [0.05, 0.95]
+    )
     drawn = [(bar.get_y(), bar.get_y() + bar.get_height()) for bar in ax.patches[:3]]
     assert np.array(drawn) == pytest.approx(ends)
     words = legend(plots.quantiles(plan, pd.DataFrame([TODAY]), of="wait", ax=new()))

@@ -229,7 +229,7 @@ def test_a_cost_and_a_wait_are_each_covered(plan, page):
     assert f"{plan.lost} of 800 runs gave no number" in card and plan.lost == 16
     assert "cost does not vary" in found["risk"] and found["risk"].count("Typical outcome") == 1
     assert re.findall(r"Average of those (\w+)", found["risk"]) == ["highest"]
-    median = plan.quantile(0.5, of="wait")
+    median = plan.estimate(qfgp.Quantile(0.5, of="wait"))[0]
     assert found.number("risk", "(median)") == pytest.approx(median, abs=0.006)
     served = plan.estimate(qfgp.Mean(of="served"))[0]
     assert found.number("others", "served") == pytest.approx(served, abs=0.06)
@@ -255,7 +255,7 @@ def test_a_start_may_be_better_and_break_a_requirement(page):
     card = page(result)["answer"]
     assert f"worse by {result.compare(start).value:g}" in card
     assert "is not expected to meet the requirements: the chance that it does is under 1%" in card
-    assert f"wild is predicted least well. {result.emulator['wild'].validate().verdict}" in card
+    assert f"wild: {result.emulator['wild'].validate().verdict}" in card
 
 
 @pytest.mark.usefixtures("no_pictures")

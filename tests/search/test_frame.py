@@ -56,8 +56,8 @@ from gpytorch import settings as s
 def state():
     fast = s.fast_computations
     flags = [f.on() for f in (fast.solves, fast.log_prob, fast.covar_root_decomposition)]
-    sizes = [v.value() for v in (s.max_cholesky_size, s.max_eager_kernel_size, s.cholesky_max_tries)]
-    return flags, sizes, dict(os.environ)
+    sizes = (s.max_cholesky_size, s.max_eager_kernel_size, s.cholesky_max_tries)
+    return flags, [size.value() for size in sizes], dict(os.environ)
 
 before = state()
 import qfgp

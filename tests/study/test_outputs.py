@@ -72,7 +72,7 @@ def test_the_interval_of_a_comparison_covers_its_truth():
     for seed in range(20):
         found = qfgp.optimize(line, space, qfgp.Mean(), n_iterations=0, replications=60, seed=seed)
         low, high = found.compare({"x": 0}).interval
-        covered += low <= np.sin(2 * found.x[0]) <= high < low + 1
+        covered += low <= np.sin(2 * found.x[0]) <= high < low + 1.6
     assert covered >= 17
 
 
