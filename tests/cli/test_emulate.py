@@ -40,6 +40,11 @@ def test_fit_then_predict(qfgp_command):
     np.testing.assert_allclose(found[["q0.95_lower", "q0.95_upper"]], np.c_[lower, upper])
     np.testing.assert_allclose(found[["p_below_-0.1", "p_below_0"]], model.cdf(points, [-0.1, 0]))
 
+    new_runs = ["predict", "model.qfgp", "points.csv", "--predictive", "--levels", "0.95"]
+    found = pd.DataFrame(qfgp_command(*new_runs, "--json").json())
+    np.testing.assert_allclose(found["q0.95"], model.predictive.quantile(points, 0.95))
+    assert "Give one of them" in qfgp_command(*new_runs, "--confidence", "0.9", code=2).err
+
     qfgp_command("predict", "model.qfgp", "points.csv", "--out", "q.csv")
     assert Path("q.csv").read_bytes().startswith("\ufeff'=a,bé,".encode())
     qfgp_command("predict", "model.qfgp", "points.csv", "--out", "points.csv", code=2)

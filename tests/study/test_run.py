@@ -206,12 +206,13 @@ def test_a_dead_drivers_forked_child_does_not_keep_its_claim(tmp_path):
         assert len(make(tmp_path / "run.db").run(simulator, 0).history) == 10
 
 
-def test_a_driver_killed_at_random_moments_gives_the_same_study():
+@pytest.mark.parametrize("kind", [[], ["--named"]])
+def test_a_driver_killed_at_random_moments_gives_the_same_study(kind):
     script = Path(__file__).parents[2] / "benchmarks" / "kills.py"
-    command = [sys.executable, script, "--kills", "12", "--iterations", "4"]
+    command = [sys.executable, script, "--kills", "8", "--iterations", "4", *kind]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert "kills: 12\n" in done.stdout
+    assert "kills: 8\n" in done.stdout
 
 
 def test_the_bar_is_shown_only_when_wanted(capsys):
