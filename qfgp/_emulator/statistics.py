@@ -9,10 +9,8 @@ from qfgp._emulator.surrogate import Surrogate
 from qfgp._objectives import CVaR, Objective, Probability
 from qfgp._quantiles.distribution import cdf
 
-_NEIGHBOURS, _NEAR_SHARE = (
-    8,
-    0.25,
-)  # the inputs whose draws tell what an input's own may have missed
+_NEIGHBOURS = 8  # the fewest inputs whose draws tell what an input's own may have missed
+_NEAR_SHARE = 0.25  # of all inputs, if that is more
 _STEADY = 0.1  # a sample variance's squared relative variance, at which it counts for half
 
 

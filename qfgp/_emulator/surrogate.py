@@ -225,7 +225,11 @@ class Surrogate:
                 mass = self.grid.weights.expand_as(seen)[distance > 0]
                 distance, order = distance[distance > 0].sort()
                 within = distance[mass[order].cumsum(0) >= _SWALLOWED * mass.sum()]
-                sides.append(float(within[0]) if len(within) else math.inf)
+                if not len(within):
+                    sides.append(math.inf)
+                    continue
+                empty = float(distance[0])  # of which the far half belongs to the draws beyond
+                sides.append(max(float(within[0]) - empty, empty / 2))
             found.append((atom, sides[0], sides[1]))
         return found
 

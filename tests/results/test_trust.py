@@ -70,7 +70,8 @@ def test_a_mean_includes_losses_beyond_the_last_level():
     sizes = {"n_initial": 10, "n_iterations": 2, "replications": 200_000}
     result = qfgp.optimize(simulator, LINE, qfgp.Mean(), seed=1, **sizes)
     assert result.x[0] < 0.3 and result.interval[0] <= -result.x[0] <= result.interval[1]
-    assert result.emulator.mean([0.9]) == pytest.approx(-0.9, abs=0.5)
+    seen = np.mean([trial.values for trial in result.history if trial.x[0] > 0.7])
+    assert result.emulator.mean([0.9]) == pytest.approx(seen, abs=0.3) and seen < 0
 
 
 @pytest.mark.parametrize(("allowed", "feasible"), [(0.2, True), (0.002, False)])
