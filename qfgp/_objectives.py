@@ -296,8 +296,3 @@ def objective_to_dict(objective: Any) -> dict[str, Any]:
 
 def objective_from_dict(stored: dict[str, Any]) -> Objective:
     return _KINDS[stored["kind"]](**{key: value for key, value in stored.items() if key != "kind"})
-
-
-def of_curves(objective: Objective, curves: Tensor, grid: LevelGrid) -> Tensor:
-    """(m,) the objective of each increasing curve (m, L)."""
-    return objective._linearise(curves[:, None], curves.new_ones(1), grid)[0]

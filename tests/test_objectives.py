@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from qfgp import Constraint, CVaR, InputError, Mean, Probability, Quantile
-from qfgp._objectives import objective_from_dict, objective_to_dict, of_curves
+from qfgp._objectives import objective_from_dict, objective_to_dict
 from qfgp._quantiles.levels import LevelGrid, default_levels
 
 GRID = LevelGrid(default_levels(torch.device("cpu")))
@@ -23,6 +23,10 @@ EXACT = {
     Probability(below=2.0): LAW.cdf(2.0),
 }
 each = pytest.mark.parametrize("objective", EXACT, ids=lambda objective: objective.label)
+
+
+def of_curves(objective, curves, grid):
+    return objective._linearise(curves[:, None], curves.new_ones(1), grid)[0]
 
 
 @each
