@@ -13,7 +13,7 @@ from torch import Tensor
 
 from qfgp._bases.basis import Basis
 from qfgp._emulator.bends import choose_bends
-from qfgp._emulator.statistics import Statistic, own_statistic
+from qfgp._emulator.statistics import FEWEST_DRAWS, Statistic, own_statistic
 from qfgp._emulator.surrogate import Observed, Surrogate, surprises
 from qfgp._gp.fit import Start, fit_gps
 from qfgp._gp.stock import StockSolver
@@ -25,7 +25,7 @@ from qfgp._quantiles.support import Support
 from qfgp._quantiles.warp import Warp
 from qfgp._runtime import outside_inference
 
-_FEWEST_DRAWS = 3.0  # at a typical input, or in a CVaR's tail there
+_RULING = 0.75  # of a statistic's variance: rare outcomes that make so much of it get its own GP
 _MISSED = 1.0  # squared, over the curves' own noise: so much of the draws must the curves miss
 _FEWEST_EVENTS = 5.0  # at some input, for a share's arcsine to be nearly unbiased
 _PRECISE = 0.25  # a statistic's error over the scale of a bend, below which that leaves it unbiased
@@ -70,7 +70,7 @@ def direct_surrogate(surrogate: Surrogate, objective: Objective) -> Direct | Non
 def _needed(surrogate: Surrogate, objective: Objective) -> bool:
     seen, support, grid = surrogate.observed, surrogate.support, surrogate.grid
     draws = seen.counts.median() * (objective._share if isinstance(objective, CVaR) else 1)
-    if surrogate.noiseless or (isinstance(objective, CVaR) and draws < _FEWEST_DRAWS):
+    if surrogate.noiseless:
         return False
     gaps = [(low, high) for low, high in surrogate.warp.gaps if _spanned(seen, low, high)]
     if isinstance(objective, Probability):
@@ -79,14 +79,19 @@ def _needed(surrogate: Surrogate, objective: Objective) -> bool:
         return bool(two_values(surrogate) or gaps or objective._cut in support.atoms)
     if gaps or (isinstance(objective, Mean) and two_values(surrogate)):
         return True
-    if draws < _FEWEST_DRAWS:
+    if seen.counts.median() < FEWEST_DRAWS:
+        return False
+    own = own_statistic(surrogate, objective)
+    if own.rare.sum() > _RULING * own.variance.sum():
+        return True
+    if draws < FEWEST_DRAWS:
         return False
     # How far the draws lie from the curves that were made of them, against those curves' noise.
     curves = grid.densify(repair(seen.curves))[:, None]
     held, gradient = surrogate.linearise(objective, curves, curves.new_ones(1))
     rows = torch.arange(len(held), device=held.device)
     noise = surrogate.own_noise(rows, gradient)[:, 0]
-    missed = (own_statistic(surrogate, objective).value - held).square()
+    missed = (own.value - held).square()
     return bool((missed / noise.clamp(min=1e-300))[noise > 0].mean() > _MISSED)
 
 
@@ -117,7 +122,7 @@ def _fit(surrogate: Surrogate, objective: Objective) -> Direct:
         support = Support(*ends)
     solver, known = (
         surrogate.model.solver,
-        counts.median() >= _FEWEST_DRAWS and surrogate.independent,
+        counts.median() >= FEWEST_DRAWS and surrogate.independent,
     )
     start = Start(surrogate.model.kernel_name, surrogate.fit.theta[:1], surrogate.fit.cold)
     kernel: Any = start.kernel
@@ -169,7 +174,7 @@ def _shares(
 def _amounts(surrogate: Surrogate, own: Statistic) -> tuple[Warp, Tensor, Tensor]:
     """The same for a mean or a CVaR. Noisy ones stay unwarped, or rare losses would fade."""
     values, counts = own.value[:, None], surrogate.observed.counts
-    if counts.median() < _FEWEST_DRAWS:
+    if counts.median() < FEWEST_DRAWS:
         return Warp(), own.value, (own.value.var() / 2).expand_as(counts) / counts
     errors = (own.variance / counts).sqrt()
     warp = find_gaps(values, own.value.sort().values, least=float(errors.max()) / _PRECISE**2)

@@ -20,6 +20,7 @@ from qfgp._gp.solver import Pairs
 from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile, Term
 from qfgp._quantiles import mixture
 from qfgp._quantiles.distribution import repair
+from qfgp._quantiles.noise import quantile_variance
 from qfgp._runtime import chunk_rows
 from qfgp._spaces.environment import Environment
 
@@ -173,11 +174,11 @@ class Forecast:
         was_run = (distance == 0) & (surrogate.model.X[rows] == X).all(1)
         curves = surrogate.grid.densify(repair(seen.curves[rows]))[:, None]
         value, gradients = self._linearise(curves, [term])
-        return (
-            value[:, 0],
-            surrogate.own_noise(rows, gradients[:, 0])[:, 0],
-            seen.counts[rows].where(was_run, 0),
-        )
+        noise = surrogate.own_noise(rows, gradients[:, 0])[:, 0]
+        if isinstance(term.objective, Quantile):
+            grid, p = surrogate.grid.dense, term.objective.p
+            noise = noise.maximum(quantile_variance(curves[:, 0], grid, p, seen.counts[rows]))
+        return value[:, 0], noise, seen.counts[rows].where(was_run, 0)
 
     def information(self, x: Tensor, terms: Sequence[Term], count: int) -> Tensor:
         """(S,) the share of the terms' variance at x that `count` draws at each node remove."""

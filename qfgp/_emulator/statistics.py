@@ -12,6 +12,9 @@ from qfgp._quantiles.distribution import cdf
 _NEIGHBOURS = 8  # the fewest inputs whose draws tell what an input's own may have missed
 _NEAR_SHARE = 0.25  # of all inputs, if that is more
 _STEADY = 0.1  # a sample variance's squared relative variance, at which it counts for half
+_REMOTE = 6.0  # interquartile ranges from an input's median, beyond which an outcome is a rare one
+_PLENTY = 18.0  # rare outcomes at an input, at which its own count for half of their variance
+FEWEST_DRAWS = 3.0  # at a typical input, or in a CVaR's tail there
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +23,7 @@ class Statistic:
 
     value: Tensor
     variance: Tensor  # N times that of `value`
+    rare: Tensor  # the part of that which is owed to rare outcomes
 
 
 def own_statistic(surrogate: Surrogate, objective: Objective) -> Statistic:
@@ -27,29 +31,50 @@ def own_statistic(surrogate: Surrogate, objective: Objective) -> Statistic:
     seen, grid = surrogate.observed, surrogate.grid
     if isinstance(objective, Probability):
         value = _share(surrogate, objective)
-        second = value * (1 - value)
-        fourth = second * (1 - 3 * second)
-    else:
-        weights, scores, spreads = grid.weights, seen.cells, seen.spreads
-        if isinstance(objective, CVaR):  # the mean of cut + (draw - cut) / share, within the tail
-            lower = grid.edges.clamp(max=objective.p).diff()
-            inside = (lower if objective.tail == "lower" else weights - lower) / weights
-            cut = grid.at(seen.steps, weights.new_tensor([objective.p]))
-            scores = cut + (scores - cut) * inside / objective._share
-            spreads = spreads * inside / objective._share
-        middle = scores[:, len(weights) // 2, None]  # so that a constant stays exact
-        value = middle[:, 0] + (scores - middle) @ weights
-        squares = (scores - value[:, None]).square() + spreads.square()
-        second = squares @ weights
-        unit = second.max().clamp(min=1e-150)  # keeps the fourth powers finite
-        # A cell's spread may be all that of a rare draw, as far out as its pull on the mean says.
-        pull = (seen.cells - seen.steps).abs() / seen.spreads.clamp(min=1e-300)
-        rarity = (pull**-2).minimum(seen.counts[:, None] * weights).clamp(min=1)
-        fourth = (
-            (squares / unit).square() + (rarity - 1) * (spreads.square() / unit).square()
-        ) @ weights
-        return Statistic(value, unit * _steadied(surrogate, second / unit, fourth))
-    return Statistic(value, _steadied(surrogate, second, fourth))
+        second, nothing = value * (1 - value), torch.zeros_like(value)
+        rare = _rare_variance(surrogate, second, second * (1 - 3 * second), nothing)
+        return Statistic(value, rare, rare)
+    low, middle, high = grid.at(seen.steps, grid.levels.new_tensor([0.25, 0.5, 0.75])).split(1, 1)
+    remote = (seen.cells - middle).abs() + seen.spreads > _REMOTE * (high - low)
+    value, second, fourth = _moments(surrogate, objective, seen.cells, seen.spreads)
+    _, usual, tails = _moments(
+        surrogate, objective, seen.cells.where(~remote, middle), seen.spreads * ~remote
+    )
+    unit = second.max().clamp(min=1e-150)  # keeps the fourth powers finite
+    second, usual = second / unit, usual.minimum(second) / unit
+    bulk = _steadied(surrogate, usual, tails * usual.square())
+    rare = _rare_variance(surrogate, second - usual, fourth * (second - usual).square(), bulk)
+    return Statistic(value, unit * (bulk + rare), unit * rare)
+
+
+def _moments(
+    surrogate: Surrogate, objective: Objective, cells: Tensor, spreads: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """(n,) a mean or a CVaR, with the variance and the kurtosis of each draw's part in it."""
+    seen, grid = surrogate.observed, surrogate.grid
+    weights, scores = grid.weights, cells
+    pull = (cells - seen.steps).abs() / spreads.clamp(min=1e-300)
+    if isinstance(objective, CVaR):  # the mean of cut + (draw - cut) / share, within the tail
+        level, side = weights.new_tensor([objective.p]), 1 if objective.tail == "upper" else -1
+        lower = grid.edges.clamp(max=objective.p).diff()
+        inside = (weights - lower if side > 0 else lower) / weights
+        cut = grid.at(seen.steps, level)
+        few = seen.counts * objective._share < FEWEST_DRAWS
+        if few.any():  # whose own cut would be a rare outcome itself, and hide its weight
+            curves = surrogate.curves(surrogate.model.mean(surrogate.model.X[: len(few)]))
+            cut = surrogate.real(grid.dense.at(curves, level)).where(few[:, None], cut)
+            inside = inside.where(~few[:, None], 1.0)
+        inside = inside * (side * (cells - cut) + spreads > 0)
+        scores = cut + (cells - cut) * inside / objective._share
+        spreads = spreads * inside / objective._share
+    middle = scores[:, len(weights) // 2, None]  # so that a constant stays exact
+    value = middle[:, 0] + (scores - middle) @ weights
+    squares = (scores - value[:, None]).square() + spreads.square()
+    second = (squares @ weights)[:, None]
+    # A cell's spread may be all that of a rare draw, as far out as its pull on the mean says.
+    rarity = (pull**-2).minimum(seen.counts[:, None] * weights).clamp(min=1)
+    squares, within = (part / second.clamp(min=1e-300) for part in (squares, spreads.square()))
+    return value, second[:, 0], (squares.square() + (rarity - 1) * within.square()) @ weights
 
 
 def _share(surrogate: Surrogate, objective: Probability) -> Tensor:
@@ -69,17 +94,47 @@ def _share(surrogate: Surrogate, objective: Probability) -> Tensor:
     return below if objective._lower else 1 - below
 
 
-def _steadied(surrogate: Surrogate, second: Tensor, fourth: Tensor) -> Tensor:
-    """(n,) variances per draw, leaning on the neighbours' where rare outcomes make them erratic.
-
-    An input that happened to see no rare loss would otherwise claim to be known exactly.
-    """
-    X, counts = surrogate.model.X[: len(second)], surrogate.observed.counts
+def _neighbours(surrogate: Surrogate) -> Tensor:
+    """(n, k) the rows of each input and those nearest to it, itself first."""
+    X = surrogate.model.X[: len(surrogate.observed.counts)]
     count = min(max(_NEIGHBOURS, int(_NEAR_SHARE * len(X))), len(X))
-    near = surrogate.encoding.distance(X, X).topk(count, largest=False).indices
+    return surrogate.encoding.distance(X, X).fill_diagonal_(-1).topk(count, largest=False).indices
+
+
+def _steadied(surrogate: Surrogate, second: Tensor, fourth: Tensor) -> Tensor:
+    """(n,) variances per draw, leaning on the neighbours' where few draws make them erratic."""
+    counts, near = surrogate.observed.counts, _neighbours(surrogate)
     voice = counts[near] / counts[near].sum(1, keepdim=True)
     pooled = (voice * second[near]).sum(1) / (1 - 1 / counts[near].mean(1)).clamp(min=0.5)
     tails = (voice * fourth[near]).sum(1) / (voice * second[near].square()).sum(1).clamp(min=1e-300)
     erratic = ((tails - 1).clamp(min=2) / counts).square()
     own = second * counts / (counts - 1).clamp(min=1)
     return torch.lerp(own, pooled, erratic / (erratic + _STEADY))
+
+
+def _rare_variance(surrogate: Surrogate, second: Tensor, fourth: Tensor, bulk: Tensor) -> Tensor:
+    """(n,) the variance that rare outcomes add to `bulk`, given their moments in each sample.
+
+    An input that happened to see no rare loss must not claim to be known exactly, nor one that did
+    count for less: either would drop the losses from the fit. So, unless an input saw plenty, the
+    other inputs tell their variance: its neighbours, and all inputs as far as the neighbours could
+    have seen none by luck. Where it fits better, they are in proportion to `bulk` instead.
+    """
+    counts, near = surrogate.observed.counts, _neighbours(surrogate)
+    total, peaks = counts * second, counts * fourth
+    if len(counts) < 2 or not peaks.any():
+        return second
+    draws = counts[near[:, 1:]].sum(1)
+    local = total[near[:, 1:]].sum(1) / draws
+    expected = total.sum().square() / peaks.sum() * draws / counts.sum()
+    absolute = torch.lerp(local, total.sum() / counts.sum(), (-expected / 2).exp())
+    relative = bulk * (total / bulk).where(bulk > 0, 0.0).sum() / counts.sum()
+    varied = bulk + second > 0
+
+    def deviance(guess: Tensor) -> float:
+        variance = (bulk + guess).clamp(min=1e-150)
+        return float(((bulk + second) / variance + variance.log())[varied].sum())
+
+    size = (peaks[near].sum(1) / total[near].sum(1).clamp(min=1e-300)).clamp(min=1e-300)
+    seen = (counts * local / size).maximum(total.square() / peaks.clamp(min=1e-300))
+    return torch.lerp(second, min(absolute, relative, key=deviance), 1 / (1 + (seen / _PLENTY) ** 2))
