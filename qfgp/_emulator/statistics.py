@@ -137,4 +137,6 @@ def _rare_variance(surrogate: Surrogate, second: Tensor, fourth: Tensor, bulk: T
 
     size = (peaks[near].sum(1) / total[near].sum(1).clamp(min=1e-300)).clamp(min=1e-300)
     seen = (counts * local / size).maximum(total.square() / peaks.clamp(min=1e-300))
-    return torch.lerp(second, min(absolute, relative, key=deviance), 1 / (1 + (seen / _PLENTY) ** 2))
+    return torch.lerp(
+        second, min(absolute, relative, key=deviance), 1 / (1 + (seen / _PLENTY) ** 2)
+    )

@@ -60,13 +60,16 @@ def _posterior(
         weight, noise = heard.double(), torch.zeros_like(noise)
     if surrogate.interpolates:  # which takes each input's draws as exact, and answers as published
         weight = torch.zeros_like(weight)
-    # A gap that noise might explain moves nothing, but still widens the interval.
-    rest = (((1 - weight) * gap).square() - noise).clamp(min=0)
+    # A gap moves nothing if the draws' noise might explain it, but it widens the interval unless
+    # the noise that the emulator itself predicts does so too.
+    sampled = per_draw.diagonal() if groups else per_draw
+    rest = (((1 - weight) * gap).square() - noise.minimum(sampled / counts.clamp(min=1))).clamp(
+        min=0
+    )
     added = torch.where(weight > 0, weight * noise, unseen) + rest
     if not surrogate.interpolates:
         added = added + _HUMILITY * noise.where(counts > 0, 0.0).minimum(smooth)
     if surrogate.interpolates and not surrogate.shared_error:
-        sampled = per_draw.diagonal() if groups else per_draw
         added = added + sampled / surrogate.observed.counts.median()
     kept = (1 - weight).outer(1 - weight) if groups else (1 - weight).square()
     covariance = covariance * kept + surrogate.shared_error * per_draw
