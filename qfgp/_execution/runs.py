@@ -4,12 +4,13 @@ import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qfgp._draws import UNNAMED, Draws, as_given, by_name, call_draws
-from qfgp._errors import InputError, suggestion
+from qfgp._errors import InputError
 from qfgp._execution.call import Outcome, failure
 from qfgp._execution.command import Command
 from qfgp._spaces.inputs import Input, Value, params_of
@@ -54,7 +55,7 @@ class PerRun:
         except InputError:
             raise InputError(
                 f"One run returned {value!r:.80}; expected one number, or a dict with one number "
-                "for each output. Return a summary, such as the mean of a list."
+                "for each output. Leave text out, and summarise a list, say by its mean."
             ) from None
 
     def check(self, inputs: Sequence[Input]) -> None:
@@ -77,9 +78,11 @@ class PerRun:
             signature.bind(**dict.fromkeys([*names, "seed"]))
         except TypeError as error:
             odd = next((name for name in names if name not in signature.parameters), "")
+            near = get_close_matches(odd, signature.parameters.keys() - set(names), 1)
+            hint = f" Is {near[0]!r} meant to be {odd!r}?" if near else ""
             raise InputError(
                 f"The function takes {signature}, but per_run passes {', '.join(names)} and seed "
-                f"by name: {error}.{suggestion(odd, signature.parameters.keys() - set(names))} "
+                f"by name: {error}.{hint} "
                 "Give its arguments the inputs' names."
             ) from None
 
@@ -130,8 +133,12 @@ class Runs:
             except (Exception, SystemExit) as error:
                 fault = failure(error, lost=getattr(error, "interrupted", False) is True)
                 faults.append(replace(fault, reason=f"{fault.reason} (the run with seed={seed})"))
-                if fault.lost or len(faults) > share.spare:
+                if fault.lost:
                     return faults[-1]
+                if len(faults) > share.spare:  # the call has failed, but keeps the runs it made
+                    made = joined([*runs, ({}, len(share.seeds) - len(runs))])
+                    stop = ". The call stopped there." if made else ""
+                    return replace(faults[-1], reason=f"{faults[-1].reason}{stop}", draws=made)
                 runs.append(({}, 1))
         return replace(faults[0] if faults else Outcome(), draws=joined(runs))
 

@@ -47,6 +47,7 @@ def answer(
             "None of the inputs run so far lies in the space. Run more trials first"
             + (", or give Study.open the space's where=." if space._lost_where else ".")
         )
+    all_run = len(X) == space.size and not space._environment.names
     mean, variance = judged(outputs, X, goal.terms)
     chance = goal.log_feasible(mean, variance)
     rows, count = goal.feasible(mean).nonzero()[:, 0], len(goal.objectives)
@@ -99,7 +100,7 @@ def answer(
         pareto=tuple(choices) if count > 1 and feasible else (),
         runners_up=tuple(choices[1:]) if count == 1 else (),
         possible_gain=gain,
-        cautions=doubts(settings, outputs, X[first], feasible, sure),
+        cautions=doubts(settings, outputs, X[first], feasible, sure, all_run),
         _settings=settings,
         _outputs=outputs,
         _unrun=None if unrun is None else unrun.tolist(),

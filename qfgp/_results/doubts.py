@@ -12,9 +12,12 @@ _SURE = 0.9  # the chance of being feasible
 
 
 def doubts(
-    settings: Settings, outputs: Outputs, x: Tensor, feasible: bool, chance: float
+    settings: Settings, outputs: Outputs, x: Tensor, feasible: bool, chance: float, all_run: bool
 ) -> tuple[str, ...]:
-    """The cautions on the answer x (d,), the gravest first."""
+    """The cautions on the answer x (d,), the gravest first.
+
+    When every point of the space was run, it does not matter how left-out inputs are predicted.
+    """
     found, goal = [], settings.goal
     if not feasible:
         found.append("No input that was run meets the constraints. Search on, or relax one.")
@@ -31,7 +34,7 @@ def doubts(
                 f"{whose}Every input so far gave the same values, so any other may differ. "
                 "Simulate more inputs, and check that the simulator uses them."
             )
-        elif not (validation := validate(surrogate)).trusted:
+        elif not all_run and not (validation := validate(surrogate)).trusted:
             found.append(whose + validation.verdict)
         low, high = surrogate.known_levels
         for term in (goal.terms[i] for i in own):

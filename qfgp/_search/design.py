@@ -56,10 +56,14 @@ class Design:
             self._settings.n_initial, space.size or math.inf
         ):
             self._warned = True
+            remedy = (
+                " If more are allowed, where= is too tight to sample: give linear limits as "
+                "subject_to=, or list Candidates."
+            )
             warn(
                 f"Only {len(self._points)} allowed points were found for an initial design of "
-                f"{self._settings.n_initial}, so some are run again. If more are allowed, where= "
-                "is too tight to sample: give linear limits as subject_to=, or list Candidates."
+                f"{self._settings.n_initial}, so some are run again."
+                + (remedy if getattr(space, "_where", None) else "")
             )
         nodes = space._environment.nodes
         if len(self._points) * len(nodes) < 2 or not self._settings.method.replicates:

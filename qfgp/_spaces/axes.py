@@ -237,7 +237,8 @@ def _ordered(values: Any) -> Any:
 
 def _numbers(name: str, values: Any) -> Tensor:
     if isinstance(values, list | tuple) and any(
-        end is None or (isinstance(end, float) and math.isinf(end)) for end in values
+        (end is None and len(values) == 2) or (isinstance(end, float) and math.isinf(end))
+        for end in values
     ):
         raise InputError(
             f"{name} is {values!r:.60}, which has no finite bound. Give the widest range worth "

@@ -148,7 +148,8 @@ class _Parser:
     def column(self, name: str) -> int:
         names = [one.name for one in self.inputs]
         if name not in names:
-            remedy = f"Use {', '.join(names)}.{suggestion(name, names)}"
+            other = " A limit on an output is a qfgp.Constraint."
+            remedy = f"Use {', '.join(names)}.{suggestion(name, names) or other}"
             raise self.fault(f"names {name!r}, which is no input that can be chosen", remedy)
         one = self.inputs[names.index(name)]
         if one.labels and not isinstance(one.labels[0], bool):

@@ -127,7 +127,7 @@ class Run:
         if misnamed and not any(trial.state == "complete" for trial in self._storage.trials):
             retry = sorted({*self._storage.progress.retry, *self._failures})
             self._ledger.note(stopped=str(misnamed), retry=retry)
-            raise OutputError(f"{misnamed} The draws made so far are kept; run again to go on.")
+            raise OutputError(f"{misnamed} A stored study keeps its draws; run it again to go on.")
 
     def _keep_draws(self, arrivals: list[Arrival]) -> list[tuple[Call, Outcome, InputError | None]]:
         """Store the draws that the study can use, and say why it cannot use the others."""

@@ -98,6 +98,15 @@ def test_an_inputs_own_statistics_are_those_of_its_draws():
         assert_allclose(own_statistic(surrogate, objective).value, expected, atol=slack)
 
 
+@pytest.mark.parametrize("draws", [20, 100, 1000])
+@pytest.mark.parametrize("spread", [0, 1])
+def test_rare_losses_count_in_full_however_few_each_input_sees(draws, spread):
+    rng, x = rng_of(draws), rng_of(1).random((60, 2))
+    losses = 2000 * rng.lognormal(0, spread, (60, draws)) * (rng.random((60, draws)) < 0.008)
+    emulator = QuantileEmulator().fit(x, rng.normal(size=(60, draws)) + losses)
+    assert emulator.mean(x).mean() == pytest.approx(losses.mean(), rel=0.2)
+
+
 def test_an_atom_does_not_swallow_inputs_that_lie_far_from_it():
     rng, x = rng_of(0), rng_of(1).random((35, 3))
     level = 2e5 * rng.random((35, 1))  # which no GP can follow

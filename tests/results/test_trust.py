@@ -165,3 +165,28 @@ def test_refitting_a_results_emulator_changes_neither_it_nor_the_study():
     assert first.estimate(qfgp.Mean()) == before
     study.result().emulator.model.train_targets.neg_()
     assert study.result().to_dict() == first.to_dict()
+
+
+def test_a_space_that_was_run_whole_needs_no_emulator_to_be_trusted():
+    def simulator(x, n, seed):
+        return rng_of(seed).normal(5 * x[0], 1, n)
+
+    space = qfgp.Grid({"rule": ["a", "b", "c"]})
+    result = qfgp.optimize(simulator, space, qfgp.Mean(), n_initial=3, n_iterations=0)
+    assert result.params == {"rule": "c"} and result.trusted
+
+
+@pytest.mark.parametrize("objective", [qfgp.Mean(), qfgp.CVaR(0.95, "upper")])
+def test_a_sample_that_missed_the_rare_loss_is_not_taken_for_safe(objective):
+    def simulator(x, n, seed):
+        rng = rng_of(seed)
+        return 10 + 5 * x[0] + rng.normal(size=n) + 200 * (rng.random(n) < 0.03 * (1 - x[0]))
+
+    sizes = {"n_initial": 40, "n_iterations": 0, "replications": 33}
+    for seed in range(3):
+        found = qfgp.optimize(
+            simulator, SQUARE, objective, direction="minimize", seed=seed, **sizes
+        )
+        draws = np.sort(simulator(found.x, 200_000, 0))
+        truth = (draws if objective == qfgp.Mean() else draws[-10_000:]).mean()
+        assert found.interval[0] <= truth <= found.interval[1]

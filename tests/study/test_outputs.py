@@ -152,6 +152,19 @@ def test_lost_runs_are_counted_and_the_rest_are_used(threads):
     assert found.emulator["wait"]._surrogate.observed.counts.sum() == 300 - sum(lost)
 
 
+def test_a_call_that_stops_at_a_raising_run_keeps_the_runs_before_it(tmp_path):
+    def run(seed, **params):
+        return seed % 7 / int(seed != last)
+
+    study = make(tmp_path / "run.db", qfgp.Mean())
+    trial = study.ask()
+    last = qfgp.per_run(lambda seed, **params: seed)(trial.params, 20, trial.seed)[-1]
+    failed = study.run(qfgp.per_run(run), 0).history[0]
+    assert "ZeroDivisionError" in failed.reason and "max_lost" in failed.reason
+    resumed = make(tmp_path / "run.db", qfgp.Mean(), options=qfgp.Options(max_lost=0.05))
+    assert (resumed.trials[0].state, resumed.trials[0].lost) == ("complete", 1)
+
+
 def test_a_run_that_times_out_is_one_lost_run():
     def stalling(seed, **params):
         time.sleep(60 * (seed == first))
@@ -244,7 +257,7 @@ def test_a_start_outside_the_space_is_run_but_is_not_the_answer():
     ("simulator", "words"),
     [
         (centre, r"qfgp\.per_run"),
-        (qfgp.per_run(lambda staf, rule, spare, seed: 0), "Did you mean 'staf'"),
+        (qfgp.per_run(lambda staf, rule, spare, seed: 0), "'staf' meant to be 'staff'"),
         (qfgp.per_run(lambda staff, rule, spare: 0), "seed"),
         (qfgp.per_run(lambda seed, **params: [1, 2]), "One run returned"),
         (qfgp.per_run(lambda seed, **params: None), "returned None"),
