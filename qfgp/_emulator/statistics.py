@@ -128,15 +128,13 @@ def _rare_variance(surrogate: Surrogate, second: Tensor, fourth: Tensor, bulk: T
     local = total[near[:, 1:]].sum(1) / draws
     expected = total.sum().square() / peaks.sum() * draws / counts.sum()
     absolute = torch.lerp(local, total.sum() / counts.sum(), (-expected / 2).exp())
-    relative = bulk * (total / bulk).where(bulk > 0, 0.0).sum() / counts.sum()
-    varied = bulk + second > 0
-
-    def deviance(guess: Tensor) -> float:
-        variance = (bulk + guess).clamp(min=1e-150)
-        return float(((bulk + second) / variance + variance.log())[varied].sum())
-
     size = (peaks[near].sum(1) / total[near].sum(1).clamp(min=1e-300)).clamp(min=1e-300)
     seen = (counts * local / size).maximum(total.square() / peaks.clamp(min=1e-300))
-    return torch.lerp(
-        second, min(absolute, relative, key=deviance), 1 / (1 + (seen / _PLENTY) ** 2)
-    )
+    told = 1 / (1 + (seen / _PLENTY) ** 2)  # the share that the other inputs tell
+    relative = bulk * (told @ (total / bulk).where(bulk > 0, 0.0)) / (told @ counts)
+
+    def deviance(rare: Tensor) -> float:
+        variance = (bulk + rare).clamp(min=1e-150)
+        return float(((bulk + second) / variance + variance.log())[bulk + second > 0].sum())
+
+    return min((torch.lerp(second, guess, told) for guess in (absolute, relative)), key=deviance)

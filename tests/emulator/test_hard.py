@@ -188,3 +188,10 @@ def test_sensitivity_warns_of_dependent_inputs():
     emulator = QuantileEmulator().fit(shares, shares[:, :1] + 0.1 * rng_of(1).normal(size=(30, 99)))
     with pytest.warns(QFGPWarning, match="dependent in these runs: x1, x2, x3"):
         emulator.sobol(qfgp.Mean(), n=256)
+
+
+def test_a_count_that_is_mostly_one_value_lends_no_noise_to_the_other_inputs():
+    rng, x = rng_of(0), np.linspace(0, 1, 30)[:, None]
+    draws = (2 + np.where(x < 0.2, 0.4, 1.0 + x) * rng.normal(size=(30, 600))).round()
+    own = own_statistic(QuantileEmulator().fit(x, draws)._surrogate, qfgp.Mean())
+    assert_allclose(own.variance, draws.var(1), rtol=0.2)
