@@ -95,7 +95,7 @@ class Forecast:
             passed = [y > end if strict else y >= end for end in ends]
             upper = (self.values(Mean(), X)[:, None] - ends[0]) / (ends[1] - ends[0])
             return passed[0] * (1 - upper) + passed[1] * upper
-        cut = self.surrogate.cut(y, strict).expand(len(X), -1)
+        cut = self.surrogate.cut(self.surrogate.warp.amid_gaps(y), strict).expand(len(X), -1)
         levels = mixture.member_levels(self.curves(X), self.surrogate.grid.dense, cut, strict)
         return self.mass @ levels
 

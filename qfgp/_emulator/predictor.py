@@ -142,9 +142,8 @@ class _Questions:
         def answer(points: Tensor) -> Tensor:
             p = torch.rand(len(points), count, dtype=torch.float64, generator=generator)
             surrogate, p = self._surrogate, p.clamp(min=2.0**-53).to(points.device)
-            return surrogate.support.settle(
-                surrogate.real(surrogate.grid.dense.at(self._curves(points), p))
-            )
+            draws = surrogate.real(surrogate.grid.dense.at(self._curves(points), p))
+            return surrogate.support.settle(surrogate.warp.outside_gaps(draws))
 
         return self._over(X, answer, count)
 

@@ -309,9 +309,8 @@ class Surrogate:
     @cached_property
     def rounds(self) -> bool:
         """Whether quantiles are rounded to the output's lattice."""
-        spread = distribution.moments(self.warp.inverse(self.observed.curves), self.grid)[
-            1
-        ].median()
+        curves = self.warp.inverse(self.observed.curves)
+        spread = distribution.moments(curves, self.grid)[1].median()
         return bool(self.support.step > _FINE_LATTICE * spread)
 
     def real(self, latent: Tensor) -> Tensor:
@@ -333,7 +332,7 @@ class Surrogate:
         On a fine lattice rounding would only add error. An interval then takes in the half step
         by which the true, rounded quantile may differ.
         """
-        support, quantiles = self.support, self.real(quantiles)
+        support, quantiles = self.support, self.warp.outside_gaps(self.real(quantiles))
         if self.rounds:
             return support.settle(quantiles)
         return (quantiles + side * support.step / 2).clamp(support.lower, support.upper)

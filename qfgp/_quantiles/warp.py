@@ -62,6 +62,19 @@ class Warp:
         wide = (gap for gap in self.gaps if gap[1] - gap[0] > 4 * margin)
         return replace(self, gaps=tuple((low + margin, high - margin) for low, high in wide))
 
+    def outside_gaps(self, y: Tensor) -> Tensor:
+        """Values, with any that lies within a gap moved to its nearer end."""
+        for low, high in self.gaps:
+            end = torch.full_like(y, low).masked_fill(y > (low + high) / 2, high)
+            y = end.where((y > low) & (y < high), y)
+        return y
+
+    def amid_gaps(self, y: Tensor) -> Tensor:
+        """Cuts that count values as if they were `outside_gaps`: any within a gap is its middle."""
+        for low, high in self.gaps:
+            y = y.masked_fill((y > low) & (y < high), (low + high) / 2)
+        return y
+
     @cached_property
     def _pieces(self) -> list[list[float]]:
         """The breaks before and after; then each piece's anchor before and after, and slope.

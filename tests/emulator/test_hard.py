@@ -195,3 +195,12 @@ def test_a_count_that_is_mostly_one_value_lends_no_noise_to_the_other_inputs():
     draws = (2 + np.where(x < 0.2, 0.4, 1.0 + x) * rng.normal(size=(30, 600))).round()
     own = own_statistic(QuantileEmulator().fit(x, draws)._surrogate, qfgp.Mean())
     assert_allclose(own.variance, draws.var(1), rtol=0.2)
+
+
+def test_no_quantile_sample_or_probability_falls_in_the_gap_before_a_rare_loss():
+    rng, x = rng_of(3), rng_of(1).random((60, 2))
+    draws = rng.normal(size=(60, 20)) + 2000 * (rng.random((60, 20)) < 0.03 * x[:, :1])
+    emulator = QuantileEmulator().fit(x, draws)
+    found = np.c_[emulator.sample(x, 500), emulator.predictive.quantile(x, [0.95, 0.99, 0.995])]
+    assert (found > 1990).any() and not ((found > 10) & (found < 1990)).any()
+    assert (emulator.cdf(x, 10) == emulator.cdf(x, 1990)).all()
