@@ -1,11 +1,14 @@
 """What the benchmarks share: tables, the machine's description, and jobs spread over processes."""
 
+import hashlib
+import json
 import multiprocessing
 import os
 import platform
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -44,6 +47,19 @@ def all_points(inputs: dict[str, Any]) -> np.ndarray:
 def simulate(simulator: Any, X: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
     """(len(X), n) draws, with an independent seed for each input."""
     return np.array([simulator(x, n, int(rng.integers(2**31))) for x in X])
+
+
+def kept(folder: Path | None, key: object, work: Callable[[], Any]) -> Any:
+    """The result of `work`, which is done only if `folder` does not hold it yet."""
+    if folder is None:
+        return work()
+    file = folder / f"{hashlib.sha256(json.dumps(key).encode()).hexdigest()[:24]}.json"
+    if not file.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        partial = file.with_suffix(f".{os.getpid()}")
+        partial.write_text(json.dumps({"key": key, "result": work()}))
+        partial.replace(file)
+    return json.loads(file.read_text())["result"]
 
 
 def _one_thread() -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from qfgp._acquisition.goal import Goal
 from qfgp._emulator.outputs import Outputs
+from qfgp._emulator.pairing import Mates
 from qfgp._errors import InputError
 from qfgp._runtime import outside_inference, quiet_imports
 
@@ -56,12 +57,14 @@ class Acquisition(AcquisitionFunction):
         self.expect(None if X_pending is None else X_pending.reshape(-1, X_pending.shape[-1]))
 
     @outside_inference
-    def expect(self, X: Tensor | None, counts: Tensor | None = None) -> None:
+    def expect(
+        self, X: Tensor | None, counts: Tensor | None = None, mates: Mates | None = None
+    ) -> None:
         """Believe that runs of `counts` draws at X, and no others, will turn out as predicted."""
         self.outputs, self.X_pending = self.fitted, None
         if X is not None and len(X):
             self.X_pending = X.detach().to(self.device, torch.float64, copy=True)
-            self.outputs = self.fitted.expecting(self.X_pending, counts)
+            self.outputs = self.fitted.expecting(self.X_pending, counts, mates)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Cast or move, and leave the emulator's own model alone.

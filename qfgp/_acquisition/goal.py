@@ -8,11 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from qfgp._acquisition.improvement import log_probability
+from qfgp._acquisition.improvement import TINY_VARIANCE, log_probability
 from qfgp._errors import InputError, check_choice
 from qfgp._objectives import Constraint, Objective, Term, check_objective
 
 DIRECTIONS = {"maximize": 1.0, "minimize": -1.0}
+_LOSS = 2.0  # deviations of the objective between runs, which breaking a constraint costs
+_SURE = 0.95  # a greater chance of being feasible is worth no more
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,21 @@ class Goal:
     def feasible(self, mean: Tensor) -> Tensor:
         """(m,) whether the expected margins are all met."""
         return (mean[..., len(self.objectives) :] >= 0).all(-1)
+
+    def floor(self, mean: Tensor) -> Tensor:
+        """What an answer is worth if it breaks a constraint, given the terms at the runs (m, o)."""
+        if not len(mean):
+            return mean.new_zeros(())
+        best = self.incumbent(mean)
+        return (mean[:, 0].max() if best is None else best) - _LOSS * mean[:, 0].std(correction=0)
+
+    def merit(self, mean: Tensor, variance: Tensor, floor: Tensor) -> Tensor:
+        """(...,) the first term, expected to fall to `floor` if a constraint is broken."""
+        if not self.constraints:
+            return mean[..., 0]
+        scores = mean[..., 1:] * (2 * variance[..., 1:].clamp(min=TINY_VARIANCE)).rsqrt()
+        risk = (1 - ((-scores).erfc() / 2).prod(-1) / _SURE).clamp(min=0)
+        return mean[..., 0] - risk * (mean[..., 0] - floor).clamp(min=0)
 
     def incumbent(self, mean: Tensor) -> Tensor | None:
         """The best first term among the feasible points (m, o), or None if there are none."""

@@ -1,31 +1,50 @@
-"""Noise-aware QFEI: how much a run of N draws is expected to improve the answer itself.
+"""The knowledge gradient: how much a run of N draws is expected to improve the answer itself.
 
-QFEI values knowing a point exactly. A noisy run at x only moves the posterior mean at each z, by
-a normal amount. Against the incumbent z*, that move has the variance
-
-    s²(z, x) = Σ_j (w · R_j)² (cov_j(z, x) - cov_j(z*, x))² / (MSE_j(x) + noise_j(x) / N).
-
-The score of x is the best expected improvement, over the rivals z, of mean(z) - mean(z*) with
-that variance: a closed-form lower bound on the knowledge gradient.
+QFEI values knowing a point exactly. A noisy run at x only moves each GP's posterior mean at each
+point z by a normal amount, and lowers its variance there. The answer is then the z of most merit,
+which counts the objective and the chance of meeting the constraints. The run is worth the mean
+rise of that merit, over quasi-random samples of its outcome (Frazier, Powell and Dayanik, 2009;
+for constraints, Ungredda and Branke, 2024).
 """
+
+from functools import cache
 
 import torch
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
-from qfgp._acquisition.improvement import log_expected_improvement
-from qfgp._acquisition.qfei import QFEI
+from qfgp._acquisition.qfei import LinearAcquisition
+from qfgp._emulator.pairing import Mates
+from qfgp._runtime import chunk_rows
+
+_SAMPLES = 128
 
 
-def look_ahead(qfei: QFEI, leader: Tensor, rivals: Tensor, X: Tensor, counts: Tensor) -> Tensor:
-    """(c, m) log worth of runs of `counts` (c,) draws at X, for rivals (z, d) of a leader."""
-    reference = torch.cat([leader[None], rivals])
-    mean, variances = qfei.moments(reference)
-    variance = X.new_zeros(())
-    for surrogate, loadings in qfei.parts():
-        cross, own = surrogate.model.covariance(reference, X)
-        moves = (cross[:, 1:] - cross[:, :1]).square() * loadings[:, 0, None, None].square()
-        spread = (own + surrogate.noise_of(X, counts[:, None]).mT).clamp(min=1e-150)
-        variance = variance + (moves / spread[:, :, None, :]).sum(1)
-    gap = -(mean[1:, 0] - mean[0, 0]).abs()
-    feasible = qfei.goal.log_feasible(mean, variances)
-    return (log_expected_improvement(gap[:, None], variance) + feasible[1:, None]).amax(1)
+@cache
+def _normals(width: int) -> Tensor:
+    unit = SobolEngine(width, scramble=True, seed=0).draw(_SAMPLES // 2, dtype=torch.float64)
+    half = torch.special.ndtri(unit.clamp(1e-10, 1 - 1e-10))
+    return torch.cat([half, -half])
+
+
+def look_ahead(
+    acquisition: LinearAcquisition,
+    rivals: Tensor,
+    X: Tensor,
+    count: int,
+    floor: Tensor,
+    mates: Mates | None = None,
+) -> Tensor:
+    """(m,) the worth of `count` draws at each of X, if the answer is one of `rivals` (z, d).
+
+    The draws have the seed of `mates`, or a new one. `floor` is as for `Goal.merit`.
+    """
+    mean, variance = acquisition.moments(rivals)
+    news = torch.cat([one.news(rivals, X, count, mates) for one, _ in acquisition.parts()])
+    normals, worth = _normals(len(news)).to(X.device), []
+    for part in news.split(4 * chunk_rows(X.device, _SAMPLES * mean.numel()), 2):
+        moves = part.mT[..., None] * acquisition.loadings[:, None, None]  # (k, m, z, o)
+        left = (variance - moves.square().sum(0)).clamp(min=0)
+        merit = acquisition.goal.merit(mean + torch.tensordot(normals, moves, 1), left, floor)
+        worth.append(merit.amax(2).mean(0) - merit.mean(0).amax(1))
+    return torch.cat(worth).clamp(min=0)

@@ -33,17 +33,21 @@ def maximise(
     penalty: Penalty | None = None,
     known: Tensor | None = None,
     seed: int = 0,
+    rough: bool = False,
 ) -> Shortlist:
-    """Find the `count` best points. `known` ones (m, d) and `seed` start an inexact search."""
+    """Find the `count` best points. `known` ones (m, d) and `seed` start an inexact search.
+
+    That may be `rough`, where a noisy run could not tell the difference.
+    """
     device, linear = acquisition.device, isinstance(acquisition, LinearAcquisition)
     if isinstance(space, Candidates) and linear and space.size > _FEW:
         space = space._grid or space
     shortlist = Shortlist(space, acquisition, count, penalty)
     exhaustive = is_exhaustive(space, linear)
     if isinstance(space, Product) and (not exhaustive or (space.size or 0) > _MANY):
-        samples = _SAMPLES if linear else _SAMPLES // 2
-        refine(space, shortlist, shortlist.X if known is None else known, seed, samples)
-        if linear:
+        samples = _SAMPLES // (4 if rough else 1 if linear else 2)
+        refine(space, shortlist, shortlist.X if known is None else known, seed, samples, rough)
+        if linear and not rough:
             polish(space, shortlist)
     if exhaustive and isinstance(space, Grid | Candidates):
         if isinstance(acquisition, LinearAcquisition) and space.size > _FEW:

@@ -13,6 +13,7 @@ from qfgp._acquisition.improvement import log_expected_improvement, log_improvem
 from qfgp._arrays import as_number
 from qfgp._emulator.emulator import QuantileEmulator, outputs_of
 from qfgp._emulator.outputs import Outputs
+from qfgp._emulator.pairing import Mates
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError
 from qfgp._objectives import Constraint, LinearObjective, Objective, Quantile, Term
@@ -106,6 +107,24 @@ class LinearAcquisition(Acquisition):
         return self.joint(X)[0][..., 0].amax(1)
 
 
+class Merit(LinearAcquisition):
+    """`Goal.merit`: the predicted objective, less what the risk of breaking a constraint costs."""
+
+    def __init__(self, outputs: Outputs, goal: Goal, floor: Tensor) -> None:
+        super().__init__(outputs, goal)
+        self.floor = floor
+
+    def value(self, mean: Tensor, variance: Tensor) -> Tensor:
+        return self.goal.merit(mean, variance, self.floor)
+
+    def bound(self, mean: Tensor, variance: Tensor) -> Tensor:
+        met = mean[..., 1:].where(mean[..., 1:] < 0, torch.inf)
+        return self.value(torch.cat([mean[..., :1], met], -1), variance)
+
+    def score(self, X: Tensor) -> Tensor:
+        return self.value(*self.moments(X[:, 0]))
+
+
 class QFEI(LinearAcquisition):
     """The logarithm of the expected improvement of a quantile, a mean or a CVaR.
 
@@ -147,8 +166,10 @@ class QFEI(LinearAcquisition):
         return self.fitted.of(objective.of).warp if isinstance(objective, Quantile) else Warp()
 
     @outside_inference
-    def expect(self, X: Tensor | None, counts: Tensor | None = None) -> None:
-        super().expect(X, counts)
+    def expect(
+        self, X: Tensor | None, counts: Tensor | None = None, mates: Mates | None = None
+    ) -> None:
+        super().expect(X, counts, mates)
         self._expected = None
         if self.X_pending is not None:
             self._expected = self.goal.incumbent(self.means(lambda s: s.model.mean(self.X_pending)))
@@ -163,10 +184,21 @@ class QFEI(LinearAcquisition):
     def _gain(self, formula: Callable[..., Tensor], mean: Tensor, variance: Tensor) -> Tensor:
         if (incumbent := self.incumbent) is None:
             return torch.zeros_like(mean[..., 0])
-        gain = formula(mean[..., 0] - incumbent, variance[..., 0])
-        if warp := self._warp:  # in the objective's own units, as they are at the incumbent
-            gain = gain + replace(warp, gaps=()).slope(self.terms[0].sign * incumbent).log()
-        return gain
+        return formula(mean[..., 0] - incumbent, variance[..., 0]) + self.log_slope
+
+    @property
+    def log_slope(self) -> Tensor | float:
+        """From the first term's units to the objective's own, as they are at the incumbent."""
+        if not (warp := self._warp) or (incumbent := self.incumbent) is None:
+            return 0.0
+        return replace(warp, gaps=()).slope(self.terms[0].sign * incumbent).log()
+
+    @outside_inference
+    def anchor(self, X: Tensor) -> None:
+        """Take the objective at X (1, d) as known, if its draws are paired and no constraint's."""
+        key, *limited = (term.objective.of for term in self.terms)
+        if key is not None and key not in limited and self.outputs[key].pairing is not None:
+            self.outputs = Outputs({**self.outputs, key: self.outputs[key].knowing(X)})
 
     def value(self, mean: Tensor, variance: Tensor) -> Tensor:
         gain = self._gain(log_expected_improvement, mean, variance)

@@ -15,19 +15,20 @@ with quiet_imports():
     from botorch.exceptions import OptimizationWarning
     from botorch.generation import gen_candidates_scipy
 
-_STARTS = 6
-_ROUNDS = 12
+_ROUNDS = 12  # and one for each input; a rough climb has no more than these
 _CATEGORIES = 16  # of one input, tried in a round
 _SLIDES = 3  # moves tried in a round, for each input that has a linear limit
 _MAX_SAMPLES = 2**20  # drawn in search of feasible ones
 
 
-def refine(space: Product, shortlist: Shortlist, known: Tensor, seed: int, samples: int) -> None:
+def refine(
+    space: Product, shortlist: Shortlist, known: Tensor, seed: int, samples: int, rough: bool
+) -> None:
     """Sample the space, then climb from the best samples and the best `known` points (m, d).
 
     The climb is a pattern search in the unit cube, which serves discrete inputs and `where=`.
     It also tries other categories, however far apart they lie there, and with `subject_to` moves
-    that keep to the limits.
+    that keep to the limits. A `rough` one has fewer starts, and ends sooner.
     """
     d, device = len(space.names), known.device
     engine = SobolEngine(d, scramble=True, seed=seed)
@@ -39,17 +40,19 @@ def refine(space: Product, shortlist: Shortlist, known: Tensor, seed: int, sampl
             break
         size *= 8
     starts, heights = [], []
-    for points, count in ((X, _STARTS - 2), (known, 2)):
+    for points, count in ((X, 2 if rough else 4), (known, 1 if rough else 2)):
+        points = points[space._snap(points)[1]] if rough else points
         scores, rows = shortlist.offer(points).topk(min(count, len(points)))
         starts.append(points[rows])
         heights.append(scores)
     X, height = torch.cat(starts), torch.cat(heights)
 
-    finest = X.new_tensor([1 / axis.size if axis.size else 1e-3 for axis in space._axes])
+    least = 0.01 if rough else 1e-3
+    finest = X.new_tensor([1 / axis.size if axis.size else least for axis in space._axes])
     radius = torch.full_like(height, 0.2)
     generator = torch.Generator().manual_seed(seed)
     axes = torch.diag(torch.ones_like(finest))
-    for _ in range(_ROUNDS + d):
+    for _ in range(_ROUNDS + d * (not rough)):
         if not len(X):
             break
         unit = space._to_unit(X)[:, None]
@@ -71,7 +74,9 @@ def refine(space: Product, shortlist: Shortlist, known: Tensor, seed: int, sampl
         X = torch.where(better[:, None], tried[torch.arange(len(X), device=device), index], X)
         going = better | (radius > finest.min())
         radius = torch.where(better, radius, radius / 3)
+        shortlist.peaks = torch.cat([shortlist.peaks, X[~going]])
         X, height, radius = X[going], best.maximum(height)[going], radius[going]
+    shortlist.peaks = torch.cat([shortlist.peaks, X])
 
 
 def _further_moves(space: Product, X: Tensor, radius: Tensor, rng: np.random.Generator) -> Tensor:

@@ -22,6 +22,7 @@ class Shortlist:
         self.space, self.acquisition, self.count, self.penalty = space, acquisition, count, penalty
         self.X = torch.zeros(0, len(space.names), dtype=torch.float64, device=acquisition.device)
         self.scores = self.X[:, 0]
+        self.peaks = self.X  # where the climbs of an inexact search ended
         self.threshold = -math.inf  # the score that a newcomer must beat
         self.scored = 0
 

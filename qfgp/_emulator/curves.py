@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 from qfgp._emulator.data import Data
+from qfgp._emulator.pairing import Pairing
 from qfgp._emulator.pilot import fit_pilot
 from qfgp._gp.stock import KernelChoice
 from qfgp._quantiles.distribution import moments
@@ -52,7 +53,12 @@ class Curves:
 
 
 def prepare(
-    data: Data, U: Tensor, step: float, warp: Warp, kernels: Sequence[KernelChoice]
+    data: Data,
+    U: Tensor,
+    step: float,
+    warp: Warp,
+    kernels: Sequence[KernelChoice],
+    pairing: Pairing | None,
 ) -> Curves:
     """Warp and correct the curves, and state their noise. `step` is the output's lattice, or 0."""
     grid, counts = data.grid, data.samples.counts.nan_to_num(posinf=_UNKNOWN_COUNT)
@@ -69,7 +75,7 @@ def prepare(
         not data.reported
         and counts.min() < _OWN_SHAPE
         and steps.max() > steps.min()
-        and not _alike(data)
+        and not data.alike
     ):
         core = _core(steps, curves, grid)
         mean, own_scale = moments(core, grid)
@@ -79,12 +85,13 @@ def prepare(
         location, offset, doubt = mean, torch.zeros_like(mean), torch.zeros_like(mean)
         few = counts < _OWN_SCALE
         if few.any():
-            pilot = fit_pilot(data, mean - mean[0], own_scale.square(), kernels)
+            pilot = fit_pilot(data, mean - mean[0], own_scale.square(), kernels, pairing)
             location, doubt = pilot.location, pilot.doubt
             scale = torch.where(few, pilot.scale, scale)
             offset = torch.where(few, pilot.offset, 0.0)
         standard = (steps - mean[:, None]) / scale.clamp(min=1e-300)[:, None] + offset[:, None]
-        shapes, worth = pooled_shapes(standard, counts, [U, _standardised(location)], grid)
+        apart = 1.0 if pairing is None else (1 - pairing.overlap).clamp(min=1e-6)
+        shapes, worth = pooled_shapes(standard, counts, [U, _standardised(location)], grid, apart)
         pilot_curves = scale[:, None] * shapes
         low, high = _fence(shapes, scale, counts, grid)
         origin = (mean - offset * scale)[:, None]
@@ -94,18 +101,14 @@ def prepare(
         slope = torch.lerp(slopes(pilot_curves, grid), slope, own[:, None])
         scale = torch.where(few, moments(pilot_curves, grid)[1], scale)
         borrowed_shape = lent * float((1 / worth).mean())
+        if pairing is not None:
+            borrowed_shape *= pairing.redundancy(data.encoding, data.X, counts)
         bridged = bridged + lent / worth
         borrowed_scale = (missing.square() * doubt[:, None]).mean(0, keepdim=True).sqrt()
 
     amplitude = slope * bridged.sqrt()[:, None]
     noise = CurveNoise(grid, amplitude, lent * scale.square() / counts)
     return Curves(curves, noise, borrowed_shape, borrowed_scale)
-
-
-def _alike(data: Data) -> bool:
-    """Whether every input was run several times, and always gave the same value."""
-    steps = data.samples.steps
-    return bool(data.samples.counts.min() > 1 and (steps[:, 0] == steps[:, -1]).all())
 
 
 def _standardised(values: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from qfgp._arrays import as_tensor, group_rows
+from qfgp._emulator.pairing import Seeding
 from qfgp._errors import InputError
 from qfgp._quantiles.empirical import Samples, summarise
 from qfgp._quantiles.levels import LevelGrid
@@ -23,7 +24,8 @@ _SORT_NUMBERS = 2**23  # draws sorted at a time
 class Data:
     """Distinct inputs (n, d) and one output's samples.
 
-    `reported` marks quantiles given as such; their `counts` are infinite if unknown.
+    `reported` marks quantiles given as such; their `counts` are infinite if unknown. `seeding` tells
+    which of a study's calls had the same seeds.
     """
 
     encoding: Encoding
@@ -32,6 +34,13 @@ class Data:
     grid: LevelGrid
     shared_seed: bool = False
     reported: bool = False
+    seeding: Seeding | None = None
+
+    @property
+    def alike(self) -> bool:
+        """Whether every input was run several times, and always gave the same value."""
+        steps = self.samples.steps
+        return bool(self.samples.counts.min() > 1 and (steps[:, 0] == steps[:, -1]).all())
 
 
 def check_size(count: int) -> None:

@@ -5,18 +5,21 @@ grid's last level, across a gap, or on just two values. Such an objective gets a
 surrogate, whose curves are flat at its value, so that every part of qfgp serves it unchanged.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from statistics import NormalDist
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from qfgp._bases.basis import Basis
-from qfgp._emulator.bends import choose_bends
-from qfgp._emulator.statistics import FEWEST_DRAWS, Statistic, own_statistic
+from qfgp._emulator.bends import Bends, choose_bends
+from qfgp._emulator.pairing import Pairing, Seeding, fit_paired, learn_pairing
+from qfgp._emulator.statistics import FEWEST_DRAWS, Source, Statistic, own_statistic
 from qfgp._emulator.surrogate import Observed, Surrogate, surprises
-from qfgp._gp.fit import Start, fit_gps
-from qfgp._gp.stock import StockSolver
+from qfgp._gp.fit import Start, rough_fit
+from qfgp._gp.stock import KernelChoice, StockSolver
 from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile
 from qfgp._quantiles.distribution import repair
 from qfgp._quantiles.gaps import find_gaps
@@ -24,10 +27,16 @@ from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.support import Support
 from qfgp._quantiles.warp import Warp
 from qfgp._runtime import outside_inference
+from qfgp._spaces.encoding import Encoding
 
 _RULING = 0.75  # of a statistic's variance: rare outcomes that make so much of it get its own GP
 _MISSED = 1.0  # squared, over the curves' own noise: so much of the draws must the curves miss
 _FEWEST_EVENTS = 5.0  # at some input, for a share's arcsine to be nearly unbiased
+_SHARE_ORDER = 4.0  # a probability's errors lose their tie so much faster than the draws do
+_OWN_VARIANCE = 200  # draws from which a study weighs an input by its own variance
+_LOG_SCATTER = 3.0  # N times the variance of a sample variance's logarithm; 2 for normal draws
+_QUIETEST = 0.01  # of the median variance: any less counts as this
+_FEWEST_SMOOTHED = 6
 _PRECISE = 0.25  # a statistic's error over the scale of a bend, below which that leaves it unbiased
 
 
@@ -35,18 +44,17 @@ _PRECISE = 0.25  # a statistic's error over the scale of a bend, below which tha
 class Direct(Surrogate):
     """A surrogate whose one coefficient is an objective."""
 
+    objective: Objective = field(default_factory=Mean)
+
     noiseless = False  # its curves are flat, whatever the draws
 
-    def _per_draw(self, X: Tensor) -> Tensor:
+    def per_draw(self, X: Tensor) -> Tensor:
         seen = self.observed
-        nearest = self.encoding.distance(X, self.model.X[: len(seen.counts)]).argmin(1)
-        return (seen.variance[:, 0] * seen.counts)[nearest]
-
-    def noise_of(self, X: Tensor, counts: Tensor) -> Tensor:
-        return (self._per_draw(X) / counts)[..., None] * self.fit.noise_scale + self.fit.nugget
+        nearest = self.encoding.distance(X, self.X).argmin(1)
+        return (seen.variance[:, 0] * seen.counts)[nearest, None]
 
     def sampling_covariance(self, X: Tensor, curves: Tensor, gradients: Tensor) -> Tensor:
-        deviation = self._per_draw(X.flatten(0, 1)).sqrt().view(X.shape[:2])
+        deviation = self.per_draw(X.flatten(0, 1)).sqrt().view(X.shape[:2])
         shared = (deviation * gradients.sum(-1)).sum(1)
         return shared.outer(shared)
 
@@ -57,12 +65,14 @@ class Direct(Surrogate):
 @outside_inference
 def direct_surrogate(surrogate: Surrogate, objective: Objective) -> Direct | None:
     """The objective's own surrogate, or None if the quantile functions hold it well."""
+    if isinstance(surrogate, Direct):
+        return surrogate if replace(objective, of=None) == surrogate.objective else None
     if isinstance(objective, Quantile) or not surrogate.observed.cells.numel():
         return None
     key = replace(objective, of=None)
     if key not in surrogate.direct:
         needed = _needed(surrogate, objective)
-        surrogate.direct[key] = _fit(surrogate, objective) if needed else None
+        surrogate.direct[key] = _beside(surrogate, key) if needed else None
     found = surrogate.direct[key]
     return found if isinstance(found, Direct) else None
 
@@ -77,7 +87,7 @@ def _needed(surrogate: Surrogate, objective: Objective) -> bool:
         if not support.lower <= objective._cut <= support.upper:
             return False
         return bool(two_values(surrogate) or gaps or objective._cut in support.atoms)
-    if gaps or (isinstance(objective, Mean) and two_values(surrogate)):
+    if gaps or (isinstance(objective, Mean) and (two_values(surrogate) or surrogate.pairing)):
         return True
     if seen.counts.median() < FEWEST_DRAWS:
         return False
@@ -100,7 +110,7 @@ def _spanned(seen: Observed, low: float, high: float) -> bool:
     return bool(((seen.steps[:, 0] <= low) & (seen.steps[:, -1] >= high)).any())
 
 
-def two_values(surrogate: Surrogate) -> tuple[float, float] | None:
+def two_values(surrogate: Source) -> tuple[float, float] | None:
     """The values of a yes-or-no output, or None for any other."""
     if not surrogate.support.step:
         return None
@@ -109,35 +119,44 @@ def two_values(surrogate: Surrogate) -> tuple[float, float] | None:
     return (least, most) if most - least < 1.5 * step else None
 
 
-def _fit(surrogate: Surrogate, objective: Objective) -> Direct:
-    seen, X = surrogate.observed, surrogate.model.X[: len(surrogate.observed.counts)]
-    own, counts = own_statistic(surrogate, objective), seen.counts
-    support, ends = Support(surrogate.support.lower, surrogate.support.upper), None
-    if isinstance(objective, Probability):
-        support, ends = Support(0.0, 1.0), (0.0, 1.0)
-    elif isinstance(objective, Mean):
-        ends = two_values(surrogate)
-    warp, latent, noise = _shares(own, counts, ends) if ends else _amounts(surrogate, own)
-    if ends:
-        support = Support(*ends)
-    solver, known = (
-        surrogate.model.solver,
-        counts.median() >= FEWEST_DRAWS and surrogate.independent,
-    )
-    start = Start(surrogate.model.kernel_name, surrogate.fit.theta[:1], surrogate.fit.cold)
+def _beside(surrogate: Surrogate, objective: Objective) -> Direct:
+    """The objective's surrogate, with the kernel and the seeds of that of the curves."""
+    solver, model = surrogate.model.solver, surrogate.model
+    start = Start(model.kernel_name, surrogate.fit.theta[:1], surrogate.fit.cold)
     kernel: Any = start.kernel
     if isinstance(solver, StockSolver):
-        kernel = surrogate.model.copy().covar_module.base_kernel
+        kernel = model.copy().covar_module.base_kernel
         kernel = kernel.parts[0] if len(solver.kernels) > 1 else kernel
-    fit = fit_gps(
-        surrogate.encoding,
-        X,
-        latent[:, None],
-        noise[:, None],
-        [kernel],
-        0.2 if known else 2.0,
-        start,
-    )
+    return fit_direct(surrogate, objective, surrogate.pairing, [kernel], start)
+
+
+def fit_direct(
+    source: Source,
+    objective: Objective,
+    seeds: Seeding | Pairing | None,
+    kernels: Sequence[KernelChoice],
+    start: Start | None,
+    bends: Bends | None = None,
+    bends_inputs: bool = False,
+) -> Direct:
+    """Fit the objective's GP. Without `bends` the output's is chosen, and perhaps the inputs'."""
+    X, counts, encoding = source.X, source.observed.counts, source.encoding
+    own, support = own_statistic(source, objective), source.support
+    pairing = seeds if isinstance(seeds, Pairing) else learn_pairing(seeds, encoding, X)
+    ends = two_values(source) if isinstance(objective, Mean) else None
+    if ends := (0.0, 1.0) if isinstance(objective, Probability) else ends:
+        support, (warp, latent, noise) = Support(*ends), _shares(own, counts, ends)
+    else:
+        support = Support(support.lower, support.upper)
+        if seeds is not None and counts.median() < _OWN_VARIANCE:
+            own = replace(own, variance=_smoothed(own.variance, counts, encoding, X, pairing))
+        encoding, warp, latent, noise = _amounts(source, own, bends, bends_inputs)
+    if isinstance(seeds, Seeding) and encoding is not source.encoding:
+        pairing = learn_pairing(seeds, encoding, X)
+    pairing = pairing and pairing.of_orders(X.new_full((1,), _order(objective)))
+    one_seed = isinstance(source, Surrogate) and not source.independent
+    doubt = 0.2 if counts.median() >= FEWEST_DRAWS and not one_seed else 2.0
+    fit = fit_paired(pairing, encoding, X, latent[:, None], noise[:, None], kernels, doubt, start)
     flat = X.new_ones(1, 2)
     curves, steps, variance = (part[:, None] * flat for part in (latent, own.value, noise))
     return Direct(
@@ -149,12 +168,40 @@ def _fit(surrogate: Surrogate, objective: Objective) -> Direct:
             curves, steps, variance, counts, X[:, :0], X[:, :0], surprises(fit, flat[0, :1])
         ),
         leftover=flat[:0],
-        shared_error=0.0 if surrogate.independent else surrogate.shared_error,
+        shared_error=source.shared_error if isinstance(source, Surrogate) and one_seed else 0.0,
         known_levels=(0.0, 1.0),
-        freedom=surrogate.freedom,
-        independent=surrogate.independent,
+        freedom=source.freedom if isinstance(source, Surrogate) else len(X) - 1.0,
+        independent=not one_seed,
         warp=warp,
+        pairing=pairing,
+        objective=objective,
     )
+
+
+def _smoothed(
+    variance: Tensor, counts: Tensor, encoding: Encoding, X: Tensor, pairing: Pairing | None
+) -> Tensor:
+    """(n,) variances without their own draws' luck, from a GP on their logarithms.
+
+    Lucky draws of a skewed output also lie closer together. Weighted by their own variances, many
+    small calls would add up to a bias that outweighs their noise.
+    """
+    varied = variance > 0
+    if varied.sum() < _FEWEST_SMOOTHED:
+        return variance
+    logs = variance.clamp(min=_QUIETEST * float(variance[varied].median())).log()[:, None]
+    noise, shared = (_LOG_SCATTER / (counts - 1).clamp(min=1))[:, None], None
+    if pairing is not None:
+        noise, shared = pairing.of_orders(X.new_full((1,), 2)).split(encoding, X, noise)
+    smooth = rough_fit(encoding, X, logs, noise, shared)[0][:, 0]
+    return smooth.exp() * (logs[:, 0] - smooth).exp().mean().clamp(1, 2)
+
+
+def _order(objective: Objective) -> float:
+    """The Hermite order of an objective; that of a tail is about the square of its score."""
+    if isinstance(objective, CVaR):
+        return 2 + max(-NormalDist().inv_cdf(objective._share), 0) ** 2
+    return 1.0 if isinstance(objective, Mean) else _SHARE_ORDER
 
 
 def _shares(
@@ -171,18 +218,21 @@ def _shares(
     return Warp(), own.value, own.variance.maximum(least) / counts
 
 
-def _amounts(surrogate: Surrogate, own: Statistic) -> tuple[Warp, Tensor, Tensor]:
-    """The same for a mean or a CVaR. Noisy ones stay unwarped, or rare losses would fade."""
-    values, counts = own.value[:, None], surrogate.observed.counts
+def _amounts(
+    source: Source, own: Statistic, bends: Bends | None, bends_inputs: bool
+) -> tuple[Encoding, Warp, Tensor, Tensor]:
+    """The same for a mean or a CVaR. A bend stays straight across their noise, or losses would fade."""
+    values, counts, encoding = own.value[:, None], source.observed.counts, source.encoding
     if counts.median() < FEWEST_DRAWS:
-        return Warp(), own.value, (own.value.var() / 2).expand_as(counts) / counts
+        return encoding, Warp(), own.value, (own.value.var() / 2).expand_as(counts) / counts
     errors = (own.variance / counts).sqrt()
     warp = find_gaps(values, own.value.sort().values, least=float(errors.max()) / _PRECISE**2)
-    X, closed = surrogate.model.X[: len(values)], warp.forward(values)
-    bend = choose_bends(surrogate.encoding, X, closed, errors[:, None], warp, inputs=False).output
-    local = (closed[:, 0] - bend[0]).hypot(closed.new_tensor(bend[1]))
-    if (errors / local).quantile(0.9) < _PRECISE:
-        warp = warp.bent(*bend, values)
+    closed = warp.forward(values)
+    bends = bends or choose_bends(encoding, source.X, closed, errors[:, None], warp, bends_inputs)
+    centre, scale = bends.output
+    if scale:
+        least = ((errors / _PRECISE).square() - (closed[:, 0] - centre).square()).quantile(0.9)
+        warp = warp.bent(centre, max(scale, float(least.clamp(min=0).sqrt())), values)
     latent = warp.forward(own.value)
     slope = replace(warp, gaps=()).slope(latent)
-    return warp, latent, (errors / slope).square()
+    return encoding.bent(bends.inputs), warp, latent, (errors / slope).square()

@@ -16,6 +16,7 @@ from torch import Tensor
 from qfgp._bases.basis import Basis
 from qfgp._draws import UNNAMED
 from qfgp._emulator.outputs import Outputs
+from qfgp._emulator.pairing import Pairing
 from qfgp._emulator.surrogate import Observed, Surrogate
 from qfgp._errors import InputError, StorageError
 from qfgp._files import replacing
@@ -61,6 +62,7 @@ _ARRAYS = {
     "surrogate": {"leftover": "rL"},
 }
 _TUNED, _STOCK = {"lengthscale": "kd"}, {"raw": "kq", "probe": "kaa"}
+_PAIRING, _SHARED = {"overlap": "nn", "law": "w", "orders": "k"}, {"shared": "knn"}
 _PROBED = 6  # inputs at which a user's kernel is recorded, to know it again
 
 
@@ -131,6 +133,8 @@ def _tensors(surrogate: Surrogate) -> dict[str, Tensor]:
     for part in _ARRAYS.keys() - {"kriging"}:
         owner = surrogate if part == "surrogate" else getattr(surrogate, part)
         tensors |= {f"{part}.{name}": getattr(owner, name) for name in _ARRAYS[part]}
+    if surrogate.pairing is not None:
+        tensors |= {f"pairing.{name}": getattr(surrogate.pairing, name) for name in _PAIRING}
     return dict(sorted(tensors.items()))
 
 
@@ -192,6 +196,8 @@ def _parts(
         raise ValueError(f"its kernel is {kernel!r}")
     sizes = {"d": d}
     table = _ARRAYS | {"kriging": _ARRAYS["kriging"] | (_STOCK if kernel == GIVEN else _TUNED)}
+    if f"{prefix}pairing.law" in arrays:
+        table |= {"pairing": _PAIRING, "kriging": table["kriging"] | _SHARED}
     parts: dict[str, dict[str, Tensor]] = {part: {} for part in table}
     for part, shapes in table.items():
         for name, letters in shapes.items():
@@ -258,4 +264,5 @@ def _surrogate(record: Header, parts: dict[str, dict[str, Any]], solver: Solver)
         independent=bool(record["independent"]),
         logarithmic=bool(record["logarithmic"]),
         warp=Warp.from_dict(record["warp"]),
+        pairing=Pairing(**parts["pairing"]) if "pairing" in parts else None,
     )

@@ -13,10 +13,14 @@ from qfgp._emulator import cautions
 from qfgp._emulator.bends import Bends, choose_bends
 from qfgp._emulator.curves import prepare
 from qfgp._emulator.data import Data
+from qfgp._emulator.direct import fit_direct
+from qfgp._emulator.pairing import fit_paired, learn_pairing, orders_of
+from qfgp._emulator.statistics import Sampled
 from qfgp._emulator.surrogate import Observed, Surrogate, surprises
 from qfgp._errors import InputError
 from qfgp._gp.fit import Start, fit_gps
 from qfgp._gp.stock import KernelChoice, check_width
+from qfgp._objectives import Mean
 from qfgp._quantiles.empirical import sort_rows
 from qfgp._quantiles.gaps import find_gaps
 from qfgp._quantiles.levels import LevelGrid
@@ -38,8 +42,9 @@ _NOISE_KNOWN, _NOISE_UNKNOWN = 0.2, 4.0  # prior deviations of the logarithm of 
 class FitSettings:
     """The choices that a fit is given.
 
-    A study adds the last four: the summaries (f, L) that the basis must reproduce exactly, a
-    smaller basis, and the last fit with its bends.
+    A study adds the last six: the summaries (f, L) that the basis must reproduce exactly, a
+    smaller basis, the last fit with its bends, whether the inputs keep the encoding's bends, and
+    whether it needs nothing but the mean.
     """
 
     n_basis: int | None = None
@@ -52,6 +57,18 @@ class FitSettings:
     max_basis: int = MAX_BASIS
     start: Start | None = None
     bends: Bends | None = None
+    keeps_bends: bool = False
+    mean_only: bool = False
+
+    @property
+    def kept_bends(self) -> Bends | None:
+        """The last fit's, unless it is time to choose again."""
+        return None if self.start is None or self.start.also_cold else self.bends
+
+    @property
+    def bends_inputs(self) -> bool:
+        """A user's kernel sees the user's units."""
+        return isinstance(self.kernels[0], str) and not self.keeps_bends
 
 
 def _known_levels(data: Data, draws: float) -> tuple[float, float]:
@@ -89,8 +106,8 @@ def _fit_paper(data: Data, settings: FitSettings) -> Surrogate:
     )
 
 
-def _scales(data: Data, settings: FitSettings) -> tuple[Support, Warp, Bends]:
-    """The values that the output can take, and the scales on which to emulate it."""
+def _support(data: Data, settings: FitSettings) -> tuple[Support, Warp, Tensor]:
+    """The values that the output can take, its gaps, and all its steps in order."""
     samples, grid, (lower, upper) = data.samples, data.grid, settings.bounds
     ordered = sort_rows(samples.steps.flatten())
     ends = torch.cat([ordered[:1], ordered[-1:], samples.cells.flatten()]).aminmax()
@@ -101,12 +118,18 @@ def _scales(data: Data, settings: FitSettings) -> tuple[Support, Warp, Bends]:
         gaps = find_gaps(samples.steps, ordered)
         support = find_support(samples, grid, lower, upper, ordered, gaps.home)
         gaps = gaps.narrowed(support.step / 2)
-    bends = settings.bends
-    if bends is None or settings.start is None or settings.start.also_cold:
+    return support, gaps, ordered
+
+
+def _scales(data: Data, settings: FitSettings) -> tuple[Support, Warp, Bends]:
+    """The values that the output can take, and the scales on which to emulate it."""
+    samples, (support, gaps, ordered) = data.samples, _support(data, settings)
+    if (bends := settings.kept_bends) is None:
         curves = gaps.forward(samples.steps + support.step * samples.ties)
-        tuned = isinstance(settings.kernels[0], str)  # a user's kernel sees the user's units
-        summaries, errors = _summaries(curves, grid, samples.counts)
-        bends = choose_bends(data.encoding, data.X, summaries, errors, gaps, tuned, support.atoms)
+        summaries, errors = _summaries(curves, data.grid, samples.counts)
+        bends = choose_bends(
+            data.encoding, data.X, summaries, errors, gaps, settings.bends_inputs, support.atoms
+        )
     return support, gaps.bent(*bends.output, ordered), bends
 
 
@@ -121,13 +144,25 @@ def _summaries(curves: Tensor, grid: LevelGrid, counts: Tensor) -> tuple[Tensor,
     return around[:, 1::2], spreads / counts[:, None].sqrt()
 
 
+def _fit_mean(data: Data, settings: FitSettings) -> Surrogate:
+    support, gaps, _ = _support(data, settings)
+    sampled = Sampled(data.encoding, data.X, data.grid, data.samples, support, gaps)
+    how = (settings.kernels, settings.start, settings.kept_bends, settings.bends_inputs)
+    return fit_direct(sampled, Mean(), data.seeding, *how)
+
+
 def _fit_auto(data: Data, settings: FitSettings) -> Surrogate:
+    if settings.mean_only and not data.alike:
+        return _fit_mean(data, settings)
     samples, grid, counts = data.samples, data.grid, data.samples.counts
     support, warp, bends = _scales(data, settings)
     start = settings.start if settings.bends == bends else None
     data = replace(data, encoding=data.encoding.bent(bends.inputs))
     U = data.encoding.embed(data.X)
-    curves = prepare(data, U, support.step, warp, settings.kernels)
+    pairing = learn_pairing(data.seeding, data.encoding, data.X)
+    settled = settings.start and not settings.start.also_cold and len(settings.kernels) > 1
+    kernels = (settings.start.kernel,) if settings.start and settled else settings.kernels
+    curves = prepare(data, U, support.step, warp, kernels, pairing)
 
     known = bool(counts.isfinite().all())
     share = counts / (counts + counts.mean()) if known else torch.ones_like(counts)
@@ -137,7 +172,12 @@ def _fit_auto(data: Data, settings: FitSettings) -> Surrogate:
     apart = curves.noise if independent else curves.noise.scaled(1e-2)
     size = Size(settings.n_basis, settings.max_basis)
     basis, leftover = principal_basis(U, curves.values, apart, share / share.sum(), size, focus)
-    fit = fit_gps(
+    draws = float(counts.sum())
+    if pairing is not None:
+        draws /= pairing.redundancy(data.encoding, data.X, counts)
+        pairing = pairing.of_orders(orders_of(curves.noise, grid, basis.projector))
+    fit = fit_paired(
+        pairing,
         data.encoding,
         data.X,
         basis.coefficients,
@@ -164,10 +204,11 @@ def _fit_auto(data: Data, settings: FitSettings) -> Surrogate:
         ),
         leftover=torch.cat([leftover, curves.borrowed_scale]),
         shared_error=curves.borrowed_shape + data.shared_seed / float(counts.median()),
-        known_levels=_known_levels(data, float(counts.sum() if pooling else counts.max())),
+        known_levels=_known_levels(data, draws if pooling else float(counts.max())),
         freedom=len(counts) - 1.0,
         independent=pooling,
         warp=warp,
+        pairing=pairing,
     )
 
 

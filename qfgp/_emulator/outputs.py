@@ -10,6 +10,7 @@ from torch import Tensor
 
 from qfgp._draws import output_named
 from qfgp._emulator.forecast import Forecast
+from qfgp._emulator.pairing import Mates
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._objectives import Term
 from qfgp._runtime import quiet_imports
@@ -112,9 +113,9 @@ class Outputs(Mapping[str, Surrogate]):
         """The same surrogates, with their last inputs left to this environment."""
         return Outputs(self._parts, environment)
 
-    def expecting(self, X: Tensor, counts: Tensor | None) -> "Outputs":
+    def expecting(self, X: Tensor, counts: Tensor | None, mates: Mates | None = None) -> "Outputs":
         """As if runs of `counts` (m,) draws at X, or of the usual size, came out as predicted."""
-        return self._each(partial(Surrogate.expecting, X=X, counts=counts))
+        return self._each(partial(Surrogate.expecting, X=X, counts=counts, mates=mates))
 
     def copy(self, device: torch.device | None = None) -> "Outputs":
         """Equal outputs that share no model with these."""

@@ -6,13 +6,13 @@ giving the other its noise.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from qfgp._emulator.data import Data
-from qfgp._gp.fit import fit_gps
+from qfgp._emulator.pairing import Pairing, fit_paired
+from qfgp._gp.fit import Fit, Start
 from qfgp._gp.stock import KernelChoice
 
 _ROUNDS = 3
@@ -30,18 +30,28 @@ class Pilot:
     doubt: Tensor  # variance of the logarithm of the scale
 
 
-def fit_pilot(data: Data, mean: Tensor, variance: Tensor, kernels: Sequence[KernelChoice]) -> Pilot:
+def fit_pilot(
+    data: Data,
+    mean: Tensor,
+    variance: Tensor,
+    kernels: Sequence[KernelChoice],
+    pairing: Pairing | None,
+) -> Pilot:
     """Fit to each input's sample mean and (uncorrected) variance; the mean must not be constant."""
-    X, counts, fit_to = data.X, data.samples.counts, partial(fit_gps, data.encoding, data.X)
+    X, counts = data.X, data.samples.counts
+
+    def fit_to(order: int, y: Tensor, noise: Tensor, doubt: float, start: Start | None) -> Fit:
+        own = pairing and pairing.of_orders(X.new_full((1,), order))
+        return fit_paired(own, data.encoding, X, y[:, None], noise[:, None], kernels, doubt, start)
+
     spare = (counts - 1).sum()
     # The first guess is the pooled variance or, failing that, a share of the means' variance.
     guess = (counts @ variance + mean.var() / 10) / (spare + 1)
     spread, doubt = guess.expand_as(mean), float((0.1 + 9 / (1 + spare)).sqrt())
     location_start = scale_start = None
     for _ in range(_ROUNDS):
-        noise = spread / counts
-        fit = fit_to(mean[:, None], noise[:, None], kernels, doubt, location_start)
-        if location_start is None:
+        fit = fit_to(1, mean, spread / counts, doubt, location_start)
+        if location_start is None and pairing is None:
             spread = spread * fit.noise_scale.clamp(min=1e-6)
         location_start, doubt = fit.start, 0.2
         held_out, error = (part[:, 0] for part in fit.model.held_out())
@@ -51,7 +61,7 @@ def fit_pilot(data: Data, mean: Tensor, variance: Tensor, kernels: Sequence[Kern
         ratio = ((variance + shift.square()) / spread).clamp(min=_SMALLEST_RATIO)
         working, working_noise = _working_response(ratio, _freedom(ratio, counts))
         level = spread.log() + working
-        scale_fit = fit_to(level[:, None], working_noise[:, None], kernels, 0.3, scale_start)
+        scale_fit = fit_to(2, level, working_noise, 0.3, scale_start)
         scale_start = scale_fit.start
         log_spread, log_error = (part[:, 0] for part in scale_fit.model.moments(X))
         # A step on the logarithm overshoots where the ratio is far above one.

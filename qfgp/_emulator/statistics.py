@@ -8,6 +8,11 @@ from torch import Tensor
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._objectives import CVaR, Objective, Probability
 from qfgp._quantiles.distribution import cdf
+from qfgp._quantiles.empirical import Samples
+from qfgp._quantiles.levels import LevelGrid
+from qfgp._quantiles.support import Support
+from qfgp._quantiles.warp import Warp
+from qfgp._spaces.encoding import Encoding
 
 _NEIGHBOURS = 8  # the fewest inputs whose draws tell what an input's own may have missed
 _NEAR_SHARE = 0.25  # of all inputs, if that is more
@@ -15,6 +20,21 @@ _STEADY = 0.1  # a sample variance's squared relative variance, at which it coun
 _REMOTE = 6.0  # interquartile ranges from an input's median, beyond which an outcome is a rare one
 _PLENTY = 18.0  # rare outcomes at an input, at which its own count for half of their variance
 FEWEST_DRAWS = 3.0  # at a typical input, or in a CVaR's tail there
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """The draws at inputs X (n, d), where no surrogate of their quantiles has been fitted."""
+
+    encoding: Encoding
+    X: Tensor
+    grid: LevelGrid
+    observed: Samples
+    support: Support
+    warp: Warp
+
+
+Source = Surrogate | Sampled
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +46,7 @@ class Statistic:
     rare: Tensor  # the part of that which is owed to rare outcomes
 
 
-def own_statistic(surrogate: Surrogate, objective: Objective) -> Statistic:
+def own_statistic(surrogate: Source, objective: Objective) -> Statistic:
     """The objective of each input's draws, from their means in the cells of the level grid."""
     seen, grid = surrogate.observed, surrogate.grid
     if isinstance(objective, Probability):
@@ -48,7 +68,7 @@ def own_statistic(surrogate: Surrogate, objective: Objective) -> Statistic:
 
 
 def _moments(
-    surrogate: Surrogate, objective: Objective, cells: Tensor, spreads: Tensor
+    surrogate: Source, objective: Objective, cells: Tensor, spreads: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """(n,) a mean or a CVaR, with the variance and the kurtosis of each draw's part in it."""
     seen, grid = surrogate.observed, surrogate.grid
@@ -61,7 +81,8 @@ def _moments(
         cut = grid.at(seen.steps, level)
         few = seen.counts * objective._share < FEWEST_DRAWS
         if few.any():  # whose own cut would be a rare outcome itself, and hide its weight
-            curves = surrogate.curves(surrogate.model.mean(surrogate.model.X[: len(few)]))
+            assert isinstance(surrogate, Surrogate)
+            curves = surrogate.curves(surrogate.model.mean(surrogate.X))
             cut = surrogate.real(grid.dense.at(curves, level)).where(few[:, None], cut)
             inside = inside.where(~few[:, None], 1.0)
         inside = inside * (side * (cells - cut) + spreads > 0)
@@ -77,7 +98,7 @@ def _moments(
     return value, second[:, 0], (squares.square() + (rarity - 1) * within.square()) @ weights
 
 
-def _share(surrogate: Surrogate, objective: Probability) -> Tensor:
+def _share(surrogate: Source, objective: Probability) -> Tensor:
     """(n,) the share of draws in the tail."""
     seen, grid, cut = surrogate.observed, surrogate.grid, objective._cut
     under = seen.steps < cut if objective._lower else seen.steps <= cut
@@ -94,14 +115,14 @@ def _share(surrogate: Surrogate, objective: Probability) -> Tensor:
     return below if objective._lower else 1 - below
 
 
-def _neighbours(surrogate: Surrogate) -> Tensor:
+def _neighbours(surrogate: Source) -> Tensor:
     """(n, k) the rows of each input and those nearest to it, itself first."""
-    X = surrogate.model.X[: len(surrogate.observed.counts)]
+    X = surrogate.X
     count = min(max(_NEIGHBOURS, int(_NEAR_SHARE * len(X))), len(X))
     return surrogate.encoding.distance(X, X).fill_diagonal_(-1).topk(count, largest=False).indices
 
 
-def _steadied(surrogate: Surrogate, second: Tensor, fourth: Tensor) -> Tensor:
+def _steadied(surrogate: Source, second: Tensor, fourth: Tensor) -> Tensor:
     """(n,) variances per draw, leaning on the neighbours' where few draws make them erratic."""
     counts, near = surrogate.observed.counts, _neighbours(surrogate)
     voice = counts[near] / counts[near].sum(1, keepdim=True)
@@ -112,7 +133,7 @@ def _steadied(surrogate: Surrogate, second: Tensor, fourth: Tensor) -> Tensor:
     return torch.lerp(own, pooled, erratic / (erratic + _STEADY))
 
 
-def _rare_variance(surrogate: Surrogate, second: Tensor, fourth: Tensor, bulk: Tensor) -> Tensor:
+def _rare_variance(surrogate: Source, second: Tensor, fourth: Tensor, bulk: Tensor) -> Tensor:
     """(n,) the variance that rare outcomes add to `bulk`, given their moments in each sample.
 
     An input that happened to see no rare loss must not claim to be known exactly, nor one that did

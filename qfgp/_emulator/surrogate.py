@@ -10,6 +10,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from qfgp._bases.basis import Basis
+from qfgp._emulator.pairing import Mates, Pairing
 from qfgp._gp.fit import Fit
 from qfgp._gp.model import CoefficientModel
 from qfgp._objectives import Objective, Probability, Quantile, Term
@@ -48,12 +49,9 @@ class Observed:
 def surprises(fit: Fit, importance: Tensor) -> Tensor:
     """(n, 2) each input's squared held-out miss over its variance, and the GPs' share of that."""
     solver = fit.model.solver
-    mean, variance = solver.held_out
-    total = ((variance + solver.noise.T) @ importance).clamp(min=1e-300)
-    return (
-        torch.stack([(solver.y.T - mean).square() @ importance, variance @ importance], 1)
-        / total[:, None]
-    )
+    total = (importance @ solver.precision.reciprocal()).clamp(min=1e-300)
+    own = (solver.held_out[1] @ importance).minimum(total)
+    return torch.stack([importance @ solver.misses.square(), own], 1) / total[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +66,7 @@ class Surrogate:
         independent: Whether `observed.steps` are draws, made with each input's own seed.
         logarithmic: Whether the GPs model log(1 + ψ) in place of ψ.
         warp: From the output's values, spread out over any lattice, to the latent scale.
+        pairing: How the noise of different inputs is tied, if they had common random numbers.
         direct: The objectives' own surrogates, as far as they have been asked for.
     """
 
@@ -83,6 +82,7 @@ class Surrogate:
     independent: bool
     logarithmic: bool = False
     warp: Warp = field(default_factory=Warp)
+    pairing: Pairing | None = None
     direct: dict[Objective, "Surrogate | None"] = field(default_factory=dict, init=False)
 
     @property
@@ -92,6 +92,11 @@ class Surrogate:
     @property
     def encoding(self) -> Encoding:
         return cast(Encoding, self.model.coordinates)
+
+    @property
+    def X(self) -> Tensor:
+        """(n, d) the inputs that were run, without any pending ones."""
+        return self.model.X[: len(self.observed.counts)]
 
     @property
     def device(self) -> torch.device:
@@ -121,9 +126,13 @@ class Surrogate:
 
     def noise_of(self, X: Tensor, counts: Tensor) -> Tensor:
         """(..., m, k) the coefficients' noise in runs at X, of `counts` (..., m) draws."""
+        scale = self.fit.noise_scale if self.pairing is None else 1.0
+        return self.per_draw(X) * scale / counts[..., None] + self.fit.nugget
+
+    def per_draw(self, X: Tensor) -> Tensor:
+        """(m, k) N times the stated noise of N draws at X."""
         slope = slopes(distribution.repair(self.raw_curves(self.model.mean(X))), self.grid)
-        per_draw = draw_variance(slope, self.grid, self.basis.projector) * self.fit.noise_scale
-        return per_draw / counts[..., None] + self.fit.nugget
+        return draw_variance(slope, self.grid, self.basis.projector)
 
     def sampling_covariance(self, X: Tensor, curves: Tensor, gradients: Tensor) -> Tensor:
         """(m, m) N times the covariance of sums over runs X (m, S, d), on N common draws.
@@ -178,10 +187,57 @@ class Surrogate:
         own = (share * (solver.noise * solver.alpha)[:, :n]).T[rows]
         return own * ((distance == 0) & (solver.X[rows] == X).all(1))[:, None]
 
-    def expecting(self, X: Tensor, counts: Tensor | None) -> "Surrogate":
+    def _paired_noise(
+        self, X: Tensor, counts: Tensor, mates: Mates | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """New runs' own variance and whole deviation (k, m), and covariance with the data's noise.
+
+        Their draws are taken to scatter like those of the nearest input. Pending runs count among
+        the `mates`; without any, the seed is a new one.
+        """
+        solver, seen = self.model.solver, self.observed.counts
+        assert self.pairing is not None and solver.shared is not None
+        distance = self.encoding.distance(X, solver.X)
+        nearest = distance[:, : len(seen)].argmin(1)
+        ratio, nugget = seen[nearest] / counts, self.fit.nugget[:, None]
+        tied = (1 - self.pairing.white[:, None]).clamp(min=1e-300)
+        theirs = (solver.shared.diagonal(dim1=1, dim2=2) / tied).sqrt()
+        ours = theirs[:, nearest] * ratio.sqrt()
+        overlap = torch.full_like(theirs[0], mates is not None)
+        if mates is not None:
+            same = (self.X[:, None] == mates.X).all(2).double()
+            overlap[: len(seen)] = same @ mates.shares.sqrt()
+        tie = self.pairing.correlation(distance) * ours[:, :, None] * (theirs * overlap)[:, None]
+        own = (solver.noise[:, nearest] - nugget).clamp(min=0) * ratio + nugget
+        return own, ours, tie
+
+    def news(self, Z: Tensor, X: Tensor, count: int, mates: Mates | None) -> Tensor:
+        """(k, z, m) the deviations by which `count` draws at each of X will move the means at Z."""
+        counts = X.new_full((1,), count)
+        if self.pairing is None:
+            return self.model.news(Z, X, self.noise_of(X, counts).T, None)
+        own, deviation, tie = self._paired_noise(X, counts, mates)
+        common = deviation.square() * (1 - self.pairing.white[:, None])
+        return self.model.news(Z, X, own + common, tie)
+
+    def expecting(
+        self, X: Tensor, counts: Tensor | None, mates: Mates | None = None
+    ) -> "Surrogate":
         """As if runs of `counts` (m,) draws at X, or of the usual size, came out as predicted."""
-        noise = self.noise_of(X, self.observed.counts.median() if counts is None else counts)
-        return replace(self, fit=replace(self.fit, model=self.model.expecting(X, noise)))
+        counts = self.observed.counts.median() if counts is None else counts
+        if self.pairing is None:
+            model = self.model.expecting(X, self.noise_of(X, counts))
+        else:
+            own, deviation, tie = self._paired_noise(X, counts, mates)
+            among = self.pairing.correlation(self.encoding.distance(X, X))
+            among = among * deviation[:, :, None] * deviation[:, None]
+            model = self.model.expecting(X, own.T, torch.cat([tie, among], 2))
+        return replace(self, fit=replace(self.fit, model=model))
+
+    def knowing(self, X: Tensor) -> "Surrogate":
+        """As if the truth at X were known to be as predicted."""
+        model = self.model.expecting(X, torch.zeros_like(X[:, :1] * self.fit.nugget))
+        return replace(self, fit=replace(self.fit, model=model))
 
     def multiplier(self, confidence: float) -> float:
         """Standard deviations from the centre to either end of an interval."""

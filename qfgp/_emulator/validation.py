@@ -117,7 +117,7 @@ def validate(surrogate: Surrogate) -> Validation:
     inside = _central_shares(surrogate, new_runs)
     draw_coverage = float(inside @ weight / weight.sum())
     trusted, verdict = _verdict(error, coverage, draw_coverage, weight)
-    if trusted and surrogate.independent and too_quiet(surrogate):
+    if trusted and surrogate.independent and not surrogate.pairing and too_quiet(surrogate):
         trusted, verdict = False, _CORRELATED
     if trusted and surrogate.support.atoms and weight.mean() < _FEWEST_FOR_ATOM:
         trusted, verdict = False, _ATOM_UNTOLD

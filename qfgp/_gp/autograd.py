@@ -47,6 +47,8 @@ class _Loss:
         K = logs[SIGNAL].exp() * matrix(self.kernel, self.X, self.X)
         if problem.noise is not None:
             K = K + logs[SLOPE].exp() * H[:, 1:] @ H[:, 1:].T + LEVEL
+        if problem.shared is not None:
+            K = K + problem.shared[0]
         factor, failed = torch.linalg.cholesky_ex(K + problem.diagonal(logs[None])[0].diag())
         if failed:
             return logs.new_full((), torch.inf)

@@ -42,6 +42,14 @@ class Fit:
     def start(self) -> Start:
         return Start(self.model.kernel_name, self.theta)
 
+    @property
+    def stated_noise(self) -> tuple[Tensor, Tensor | None]:
+        """The noise (k, n) and its shared part (k, n, n), as the fit was given them."""
+        solver, scale = self.model.solver, self.theta[:, SCALE, None].exp()
+        factor = self.noise_scale[:, None] / scale
+        own = (solver.noise / factor - self.nugget[:, None]).clamp(min=0) / scale
+        return own, None if solver.shared is None else solver.shared / factor[:, :, None]
+
 
 def fit_gps(
     coordinates: Coordinates,
@@ -51,6 +59,7 @@ def fit_gps(
     kernels: Sequence[KernelChoice],
     noise_doubt: float = 0.2,
     start: Start | None = None,
+    shared: Tensor | None = None,
 ) -> Fit:
     """Fit one GP to each column of Y (n, k) over X (n, d).
 
@@ -58,17 +67,20 @@ def fit_gps(
 
     With `noise` (n, k), the variances of the observations up to a factor of about
     exp(±noise_doubt), the posterior includes the error of the trend and, for a tuned kernel, of
-    the hyperparameters. Without it, this is the paper's interpolating kriging.
+    the hyperparameters. Without it, this is the paper's interpolating kriging. `shared` (k, n, n)
+    is the covariance of further noise, which is known.
     """
     middle, unit = Y.mean(0), Y.var(0, correction=0)
     if noise is not None:
-        unit = unit.maximum(noise.median(0).values)
+        common = 0.0 if shared is None else shared.diagonal(dim1=1, dim2=2).T
+        unit = unit.maximum((noise + common).median(0).values)
     unit = torch.where(unit > 0, unit, 1.0)
     problem = Problem(
         coordinates.layout,
         U=coordinates.scale(X),
         y=((Y - middle) / unit.sqrt()).T.contiguous(),
         noise=None if noise is None else (noise / unit).T.contiguous(),
+        shared=None if shared is None else shared / unit[:, None, None],
     )
     prior = newton.make_prior(problem, noise_doubt)
     cold = start is None or start.also_cold
@@ -93,6 +105,7 @@ def fit_gps(
             "signal": theta[:, SIGNAL].exp() * size,
             "trend": trend,
             "trend_variance": trend_variance * size[:, None],
+            "shared": shared,
         }
 
     solver: Solver
@@ -131,6 +144,22 @@ def evidence(
     prior = newton.make_prior(problem, 4.0 if noise is None else 1.0)
     found = newton.roughly(kernel, problem, prior, start)
     return -found.loss - len(X) * unit.log() / 2, found.theta
+
+
+def rough_fit(
+    coordinates: Coordinates, X: Tensor, Y: Tensor, noise: Tensor, shared: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """(n, k) fitted values, held-out misses and their variances, from quick fits to Y (n, k)."""
+    unit = Y.var(0).maximum(noise.median(0).values).clamp(min=1e-300)[:, None]
+    y = ((Y - Y.mean(0)).T / unit.sqrt()).contiguous()
+    common = None if shared is None else shared / unit[:, :, None]
+    problem = Problem(coordinates.layout, coordinates.scale(X), y, noise.T / unit, common)
+    found = newton.roughly("matern52", problem, newton.make_prior(problem, 1.0), None)
+    errors = problem.diagonal(found.theta) * found.alpha
+    if common is not None:
+        errors = errors + (common @ found.alpha[:, :, None])[..., 0]
+    misses = found.alpha / found.precision
+    return Y - (errors * unit.sqrt()).T, (misses * unit.sqrt()).T, (unit / found.precision).T
 
 
 def _inflation(solver: TunedSolver, best: Likelihood, unit: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ Glossary:
     y      (k, n) standardised coefficients
     theta  (k, d + 4) logarithms of the d length scales, then of the four variances below
     K      signal · R + slope · H Hᵀ + LEVEL + diag(scale · noise + nugget + jitter · signal)
+           + shared, the fixed covariance of any noise that inputs have in common
     alpha  K⁻¹ (y - trend)
 
 For a parameter a, with K_a = ∂K/∂a, the negative log likelihood has the gradient
@@ -38,6 +39,7 @@ class Problem:
     U: Tensor
     y: Tensor
     noise: Tensor | None
+    shared: Tensor | None = None  # (k, n, n)
 
     @property
     def jitter(self) -> float:
@@ -55,11 +57,13 @@ class Problem:
         return int(torch.linalg.matrix_rank(self.layout.regressors(self.U)))
 
     def select(self, rows: Tensor) -> "Problem":
-        return replace(self, y=self.y[rows], noise=None if self.noise is None else self.noise[rows])
+        noise, shared = (None if one is None else one[rows] for one in (self.noise, self.shared))
+        return replace(self, y=self.y[rows], noise=noise, shared=shared)
 
     def given(self, rows: Tensor) -> "Problem":
         noise = None if self.noise is None else self.noise[:, rows]
-        return replace(self, U=self.U[rows], y=self.y[:, rows], noise=noise)
+        shared = None if self.shared is None else self.shared[:, rows][:, :, rows]
+        return replace(self, U=self.U[rows], y=self.y[:, rows], noise=noise, shared=shared)
 
     def loosened(self) -> "Problem":
         """The same with a nugget to fit, even if these GPs are to interpolate."""
@@ -84,6 +88,8 @@ class Likelihood:
     information: Tensor  # (k, p, p)
     trend: Tensor  # (k, t) plug-in weights of the regressors
     sensitivity: Tensor  # (k, n, p) -∂alpha/∂theta
+    alpha: Tensor  # (k, n)
+    precision: Tensor  # (k, n) the diagonal of K⁻¹
 
 
 def invert_factor(factor: Tensor) -> Tensor:
@@ -106,6 +112,8 @@ def likelihood(kernel: str, problem: Problem, theta: Tensor) -> Likelihood:
     else:
         K = torch.addcmul(smooth, variance[:, SLOPE, None, None], gram).add_(LEVEL)
     K.diagonal(dim1=1, dim2=2).add_(problem.diagonal(theta))
+    if problem.shared is not None:
+        K.add_(problem.shared)
     factor, failed = torch.linalg.cholesky_ex(K)
     root = invert_factor(factor)
     inverse = root.mT @ root
@@ -156,4 +164,6 @@ def likelihood(kernel: str, problem: Problem, theta: Tensor) -> Likelihood:
         information=white_push.mT @ white_push / 2,
         trend=trend,
         sensitivity=root.mT @ white_push,
+        alpha=a,
+        precision=own,
     )

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from qfgp._gp.coordinates import Coordinates
+from qfgp._gp.noise import SharedNoiseLikelihood
 from qfgp._gp.posterior import SolvedPosterior
-from qfgp._gp.solver import Pairs, Parts, Solver
+from qfgp._gp.solver import Pairs, Parts, Solver, padded
 from qfgp._gp.stock import GIVEN, Stacked, StockSolver, parameters_of, with_parameters
 from qfgp._gp.tuned import TunedSolver
 from qfgp._runtime import outside_inference, quiet_imports
@@ -20,6 +21,7 @@ with quiet_imports():
     from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
     from botorch.models.model import FantasizeMixin
     from gpytorch import kernels
+    from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
     from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 
 _SMOOTHNESS = {"matern52": 2.5, "matern32": 1.5}
@@ -89,10 +91,13 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
     def __init__(self, solver: Solver) -> None:
         self._set_dimensions(train_X=solver.X, train_Y=solver.y.T)
         batch = self._aug_batch_shape
+        noise = solver.noise.reshape(*batch, -1).clone()
         with _exactly():
-            likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(
-                solver.noise.reshape(*batch, -1).clone(), batch_shape=batch
-            )
+            if solver.shared is None:
+                likelihood = FixedNoiseGaussianLikelihood(noise, batch_shape=batch)
+            else:
+                shared = solver.shared.reshape(*noise.shape, -1).clone()
+                likelihood = SharedNoiseLikelihood(noise, shared, batch)
         inputs, targets = solver.X.clone().expand(*batch, -1, -1), solver.y.reshape(*batch, -1)
         gpytorch.models.ExactGP.__init__(self, inputs, targets.clone(), likelihood)
         self.coordinates: Coordinates = solver.coordinates
@@ -166,7 +171,7 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
         k = self.num_outputs
         mean, covariance = mean.view(*batch, q, k), covariance.reshape(*batch, k, q, q)
         if observation_noise is not False:
-            noise = solver.noise.mean(1) if observation_noise is True else observation_noise
+            noise = solver.whole_noise.mean(1) if observation_noise is True else observation_noise
             covariance = covariance + torch.diag_embed(noise.to(mean).expand_as(mean).mT)
         if output_indices:
             mean, covariance = mean[..., output_indices], covariance[..., output_indices, :, :]
@@ -247,6 +252,9 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
             "trend": own(self.mean_module.coefficients, k, t),
             "trend_variance": own(self.trend_module.variance, k, t),
         }
+        if isinstance(self.likelihood, SharedNoiseLikelihood):
+            shared = self.likelihood.shared
+            arrays["shared"] = padded(own(shared, k, *shared.shape[-2:]), n)
         if self.kernel_name == GIVEN:
             parts = smooth.parts if k > 1 else [smooth]
             raw = torch.stack([parameters_of(part) for part in parts]).to(arrays["X"].device)
@@ -295,9 +303,15 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
         """Training rows (1,), the most telling first, for the GPs' `importance` (k,)."""
         return self.solver.informative_rows(importance)
 
-    def expecting(self, X: Tensor, noise: Tensor) -> "CoefficientModel":
+    def news(self, Z: Tensor, X: Tensor, noise: Tensor, shared: Tensor | None) -> Tensor:
+        """(k, z, m) how far an observation at X will move the means at Z; see `Solver.news`."""
+        return self.solver.news(Z, X, noise, shared)
+
+    def expecting(
+        self, X: Tensor, noise: Tensor, shared: Tensor | None = None
+    ) -> "CoefficientModel":
         """A model that takes runs at X, with noise (m, k), to come out as predicted."""
-        return CoefficientModel(self.solver.expecting(X, noise))
+        return CoefficientModel(self.solver.expecting(X, noise, shared))
 
     def copy(self) -> "CoefficientModel":
         """An equal model that shares no module with this one."""

@@ -8,7 +8,7 @@ takes points in the user's units, and never reads a value back from the device.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import ClassVar, Self
 
 import torch
@@ -19,6 +19,14 @@ from qfgp._gp.likelihood import invert_factor
 from qfgp._runtime import chunk_rows, constant
 
 Parts = Sequence[tuple[Sequence[int], Tensor]]
+_LEAST_NEWS = 1e-4  # of an observation's noise: so much is left, whatever rounding says
+
+
+def padded(shared: Tensor | None, n: int) -> Tensor | None:
+    """(..., n, n) a covariance of the first inputs' noise, which later ones have no part in."""
+    if shared is None:
+        return None
+    return torch.nn.functional.pad(shared, (0, n - shared.shape[-1]) * 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +40,7 @@ class Solver(ABC):
     signal: Tensor  # (k,)
     trend: Tensor  # (k, t) prior means of the regressors' weights
     trend_variance: Tensor  # (k, t) their prior variances
+    shared: Tensor | None = field(default=None, kw_only=True)  # (k, n, n) more noise, correlated
 
     _BY_GP: ClassVar[tuple[str, ...]] = ("y", "noise", "signal", "trend", "trend_variance")
 
@@ -65,6 +74,8 @@ class Solver(ABC):
         rows = self.X.split(chunk_rows(self.X.device, len(self.X)))
         K = torch.cat([self.prior_covariance(part, self.X) for part in rows], 1)
         K.diagonal(dim1=1, dim2=2).add_(self.noise)
+        if self.shared is not None:
+            K.add_(self.shared)
         return invert_factor(torch.linalg.cholesky_ex(K).L)
 
     @constant
@@ -88,12 +99,37 @@ class Solver(ABC):
     @constant
     def held_out(self) -> tuple[Tensor, Tensor]:
         """(n, k) mean and variance of each noise-free value, given the other inputs alone."""
-        precision = self.root.square().sum(1)
-        return (self.y - self.alpha / precision).T, (1 / precision - self.noise).clamp(min=0).T
+        if self.shared is None:
+            return (self.y - self.misses).T, (1 / self.precision - self.noise).clamp(min=0).T
+        # From the posterior given all inputs, take back what each one's own value told.
+        noise = self.shared + torch.diag_embed(self.noise)
+        white = self.root @ noise
+        gain = 1 - (white * self.root).sum(1)
+        variance = noise.diagonal(dim1=1, dim2=2) - white.square().sum(1)
+        variance = variance + gain.square() / self.precision
+        return self.fitted() - (gain * self.misses).T, variance.clamp(min=0).T
+
+    @property
+    def whole_noise(self) -> Tensor:
+        """(k, n) each observation's noise variance, its shared part included."""
+        if self.shared is None:
+            return self.noise
+        return self.noise + self.shared.diagonal(dim1=1, dim2=2)
+
+    @constant
+    def precision(self) -> Tensor:
+        """(k, n) one over the variance of each observation, given the others."""
+        return self.root.square().sum(1)
+
+    @property
+    def misses(self) -> Tensor:
+        """(k, n) each observation less its prediction from the others."""
+        return self.alpha / self.precision
 
     def fitted(self) -> Tensor:
         """(n, k) posterior means at the training inputs."""
-        return (self.y - self.noise * self.alpha).T
+        common = 0.0 if self.shared is None else (self.shared @ self.alpha[:, :, None])[..., 0]
+        return (self.y - self.noise * self.alpha - common).T
 
     def _mean(self, R: Tensor, H: Tensor) -> Tensor:
         """(m, k) from correlations (k, m, n) with the training inputs and regressors (m, t)."""
@@ -151,9 +187,26 @@ class Solver(ABC):
         first, second = self._whiten(*self._terms(Z)), self._whiten(R, H)
         return self.prior_covariance(Z, X) - first @ second.mT, self._variance(X, H, second)
 
+    def news(self, Z: Tensor, X: Tensor, noise: Tensor, shared: Tensor | None) -> Tensor:
+        """(k, z, m) how far one deviation of an observation at X moves the means at Z.
+
+        Its noise has the variance (k, m), and the covariance `shared` (k, m, n) with the data's.
+        """
+        R, H = self._terms(X)
+        white = self._whiten(R, H)
+        if shared is not None:
+            white = white + shared @ self.root.mT
+        prior = self.signal[:, None] * self.own_correlation(X) + self.trend_variance @ H.square().T
+        variance = (prior + noise - white.square().sum(-1)).maximum(_LEAST_NEWS * noise)
+        cross = self.prior_covariance(Z, X) - self._whiten(*self._terms(Z)) @ white.mT
+        return cross / variance.clamp(min=1e-150).sqrt()[:, None]
+
     def given(self, rows: Tensor) -> Self:
         """The same GPs given some of the inputs only, so with no smaller a variance anywhere."""
-        return replace(self, X=self.X[rows], y=self.y[:, rows], noise=self.noise[:, rows])
+        shared = None if self.shared is None else self.shared[:, rows][:, :, rows]
+        return replace(
+            self, X=self.X[rows], y=self.y[:, rows], noise=self.noise[:, rows], shared=shared
+        )
 
     def informative_rows(self, importance: Tensor) -> Iterator[Tensor]:
         """Training rows, each telling most of the GP that matters most: pivoted Cholesky steps."""
@@ -171,16 +224,25 @@ class Solver(ABC):
 
     def select(self, rows: Tensor) -> Self:
         """Some of the k GPs."""
-        return replace(self, **{name: getattr(self, name)[rows] for name in self._BY_GP})
+        own = {name: getattr(self, name)[rows] for name in self._BY_GP}
+        return replace(self, **own, shared=None if self.shared is None else self.shared[rows])
 
-    def expecting(self, X: Tensor, noise: Tensor) -> Self:
-        """The same means, with the variance that runs at X with noise (m, k) would leave."""
+    def expecting(self, X: Tensor, noise: Tensor, shared: Tensor | None = None) -> Self:
+        """The same means, with the variance that runs at X with noise (m, k) would leave.
+
+        `shared` (k, m, n + m) is the covariance of their further noise with all inputs'.
+        """
         floor = self.noise.amin(1, keepdim=True).minimum(1e-8 * self.signal[:, None])
+        n, y, whole = len(self.X), self.mean(X).T, padded(self.shared, len(self.X) + len(X))
+        if shared is not None and whole is not None:
+            whole[:, n:], whole[:, :, n:] = shared, shared.mT
+            y = y + (shared[:, :, :n] @ self.alpha[:, :, None])[..., 0]
         return replace(
             self,
             X=torch.cat([self.X, X]),
-            y=torch.cat([self.y, self.mean(X).T], 1),
+            y=torch.cat([self.y, y], 1),
             noise=torch.cat([self.noise, noise.T + floor], 1),
+            shared=whole,
         )
 
     def inflated(self, factor: Tensor) -> Self:
@@ -190,6 +252,7 @@ class Solver(ABC):
             noise=self.noise * factor[:, None],
             signal=self.signal * factor,
             trend_variance=self.trend_variance * factor[:, None],
+            shared=None if self.shared is None else self.shared * factor[:, None, None],
         )
         vars(larger)["root"] = self.root / factor.sqrt()[:, None, None]  # no need to factor again
         return larger

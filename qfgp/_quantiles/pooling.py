@@ -17,27 +17,32 @@ _TAIL_DRAWS = 3.0  # the pool tells a level if it has this many draws beyond it
 
 
 def pooled_shapes(
-    steps: Tensor, counts: Tensor, views: list[Tensor], grid: LevelGrid
+    steps: Tensor,
+    counts: Tensor,
+    views: list[Tensor],
+    grid: LevelGrid,
+    apart: Tensor | float = 1.0,
 ) -> tuple[Tensor, Tensor]:
     """Return standardised curves (n, L), and the number of draws (n,) that each is worth.
 
     `steps` (n, L) are the standardised draws on the grid, and each view (n, ·) gives coordinates
     in which neighbours may be alike. The candidates are a normal law, the pool of all other
     inputs, and pools of neighbours at three widths in each view. They are mixed with the weights
-    that best predict each input's own draws, in the continuous ranked probability score.
+    that best predict each input's own draws, in the continuous ranked probability score. An
+    input lends to another only as far as their draws are `apart` (n, n), not made with one seed.
     """
     voice = counts / (1 + counts / _FULL_VOICE)
     thresholds = _thresholds(steps, voice, grid)
     below = torch.searchsorted(steps.contiguous(), thresholds.repeat(len(steps), 1), right=True)
     own = grid.edges[below]
 
-    pools = [_normalise(torch.ones_like(voice).outer(voice))]
+    pools = [_normalise(torch.ones_like(voice).outer(voice) * apart)]
     for view in views:
         distance = torch.cdist(view, view, compute_mode="donot_use_mm_for_euclid_dist").square()
         ordered = sort_rows(distance)
         for reach in _NEIGHBOURHOODS:
             width = ordered[:, min(2 + int(reach * len(view)), len(view) - 1), None] + 1e-12
-            pools.append(_normalise((-distance / width).clamp(min=-30).exp() * voice))
+            pools.append(_normalise((-distance / width).clamp(min=-30).exp() * voice * apart))
     share = voice / voice.sum()
     mean = share @ steps @ grid.weights
     spread = (share @ (steps - mean).square() @ grid.weights).sqrt().clamp(min=1e-12)

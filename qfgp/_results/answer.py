@@ -9,7 +9,6 @@ from torch import Tensor
 from qfgp._acquisition.joint import pareto_mask
 from qfgp._acquisition.maximise import is_exhaustive
 from qfgp._arrays import group_rows
-from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._emulator.outputs import Outputs
 from qfgp._errors import InputError
 from qfgp._objectives import Probability, Term
@@ -18,25 +17,30 @@ from qfgp._results.estimate import estimate, judged
 from qfgp._results.history import History
 from qfgp._results.result import Choice, Result
 from qfgp._results.rivals import chances_better, promising, rivals
+from qfgp._results.views import Views
+from qfgp._search.planner import Findings
 from qfgp._search.settings import Settings
 from qfgp._spaces.inputs import params_of
 from qfgp._storage.trial import Trial
 
+_SURELY = 0.9
+
 
 def answer(
     settings: Settings,
-    emulator: QuantileEmulator,
+    findings: Findings,
     trials: Sequence[Trial],
     stopped: str | None,
     kept: list[list[float]] | None,
 ) -> Result:
-    """Rank the inputs that have been run by their posterior, the feasible ones first.
+    """Rank the inputs that have been run by their merit, the feasible ones first.
 
     `kept` are the promising points of an answer that had the same trials, and knew `where`.
     """
-    space, goal = settings.space, settings.goal
-    outputs = emulator._outputs.mixing(space._environment)
-    run = group_rows(outputs.main.model.X[:, : len(space.names)])[0]
+    space, goal, emulator = settings.space, settings.goal, findings.emulator
+    views = Views.of(findings)
+    outputs = views.near
+    run = group_rows(views.whole.main.X[:, : len(space.names)])[0]
     inside = space._snap(run)[1]
     if space._lost_where:  # a point is known to be allowed if the test passed it when it was there
         allowed = {tuple(t.x[: run.shape[1]].tolist()) for t in trials if t._allowed}
@@ -48,6 +52,7 @@ def answer(
             + (", or give Study.open the space's where=." if space._lost_where else ".")
         )
     all_run = len(X) == space.size and not space._environment.names
+    X = X[views.holds(X)]
     mean, variance = judged(outputs, X, goal.terms)
     chance = goal.log_feasible(mean, variance)
     rows, count = goal.feasible(mean).nonzero()[:, 0], len(goal.objectives)
@@ -57,7 +62,9 @@ def answer(
         missed = margins.clamp(max=0) / margins.std(0, correction=0).clamp(min=1e-300)
         rows = missed.sum(1).argmax()[None]
     elif count == 1:
-        rows = rows[_ranking(outputs, settings, X[rows], mean[rows, 0])]
+        merit = goal.merit(mean, variance, goal.floor(mean))
+        rows = rows[_ranking(outputs, settings, X[rows], merit[rows])]
+        rows = rows[_confirmed_first(outputs, settings, X[rows], findings.finalists)]
     else:
         rows = rows[pareto_mask(mean[rows, :count])]
         rows = rows[mean[rows, 0].argsort(descending=True, stable=True)]
@@ -67,24 +74,18 @@ def answer(
     unrun = None
     if count == 1 and feasible:
         if not space._lost_where:
-            unrun = promising(settings, emulator, outputs, X)
+            unrun = promising(settings, findings, X)
         elif kept is not None:
             unrun = X.new_tensor(kept).view(-1, X.shape[1])
-        X, gain = rivals(settings, outputs, X, unrun)
-    found = [estimate(outputs.forecast(one.of), one, X) for one in goal.objectives]
-    points = X.cpu().numpy()
-    if count == 1:
-        one = found[0]
-        better = chances_better(one, goal.terms[0].sign).tolist()
-        choices = [
-            Choice(*row) for row in zip(points, one.values, one.intervals, better, strict=True)
-        ]
+        found, gain = rivals(settings, views, run[inside], X, unrun)
+        choices = [Choice(x.cpu().numpy(), *rest) for x, *rest in found]
     else:
+        each = [estimate(outputs.forecast(one.of), one, X) for one in goal.objectives]
+        values = zip(*(one.values for one in each), strict=True)
+        intervals = zip(*(one.intervals for one in each), strict=True)
         choices = [
-            Choice(
-                x, tuple(one.values[i] for one in found), tuple(one.intervals[i] for one in found)
-            )
-            for i, x in enumerate(points)
+            Choice(x, *((value, interval) if count > 1 else (value[0], interval[0])))
+            for x, value, interval in zip(X.cpu().numpy(), values, intervals, strict=True)
         ]
     choices = [replace(one, params=params_of(space._inputs, one.x)) for one in choices]
     return Result(
@@ -100,9 +101,9 @@ def answer(
         pareto=tuple(choices) if count > 1 and feasible else (),
         runners_up=tuple(choices[1:]) if count == 1 else (),
         possible_gain=gain,
-        cautions=doubts(settings, outputs, X[first], feasible, sure, all_run),
+        cautions=doubts(settings, views, X[first], feasible, sure, all_run),
         _settings=settings,
-        _outputs=outputs,
+        _views=views,
         _unrun=None if unrun is None else unrun.tolist(),
         _outside=int((~inside).sum()),
     )
@@ -118,6 +119,21 @@ def _ranking(outputs: Outputs, settings: Settings, X: Tensor, signed: Tensor) ->
             descending=True
         )
     return order[signed[order].argsort(descending=True, stable=True)]
+
+
+def _confirmed_first(
+    outputs: Outputs, settings: Settings, ranked: Tensor, finalists: list[list[float]]
+) -> list[int]:
+    """The order of the inputs, with the best finalist first unless the best input surely beats it."""
+    order, term = list(range(len(ranked))), settings.goal.terms[0]
+    row = next((i for i, x in enumerate(ranked.tolist()) if x in finalists), 0)
+    if row:
+        pair = ranked[[row, 0]]
+        found = estimate(outputs.forecast(term.objective.of), term.objective, pair)
+        chance = settings.goal.log_feasible(*judged(outputs, pair, settings.goal.terms)).exp()
+        if chances_better(found, term.sign)[1] < _SURELY and chance[0] >= chance[1].clamp(max=_SURELY):
+            order.insert(0, order.pop(row))
+    return order
 
 
 def _most_balanced(front: Tensor) -> int:

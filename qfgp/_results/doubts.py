@@ -2,23 +2,23 @@
 
 from torch import Tensor
 
-from qfgp._emulator.outputs import Outputs
 from qfgp._emulator.validation import validate
 from qfgp._objectives import CVaR, Quantile
 from qfgp._results.estimate import contradicted
+from qfgp._results.views import Views
 from qfgp._search.settings import Settings
 
 _SURE = 0.9  # the chance of being feasible
 
 
 def doubts(
-    settings: Settings, outputs: Outputs, x: Tensor, feasible: bool, chance: float, all_run: bool
+    settings: Settings, views: Views, x: Tensor, feasible: bool, chance: float, all_run: bool
 ) -> tuple[str, ...]:
     """The cautions on the answer x (d,), the gravest first.
 
     When every point of the space was run, it does not matter how left-out inputs are predicted.
     """
-    found, goal = [], settings.goal
+    found, goal, outputs = [], settings.goal, views.whole
     if not feasible:
         found.append("No input that was run meets the constraints. Search on, or relax one.")
     elif chance < _SURE:
@@ -48,7 +48,7 @@ def doubts(
                     f"The {label} is about outcomes rarer than any simulated, so it is an "
                     "extrapolation. Simulate more draws."
                 )
-            if contradicted(outputs, term, x):
+            if contradicted(views.near, term, x):
                 found.append(
                     f"The answer's own draws contradict the emulator on the {label}, so they "
                     "decide it. Inputs near it may be mispredicted too: simulate some."

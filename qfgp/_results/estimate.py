@@ -67,7 +67,9 @@ def _posterior(
         min=0
     )
     added = torch.where(weight > 0, weight * noise, unseen) + rest
-    if not surrogate.interpolates:
+    if surrogate.pairing is not None:  # most of whose error cancels between near inputs
+        covariance = covariance * (1 + _HUMILITY)
+    elif not surrogate.interpolates:
         added = added + _HUMILITY * noise.where(counts > 0, 0.0).minimum(smooth)
     if surrogate.interpolates and not surrogate.shared_error:
         added = added + sampled / surrogate.observed.counts.median()

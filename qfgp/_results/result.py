@@ -16,6 +16,7 @@ from qfgp._errors import InputError
 from qfgp._objectives import Objective, check_objective
 from qfgp._results.estimate import differences, estimate
 from qfgp._results.history import History
+from qfgp._results.views import Views
 from qfgp._runtime import outside_inference
 from qfgp._search.settings import Settings
 from qfgp._spaces.inputs import Value, describe, params_of
@@ -109,7 +110,7 @@ class Result:
     pareto: tuple[Choice, ...]
     runners_up: tuple[Choice, ...]
     _settings: Settings
-    _outputs: Outputs  # with the environment, and whatever becomes of `emulator`
+    _views: Views  # whatever becomes of `emulator`
     possible_gain: float | None = None
     cautions: tuple[str, ...] = ()
     _unrun: list[list[float]] | None = None  # the promising points among which rivals were sought
@@ -136,13 +137,17 @@ class Result:
         return sum(trial.lost for trial in self.history)
 
     @property
+    def _outputs(self) -> Outputs:
+        return self._views.whole
+
+    @property
     def _point(self) -> torch.Tensor:
         return torch.tensor(self.x, device=self._outputs.device)[None]
 
     @outside_inference
     def estimate(self, objective: Objective) -> tuple[float, tuple[float, float]]:
         """Any other objective at `x`, and its 95% interval, with the environment mixed in."""
-        forecast = self._outputs.forecast(check_objective("objective", objective).of)
+        forecast = self._views.near.forecast(check_objective("objective", objective).of)
         found = estimate(forecast, objective, self._point)
         return found.values[0], found.intervals[0]
 
@@ -163,7 +168,8 @@ class Result:
         asked = self._settings.objectives
         if objective is not None:
             asked = (check_objective("objective", objective),)
-        found = [differences(estimate(self._outputs.forecast(one.of), one, X))[1] for one in asked]
+        outputs = self._views.near if self._views.holds(X).all() else self._outputs
+        found = [differences(estimate(outputs.forecast(one.of), one, X))[1] for one in asked]
         if (X[0] == X[1]).all():
             found = [(0.0, (0.0, 0.0))] * len(asked)
         return Difference(*(found[0] if len(found) == 1 else zip(*found, strict=True)))
@@ -171,7 +177,7 @@ class Result:
     @outside_inference
     def quantile(self, levels: Any, *, of: str | None = None) -> Any:
         """Quantiles at `x` of the first objective's output or `of`, the environment mixed in."""
-        forecast = self._outputs.forecast(self._settings.objectives[0].of if of is None else of)
+        forecast = self._views.near.forecast(self._settings.objectives[0].of if of is None else of)
         p, scalar = as_levels("levels", levels, self._outputs.device)
         check_levels(forecast.surrogate, p)
         values = forecast.quantiles(self._point, p)[0].cpu().numpy()

@@ -1,6 +1,7 @@
 """The inputs that might yet beat the answer, from the whole space."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +15,10 @@ from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._emulator.outputs import Outputs
 from qfgp._objectives import Probability
 from qfgp._results.estimate import Estimate, differences, estimate, judged
+from qfgp._results.views import Views
+from qfgp._search.planner import Findings
 from qfgp._search.settings import Settings
+from qfgp._spaces.space import Space
 
 _RUNNERS_UP = 4
 _POOL = 24  # from each source: the inputs run, the best predicted, and the most promising
@@ -29,42 +33,67 @@ def chances_better(found: Estimate, sign: float) -> Tensor:
     return log_probability(sign * (found.mean - found.mean[0]), variance).exp()
 
 
-def rivals(
-    settings: Settings, outputs: Outputs, ranked: Tensor, unrun: Tensor | None
-) -> tuple[Tensor, float | None]:
-    """The answer and its runners-up (·, d), and the most that any input might still gain on it.
+class Rival(NamedTuple):
+    x: Tensor
+    value: float
+    interval: tuple[float, float]
+    chance_better: float
 
-    `ranked` holds the feasible inputs that were run, the answer first. Without the `unrun` ones of
-    `promising`, only they can be rivals, and the gain cannot be told.
+
+def rivals(
+    settings: Settings, views: Views, run: Tensor, ranked: Tensor, unrun: Tensor | None
+) -> tuple[list[Rival], float | None]:
+    """The answer and its runners-up, and the most that any input might still gain on it.
+
+    `ranked` holds the feasible ones of the inputs `run` that the near emulator serves, the answer
+    first. Without the `unrun` ones of `promising`, only inputs that were run can be rivals, and
+    the gain cannot be told.
     """
-    goal, space, known = settings.goal, settings.space, unrun is not None
-    X = ranked[:_POOL] if unrun is None else group_rows(torch.cat([ranked[:_POOL], unrun]))[0]
-    term = goal.terms[0]
+    goal, pool, found, gain = settings.goal, [ranked[:_POOL]], [], 0.0
+    if len(far := run[~views.holds(run)]):
+        pool.append(far[judged(views.whole, far, goal.terms)[0][:, 0].argsort(descending=True)])
+    X = group_rows(torch.cat([*(one[:_POOL] for one in pool), ranked[:0] if unrun is None else unrun]))[0]
+    near = views.holds(X)
+    for outputs, points in ((views.near, X[near]), (views.whole, torch.cat([X[:1], X[~near]]))):
+        if not found or len(points) > 1:
+            own, most = _against_first(settings, outputs, points)
+            found, gain = found + own[bool(found) :], max(gain, most)
+    first, *others = found
+    others.sort(key=lambda one: (-one.chance_better, -goal.terms[0].sign * one.value))
+    chosen, encoding = [first], views.whole.encoding.first(X.shape[1])
+    for one in others:
+        apart = encoding.distance(one.x[None], torch.stack([other.x for other in chosen])).min()
+        if len(chosen) <= _RUNNERS_UP and apart > (0 if settings.space.size else _NEAR):
+            chosen.append(one)
+    return chosen, None if unrun is None else gain
+
+
+def _against_first(settings: Settings, outputs: Outputs, X: Tensor) -> tuple[list[Rival], float]:
+    """The first point and the feasible others, and the most that any might gain on the first."""
+    goal, term = settings.goal, settings.goal.terms[0]
     found = estimate(outputs.forecast(term.objective.of), term.objective, X)
     mean, variance = judged(outputs, X, goal.terms)
-    possible = goal.log_feasible(mean, variance) > math.log(_POSSIBLE)
+    possible = (goal.log_feasible(mean, variance) > math.log(_POSSIBLE)).tolist()
     ends = [max(-term.sign * end for end in interval) for _, interval in differences(found)]
-    gain = max(
-        [0.0, *(end for end, may in zip(ends[1:], possible[1:].tolist(), strict=True) if may)]
-    )
-
-    order = (term.sign * found.mean).argsort(descending=True, stable=True)
-    order = order[chances_better(found, term.sign)[order].argsort(descending=True, stable=True)]
-    distance = outputs.encoding.first(X.shape[1]).distance(X, X)
-    free, chosen = goal.feasible(mean), [0]
-    while len(chosen) <= _RUNNERS_UP:
-        free = free & (distance[chosen[-1]] > (0 if space.size else _NEAR))
-        if not free.any():
-            break
-        chosen.append(int(order[free[order]][0]))
-    return X[chosen], gain if known else None
+    gain = max([0.0, *(end for end, may in zip(ends[1:], possible[1:], strict=True) if may)])
+    chances, kept = chances_better(found, term.sign).tolist(), goal.feasible(mean).tolist()
+    rows = zip(X, found.values, found.intervals, chances, strict=True)
+    return [Rival(*row) for i, row in enumerate(rows) if kept[i] or not i], gain
 
 
-def promising(
-    settings: Settings, emulator: QuantileEmulator, outputs: Outputs, best: Tensor
-) -> Tensor:
+def promising(settings: Settings, findings: Findings, best: Tensor) -> Tensor:
     """The space's best points by their prediction, and by their promise."""
-    goal, space, (objective,) = settings.goal, settings.space, settings.objectives
+    found = _promising(settings, findings.emulator, settings.space, best)
+    if findings.local is None:
+        return found
+    return torch.cat([_promising(settings, findings.local, findings.part, best), found])
+
+
+def _promising(
+    settings: Settings, emulator: QuantileEmulator, space: Space, best: Tensor
+) -> Tensor:
+    goal, (objective,) = settings.goal, settings.objectives
+    outputs = emulator._outputs.mixing(space._environment)
     served = outputs.forecast(objective.of).serving(goal.terms[0])[1].objective
     if not settings.linear or isinstance(served, Probability):
         joint = JointQFEI(outputs, goal)

@@ -1,50 +1,92 @@
-"""How many draws the next call may have."""
+"""How many draws the next call has, and how many calls are left."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from qfgp._errors import StudyFinished
 from qfgp._search.settings import Settings
 from qfgp._storage.trial import Trial
 
-INITIAL_SHARE = 0.25  # of an adaptive budget, for the initial design
-PLANNED_CALLS = 50  # over which the rest is planned, unless there are fewer iterations
-_GROWTH = 8.0  # the last planned call's size over the first's
-_OVERHEAD = 1 / 3  # the most of the budget that the calls' fixed cost is planned to take
 SMALLEST = 2
+_OVERHEAD = 1 / 3  # the most of the budget that the calls' fixed cost is planned to take
+_CALLS_PER_FINAL = 15  # a search has one final call for so many calls
 
 
-def call_sizes(
-    settings: Settings, trials: Sequence[Trial], searching: bool, n_iterations: int | None
-) -> list[int]:
-    """The sizes that the next call may choose from, or `StudyFinished` if none is affordable.
+class Allowance(NamedTuple):
+    """The next call's draws, the most it may have, and if it is a final one, how many follow."""
 
-    Adaptive calls follow a plan that grows geometrically and spends the budget. A call may take
-    twice its planned size, which moves the plan on by as much. The plan follows the draws spent,
-    not the calls made, so it goes on when the budget is raised.
+    n: int
+    most: int
+    finals_after: int | None = None
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The plan by which adaptive calls spend `max_draws`, and the calls kept for the finalists.
+
+    Attributes:
+        initial: The initial design's share.
+        calls: The fewest over which the rest is planned, unless there are fewer iterations.
+        calls_per_input: Or so many for each input.
+        growth: The last planned call's size over the first's.
+        finals: The most calls at the end of any search that go to its finalists.
     """
-    fixed, cost = settings.replications, settings.options.call_cost
-    left = math.inf if settings.max_draws is None else settings.max_draws
-    left -= sum(trial.n + cost for trial in trials if trial.kind != "added")
-    if left - cost < (fixed if isinstance(fixed, int) else SMALLEST):
-        raise StudyFinished(f"The budget of {settings.max_draws:,} draws is spent.")
-    if isinstance(fixed, int):
-        return [fixed]
 
-    total = settings.max_draws or 0
-    if not searching:
-        share = 1.0 if n_iterations == 0 else INITIAL_SHARE
-        size = share * (total - settings.n_initial * cost) / max(settings.n_initial, 2)
-        return [int(min(max(size, SMALLEST), left - cost))]
-    searched = [trial.n + cost for trial in trials if trial.kind == "search"]
-    planned = min(
-        n_iterations or PLANNED_CALLS, PLANNED_CALLS, _OVERHEAD * total / cost if cost else math.inf
-    )
-    planned = max(int(planned), 1)
-    growth = _GROWTH ** (1 / planned) - 1
-    price = growth * ((left + sum(searched)) / (_GROWTH - 1) + sum(searched))
-    size = max(price - cost, SMALLEST)
-    last = n_iterations is not None and len(searched) + 1 >= n_iterations
-    if last or left - 2 * cost < 1.5 * size + SMALLEST:
-        return [int(left - cost)]
-    return [round(size), round(2 * size)] if 2 * size <= left / 4 else [round(size)]
+    initial: float = 0.1
+    calls: int = 50
+    calls_per_input: int = 12
+    growth: float = 4.0
+    finals: int = 3
+
+    def planned(self, settings: Settings) -> int:
+        """The calls after the initial design, if only `max_draws` limits them."""
+        return max(self.calls, self.calls_per_input * len(settings.inputs))
+
+    def allowance(
+        self,
+        settings: Settings,
+        trials: Sequence[Trial],
+        searching: bool,
+        n_iterations: int | None,
+        block: int = 1,
+    ) -> Allowance:
+        """For a call that may begin a `block` of equal ones; `StudyFinished` if it is too dear.
+
+        The plan follows the draws spent, not the calls made, so it goes on when the budget is
+        raised.
+        """
+        fixed, cost = settings.replications, settings.options.call_cost
+        left = math.inf if settings.max_draws is None else settings.max_draws
+        left -= sum(trial.n + cost for trial in trials if trial.kind != "added")
+        if left - cost < (fixed if isinstance(fixed, int) else SMALLEST):
+            raise StudyFinished(f"The budget of {settings.max_draws:,} draws is spent.")
+        searched = [trial.n + cost for trial in trials if trial.kind == "search"]
+        to_come = math.inf if n_iterations is None else n_iterations - len(searched)
+        if isinstance(fixed, int):
+            to_come = to_come if math.isinf(left) else min(to_come, left // (fixed + cost))
+            final = searching and to_come <= self._finals(len(searched) + to_come)
+            return Allowance(fixed, fixed, int(to_come) - 1 if final else None)
+
+        total = settings.max_draws or 0
+        if not searching:
+            share = 1.0 if n_iterations == 0 else self.initial
+            size = share * (total - settings.n_initial * cost) / max(settings.n_initial, 2)
+            n = int(min(max(size, SMALLEST), left - cost))
+            return Allowance(n, n)
+        affordable = _OVERHEAD * total / cost if cost else math.inf
+        planned = max(int(min(n_iterations or math.inf, self.planned(settings), affordable)), 1)
+        rate = self.growth ** (1 / planned)
+        price = (rate - 1) * ((left + sum(searched)) / (self.growth - 1) + sum(searched))
+        price = max(price, SMALLEST + cost)
+        to_come = max(min(to_come, round(left / price), left // (SMALLEST + cost)), 1)
+        finals = self._finals(min(planned, len(searched) + to_come))
+        if to_come <= max(finals, 1):
+            n = int(left / to_come - cost)
+            return Allowance(n, n, int(to_come) - 1 if finals else None)
+        size = price * rate ** ((min(block, to_come) - 1) / 2) - cost
+        return Allowance(int(min(round(size), left - cost)), int(left - cost))
+
+    def _finals(self, calls: float) -> int:
+        return 0 if math.isinf(calls) else min(self.finals, int(calls) // _CALLS_PER_FINAL)

@@ -19,10 +19,13 @@ from qfgp._gp.fit import Start
 from qfgp._objectives import LinearObjective
 from qfgp._quantiles.empirical import Samples, summarise
 from qfgp._quantiles.levels import LevelGrid, default_levels
+from qfgp._search.seeds import seeding_of
 from qfgp._search.settings import Settings
+from qfgp._spaces.encoding import Encoding
 from qfgp._storage.trial import Trial
 
 Groups = list[tuple[int, ...]]  # for each distinct input, the ids of its complete trials
+_HEAD = 256  # of a call's draws, from which its tie to another call's is learnt
 
 
 def group(trials: Sequence[Trial]) -> Groups:
@@ -54,6 +57,7 @@ class Evidence:
         self._settings, self._load, self._device = settings, load_draws, device
         self._grid = LevelGrid(default_levels(device))
         self._summaries: dict[tuple[int, ...], dict[str, Samples | None]] = {}
+        self._heads: dict[int, Draws] = {}
 
     def _summary(self, ids: tuple[int, ...], names: Sequence[str]) -> dict[str, Samples | None]:
         """These outputs' summaries at one input; None where all draws are lost."""
@@ -66,6 +70,11 @@ class Evidence:
                 row = torch.from_numpy(draws).to(self._device)[None]
                 known[name] = summarise(row, self._grid) if len(draws) else None
         return known
+
+    def _head(self, name: str, trial: Trial) -> np.ndarray:
+        if trial.id not in self._heads:
+            self._heads[trial.id] = {k: v[:_HEAD].copy() for k, v in self._load(trial.id).items()}
+        return self._heads[trial.id][name]
 
     def blank(self, count: int) -> QuantileEmulator:
         """An emulator with the study's options, for so many distinct inputs, not yet fitted."""
@@ -82,13 +91,14 @@ class Evidence:
         self,
         trials: Sequence[Trial],
         groups: Groups,
+        encoding: Encoding | None,
         max_basis: int,
         starts: Mapping[str, tuple[Start, Bends]] | None,
     ) -> Outputs:
         """Fit the goal's outputs, with bases that reproduce its linear objectives exactly.
 
         A step of the search gives the `starts` of its fits. Without them, the other outputs are
-        there too, to be fitted when they are first asked for.
+        there too, to be fitted when they are first asked for. A local model gives its `encoding`.
         """
         settings = self._settings
         check_size(len(groups))
@@ -99,14 +109,17 @@ class Evidence:
             asked.setdefault(output_named(objective.of, every, "the simulator"), []).extend(linear)
         names = every if starts is None else list(asked)
         X = points_of([trials[ids[0]] for ids in groups], len(settings.names), self._device)
-        encoding, summaries = settings.space._encoding(X), [self._summary(i, names) for i in groups]
+        summaries = [self._summary(ids, names) for ids in groups]
         parts: dict[str, Any] = {}
         for name in names:
             found = {i: own for i, one in enumerate(summaries) if (own := one[name]) is not None}
             if not found:
                 parts[name] = partial(_never_finite, name)
                 continue
-            samples, shared = Samples.join(list(found.values())), settings.options.shared_seed
+            samples, seeding = Samples.join(list(found.values())), None
+            if not settings.one_seed:
+                calls = [[trials[id] for id in groups[i] if name in trials[id]._outputs] for i in found]
+                seeding = seeding_of(calls, partial(self._head, name), self._device)
             weights = [objective._weights(self._grid) for objective in asked.get(name, ())]
             start, bends = (starts or {}).get(name, (None, None))
             how = replace(
@@ -117,8 +130,11 @@ class Evidence:
                 max_basis=max_basis,
                 start=start,
                 bends=bends,
+                keeps_bends=encoding is not None,
+                mean_only=starts is not None and settings.pairs and settings.only_mean(name, every),
             )
-            data = Data(encoding, X[list(found)], samples, self._grid, shared)
+            scale, points = encoding or settings.space._encoding(X), X[list(found)]
+            data = Data(scale, points, samples, self._grid, settings.one_seed, seeding=seeding)
             fit = partial(settings.method.fit, data, how)
             parts[name] = fit() if name in asked else fit
         return Outputs(parts)

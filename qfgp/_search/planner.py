@@ -6,36 +6,44 @@ save time.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from qfgp._draws import UNNAMED, Draws
-from qfgp._emulator.bends import Bends
+from qfgp._draws import Draws
 from qfgp._emulator.emulator import QuantileEmulator
-from qfgp._emulator.outputs import Outputs
-from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError, SimulatorError, StudyFinished
-from qfgp._gp.fit import Start
 from qfgp._runtime import outside_inference
-from qfgp._search.budget import call_sizes
+from qfgp._search.budget import Allowance
 from qfgp._search.design import Design
-from qfgp._search.evidence import Evidence, Groups, group
-from qfgp._search.policy import Decision, Step
+from qfgp._search.evidence import Evidence, Groups, group, points_of
+from qfgp._search.models import Memory, Models
+from qfgp._search.neighbourhood import Neighbourhood, Window
+from qfgp._search.policy import POLICIES, Policy
+from qfgp._search.seeds import Seeds, last_block
 from qfgp._search.settings import Settings
+from qfgp._search.step import Call, Decision, Step
+from qfgp._spaces.space import Space
 from qfgp._storage.trial import Kind, Trial
 
-Memory = dict[str, Any]
-_SEARCH_BASIS, _ANSWER_BASIS = 5, 12  # at most, beside one function for each linear objective
-_COLD_GROWTH = 1.25  # a fit also tries the standard starts once the trials have grown so much
 
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What an answer rests on.
 
-def _remembered(surrogate: Surrogate) -> Memory:
-    start, warp = surrogate.fit.start, surrogate.warp
-    bends = [warp.centre, warp.scale, *surrogate.encoding.bends]
-    return {"kernel": start.kernel, "theta": start.theta.tolist(), "bends": bends}
+    Attributes:
+        emulator: That of all inputs.
+        local: One that does better in the `part` of the space around the best input, if any does.
+        finalists: The inputs that the search's final calls ran.
+    """
+
+    emulator: QuantileEmulator
+    local: QuantileEmulator | None
+    part: Space
+    finalists: list[list[float]]
 
 
 class Planner:
@@ -44,38 +52,28 @@ class Planner:
     def __init__(
         self, settings: Settings, load_draws: Callable[[int], Draws], device: torch.device
     ) -> None:
-        self.settings, self._device = settings, device
-        self._evidence = Evidence(settings, load_draws, device)
+        self.settings, self.device = settings, device
+        self.policy: Policy = POLICIES[settings.method.name]
+        self.models = Models(settings, Evidence(settings, load_draws, device), device)
         words = np.random.SeedSequence(settings.seed).generate_state(3) % 2**31
-        design_seed, self._first_seed, self._seed_stride = map(int, words)
-        self._design = Design(settings, design_seed)
-        self._fitted: dict[str, tuple[object, Outputs]] = {}
+        design_seed, *seeds = map(int, words)
+        self.design, self._seeds = Design(settings, design_seed), Seeds(*seeds)
 
     def _next_kind(self, trials: Sequence[Trial]) -> Kind:
         started = sum(trial.kind != "search" for trial in trials)
         unfinished = started < self.settings.n_initial
-        return "initial" if unfinished or self._design.unrun_start(trials) is not None else "search"
+        return "initial" if unfinished or self.design.unrun_start(trials) is not None else "search"
 
     @property
     def _fewest(self) -> int:
         return self.settings.method.fewest_inputs(self.settings.inputs)
-
-    def _seed(self, trials: Sequence[Trial]) -> int:
-        """The next call's seed. An odd stride visits every number below 2**31 once."""
-        if self.settings.options.shared_seed:
-            return self._first_seed
-        seed = (self._first_seed + len(trials) * (self._seed_stride | 1)) % 2**31
-        taken = {trial.seed for trial in trials}
-        while seed in taken:  # by a trial added from a study with the same seed
-            seed = (seed + (self._seed_stride | 1)) % 2**31
-        return seed
 
     @outside_inference
     def propose(
         self, trials: Sequence[Trial], memory: Memory, n_iterations: int | None
     ) -> tuple[Trial, Memory]:
         """The next trial, and the memory to store with it."""
-        settings, kind, groups = self.settings, self._next_kind(trials), group(trials)
+        settings, kind, now = self.settings, self._next_kind(trials), _Now(self, trials, memory)
         searched = sum(trial.kind == "search" for trial in trials)
         if kind == "search" and n_iterations is not None and searched >= n_iterations:
             unit = "iteration" if n_iterations == 1 else "iterations"
@@ -85,68 +83,43 @@ class Planner:
                 "This study's space has a where= test, which its file cannot hold. Open it with "
                 "Study.open(path, where=...) to ask for trials."
             )
-        searching = kind == "search" and len(groups) >= self._fewest
-        sizes = call_sizes(settings, trials, searching, n_iterations)
-        seed = self._seed(trials)
+        searching = kind == "search" and len(now.groups) >= self._fewest
+        most = self.policy.block_size(settings) if settings.pairs else 1
+        allowed = self.policy.budget.allowance(settings, trials, searching, n_iterations, most)
+        finals = memory.get("finals", []) if allowed.finals_after is not None else []
+        block = self._open_block(trials, kind, allowed, finals, most)
+        n = block[0].n if block else allowed.n
+        seed = self._seeds.first if settings.one_seed else self._seeds.fresh(trials)
         if searching:
-            emulator, memory = self._refit(trials, groups, memory)
-            step = Step(settings, emulator, trials, sizes, seed ^ len(trials))
-            decision = step.decide(partial(self._design.unused, trials))
-            memory = self._check_stop(decision, memory)
-            x, n = decision.x, decision.n
+            call = Call(n, block, seed ^ len(trials))
+            decision = self.policy.decide(now, call, allowed.finals_after)
+            finals = [*finals, len(trials)] if allowed.finals_after is not None else []
+            memory = self._check_stop(decision, now.remembered() | {"finals": finals}, now.complete)
         else:
-            x, n = self._design.next(trials), sizes[0]
-        return Trial(
-            len(trials), x.cpu().numpy().copy(), n, seed, kind, _allowed=settings.space._allows(x)
-        ), memory
+            decision = Decision(self.design.next(trials))
+        x = decision.x.cpu().numpy().copy()
+        if block and decision.paired and not any((trial.x == x).all() for trial in block):
+            seed = block[0].seed or 0
+        else:
+            n = allowed.n
+        return Trial(len(trials), x, n, seed, kind, _allowed=settings.space._allows(x)), memory
 
-    def _emulator(
-        self, use: str, key: object, groups: Groups, fit: Callable[[], Outputs]
-    ) -> QuantileEmulator:
-        if self.settings.lost_kernel:
-            raise InputError(
-                f"This study has the kernel {self.settings.lost_kernel}, which its file cannot "
-                "hold. Give it again: Study.open(path, kernel=...)."
-            )
-        if use not in self._fitted or self._fitted[use][0] != key:
-            self._fitted[use] = (key, fit())
-        outputs = self._fitted[use][1]
-        # The answer's emulator is the user's to change.
-        return self._evidence.blank(len(groups))._adopt(
-            outputs.copy() if use == "answer" else outputs
-        )
+    def _open_block(
+        self, trials: Sequence[Trial], kind: Kind, allowed: Allowance, finals: list[int], most: int
+    ) -> list[Trial]:
+        """The calls whose seed and size the next may have. The first and last final calls get none."""
+        block = last_block(trials) if most > 1 else []
+        if not block or len(block) >= most or block[0].kind != kind:
+            return []
+        if allowed.finals_after is not None and (not allowed.finals_after or block[0].id not in finals):
+            return []
+        return block if block[0].n <= allowed.most else []
 
-    def _refit(
-        self, trials: Sequence[Trial], groups: Groups, memory: Memory
-    ) -> tuple[QuantileEmulator, Memory]:
-        """Fit from the last fit's hyperparameters, or repeat that fit if nothing is new."""
-        complete = sum(map(len, groups))
-        if memory.get("complete") != complete:
-            cold = complete >= _COLD_GROWTH * memory.get("cold_at", 0)
-            memory = memory | {"complete": complete, "start": memory.get("fit"), "cold": cold}
-            memory["cold_at"] = complete if cold else memory["cold_at"]
-        last = memory["start"] or {}
-        if isinstance(last.get("kernel"), str):  # as format 1 has it, for its one output
-            last = {UNNAMED: last}
-        starts = {name: self._start(own, memory["cold"]) for name, own in last.items()}
-        emulator = self._emulator(
-            "search",
-            (groups, memory["start"], memory["cold"]),
-            groups,
-            lambda: self._evidence.outputs(trials, groups, _SEARCH_BASIS, starts),
-        )
-        return emulator, memory | {"fit": {k: _remembered(v) for k, v in emulator._outputs.items()}}
-
-    def _start(self, fit: Memory, cold: bool) -> tuple[Start, Bends]:
-        theta = torch.tensor(fit["theta"], dtype=torch.float64, device=self._device)
-        centre, scale, *inputs = fit.get("bends", [0.0] * (2 + len(self.settings.inputs)))
-        return Start(fit["kernel"], theta, cold), Bends((centre, scale), tuple(inputs))
-
-    def _check_stop(self, decision: Decision, memory: Memory) -> Memory:
-        options = self.settings.options
-        if not decision.answer or memory.get("answer") != decision.answer:
-            memory = memory | {"answer": decision.answer, "answer_since": memory["complete"]}
-        stable = memory["complete"] - memory["answer_since"]
+    def _check_stop(self, decision: Decision, memory: Memory, complete: int) -> Memory:
+        options, answer = self.settings.options, list(decision.answer)
+        if not answer or memory.get("answer") != answer:
+            memory = memory | {"answer": answer, "answer_since": complete}
+        stable = complete - memory["answer_since"]
         if options.patience is not None and stable >= options.patience:
             raise StudyFinished(f"The answer stayed the same through {stable} results.")
         if options.tolerance is not None and decision.gain < options.tolerance:
@@ -156,10 +129,10 @@ class Planner:
             )
         return memory
 
-    def final_emulator(self, trials: Sequence[Trial]) -> QuantileEmulator:
-        """The emulator to answer from. It is a fit of its own, so it changes no trial."""
-        groups = group(trials)
-        if len(groups) < self._fewest:
+    def findings(self, trials: Sequence[Trial], memory: Memory) -> Findings:
+        """The emulators to answer from."""
+        settings, now = self.settings, _Now(self, trials, memory)
+        if len(groups := now.groups) < self._fewest:
             failed = [trial for trial in trials if trial.state == "failed"]
             message = (
                 f"An answer needs results at {self._fewest} inputs; the study has {len(groups)}."
@@ -167,9 +140,54 @@ class Planner:
             if failed:
                 raise SimulatorError(f"{message} {len(failed)} calls failed: {failed[-1].reason}")
             raise InputError(f"{message} Run more trials first.")
-        return self._emulator(
-            "answer",
-            groups,
-            groups,
-            lambda: self._evidence.outputs(trials, groups, _ANSWER_BASIS, None),
+        emulator, near = self.models.final(trials, groups, None), now.near
+        finals = [trials[id] for id in memory.get("finals", ()) if trials[id].state == "complete"]
+        if not finals or trials[-1].kind == "added":
+            finals = []
+            if not settings.space._lost_where:
+                whole = Step(settings, emulator, trials, settings.space)
+                near = self.policy.neighbourhood(whole, near)
+        finalists = [trial.x.tolist() for trial in finals]
+        if near is None:
+            return Findings(emulator, None, settings.space, finalists)
+        window = now.window(near)
+        local = self.models.final(trials, [groups[i] for i in window.rows], window.encoding)
+        return Findings(emulator, local, window.space, finalists)
+
+
+class _Now:
+    """A policy's `Situation`: the trials so far, and emulators fitted as it asks for them."""
+
+    def __init__(self, planner: Planner, trials: Sequence[Trial], memory: Memory) -> None:
+        self._planner, self._trials, self._memory = planner, trials, dict(memory)
+        self.settings, self.groups = planner.settings, group(trials)
+        self.complete = sum(map(len, self.groups))
+        self.near = Neighbourhood(**memory["near"]) if memory.get("near") else None
+        self.reviewed = memory.get("reviewed")
+
+    def window(self, near: Neighbourhood) -> Window:
+        first = [self._trials[ids[0]] for ids in self.groups]
+        X = points_of(first, len(self.settings.names), self._planner.device)
+        return near.window(self.settings.space, X, self._planner.policy.width)
+
+    def step(self, near: Neighbourhood | None) -> Step:
+        if near is None:
+            return self._whole
+        window, memory = self.window(near), self._memory.get("local", {})
+        groups: Groups = [self.groups[i] for i in window.rows]
+        emulator, self._memory["local"] = self._planner.models.refit(
+            self._trials, groups, window.encoding, memory
         )
+        return Step(self.settings, emulator, self._trials, window.space)
+
+    @cached_property
+    def _whole(self) -> Step:
+        models, trials = self._planner.models, self._trials
+        emulator, self._memory = models.refit(trials, self.groups, None, self._memory)
+        return Step(self.settings, emulator, trials, self.settings.space)
+
+    def spread(self) -> Tensor | None:
+        return self._planner.design.unused(self._trials)
+
+    def remembered(self) -> Memory:
+        return self._memory | {"near": self.near and self.near.to_dict(), "reviewed": self.reviewed}

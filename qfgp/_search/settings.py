@@ -12,7 +12,7 @@ from qfgp._emulator.emulator import as_bounds
 from qfgp._emulator.methods import Method
 from qfgp._errors import InputError, check_choice
 from qfgp._gp.stock import KernelChoice, check_kernel
-from qfgp._objectives import Constraint, Objective
+from qfgp._objectives import Constraint, Mean, Objective
 from qfgp._spaces.inputs import Input
 from qfgp._spaces.space import DESIGNS, Space
 
@@ -28,13 +28,16 @@ class Options:
         n_basis: As for `QuantileEmulator`.
         kernel: As for `QuantileEmulator`.
         bounds: As for `QuantileEmulator`; of several outputs, they are the first objective's.
-        shared_seed: Give every call the same seed. No input is then run twice.
+        shared_seed: Give every call the same seed, so that no input is run twice. With adaptive
+            replication it means `common_seeds`.
         tolerance: Stop when no point's expected improvement reaches this, in the objective's
             units (for several objectives, as a share of the front's hypervolume).
         patience: Stop when the answer has stayed the same through this many results.
         call_cost: The fixed cost of a call, in draws. It is charged against `max_draws`.
         max_lost: The share of a call's draws that may be NaN or missing. The rest are used as
             they are, which is fair only if the loss does not depend on the outcome.
+        common_seeds: Give short blocks of calls the same seed, and learn how much that helps. By
+            default a study does so for a `per_run` simulator.
     """
 
     design: str = "space-filling"
@@ -46,6 +49,7 @@ class Options:
     patience: int | None = None
     call_cost: float = 0.0
     max_lost: float = 0.0
+    common_seeds: bool | None = None
 
     def __post_init__(self) -> None:
         check_choice("design", self.design, DESIGNS)
@@ -67,6 +71,10 @@ class Options:
             )
         if self.shared_seed not in (True, False):
             raise InputError(f"shared_seed is {self.shared_seed!r}; expected True or False.")
+        if self.common_seeds not in (True, False, None):
+            raise InputError(f"common_seeds is {self.common_seeds!r}; expected True or False.")
+        if self.common_seeds is not None:
+            checked["common_seeds"] = bool(self.common_seeds)
         for name, value in (checked | {"shared_seed": bool(self.shared_seed)}).items():
             object.__setattr__(self, name, value)
 
@@ -77,7 +85,7 @@ class Settings:
 
     Attributes:
         start: The points to run first, without the environment's inputs.
-        left_out: Which of `n_initial` and `replications` the user did not give.
+        left_out: Which of `n_initial`, `replications` and `common_seeds` the user did not give.
         lost_kernel: What a stored study's GPyTorch kernel was, if it has not been given again.
     """
 
@@ -122,7 +130,27 @@ class Settings:
     @property
     def repeats(self) -> bool:
         """Whether running an input again can tell more of a random simulator."""
-        return self.method.replicates and not self.options.shared_seed
+        return self.method.replicates and not self.one_seed
+
+    @property
+    def pairs(self) -> bool:
+        """Whether blocks of calls share a seed."""
+        options = self.options
+        return bool(options.common_seeds or (options.shared_seed and self.replications == ADAPTIVE))
+
+    @property
+    def one_seed(self) -> bool:
+        """Whether all calls do."""
+        return self.options.shared_seed and not self.pairs
+
+    @property
+    def has_own_kernel(self) -> bool:
+        return bool(self.lost_kernel) or not isinstance(self.options.kernel, str | None)
+
+    def only_mean(self, name: str, outputs: Collection[str]) -> bool:
+        """Whether the goal asks nothing of this output but its mean."""
+        asked = (term.objective for term in self.goal.terms)
+        return all(isinstance(one, Mean) for one in asked if output_named(one.of, outputs) == name)
 
     @property
     def ends_by_itself(self) -> bool:

@@ -97,6 +97,10 @@ class Axis(ABC):
         """A point of [0, 1] that maps to the value nearest to x."""
 
     @abstractmethod
+    def within(self, low: float, high: float) -> "Axis":
+        """The values from low to high, which must overlap the axis; if discrete, one beyond."""
+
+    @abstractmethod
     def to_dict(self) -> dict[str, Any]: ...
 
 
@@ -119,6 +123,12 @@ class Discrete(Axis):
     def to_unit(self, x: Tensor) -> Tensor:
         return (self.nearest_index(x).double() + 0.5) / self.size
 
+    def _part(self, low: float, high: float) -> slice:
+        ends = torch.tensor([low, high], dtype=torch.float64)
+        index = self.nearest_index(ends)
+        (first, last), (least, most) = index.tolist(), self.at(index).tolist()
+        return slice(max(first - (least > low), 0), last + 1 + (most < high))
+
 
 @dataclass(frozen=True)
 class Steps(Discrete):
@@ -139,6 +149,9 @@ class Steps(Discrete):
 
     def nearest_index(self, x: Tensor) -> Tensor:
         return ((x - self.steps.start) / self.steps.step).round().clamp(0, self.size - 1).long()
+
+    def within(self, low: float, high: float) -> "Steps":
+        return Steps(self.steps[self._part(low, high)])
 
     def to_dict(self) -> dict[str, Any]:
         return {"range": [self.steps.start, self.steps[-1] + 1, self.steps.step]}
@@ -170,6 +183,9 @@ class Values(Discrete):
         values = self.values.to(x.device)
         return torch.searchsorted((values[1:] + values[:-1]) / 2, x.contiguous())
 
+    def within(self, low: float, high: float) -> "Values":
+        return Values(self.values[self._part(low, high)], self.logarithmic)
+
     def to_dict(self) -> dict[str, Any]:
         return {"values": self.values.tolist()} | ({"log": True} if self.log else {})
 
@@ -182,6 +198,9 @@ class Categories(Values):
 
     def input(self, name: str) -> Input:
         return Input(name, self.integer, False, self.labels, tuple(self.values.tolist()))
+
+    def within(self, low: float, high: float) -> "Categories":
+        return self
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"labels": list(self.labels)}
@@ -207,6 +226,9 @@ class Interval(Axis):
 
     def to_unit(self, x: Tensor) -> Tensor:
         return ((x - self.low) / (self.high - self.low)).clamp(0, 1)
+
+    def within(self, low: float, high: float) -> "Interval":
+        return type(self)(max(low, self.low), min(high, self.high))
 
     def to_dict(self) -> dict[str, Any]:
         return {"interval": [self.low, self.high]}

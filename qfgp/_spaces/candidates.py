@@ -91,6 +91,13 @@ class Candidates(Space):
     def _nearest(self, X: Tensor) -> Tensor:
         return self._X[self._tree.query(self._vectors(X))[1]].to(X.device)
 
+    def _around(self, x: Tensor, low: Tensor, high: Tensor) -> "Candidates":
+        inside = (self._X >= low.cpu()) & (self._X <= high.cpu())
+        inside |= torch.tensor([bool(one.labels) for one in self._inputs])
+        part = Candidates.__new__(Candidates)
+        part._hold(self._X[inside.all(1)], self._inputs, self._environment, self._limits.texts)
+        return part
+
     def _design(self, seed: int, design: str) -> Iterator[Tensor]:
         d = len(self.names)
         used: set[int] = set()

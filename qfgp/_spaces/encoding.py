@@ -78,6 +78,14 @@ class Encoding:
             X = torch.stack([(x / bend).asinh() if bend else x for x, bend in columns], -1)
         return (X - self.centre) / self.span
 
+    def unscale(self, U: Tensor) -> Tensor:
+        """(m, d) the inverse of `scale`; an input that never varies is at its one value."""
+        X = U * self.span.nan_to_num(posinf=0.0) + self.centre
+        for j, (one, bend) in enumerate(zip(self.inputs, self.bends, strict=True)):
+            X[:, j] = X[:, j].sinh() * bend if bend else X[:, j]
+            X[:, j] = X[:, j].exp() if one.log else X[:, j]
+        return X
+
     def embed(self, X: Tensor) -> Tensor:
         """(m, ·) vectors whose Euclidean distances are those between the points."""
         owners, categorical = self.layout.owners[1:], self.layout.categorical

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -46,11 +47,21 @@ class Product(Space):
         super().__init__(inputs, environment, subject_to)
         self._where = where
         self._region = Region(self._axes, self._limits) if len(self._limits) else None
+        self._measure()
+
+    def _measure(self) -> None:
         self.size = 1
         for axis in self._axes:
             self.size = None if self.size is None or axis.size is None else self.size * axis.size
         corners = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
-        self._extent = self._from_unit(corners.expand(2, len(axes)))
+        self._extent = self._from_unit(corners.expand(2, len(self._axes)))
+
+    def _around(self, x: Tensor, low: Tensor, high: Tensor) -> "Product":
+        part, ends = copy(self), zip(self._axes, low.tolist(), high.tolist(), strict=True)
+        part._axes = [axis.within(*own) for axis, *own in ends]
+        part._region = self._region and self._region.around(x.cpu().numpy(), part._axes)
+        part._measure()
+        return part
 
     def _from_unit(self, unit: Tensor) -> Tensor:
         return torch.stack([a.from_unit(u) for a, u in zip(self._axes, unit.T, strict=True)], 1)

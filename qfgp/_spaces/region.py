@@ -8,6 +8,7 @@ that keep every equality.
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from fractions import Fraction
 from functools import cached_property
 
@@ -30,16 +31,27 @@ class Region:
     """The part of the axes' product that `limits` allow. Points are NumPy arrays (m, d)."""
 
     def __init__(self, axes: Sequence[Axis], limits: Limits) -> None:
-        self.axes, self.limits = axes, limits
+        self.limits = limits
         self.limited: list[int] = np.flatnonzero(limits.weights.any(0)).tolist()
-        ends = torch.tensor([0.0, 1.0], dtype=torch.float64)
-        self.low, self.high = np.array([axis.from_unit(ends).numpy() for axis in axes]).T
+        self._span(axes)
         self.step = np.array([_step(axis) for axis in axes])
         self.log = np.array([axis.log for axis in axes])
         first = self._solve(limits, np.zeros(len(axes)))
         if first is None:
             raise InputError(self._conflict())
         self._first = first
+
+    def _span(self, axes: Sequence[Axis]) -> None:
+        ends = torch.tensor([0.0, 1.0], dtype=torch.float64)
+        self.axes = axes
+        self.low, self.high = np.array([axis.from_unit(ends).numpy() for axis in axes]).T
+
+    def around(self, x: np.ndarray, axes: Sequence[Axis]) -> "Region":
+        """The region within parts of the axes that hold its point x. Its samples start there."""
+        part = copy(self)
+        part._span(axes)
+        vars(part).update(directions=self.directions, _walkers=x[None])
+        return part
 
     def _solve(self, limits: Limits, cost: np.ndarray) -> np.ndarray | None:
         """A point of least cost, or None if there is no point."""

@@ -85,6 +85,10 @@ class Space(ABC):
         """(m, d) the nearest points of the space, `where` and `subject_to` aside."""
 
     @abstractmethod
+    def _around(self, x: Tensor, low: Tensor, high: Tensor) -> "Space":
+        """The part with its numbers between `low` and `high` (d,), which holds its point x."""
+
+    @abstractmethod
     def _design(self, seed: int, design: str) -> Iterator[Tensor]:
         """Distinct feasible points, each followed by unit coordinates for the environment."""
 

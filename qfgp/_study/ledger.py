@@ -101,12 +101,12 @@ class Ledger:
                     self.tell({trial.id: self.storage.draws(trial.id)})
 
     def size_for_runs(self) -> None:
-        """Size the calls for a `per_run` simulator, if that was left open and none was issued."""
+        """Settle what was left open for a `per_run` simulator, if no call was issued yet."""
         if all(trial.kind == "added" for trial in self.trials):
             now = self.settings
-            wanted = sized(replace(now, left_out=self._left_out), per_run=True)
-            sizes = {name: getattr(wanted, name) for name in self._left_out}
-            self._amend({k: v for k, v in sizes.items() if v != getattr(now, k)})
+            wanted = to_record(sized(replace(now, left_out=self._left_out), per_run=True))
+            held = to_record(now)
+            self._amend({key: value for key, value in wanted.items() if value != held[key]})
 
     def find(self, trial: Any) -> Trial:
         """The stored state of a trial, given as itself or by its id."""
@@ -278,11 +278,11 @@ class Ledger:
         """The answer from all that is stored now."""
         with self.storage.lock:
             trials = self.trials
-            emulator = self.planner.final_emulator(trials)
             progress = self.storage.progress
+            findings = self.planner.findings(trials, progress.memory)
             same = progress.rivals.get("complete") == _complete(trials)
             points = progress.rivals["points"] if same else None
-            return answer(self.settings, emulator, trials, progress.stopped, points)
+            return answer(self.settings, findings, trials, progress.stopped, points)
 
     def keep_rivals(self, result: Result) -> None:
         """Store the result's promising points, if a reader would lack the `where` to find them."""

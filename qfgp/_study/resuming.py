@@ -74,13 +74,15 @@ def from_record(record: Record, where: Where | None, kernel: Any) -> Settings:
 def amendments(first: Record, now: Record, given: Settings, answered: bool, path: object) -> Record:
     """What `given` changes in a study made with `first` and now under `now`; refuse other changes.
 
-    A size that the script leaves out is the stored one. `max_draws` and `max_lost` may rise, and
+    A size or `common_seeds` that the script leaves out is the stored one. `max_draws` and `max_lost` may rise, and
     an output's name may be corrected until a trial has been `answered`.
     """
     stored = from_record(now, None, None)
     theirs, ours = to_record(stored), to_record(given)
     theirs["options"]["kernel"] = now["options"]["kernel"]
-    ours |= {name: theirs[name] for name in given.left_out}
+    ours |= {name: theirs[name] for name in given.left_out & set(_PLAIN)}
+    if "common_seeds" in given.left_out:
+        ours["options"]["common_seeds"] = theirs["options"]["common_seeds"]
     changes: Record = {}
     if (
         None not in (first["max_draws"], ours["max_draws"])

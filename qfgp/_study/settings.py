@@ -12,7 +12,8 @@ from qfgp._arrays import as_count
 from qfgp._emulator.methods import METHODS
 from qfgp._errors import InputError, check_choice, warn
 from qfgp._gp.stock import Kernel, check_width
-from qfgp._search.budget import INITIAL_SHARE, PLANNED_CALLS, SMALLEST
+from qfgp._search.budget import SMALLEST
+from qfgp._search.policy import POLICIES
 from qfgp._search.settings import ADAPTIVE, Options, Settings
 from qfgp._spaces.inputs import describe, params_of
 from qfgp._spaces.plain import check_space
@@ -46,7 +47,9 @@ def make_settings(
         check_choice("replications", replications, [ADAPTIVE])
     elif replications is not None:
         replications = as_count("replications", replications, METHODS[method].fewest_draws)
+    options = options or Options()
     sizes = {"n_initial": n_initial, "replications": replications}
+    sizes["common_seeds"] = options.common_seeds
     starts = _starts(space, start)
     runs = (space.size or 10**9) * len(space._environment.mass)
     usual = min(max(10, 5 * len(space._all_inputs)), runs)
@@ -60,7 +63,7 @@ def make_settings(
         replications=replications or _REPLICATIONS,
         max_draws=None if max_draws is None else as_count("max_draws", max_draws),
         seed=as_count("seed", seed, 0),
-        options=options or Options(),
+        options=options,
         start=starts,
         left_out=frozenset(name for name, value in sizes.items() if value is None),
     )
@@ -70,21 +73,25 @@ def make_settings(
 def sized(settings: Settings, per_run: bool) -> Settings:
     """The settings, checked, with calls sized to `max_draws` where that was left to the study.
 
-    It is for a `per_run` simulator, and for any other if the usual size does not fit.
+    It is for a `per_run` simulator, and for any other if the usual size does not fit. The former
+    also gets common seeds, unless the options say otherwise.
     """
     total, cost = settings.max_draws, settings.options.call_cost
+    budget, options = POLICIES[settings.method.name].budget, settings.options
+    if per_run and options.common_seeds is None and settings.repeats:
+        settings = replace(settings, options=replace(options, common_seeds=True))
     if "replications" in settings.left_out and per_run and total is None:
         raise InputError(
             "A per_run simulator needs a budget. Give max_draws=, the number of runs to make."
         )
     if "replications" in settings.left_out and total is not None:
-        affordable = int(INITIAL_SHARE * total / (SMALLEST + cost))  # as the design's size
+        affordable = int(budget.initial * total / (SMALLEST + cost))  # as the design's size
         cramped = total < max(settings.n_initial, 2) * (_REPLICATIONS + cost)
         if per_run and "n_initial" in settings.left_out:
             fewest = max(settings.method.fewest_inputs(settings.inputs), len(settings.start), 4)
             settings = replace(settings, n_initial=min(settings.n_initial, max(affordable, fewest)))
         if per_run or (cramped and affordable >= settings.n_initial):
-            equal = max(int(total / (settings.n_initial + PLANNED_CALLS) - cost), SMALLEST)
+            equal = max(int(total / (settings.n_initial + budget.planned(settings)) - cost), SMALLEST)
             settings = replace(settings, replications=ADAPTIVE if settings.repeats else equal)
     _check_together(settings)
     return settings
@@ -121,10 +128,12 @@ def _check_together(settings: Settings) -> None:
     adaptive = settings.replications == ADAPTIVE
     if adaptive and settings.max_draws is None:
         raise InputError("replications='adaptive' needs max_draws=, the draws to share out.")
-    if adaptive and options.shared_seed:
+    if options.shared_seed and options.common_seeds is False:
+        raise InputError("options has shared_seed=True but common_seeds=False. Leave one out.")
+    if options.common_seeds and not method.replicates:
         raise InputError(
-            "replications='adaptive' runs inputs again, which tells nothing with "
-            "shared_seed=True. Use one or the other."
+            "method='paper' takes each input's draws as exact, so it needs one seed for all or for "
+            "each. Use shared_seed=True in place of common_seeds, or method='auto'."
         )
     if (adaptive or not settings.linear) and not method.replicates:
         raise InputError(

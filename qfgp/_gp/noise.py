@@ -1,0 +1,29 @@
+"""GPyTorch's fixed noise, with a part that the training inputs share."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qfgp._gp.solver import padded
+from qfgp._runtime import quiet_imports
+
+with quiet_imports():
+    from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+    from linear_operator.operators import DenseLinearOperator
+
+
+class SharedNoiseLikelihood(FixedNoiseGaussianLikelihood):
+    """Adds the covariance `shared` (..., n, n) to the noise of the first n training inputs."""
+
+    shared: Tensor
+
+    def __init__(self, noise: Tensor, shared: Tensor, batch_shape: torch.Size) -> None:
+        super().__init__(noise, batch_shape=batch_shape)
+        self.register_buffer("shared", shared)
+
+    def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
+        own = super()._shaped_noise_covar(base_shape, *params, **kwargs)
+        if kwargs.get("noise") is not None:  # that of new points
+            return own
+        return DenseLinearOperator(padded(self.shared, own.shape[-1])) + own

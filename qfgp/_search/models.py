@@ -1,0 +1,94 @@
+"""The search's emulators, of all inputs or of a neighbourhood, each refitted from its last fit."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+
+from qfgp._draws import UNNAMED
+from qfgp._emulator.bends import Bends
+from qfgp._emulator.emulator import QuantileEmulator
+from qfgp._emulator.outputs import Outputs
+from qfgp._emulator.surrogate import Surrogate
+from qfgp._errors import InputError
+from qfgp._gp.fit import Start
+from qfgp._search.evidence import Evidence, Groups
+from qfgp._search.settings import Settings
+from qfgp._spaces.encoding import Encoding
+from qfgp._storage.trial import Trial
+
+Memory = dict[str, Any]
+_SEARCH_BASIS, _ANSWER_BASIS = 5, 12  # at most, beside one function for each linear objective
+_COLD_GROWTH = 1.25  # a fit also tries the standard starts once the trials have grown so much
+
+
+def _remembered(surrogate: Surrogate) -> Memory:
+    start, warp = surrogate.fit.start, surrogate.warp
+    bends = [warp.centre, warp.scale, *surrogate.encoding.bends]
+    return {"kernel": start.kernel, "theta": start.theta.tolist(), "bends": bends}
+
+
+class Models:
+    """Fits to some `groups` of the trials. With an `encoding`, they are a local model's."""
+
+    def __init__(self, settings: Settings, evidence: Evidence, device: torch.device) -> None:
+        self._settings, self._evidence, self._device = settings, evidence, device
+        self._fitted: dict[tuple[str, bool], tuple[object, Outputs]] = {}
+
+    def _emulator(
+        self, use: tuple[str, bool], key: object, groups: Groups, fit: Callable[[], Outputs]
+    ) -> QuantileEmulator:
+        if self._settings.lost_kernel:
+            raise InputError(
+                f"This study has the kernel {self._settings.lost_kernel}, which its file cannot "
+                "hold. Give it again: Study.open(path, kernel=...)."
+            )
+        if use not in self._fitted or self._fitted[use][0] != key:
+            self._fitted[use] = (key, fit())
+        outputs = self._fitted[use][1]
+        # The answer's emulator is the user's to change.
+        return self._evidence.blank(len(groups))._adopt(
+            outputs.copy() if use[0] == "answer" else outputs
+        )
+
+    def refit(
+        self, trials: Sequence[Trial], groups: Groups, encoding: Encoding | None, memory: Memory
+    ) -> tuple[QuantileEmulator, Memory]:
+        """Fit from the last fit's hyperparameters, or repeat that fit if nothing is new."""
+        complete = sum(trial.state == "complete" for trial in trials)
+        if memory.get("complete") != complete:
+            cold = complete >= _COLD_GROWTH * memory.get("cold_at", 0)
+            memory = memory | {"complete": complete, "start": memory.get("fit"), "cold": cold}
+            memory["cold_at"] = complete if cold else memory["cold_at"]
+        last = memory["start"] or {}
+        if isinstance(last.get("kernel"), str):  # as format 1 has it, for its one output
+            last = {UNNAMED: last}
+        starts = {name: self._start(own, memory["cold"], encoding) for name, own in last.items()}
+        emulator = self._emulator(
+            ("search", encoding is None),
+            (groups, memory["start"], memory["cold"], _key(encoding)),
+            groups,
+            lambda: self._evidence.outputs(trials, groups, encoding, _SEARCH_BASIS, starts),
+        )
+        return emulator, memory | {"fit": {k: _remembered(v) for k, v in emulator._outputs.items()}}
+
+    def _start(self, fit: Memory, cold: bool, encoding: Encoding | None) -> tuple[Start, Bends]:
+        theta = torch.tensor(fit["theta"], dtype=torch.float64, device=self._device)
+        centre, scale, *inputs = fit.get("bends", [0.0] * (2 + len(self._settings.inputs)))
+        bends = Bends((centre, scale), tuple(inputs) if encoding is None else encoding.bends)
+        return Start(fit["kernel"], theta, cold), bends
+
+    def final(
+        self, trials: Sequence[Trial], groups: Groups, encoding: Encoding | None
+    ) -> QuantileEmulator:
+        """An emulator to answer from. It is a fit of its own, so it changes no trial."""
+        return self._emulator(
+            ("answer", encoding is None),
+            (groups, _key(encoding)),
+            groups,
+            lambda: self._evidence.outputs(trials, groups, encoding, _ANSWER_BASIS, None),
+        )
+
+
+def _key(encoding: Encoding | None) -> object:
+    return encoding and (encoding.centre.tolist(), encoding.span.tolist(), encoding.bends)

@@ -1,0 +1,76 @@
+"""Which seed the next call has, and what the calls' seeds say of their errors.
+
+With common random numbers, a short block of calls shares a seed and a size, and the next block
+has a new seed. Inputs are so compared on equal luck, while no seed's luck can rule the answer.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+
+from qfgp._emulator.pairing import Mates, Seeding
+from qfgp._storage.trial import Trial
+
+_FEWEST_PAIRED = 4  # draws that tell a correlation
+
+
+class Seeds:
+    """A study's sequence of seeds. An odd stride visits every number below 2**31 once."""
+
+    def __init__(self, first: int, stride: int) -> None:
+        self.first, self._stride = first, stride | 1
+
+    def fresh(self, trials: Sequence[Trial]) -> int:
+        """A seed that no trial has had."""
+        seed = (self.first + len(trials) * self._stride) % 2**31
+        taken = {trial.seed for trial in trials}
+        while seed in taken:  # by a trial added from a study with the same seed
+            seed = (seed + self._stride) % 2**31
+        return seed
+
+
+def last_block(trials: Sequence[Trial]) -> list[Trial]:
+    """The study's own last calls that share a seed."""
+    own = [trial for trial in trials if trial.kind != "added"]
+    return [trial for trial in own if trial.seed == own[-1].seed]
+
+
+def mates_of(block: Sequence[Trial], trials: Sequence[Trial], device: torch.device) -> Mates:
+    """The block's complete calls, as the emulator pools them."""
+    done, total = [trial for trial in block if trial.state == "complete"], defaultdict(int)
+    for trial in trials:
+        total[tuple(trial.x)] += trial.n * (trial.state == "complete")
+    X = np.array([trial.x for trial in done]).reshape(len(done), len(trials[0].x))
+    shares = np.array([trial.n / total[tuple(trial.x)] for trial in done])
+    return Mates(torch.from_numpy(X).to(device), torch.from_numpy(shares).to(device))
+
+
+def seeding_of(
+    calls: Sequence[Sequence[Trial]], head: Callable[[Trial], np.ndarray], device: torch.device
+) -> Seeding | None:
+    """For the calls at each input, with each one's first draws; None if no two share a seed."""
+    blocks: dict[object, dict[int, Trial]] = defaultdict(dict)
+    for row, own in enumerate(calls):
+        for trial in own:
+            if trial.seed is not None:
+                blocks[trial.seed, trial.n][row] = trial
+    totals = np.array([sum(trial.n for trial in own) for own in calls])
+    overlap, pairs = np.zeros((len(calls), len(calls))), []
+    for block in (block for block in blocks.values() if len(block) > 1):
+        rows = np.array(list(block))
+        root = np.sqrt(block[rows[0]].n / totals[rows])
+        overlap[np.ix_(rows, rows)] += np.outer(root, root)
+        draws = np.array([head(trial) for trial in block.values()])
+        draws = draws[:, np.isfinite(draws).all(0)]
+        if draws.shape[1] >= _FEWEST_PAIRED and (varied := np.ptp(draws, axis=1) > 0).sum() > 1:
+            draws, rows = draws[varied], rows[varied]
+            a, b = np.triu_indices(len(rows), 1)
+            unlike = 1 - np.corrcoef(draws / np.ptp(draws, axis=1, keepdims=True))[a, b]
+            pairs.append(np.stack([rows[a], rows[b], unlike, np.full(len(a), draws.shape[1])]))
+    if not pairs:
+        return None
+    np.fill_diagonal(overlap, 1.0)
+    table = torch.from_numpy(np.hstack(pairs)).to(device)
+    return Seeding(torch.from_numpy(overlap).to(device), table[:2].long(), table[2], table[3])
