@@ -15,7 +15,7 @@ with quiet_imports():
     from botorch.exceptions import OptimizationWarning
     from botorch.generation import gen_candidates_scipy
 
-_ROUNDS = 12  # and one for each input; a rough climb has no more than these
+_ROUNDS, _ROUGH_ROUNDS = 12, 9  # the former with one more for each input
 _CATEGORIES = 16  # of one input, tried in a round
 _SLIDES = 3  # moves tried in a round, for each input that has a linear limit
 _MAX_SAMPLES = 2**20  # drawn in search of feasible ones
@@ -52,12 +52,13 @@ def refine(
     radius = torch.full_like(height, 0.2)
     generator = torch.Generator().manual_seed(seed)
     axes = torch.diag(torch.ones_like(finest))
-    for _ in range(_ROUNDS + d * (not rough)):
+    for _ in range(_ROUGH_ROUNDS if rough else _ROUNDS + d):
         if not len(X):
             break
         unit = space._to_unit(X)[:, None]
         step = torch.maximum(radius[:, None, None], finest)
-        oblique = torch.randn(len(X), d + 2, d, dtype=torch.float64, generator=generator).to(device)
+        shape = (len(X), min(d + 2, 6) if rough else d + 2, d)
+        oblique = torch.randn(shape, dtype=torch.float64, generator=generator).to(device)
         moves = torch.cat([axes * step, -axes * step, oblique * step / 2], 1)
         tried = space._from_unit((unit + moves).clamp(0, 1).flatten(0, 1))
         scores = shortlist.offer(tried).view(len(X), -1)

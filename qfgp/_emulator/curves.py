@@ -23,6 +23,7 @@ from torch import Tensor
 from qfgp._emulator.data import Data
 from qfgp._emulator.pairing import Pairing
 from qfgp._emulator.pilot import fit_pilot
+from qfgp._gp.fit import Start
 from qfgp._gp.stock import KernelChoice
 from qfgp._quantiles.distribution import moments
 from qfgp._quantiles.empirical import expectation_matrix
@@ -50,6 +51,7 @@ class Curves:
     noise: CurveNoise
     borrowed_shape: float  # as that of a sample of 1 / borrowed_shape draws
     borrowed_scale: Tensor  # (1, L) one standard deviation of it
+    pilot: Tensor | None  # the hyperparameters of any pilot
 
 
 def prepare(
@@ -59,12 +61,16 @@ def prepare(
     warp: Warp,
     kernels: Sequence[KernelChoice],
     pairing: Pairing | None,
+    start: Start | None,
 ) -> Curves:
-    """Warp and correct the curves, and state their noise. `step` is the output's lattice, or 0."""
+    """Warp and correct the curves, and state their noise. `step` is the output's lattice, or 0.
+
+    A step of a search gives its last fit, as a `start` for the pilot.
+    """
     grid, counts = data.grid, data.samples.counts.nan_to_num(posinf=_UNKNOWN_COUNT)
     curves = warp.forward(data.samples.curves + step * data.samples.ties)
     steps = warp.forward(data.samples.steps + step * data.samples.ties)
-    slope, scale = slopes(curves, grid), moments(steps, grid)[1]
+    slope, scale, theta = slopes(curves, grid), moments(steps, grid)[1], None
     borrowed_shape, borrowed_scale = 0.0, torch.zeros_like(curves[:1])
     # Inputs with one draw say nothing of their shape. That counts as noise only beside inputs
     # that do, so the typical count sets how the noise divides into a bridge and a shift.
@@ -85,8 +91,8 @@ def prepare(
         location, offset, doubt = mean, torch.zeros_like(mean), torch.zeros_like(mean)
         few = counts < _OWN_SCALE
         if few.any():
-            pilot = fit_pilot(data, mean - mean[0], own_scale.square(), kernels, pairing)
-            location, doubt = pilot.location, pilot.doubt
+            pilot = fit_pilot(data, mean - mean[0], own_scale.square(), kernels, pairing, start)
+            location, doubt, theta = pilot.location, pilot.doubt, pilot.theta
             scale = torch.where(few, pilot.scale, scale)
             offset = torch.where(few, pilot.offset, 0.0)
         standard = (steps - mean[:, None]) / scale.clamp(min=1e-300)[:, None] + offset[:, None]
@@ -108,7 +114,7 @@ def prepare(
 
     amplitude = slope * bridged.sqrt()[:, None]
     noise = CurveNoise(grid, amplitude, lent * scale.square() / counts)
-    return Curves(curves, noise, borrowed_shape, borrowed_scale)
+    return Curves(curves, noise, borrowed_shape, borrowed_scale, theta)
 
 
 def _standardised(values: Tensor) -> Tensor:

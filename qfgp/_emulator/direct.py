@@ -15,7 +15,7 @@ from torch import Tensor
 
 from qfgp._bases.basis import Basis
 from qfgp._emulator.bends import Bends, choose_bends
-from qfgp._emulator.pairing import Pairing, Seeding, fit_paired, learn_pairing
+from qfgp._emulator.pairing import Pairing, Seeding, learn_pairing, solve_paired
 from qfgp._emulator.statistics import FEWEST_DRAWS, Source, Statistic, own_statistic
 from qfgp._emulator.surrogate import Observed, Surrogate, surprises
 from qfgp._gp.fit import Start, rough_fit
@@ -141,7 +141,7 @@ def fit_direct(
 ) -> Direct:
     """Fit the objective's GP. Without `bends` the output's is chosen, and perhaps the inputs'."""
     X, counts, encoding = source.X, source.observed.counts, source.encoding
-    own, support = own_statistic(source, objective), source.support
+    own, support, pilot = own_statistic(source, objective), source.support, None
     pairing = seeds if isinstance(seeds, Pairing) else learn_pairing(seeds, encoding, X)
     ends = two_values(source) if isinstance(objective, Mean) else None
     if ends := (0.0, 1.0) if isinstance(objective, Probability) else ends:
@@ -149,14 +149,16 @@ def fit_direct(
     else:
         support = Support(support.lower, support.upper)
         if seeds is not None and counts.median() < _OWN_VARIANCE:
-            own = replace(own, variance=_smoothed(own.variance, counts, encoding, X, pairing))
+            last = None if start is None or start.also_cold else start.pilot
+            variance, pilot = _smoothed(source, own.variance, pairing, last)
+            own = replace(own, variance=variance)
         encoding, warp, latent, noise = _amounts(source, own, bends, bends_inputs)
     if isinstance(seeds, Seeding) and encoding is not source.encoding:
         pairing = learn_pairing(seeds, encoding, X)
     pairing = pairing and pairing.of_orders(X.new_full((1,), _order(objective)))
     one_seed = isinstance(source, Surrogate) and not source.independent
     doubt = 0.2 if counts.median() >= FEWEST_DRAWS and not one_seed else 2.0
-    fit = fit_paired(pairing, encoding, X, latent[:, None], noise[:, None], kernels, doubt, start)
+    fit = solve_paired(pairing, encoding, X, latent[:, None], noise[:, None], kernels, doubt, start).modelled()
     flat = X.new_ones(1, 2)
     curves, steps, variance = (part[:, None] * flat for part in (latent, own.value, noise))
     return Direct(
@@ -174,27 +176,28 @@ def fit_direct(
         independent=not one_seed,
         warp=warp,
         pairing=pairing,
+        pilot=pilot,
         objective=objective,
     )
 
 
 def _smoothed(
-    variance: Tensor, counts: Tensor, encoding: Encoding, X: Tensor, pairing: Pairing | None
-) -> Tensor:
-    """(n,) variances without their own draws' luck, from a GP on their logarithms.
+    source: Source, variance: Tensor, pairing: Pairing | None, start: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """(n,) variances without their own draws' luck, from a GP on their logarithms; and its theta.
 
     Lucky draws of a skewed output also lie closer together. Weighted by their own variances, many
     small calls would add up to a bias that outweighs their noise.
     """
-    varied = variance > 0
+    X, counts, encoding, varied = source.X, source.observed.counts, source.encoding, variance > 0
     if varied.sum() < _FEWEST_SMOOTHED:
-        return variance
+        return variance, None
     logs = variance.clamp(min=_QUIETEST * float(variance[varied].median())).log()[:, None]
     noise, shared = (_LOG_SCATTER / (counts - 1).clamp(min=1))[:, None], None
     if pairing is not None:
         noise, shared = pairing.of_orders(X.new_full((1,), 2)).split(encoding, X, noise)
-    smooth = rough_fit(encoding, X, logs, noise, shared)[0][:, 0]
-    return smooth.exp() * (logs[:, 0] - smooth).exp().mean().clamp(1, 2)
+    fit = rough_fit(encoding, X, logs, noise, shared, None if start is None else start[-1:])
+    return fit.fitted[:, 0].exp() * (logs - fit.fitted).exp().mean().clamp(1, 2), fit.theta
 
 
 def _order(objective: Objective) -> float:

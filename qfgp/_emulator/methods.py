@@ -14,7 +14,7 @@ from qfgp._emulator.bends import Bends, choose_bends
 from qfgp._emulator.curves import prepare
 from qfgp._emulator.data import Data
 from qfgp._emulator.direct import fit_direct
-from qfgp._emulator.pairing import fit_paired, learn_pairing, orders_of
+from qfgp._emulator.pairing import learn_pairing, orders_of, solve_paired
 from qfgp._emulator.statistics import Sampled
 from qfgp._emulator.surrogate import Observed, Surrogate, surprises
 from qfgp._errors import InputError
@@ -160,9 +160,8 @@ def _fit_auto(data: Data, settings: FitSettings) -> Surrogate:
     data = replace(data, encoding=data.encoding.bent(bends.inputs))
     U = data.encoding.embed(data.X)
     pairing = learn_pairing(data.seeding, data.encoding, data.X)
-    settled = settings.start and not settings.start.also_cold and len(settings.kernels) > 1
-    kernels = (settings.start.kernel,) if settings.start and settled else settings.kernels
-    curves = prepare(data, U, support.step, warp, kernels, pairing)
+    warm = start if start is not None and not start.also_cold else None
+    curves = prepare(data, U, support.step, warp, settings.kernels, pairing, warm)
 
     known = bool(counts.isfinite().all())
     share = counts / (counts + counts.mean()) if known else torch.ones_like(counts)
@@ -176,7 +175,7 @@ def _fit_auto(data: Data, settings: FitSettings) -> Surrogate:
     if pairing is not None:
         draws /= pairing.redundancy(data.encoding, data.X, counts)
         pairing = pairing.of_orders(orders_of(curves.noise, grid, basis.projector))
-    fit = fit_paired(
+    fit = solve_paired(
         pairing,
         data.encoding,
         data.X,
@@ -185,7 +184,7 @@ def _fit_auto(data: Data, settings: FitSettings) -> Surrogate:
         settings.kernels,
         _NOISE_KNOWN if independent else _NOISE_UNKNOWN,
         start,
-    )
+    ).modelled()
     variance = curves.noise.by_level() * (1.0 if independent else fit.noise_scale[0])
     pooling = not (data.shared_seed or data.reported)
     return Surrogate(
@@ -209,6 +208,7 @@ def _fit_auto(data: Data, settings: FitSettings) -> Surrogate:
         independent=pooling,
         warp=warp,
         pairing=pairing,
+        pilot=curves.pilot,
     )
 
 

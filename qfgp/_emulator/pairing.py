@@ -18,7 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from qfgp._gp.fit import Fit, Start, fit_gps
+from qfgp._gp.fit import Solved, Start, solve_gps
 from qfgp._gp.stock import KernelChoice
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.noise import CurveNoise
@@ -121,7 +121,7 @@ def learn_pairing(seeding: Seeding | None, encoding: Encoding, X: Tensor) -> Pai
     return Pairing(seeding.overlap, law, X.new_ones(1)) if law[0] < 1 else None
 
 
-def fit_paired(
+def solve_paired(
     pairing: Pairing | None,
     encoding: Encoding,
     X: Tensor,
@@ -130,13 +130,13 @@ def fit_paired(
     kernels: Sequence[KernelChoice],
     doubt: float,
     start: Start | None,
-) -> Fit:
-    """`fit_gps`, with the noise shared as `pairing` says. The fit scales only what is not."""
+) -> Solved:
+    """`solve_gps`, with the noise shared as `pairing` says. The fit scales only what is not."""
     shared = None
     if pairing is not None:
         noise, shared = pairing.split(encoding, X, noise)
         doubt -= _DOUBT * math.log(float(pairing.law[0]))
-    return fit_gps(encoding, X, Y, noise, kernels, doubt, start, shared)
+    return solve_gps(encoding, X, Y, noise, kernels, doubt, start, shared)
 
 
 def orders_of(noise: CurveNoise, grid: LevelGrid, weights: Tensor) -> Tensor:

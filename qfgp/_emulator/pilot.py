@@ -5,29 +5,30 @@ giving the other its noise.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from qfgp._emulator.data import Data
-from qfgp._emulator.pairing import Pairing, fit_paired
-from qfgp._gp.fit import Fit, Start
+from qfgp._emulator.pairing import Pairing, solve_paired
+from qfgp._gp.fit import Solved, Start
 from qfgp._gp.stock import KernelChoice
 
-_ROUNDS = 3
+_ROUNDS, _WARM_ROUNDS = 3, 2
 _SCATTER = 1.5  # times that of normal draws: the scatter of sample variances put down to chance
 _SMALLEST_RATIO = 1e-3  # how far below the last round's variance one input's may be taken to lie
 
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """Each field has shape (n,)."""
+    """Each field but `theta` has shape (n,)."""
 
     location: Tensor
     scale: Tensor
     offset: Tensor  # of the input's sample mean from its true mean, in units of the scale
     doubt: Tensor  # variance of the logarithm of the scale
+    theta: Tensor  # (2, p) the two GPs' hyperparameters
 
 
 def fit_pilot(
@@ -36,25 +37,29 @@ def fit_pilot(
     variance: Tensor,
     kernels: Sequence[KernelChoice],
     pairing: Pairing | None,
+    start: Start | None,
 ) -> Pilot:
     """Fit to each input's sample mean and (uncorrected) variance; the mean must not be constant."""
     X, counts = data.X, data.samples.counts
 
-    def fit_to(order: int, y: Tensor, noise: Tensor, doubt: float, start: Start | None) -> Fit:
+    def fit_to(order: int, y: Tensor, noise: Tensor, doubt: float, start: Start | None) -> Solved:
         own = pairing and pairing.of_orders(X.new_full((1,), order))
-        return fit_paired(own, data.encoding, X, y[:, None], noise[:, None], kernels, doubt, start)
+        return solve_paired(own, data.encoding, X, y[:, None], noise[:, None], kernels, doubt, start)
 
     spare = (counts - 1).sum()
     # The first guess is the pooled variance or, failing that, a share of the means' variance.
     guess = (counts @ variance + mean.var() / 10) / (spare + 1)
     spread, doubt = guess.expand_as(mean), float((0.1 + 9 / (1 + spare)).sqrt())
-    location_start = scale_start = None
-    for _ in range(_ROUNDS):
+    starts: list[Start | None] = [None, None]
+    if start is not None and start.pilot is not None and len(start.pilot) == 2:
+        starts = [replace(start, theta=row[None]) for row in start.pilot]
+    location_start, scale_start = starts
+    for turn in range(_ROUNDS if location_start is None else _WARM_ROUNDS):
         fit = fit_to(1, mean, spread / counts, doubt, location_start)
-        if location_start is None and pairing is None:
+        if not turn and pairing is None:
             spread = spread * fit.noise_scale.clamp(min=1e-6)
-        location_start, doubt = fit.start, 0.2
-        held_out, error = (part[:, 0] for part in fit.model.held_out())
+        location_start, doubt = replace(fit.start, held=bool(starts[0])), 0.2
+        held_out, error = (part[:, 0] for part in fit.solver.held_out)
         # Leaving the input out keeps the residual from being fitted away; this rescaling then
         # takes the GP's own error out of it.
         shift = (mean - held_out) * (spread / (spread + counts * error)).sqrt()
@@ -62,11 +67,12 @@ def fit_pilot(
         working, working_noise = _working_response(ratio, _freedom(ratio, counts))
         level = spread.log() + working
         scale_fit = fit_to(2, level, working_noise, 0.3, scale_start)
-        scale_start = scale_fit.start
-        log_spread, log_error = (part[:, 0] for part in scale_fit.model.moments(X))
+        scale_start = replace(scale_fit.start, held=bool(starts[0]))
+        log_spread, log_error = (part[:, 0] for part in scale_fit.solver.moments(X))
         # A step on the logarithm overshoots where the ratio is far above one.
         spread = log_spread.exp().minimum((ratio * spread).max())
-    return Pilot(held_out, spread.sqrt(), shift / spread.sqrt(), log_error / 4)
+    theta = torch.cat([fit.theta, scale_fit.theta])
+    return Pilot(held_out, spread.sqrt(), shift / spread.sqrt(), log_error / 4, theta)
 
 
 def _freedom(ratio: Tensor, counts: Tensor) -> Tensor:

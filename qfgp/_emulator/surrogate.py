@@ -67,6 +67,7 @@ class Surrogate:
         logarithmic: Whether the GPs model log(1 + ψ) in place of ψ.
         warp: From the output's values, spread out over any lattice, to the latent scale.
         pairing: How the noise of different inputs is tied, if they had common random numbers.
+        pilot: The hyperparameters of any GPs that prepared the data, for a refit to start from.
         direct: The objectives' own surrogates, as far as they have been asked for.
     """
 
@@ -83,6 +84,7 @@ class Surrogate:
     logarithmic: bool = False
     warp: Warp = field(default_factory=Warp)
     pairing: Pairing | None = None
+    pilot: Tensor | None = None
     direct: dict[Objective, "Surrogate | None"] = field(default_factory=dict, init=False)
 
     @property

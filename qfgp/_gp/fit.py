@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,11 +21,17 @@ _PROBES = 48
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """A kernel and its hyperparameters (k, p), and whether to try the standard starts as well."""
+    """A kernel and its hyperparameters (k, p), and whether to try the standard starts as well.
+
+    `held` ones are kept as they are, if they suit the data at all. `pilot` (·, p) holds those of
+    any GPs that prepared the fit's data.
+    """
 
     kernel: str
     theta: Tensor
     also_cold: bool = False
+    held: bool = False
+    pilot: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +57,29 @@ class Fit:
         return own, None if solver.shared is None else solver.shared / factor[:, :, None]
 
 
-def fit_gps(
+class Solved(NamedTuple):
+    """A `Fit` before its GPyTorch model is built, which a pilot can do without."""
+
+    solver: Solver
+    theta: Tensor
+    nugget: Tensor
+    noise_scale: Tensor
+    cold: bool
+
+    @property
+    def start(self) -> Start:
+        return Start(getattr(self.solver, "kernel", GIVEN), self.theta)
+
+    def modelled(self) -> Fit:
+        return Fit(CoefficientModel(self.solver), *self[1:])
+
+
+def fit_gps(*arguments: Any, **named: Any) -> Fit:
+    """`solve_gps`, as a GPyTorch model."""
+    return solve_gps(*arguments, **named).modelled()
+
+
+def solve_gps(
     coordinates: Coordinates,
     X: Tensor,
     Y: Tensor,
@@ -60,7 +88,7 @@ def fit_gps(
     noise_doubt: float = 0.2,
     start: Start | None = None,
     shared: Tensor | None = None,
-) -> Fit:
+) -> Solved:
     """Fit one GP to each column of Y (n, k) over X (n, d).
 
     `kernels` is one GPyTorch kernel, or tuned ones by name, of which the likeliest is used.
@@ -112,7 +140,10 @@ def fit_gps(
     factor = torch.ones_like(unit)
     if isinstance(kernels[0], str):
         names = map(str, kernels) if cold or start is None else [start.kernel]
-        found = {name: newton.search(name, problem, prior, warm(name), cold) for name in names}
+        held = start is not None and start.held
+        found = {
+            name: newton.search(name, problem, prior, warm(name), cold, held) for name in names
+        }
         name = min(found, key=lambda name: float(found[name].loss.sum()))
         best, theta = found[name], found[name].theta
         lengthscale = theta[:, :SIGNAL].exp()
@@ -125,7 +156,7 @@ def fit_gps(
         theta = given.theta
         solver = StockSolver.of(kernels[0], theta[:, :SIGNAL], **arrays(theta, given.trend))
     nugget, scale = (theta[:, j].exp() * (noise is not None) for j in (NUGGET, SCALE))
-    return Fit(CoefficientModel(solver), theta, nugget * unit, scale * factor, cold)
+    return Solved(solver, theta, nugget * unit, scale * factor, cold)
 
 
 def evidence(
@@ -146,20 +177,34 @@ def evidence(
     return -found.loss - len(X) * unit.log() / 2, found.theta
 
 
+class RoughFit(NamedTuple):
+    """Each field but `theta` has shape (n, k)."""
+
+    fitted: Tensor
+    misses: Tensor  # of each observation, predicted from the others
+    variances: Tensor  # of those
+    theta: Tensor
+
+
 def rough_fit(
-    coordinates: Coordinates, X: Tensor, Y: Tensor, noise: Tensor, shared: Tensor | None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """(n, k) fitted values, held-out misses and their variances, from quick fits to Y (n, k)."""
+    coordinates: Coordinates,
+    X: Tensor,
+    Y: Tensor,
+    noise: Tensor,
+    shared: Tensor | None,
+    start: Tensor | None = None,
+) -> RoughFit:
+    """A quick fit to the columns of Y (n, k), with noise as for `solve_gps`."""
     unit = Y.var(0).maximum(noise.median(0).values).clamp(min=1e-300)[:, None]
     y = ((Y - Y.mean(0)).T / unit.sqrt()).contiguous()
     common = None if shared is None else shared / unit[:, :, None]
     problem = Problem(coordinates.layout, coordinates.scale(X), y, noise.T / unit, common)
-    found = newton.roughly("matern52", problem, newton.make_prior(problem, 1.0), None)
+    found = newton.roughly("matern52", problem, newton.make_prior(problem, 1.0), start)
     errors = problem.diagonal(found.theta) * found.alpha
     if common is not None:
         errors = errors + (common @ found.alpha[:, :, None])[..., 0]
-    misses = found.alpha / found.precision
-    return Y - (errors * unit.sqrt()).T, (misses * unit.sqrt()).T, (unit / found.precision).T
+    errors, misses = ((one * unit.sqrt()).T for one in (errors, found.alpha / found.precision))
+    return RoughFit(Y - errors, misses, (unit / found.precision).T, found.theta)
 
 
 def _inflation(solver: TunedSolver, best: Likelihood, unit: Tensor) -> Tensor:

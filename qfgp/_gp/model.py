@@ -88,7 +88,8 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
     train_targets: Tensor
 
     @outside_inference
-    def __init__(self, solver: Solver) -> None:
+    def __init__(self, solver: Solver, like: "CoefficientModel | None" = None) -> None:
+        """`like` has the same hyperparameters, and lends its modules, which are slow to build."""
         self._set_dimensions(train_X=solver.X, train_Y=solver.y.T)
         batch = self._aug_batch_shape
         noise = solver.noise.reshape(*batch, -1).clone()
@@ -101,6 +102,18 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
         inputs, targets = solver.X.clone().expand(*batch, -1, -1), solver.y.reshape(*batch, -1)
         gpytorch.models.ExactGP.__init__(self, inputs, targets.clone(), likelihood)
         self.coordinates: Coordinates = solver.coordinates
+        if like is None:
+            self._build(solver)
+        else:
+            for name in ("kernel_name", "mean_module", "covar_module", "trend_module"):
+                setattr(self, name, getattr(like, name))
+        self.to(solver.X.device)
+        self.eval()
+        self._solver: Solver = solver
+        self._stamp = self._values()
+
+    def _build(self, solver: Solver) -> None:
+        batch = self._aug_batch_shape
         self.mean_module = LinearTrend(solver.trend.reshape(*batch, -1))
         if isinstance(solver, TunedSolver):
             self.kernel_name, smooth = solver.kernel, self._product(solver)
@@ -119,10 +132,6 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
             variance_constraint=_logarithmic(),
         )
         _fill(self.trend_module.raw_variance, solver.trend_variance.clamp(min=1e-300).log())
-        self.to(solver.X.device)
-        self.eval()
-        self._solver: Solver = solver
-        self._stamp = self._values()
 
     def _product(self, solver: TunedSolver) -> kernels.Kernel:
         factors = []
@@ -311,7 +320,7 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
         self, X: Tensor, noise: Tensor, shared: Tensor | None = None
     ) -> "CoefficientModel":
         """A model that takes runs at X, with noise (m, k), to come out as predicted."""
-        return CoefficientModel(self.solver.expecting(X, noise, shared))
+        return CoefficientModel(self.solver.expecting(X, noise, shared), like=self)
 
     def copy(self) -> "CoefficientModel":
         """An equal model that shares no module with this one."""

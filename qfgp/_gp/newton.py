@@ -131,14 +131,18 @@ def roughly(kernel: str, problem: Problem, prior: Prior, start: Tensor | None) -
 
 
 def search(
-    kernel: str, problem: Problem, prior: Prior, start: Tensor | None, cold: bool
+    kernel: str, problem: Problem, prior: Prior, start: Tensor | None, cold: bool, held: bool
 ) -> Likelihood:
-    """Find the best theta from `start`, from the standard starts (`cold`), or from both."""
+    """Find the best theta from `start`, from the standard starts (`cold`), or from both.
+
+    A start that is `held`, and has a row for each GP, is only evaluated.
+    """
     k = len(problem.y)
     best = None
     if start is not None:
+        gain = math.inf if held and len(start) == k else _WARM_GAIN
         start = torch.cat([start, prior.centre.expand(k, -1)])[:k]
-        best = _descend(kernel, problem, prior, start, _WARM_GAIN)
+        best = _descend(kernel, problem, prior, start, gain)
     if best is None:
         best = _cold(kernel, problem, prior)
     elif cold or not best.loss.isfinite().all():

@@ -28,21 +28,21 @@ class Budget:
 
     Attributes:
         initial: The initial design's share.
-        calls: The fewest over which the rest is planned, unless there are fewer iterations.
-        calls_per_input: Or so many for each input.
+        calls: Over so many the rest is planned, unless there are fewer iterations.
+        calls_per_input: And over so many more for each input.
         growth: The last planned call's size over the first's.
         finals: The most calls at the end of any search that go to its finalists.
     """
 
     initial: float = 0.1
-    calls: int = 50
-    calls_per_input: int = 12
+    calls: int = 40
+    calls_per_input: int = 7
     growth: float = 4.0
     finals: int = 3
 
     def planned(self, settings: Settings) -> int:
         """The calls after the initial design, if only `max_draws` limits them."""
-        return max(self.calls, self.calls_per_input * len(settings.inputs))
+        return self.calls + self.calls_per_input * len(settings.inputs)
 
     def allowance(
         self,

@@ -19,13 +19,16 @@ from qfgp._storage.trial import Trial
 
 Memory = dict[str, Any]
 _SEARCH_BASIS, _ANSWER_BASIS = 5, 12  # at most, beside one function for each linear objective
+_PAIRED_BASIS = 3  # a seed's luck is smooth, and would pass for more directions with signal
 _COLD_GROWTH = 1.25  # a fit also tries the standard starts once the trials have grown so much
+_TUNING_GROWTH = 0.04  # of a model's inputs: until so many results are new, it holds its theta
 
 
 def _remembered(surrogate: Surrogate) -> Memory:
     start, warp = surrogate.fit.start, surrogate.warp
     bends = [warp.centre, warp.scale, *surrogate.encoding.bends]
-    return {"kernel": start.kernel, "theta": start.theta.tolist(), "bends": bends}
+    pilot = None if surrogate.pilot is None else surrogate.pilot.tolist()
+    return {"kernel": start.kernel, "theta": start.theta.tolist(), "bends": bends, "pilot": pilot}
 
 
 class Models:
@@ -33,6 +36,7 @@ class Models:
 
     def __init__(self, settings: Settings, evidence: Evidence, device: torch.device) -> None:
         self._settings, self._evidence, self._device = settings, evidence, device
+        self._basis = _PAIRED_BASIS if settings.pairs else _SEARCH_BASIS
         self._fitted: dict[tuple[str, bool], tuple[object, Outputs]] = {}
 
     def _emulator(
@@ -60,23 +64,27 @@ class Models:
             cold = complete >= _COLD_GROWTH * memory.get("cold_at", 0)
             memory = memory | {"complete": complete, "start": memory.get("fit"), "cold": cold}
             memory["cold_at"] = complete if cold else memory["cold_at"]
+            if cold or complete >= memory.get("tuned_at", 0) + _TUNING_GROWTH * len(groups):
+                memory["tuned_at"] = complete
         last = memory["start"] or {}
         if isinstance(last.get("kernel"), str):  # as format 1 has it, for its one output
             last = {UNNAMED: last}
-        starts = {name: self._start(own, memory["cold"], encoding) for name, own in last.items()}
+        starts = {name: self._start(own, memory, encoding) for name, own in last.items()}
         emulator = self._emulator(
             ("search", encoding is None),
-            (groups, memory["start"], memory["cold"], _key(encoding)),
+            (groups, memory["start"], memory["cold"], memory.get("tuned_at"), _key(encoding)),
             groups,
-            lambda: self._evidence.outputs(trials, groups, encoding, _SEARCH_BASIS, starts),
+            lambda: self._evidence.outputs(trials, groups, encoding, self._basis, starts),
         )
         return emulator, memory | {"fit": {k: _remembered(v) for k, v in emulator._outputs.items()}}
 
-    def _start(self, fit: Memory, cold: bool, encoding: Encoding | None) -> tuple[Start, Bends]:
+    def _start(self, fit: Memory, memory: Memory, encoding: Encoding | None) -> tuple[Start, Bends]:
         theta = torch.tensor(fit["theta"], dtype=torch.float64, device=self._device)
         centre, scale, *inputs = fit.get("bends", [0.0] * (2 + len(self._settings.inputs)))
         bends = Bends((centre, scale), tuple(inputs) if encoding is None else encoding.bends)
-        return Start(fit["kernel"], theta, cold), bends
+        pilot = theta.new_tensor(fit["pilot"]) if fit.get("pilot") else None
+        held = memory.get("tuned_at", memory["complete"]) < memory["complete"]
+        return Start(fit["kernel"], theta, memory["cold"], held, pilot), bends
 
     def final(
         self, trials: Sequence[Trial], groups: Groups, encoding: Encoding | None

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from qfgp._acquisition.qfei import QFEI
-from qfgp._gp.fit import rough_fit
+from qfgp._gp.fit import RoughFit, rough_fit
 from qfgp._spaces.encoding import Encoding
 from qfgp._spaces.space import Space
 
@@ -71,8 +71,8 @@ class _Table:
                 shared = torch.tensordot(loadings.square().T, shared, 1)
                 self.shared = shared if self.shared is None else self.shared + shared
 
-    def fit(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """(m, o) fitted values, held-out misses and their variances, given these rows alone."""
+    def fit(self, rows: Tensor) -> RoughFit:
+        """Given these rows alone."""
         X, whole = self.X[rows], self.encoding
         encoding = Encoding.covering(whole.inputs, X).bent(whole.bends)
         shared = None if self.shared is None else self.shared[:, rows][:, :, rows]
@@ -98,7 +98,8 @@ def choose_neighbourhood(
     floor = (_RESOLUTION * table.values[order[:core]].std(0)).square() + 1e-200
     scores = []
     for step, count in enumerate(counts):
-        _, misses, variances = (part[:core] for part in table.fit(order[:count]))
+        fit = table.fit(order[:count])
+        misses, variances = fit.misses[:core], fit.variances[:core]
         density = -((variances + floor).log() + misses.square() / (variances + floor)) / 2
         scores.append(float(density.sum(1).mean().nan_to_num(-torch.inf)) - margin * step)
     count = counts[scores.index(max(scores))]
@@ -115,7 +116,7 @@ def _better_centre(qfei: QFEI, table: _Table, ranked: Tensor, last: Neighbourhoo
         return centre
     far = _nearest(table.encoding, X, X[outside[0]], last.count)[1]
     rows = torch.stack([near[0], far[0]])
-    mean = torch.stack([table.fit(own)[0][0] for own in (near, far)])
+    mean = torch.stack([table.fit(own).fitted[0] for own in (near, far)])
     floor = qfei.goal.floor(table.values)
     merit = qfei.goal.merit(mean, qfei.moments(X[rows])[1], floor)
     return X[rows[1]] if merit[1] > merit[0] else centre

@@ -201,23 +201,26 @@ class Step:
         return group_rows(torch.cat([finalists, shortlist.X, peaks, lines]))[0]
 
     def _look_ahead(self, X: Tensor, promise: Tensor, call: Call) -> tuple[Tensor, bool]:
-        """The best of X, and whether the block's seed tells more there than a new one."""
+        """The best of X, and whether the block's seed tells more there than a new one.
+
+        Common seeds sharpen the objective's differences, but blur a constraint's level. Where the
+        objective has shown no tie, they go on only if that costs no constraint anything.
+        """
         qfei, floor = self.qfei, self._standing[2]
         merit = qfei.goal.merit(*qfei.moments(X), floor)
         # The answer is an input that has been run, so running a better one is a gain in itself.
         sure = (merit - qfei.incumbent).clamp(min=0) + promise
         rivals = torch.cat([X[:1], X[1:][promise[1:].topk(min(_RIVALS, len(X) - 1)).indices]])
-        anew = look_ahead(qfei, rivals, X, call.n, floor)
-        worth = [anew]
-        if any(one.pairing for one in qfei.outputs.values()):
-            worth = [anew.maximum(self._worth_in_a_pair(rivals, X, call) / 2)]
+        worth, paired = [look_ahead(qfei, rivals, X, call.n, floor)], not qfei.goal.constraints
+        if qfei.outputs.of(qfei.terms[0].objective.of).pairing is not None:
+            worth, paired = [worth[0].maximum(self._worth_in_a_pair(rivals, X, call) / 2)], False
             if mates := self._mates(call):
                 taken = (X[:, None] == points_of(call.block, X.shape[1], X.device)).all(2).any(1)
                 shared = look_ahead(qfei, rivals, X, call.n, floor, mates)
-                worth.insert(0, shared.masked_fill(taken, -torch.inf))
+                worth, paired = [shared.masked_fill(taken, -torch.inf), *worth], True
         scores = (torch.stack(worth) + sure).clamp(min=1e-300).log() + self._avoid(False)(X)
         option, row = divmod(int(scores.argmax()), len(X))
-        return X[row], option == 0
+        return X[row], paired and option == 0
 
     def _worth_in_a_pair(self, rivals: Tensor, X: Tensor, call: Call) -> Tensor:
         """(m,) of a new seed at X and at the best input too. Its first call alone tells little."""

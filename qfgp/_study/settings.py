@@ -89,7 +89,8 @@ def sized(settings: Settings, per_run: bool) -> Settings:
         cramped = total < max(settings.n_initial, 2) * (_REPLICATIONS + cost)
         if per_run and "n_initial" in settings.left_out:
             fewest = max(settings.method.fewest_inputs(settings.inputs), len(settings.start), 4)
-            settings = replace(settings, n_initial=min(settings.n_initial, max(affordable, fewest)))
+            most = min(max(affordable, fewest), max(2 * len(settings.inputs) + 10, fewest))
+            settings = replace(settings, n_initial=min(settings.n_initial, most))
         if per_run or (cramped and affordable >= settings.n_initial):
             equal = max(int(total / (settings.n_initial + budget.planned(settings)) - cost), SMALLEST)
             settings = replace(settings, replications=ADAPTIVE if settings.repeats else equal)
