@@ -64,7 +64,9 @@ def _run(problem: Problem, method: str, seed: int) -> dict[str, Any]:
 
 
 def judged(problem: Problem, x: list[float], keep: Path | None, *how: int) -> list[float]:
-    return kept(keep and keep / "judged", [problem.label, x, *how], partial(problem.judged, x, *how))
+    return kept(
+        keep and keep / "judged", [problem.label, x, *how], partial(problem.judged, x, *how)
+    )
 
 
 def work(job: tuple[str, str, int, bool, Path | None]) -> dict[str, Any]:
@@ -192,7 +194,9 @@ def main() -> None:
     print_table([*header, *own], means)
     print_table(["Problem", "Best", OURS, *args.peers, "Ratio", "qfgp is", *own], quantiles)
     if ratios := [float(row[-5]) for row in quantiles]:
-        print(f"Regret over the best peer's, in geometric mean: {np.exp(np.log(ratios).mean()):.2f}")
+        print(
+            f"Regret over the best peer's, in geometric mean: {np.exp(np.log(ratios).mean()):.2f}"
+        )
     if args.picture:
         draw(paths, args.picture)
 

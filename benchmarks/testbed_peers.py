@@ -29,7 +29,9 @@ def solve(problem: Problem, name: str, seed: int, times: int = 1) -> Answers:
 
     path = _run_mrep(solver_directory[name](), problem.original(times), seed)[0]
     reached = (path[path.budget <= stage * times * problem.budget] for stage in STAGES)
-    return [list(map(float, own.solution.iloc[-1])) if len(own) else problem.start for own in reached]
+    return [
+        list(map(float, own.solution.iloc[-1])) if len(own) else problem.start for own in reached
+    ]
 
 
 def _calls(problem: Problem, seed: int, common: bool) -> tuple[np.ndarray, int, Callable]:

@@ -158,7 +158,9 @@ def fit_direct(
     pairing = pairing and pairing.of_orders(X.new_full((1,), _order(objective)))
     one_seed = isinstance(source, Surrogate) and not source.independent
     doubt = 0.2 if counts.median() >= FEWEST_DRAWS and not one_seed else 2.0
-    fit = solve_paired(pairing, encoding, X, latent[:, None], noise[:, None], kernels, doubt, start).modelled()
+    fit = solve_paired(
+        pairing, encoding, X, latent[:, None], noise[:, None], kernels, doubt, start
+    ).modelled()
     flat = X.new_ones(1, 2)
     curves, steps, variance = (part[:, None] * flat for part in (latent, own.value, noise))
     return Direct(

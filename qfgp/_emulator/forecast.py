@@ -165,14 +165,17 @@ class Forecast:
         return value[:, 0], covariance, sampling, unseen
 
     def of_own_draws(self, X: Tensor, term: Term) -> tuple[Tensor, Tensor, Tensor]:
-        """(m,) a term on each point's own draws, its noise, and their number, which may be 0."""
+        """(m,) a term on each point's own draws, its noise, and their number, which may be 0.
+
+        The luck that their seeds are known to have had is taken out.
+        """
         surrogate, seen = self.surrogate, self.surrogate.observed
         if self.environment.names:
             nothing = torch.zeros_like(X[:, 0])
             return nothing, nothing, nothing
         distance, rows = surrogate.encoding.distance(X, surrogate.model.X).min(1)
         was_run = (distance == 0) & (surrogate.model.X[rows] == X).all(1)
-        curves = surrogate.grid.densify(repair(seen.curves[rows]))[:, None]
+        curves = surrogate.grid.densify(repair((seen.curves - surrogate.luck)[rows]))[:, None]
         value, gradients = self._linearise(curves, [term])
         noise = surrogate.own_noise(rows, gradients[:, 0])[:, 0]
         if isinstance(term.objective, Quantile):

@@ -44,7 +44,9 @@ def fit_pilot(
 
     def fit_to(order: int, y: Tensor, noise: Tensor, doubt: float, start: Start | None) -> Solved:
         own = pairing and pairing.of_orders(X.new_full((1,), order))
-        return solve_paired(own, data.encoding, X, y[:, None], noise[:, None], kernels, doubt, start)
+        return solve_paired(
+            own, data.encoding, X, y[:, None], noise[:, None], kernels, doubt, start
+        )
 
     spare = (counts - 1).sum()
     # The first guess is the pooled variance or, failing that, a share of the means' variance.

@@ -174,6 +174,13 @@ class Surrogate:
         excess = (misses - _SHOCK).clamp(min=0)[:, None] * self.model.held_out()[1][: len(shares)]
         return 1 + (weights @ (misses - 1)).clamp(min=0)[:, None], _SPREAD * weights @ excess
 
+    @property
+    def luck(self) -> Tensor | float:
+        """(n, L) the part of each observed curve's error that other inputs with its seeds show."""
+        if self.pairing is None:
+            return 0.0
+        return self.model.solver.shared_errors.T[: len(self.X)] @ self.basis.functions
+
     def departures(self, X: Tensor) -> Tensor | float:
         """(m, k) what the draws at X, where it was run, add to the GPs' means.
 

@@ -128,8 +128,14 @@ class Solver(ABC):
 
     def fitted(self) -> Tensor:
         """(n, k) posterior means at the training inputs."""
-        common = 0.0 if self.shared is None else (self.shared @ self.alpha[:, :, None])[..., 0]
-        return (self.y - self.noise * self.alpha - common).T
+        return (self.y - self.noise * self.alpha - self.shared_errors).T
+
+    @property
+    def shared_errors(self) -> Tensor:
+        """(k, n) the posterior mean of the shared noise."""
+        if self.shared is None:
+            return torch.zeros_like(self.y)
+        return (self.shared @ self.alpha[:, :, None])[..., 0]
 
     def _mean(self, R: Tensor, H: Tensor) -> Tensor:
         """(m, k) from correlations (k, m, n) with the training inputs and regressors (m, t)."""

@@ -131,7 +131,9 @@ def _confirmed_first(
         pair = ranked[[row, 0]]
         found = estimate(outputs.forecast(term.objective.of), term.objective, pair)
         chance = settings.goal.log_feasible(*judged(outputs, pair, settings.goal.terms)).exp()
-        if chances_better(found, term.sign)[1] < _SURELY and chance[0] >= chance[1].clamp(max=_SURELY):
+        if chances_better(found, term.sign)[1] < _SURELY and chance[0] >= chance[1].clamp(
+            max=_SURELY
+        ):
             order.insert(0, order.pop(row))
     return order
 

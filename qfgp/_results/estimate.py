@@ -26,6 +26,7 @@ _FALSE_ALARM = 0.1  # the chance that noise alone contradicts the emulator at an
 _DEFERENCE = 4.0  # how fast the draws take over once they do
 _FEWEST_DRAWS = 5  # from which an input's own noise is known well enough to judge by
 _HUMILITY = 0.5  # of the GPs' variance at a run, added for their form being only roughly right
+_UNPAIRED = 0.01  # of the same: so much never cancels between inputs, however well they are paired
 _ROWS = 512
 
 
@@ -68,7 +69,7 @@ def _posterior(
     )
     added = torch.where(weight > 0, weight * noise, unseen) + rest
     if surrogate.pairing is not None:  # most of whose error cancels between near inputs
-        covariance = covariance * (1 + _HUMILITY)
+        covariance, added = covariance * (1 + _HUMILITY), added + _UNPAIRED * smooth
     elif not surrogate.interpolates:
         added = added + _HUMILITY * noise.where(counts > 0, 0.0).minimum(smooth)
     if surrogate.interpolates and not surrogate.shared_error:

@@ -52,7 +52,9 @@ def rivals(
     goal, pool, found, gain = settings.goal, [ranked[:_POOL]], [], 0.0
     if len(far := run[~views.holds(run)]):
         pool.append(far[judged(views.whole, far, goal.terms)[0][:, 0].argsort(descending=True)])
-    X = group_rows(torch.cat([*(one[:_POOL] for one in pool), ranked[:0] if unrun is None else unrun]))[0]
+    X = group_rows(
+        torch.cat([*(one[:_POOL] for one in pool), ranked[:0] if unrun is None else unrun])
+    )[0]
     near = views.holds(X)
     for outputs, points in ((views.near, X[near]), (views.whole, torch.cat([X[:1], X[~near]]))):
         if not found or len(points) > 1:

@@ -29,4 +29,4 @@ class Views:
         if self.near is self.whole:
             return torch.ones_like(X[:, 0], dtype=torch.bool)
         low, high = self.part._extent.to(X.device)
-        return ((X >= low) & (X <= high)).all(1) | (X[:, None] == self.near.main.X).all(2).any(1)
+        return ((low <= X) & (high >= X)).all(1) | (X[:, None] == self.near.main.X).all(2).any(1)

@@ -118,7 +118,9 @@ class Evidence:
                 continue
             samples, seeding = Samples.join(list(found.values())), None
             if not settings.one_seed:
-                calls = [[trials[id] for id in groups[i] if name in trials[id]._outputs] for i in found]
+                calls = [
+                    [trials[id] for id in groups[i] if name in trials[id]._outputs] for i in found
+                ]
                 seeding = seeding_of(calls, partial(self._head, name), self._device)
             weights = [objective._weights(self._grid) for objective in asked.get(name, ())]
             start, bends = (starts or {}).get(name, (None, None))

@@ -18,8 +18,9 @@ from qfgp._spaces.encoding import Encoding
 from qfgp._storage.trial import Trial
 
 Memory = dict[str, Any]
-_SEARCH_BASIS, _ANSWER_BASIS = 5, 12  # at most, beside one function for each linear objective
-_PAIRED_BASIS = 3  # a seed's luck is smooth, and would pass for more directions with signal
+# The most principal directions of a search's fit and of an answer's. With common seeds there are
+# fewer, since a seed's luck is smooth and would pass for signal.
+_BASES, _PAIRED_BASES = (5, 12), (3, 5)
 _COLD_GROWTH = 1.25  # a fit also tries the standard starts once the trials have grown so much
 _TUNING_GROWTH = 0.04  # of a model's inputs: until so many results are new, it holds its theta
 
@@ -36,7 +37,7 @@ class Models:
 
     def __init__(self, settings: Settings, evidence: Evidence, device: torch.device) -> None:
         self._settings, self._evidence, self._device = settings, evidence, device
-        self._basis = _PAIRED_BASIS if settings.pairs else _SEARCH_BASIS
+        self._bases = _PAIRED_BASES if settings.pairs else _BASES
         self._fitted: dict[tuple[str, bool], tuple[object, Outputs]] = {}
 
     def _emulator(
@@ -74,7 +75,7 @@ class Models:
             ("search", encoding is None),
             (groups, memory["start"], memory["cold"], memory.get("tuned_at"), _key(encoding)),
             groups,
-            lambda: self._evidence.outputs(trials, groups, encoding, self._basis, starts),
+            lambda: self._evidence.outputs(trials, groups, encoding, self._bases[0], starts),
         )
         return emulator, memory | {"fit": {k: _remembered(v) for k, v in emulator._outputs.items()}}
 
@@ -94,7 +95,7 @@ class Models:
             ("answer", encoding is None),
             (groups, _key(encoding)),
             groups,
-            lambda: self._evidence.outputs(trials, groups, encoding, _ANSWER_BASIS, None),
+            lambda: self._evidence.outputs(trials, groups, encoding, self._bases[1], None),
         )
 
 

@@ -111,7 +111,9 @@ class Planner:
         block = last_block(trials) if most > 1 else []
         if not block or len(block) >= most or block[0].kind != kind:
             return []
-        if allowed.finals_after is not None and (not allowed.finals_after or block[0].id not in finals):
+        if allowed.finals_after is not None and (
+            not allowed.finals_after or block[0].id not in finals
+        ):
             return []
         return block if block[0].n <= allowed.most else []
 

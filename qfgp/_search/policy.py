@@ -52,9 +52,11 @@ class Policy:
 
     budget: Budget = field(default_factory=Budget)
     block: int = 3
-    fewest: float | None = 2
-    margin: float = 0.0
+    fewest: float | None = 4
+    margin: float = 0.05
     width: float = 1.0
+    wide: int = 5
+    close: float = 0.5
     anchored: bool = True
     reaches: Sequence[float] | None = (0.25, 0.5, 2, 4, -1, -2, -4)
     settled: float = 1e-3
@@ -79,7 +81,12 @@ class Policy:
                 decision = self._choose(now.step(now.near), call, finals_after)
                 now.near = now.near.at(decision.answer[0]) if decision.answer else None
                 return replace(decision, gain=math.inf)  # only the whole space can end a search
-        decision = self._choose(now.step(None), call, finals_after)
+        step = now.step(None)
+        if now.near is None and now.complete >= (now.reviewed or 0) + self.wide:
+            with suppress(StudyFinished):
+                close = step.close_in(self._fewest(now.settings), self.close)
+                return replace(self._choose(close, call, finals_after), gain=math.inf)
+        decision = self._choose(step, call, finals_after)
         return decision if now.near is None else replace(decision, answer=[now.near.centre])
 
     def neighbourhood(self, whole: Step, last: Neighbourhood | None) -> Neighbourhood | None:
@@ -87,8 +94,11 @@ class Policy:
         settings = whole.settings
         if self.fewest is None or not settings.linear or settings.has_own_kernel:
             return None
-        fewest = int(self.fewest * len(settings.inputs)) + 10
+        fewest = self._fewest(settings)
         return choose_neighbourhood(whole.qfei, whole.ranked, last, fewest, self.margin)
+
+    def _fewest(self, settings: Settings) -> int:
+        return int((self.fewest or 0) * len(settings.inputs)) + 10
 
     def _choose(self, step: Step, call: Call, finals_after: int | None) -> Decision:
         if finals_after is not None and step.repeats and len(step.ranked):
@@ -98,5 +108,5 @@ class Policy:
 
 POLICIES = {
     "auto": Policy(),
-    "paper": Policy(Budget(finals=0), fewest=None, anchored=False, reaches=None),
+    "paper": Policy(Budget(finals=0), wide=10**9, fewest=None, anchored=False, reaches=None),
 }

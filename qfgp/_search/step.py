@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,6 +25,7 @@ from qfgp._errors import StudyFinished
 from qfgp._objectives import Objective, Probability
 from qfgp._search.avoid import Avoid
 from qfgp._search.evidence import points_of
+from qfgp._search.neighbourhood import Neighbourhood
 from qfgp._search.seeds import mates_of
 from qfgp._search.settings import Settings
 from qfgp._spaces.space import Space
@@ -118,7 +119,11 @@ class Step:
     @cached_property
     def _aim(self) -> tuple[Objective, str]:
         """A linear objective. To beat a chance p of falling below t, raise the p quantile past t."""
-        (objective,), (way,), goal = self.settings.objectives, self.settings.directions, self.settings.goal
+        (objective,), (way,), goal = (
+            self.settings.objectives,
+            self.settings.directions,
+            self.settings.goal,
+        )
         served = self._outputs.forecast(objective.of).serving(goal.terms[0])[1]
         if not isinstance(served.objective, Probability):
             return objective, way
@@ -160,7 +165,16 @@ class Step:
         rows = self.ranked if len(self.ranked) else self._inside
         return self._outputs.main.X[rows[:_FINALISTS]]
 
-    def improve(self, call: Call, anchored: bool, reaches: Sequence[float] | None, settled: float) -> Decision:
+    def close_in(self, count: int, width: float) -> "Step":
+        """The same emulator on a part of the space, as wide as the best input's neighbours lie."""
+        if not len(self.ranked):
+            return self
+        near = Neighbourhood(self._finalists[0].tolist(), count, list(self._outputs.encoding.bends))
+        return replace(self, space=near.window(self.space, self._outputs.main.X, width).space)
+
+    def improve(
+        self, call: Call, anchored: bool, reaches: Sequence[float] | None, settled: float
+    ) -> Decision:
         """The run of most expected improvement or, with `reaches`, of most worth for the answer.
 
         `Policy` explains the arguments.

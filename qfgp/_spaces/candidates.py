@@ -92,7 +92,7 @@ class Candidates(Space):
         return self._X[self._tree.query(self._vectors(X))[1]].to(X.device)
 
     def _around(self, x: Tensor, low: Tensor, high: Tensor) -> "Candidates":
-        inside = (self._X >= low.cpu()) & (self._X <= high.cpu())
+        inside = (low.cpu() <= self._X) & (high.cpu() >= self._X)
         inside |= torch.tensor([bool(one.labels) for one in self._inputs])
         part = Candidates.__new__(Candidates)
         part._hold(self._X[inside.all(1)], self._inputs, self._environment, self._limits.texts)

@@ -92,7 +92,9 @@ def sized(settings: Settings, per_run: bool) -> Settings:
             most = min(max(affordable, fewest), max(2 * len(settings.inputs) + 10, fewest))
             settings = replace(settings, n_initial=min(settings.n_initial, most))
         if per_run or (cramped and affordable >= settings.n_initial):
-            equal = max(int(total / (settings.n_initial + budget.planned(settings)) - cost), SMALLEST)
+            equal = max(
+                int(total / (settings.n_initial + budget.planned(settings)) - cost), SMALLEST
+            )
             settings = replace(settings, replications=ADAPTIVE if settings.repeats else equal)
     _check_together(settings)
     return settings
