@@ -77,7 +77,9 @@ def work(job: tuple[str, str, int, bool, Path | None]) -> dict[str, Any]:
     run = kept(folder, [label, method, seed], partial(_run, problem, method, seed))
     path = [judged(problem, x, keep) for x in run["answers"][0 if whole else -1 :]]
     if method == OURS:
-        truth = judged(problem, run["answers"][-1], keep, _TRUTH * problem.fresh, FRESH + 1)[0]
+        exact = problem.model.n_stochastic_constraints  # whose costs are not random
+        count = 2 if exact else _TRUTH * problem.fresh
+        truth = judged(problem, run["answers"][-1], keep, count, FRESH + 1)[0]
         low, high = run["interval"]
         run["covered"] = low - 1e-9 * abs(low) <= truth <= high + 1e-9 * abs(high)
     return run | {"path": [problem.loss(*one) for one in path], "excess": path[-1][1]}

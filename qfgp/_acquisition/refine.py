@@ -39,9 +39,8 @@ def refine(
         if len(X) >= samples // 8 or size >= _MAX_SAMPLES:
             break
         size *= 8
-    starts, heights = [], []
+    starts, heights, known = [], [], known[space._snap(known)[1]]
     for points, count in ((X, 2 if rough else 4), (known, 1 if rough else 2)):
-        points = points[space._snap(points)[1]] if rough else points
         scores, rows = shortlist.offer(points).topk(min(count, len(points)))
         starts.append(points[rows])
         heights.append(scores)

@@ -24,8 +24,8 @@ _SORT_NUMBERS = 2**23  # draws sorted at a time
 class Data:
     """Distinct inputs (n, d) and one output's samples.
 
-    `reported` marks quantiles given as such; their `counts` are infinite if unknown. `seeding` tells
-    which of a study's calls had the same seeds.
+    `reported` marks quantiles given as such; their `counts` are infinite if unknown. `seeding`
+    tells which of a study's calls had the same seeds.
     """
 
     encoding: Encoding

@@ -226,7 +226,7 @@ def _shares(
 def _amounts(
     source: Source, own: Statistic, bends: Bends | None, bends_inputs: bool
 ) -> tuple[Encoding, Warp, Tensor, Tensor]:
-    """The same for a mean or a CVaR. A bend stays straight across their noise, or losses would fade."""
+    """The same for a mean or a CVaR. A bend is straight across their noise, or losses fade."""
     values, counts, encoding = own.value[:, None], source.observed.counts, source.encoding
     if counts.median() < FEWEST_DRAWS:
         return encoding, Warp(), own.value, (own.value.var() / 2).expand_as(counts) / counts

@@ -51,10 +51,11 @@ class Seeding:
 
 
 class Mates(NamedTuple):
-    """The inputs (b, d) run with the next call's seed, and the share (b,) of their draws that were."""
+    """The runs that had the next call's seed."""
 
-    X: Tensor
-    shares: Tensor
+    X: Tensor  # (b, d) the complete ones' inputs
+    shares: Tensor  # (b,) of those inputs' draws
+    pending: int  # so many of the last pending ones
 
 
 @dataclass(frozen=True, eq=False)

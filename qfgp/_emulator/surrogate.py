@@ -201,8 +201,8 @@ class Surrogate:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """New runs' own variance and whole deviation (k, m), and covariance with the data's noise.
 
-        Their draws are taken to scatter like those of the nearest input. Pending runs count among
-        the `mates`; without any, the seed is a new one.
+        Their draws are taken to scatter like those of the nearest input. Without `mates`, the seed
+        is a new one.
         """
         solver, seen = self.model.solver, self.observed.counts
         assert self.pairing is not None and solver.shared is not None
@@ -212,8 +212,9 @@ class Surrogate:
         tied = (1 - self.pairing.white[:, None]).clamp(min=1e-300)
         theirs = (solver.shared.diagonal(dim1=1, dim2=2) / tied).sqrt()
         ours = theirs[:, nearest] * ratio.sqrt()
-        overlap = torch.full_like(theirs[0], mates is not None)
+        overlap = torch.zeros_like(theirs[0])
         if mates is not None:
+            overlap[max(len(overlap) - mates.pending, len(seen)) :] = 1
             same = (self.X[:, None] == mates.X).all(2).double()
             overlap[: len(seen)] = same @ mates.shares.sqrt()
         tie = self.pairing.correlation(distance) * ours[:, :, None] * (theirs * overlap)[:, None]
@@ -232,7 +233,10 @@ class Surrogate:
     def expecting(
         self, X: Tensor, counts: Tensor | None, mates: Mates | None = None
     ) -> "Surrogate":
-        """As if runs of `counts` (m,) draws at X, or of the usual size, came out as predicted."""
+        """As if runs of `counts` (m,) draws at X, or of the usual size, came out as predicted.
+
+        Where draws are paired, these runs are all taken to have the seed of the `mates`.
+        """
         counts = self.observed.counts.median() if counts is None else counts
         if self.pairing is None:
             model = self.model.expecting(X, self.noise_of(X, counts))

@@ -22,6 +22,16 @@ class SharedNoiseLikelihood(FixedNoiseGaussianLikelihood):
         super().__init__(noise, batch_shape=batch_shape)
         self.register_buffer("shared", shared)
 
+    @property
+    def noise(self) -> Tensor:
+        """Each input's whole variance, which BoTorch takes a new observation's from."""
+        own = self.noise_covar.noise
+        return own + padded(self.shared, own.shape[-1]).diagonal(dim1=-2, dim2=-1)
+
+    @noise.setter
+    def noise(self, value: Tensor) -> None:
+        self.noise_covar.initialize(noise=value - (self.noise - self.noise_covar.noise))
+
     def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> Any:
         own = super()._shaped_noise_covar(base_shape, *params, **kwargs)
         if kwargs.get("noise") is not None:  # that of new points

@@ -22,10 +22,8 @@ Parts = Sequence[tuple[Sequence[int], Tensor]]
 _LEAST_NEWS = 1e-4  # of an observation's noise: so much is left, whatever rounding says
 
 
-def padded(shared: Tensor | None, n: int) -> Tensor | None:
+def padded(shared: Tensor, n: int) -> Tensor:
     """(..., n, n) a covariance of the first inputs' noise, which later ones have no part in."""
-    if shared is None:
-        return None
     return torch.nn.functional.pad(shared, (0, n - shared.shape[-1]) * 2)
 
 
@@ -239,7 +237,8 @@ class Solver(ABC):
         `shared` (k, m, n + m) is the covariance of their further noise with all inputs'.
         """
         floor = self.noise.amin(1, keepdim=True).minimum(1e-8 * self.signal[:, None])
-        n, y, whole = len(self.X), self.mean(X).T, padded(self.shared, len(self.X) + len(X))
+        n, y = len(self.X), self.mean(X).T
+        whole = None if self.shared is None else padded(self.shared, n + len(X))
         if shared is not None and whole is not None:
             whole[:, n:], whole[:, :, n:] = shared, shared.mT
             y = y + (shared[:, :, :n] @ self.alpha[:, :, None])[..., 0]

@@ -70,6 +70,8 @@ def answer(
         rows = rows[mean[rows, 0].argsort(descending=True, stable=True)]
         first = _most_balanced(mean[rows, :count])
 
+    if _beaten_elsewhere(settings, views, run[inside], X[rows[0]] if feasible else None):
+        return answer(settings, replace(findings, local=None, part=space), trials, stopped, kept)
     X, gain, sure = X[rows], None, float(chance[rows[first]].exp())
     unrun = None
     if count == 1 and feasible:
@@ -121,10 +123,24 @@ def _ranking(outputs: Outputs, settings: Settings, X: Tensor, signed: Tensor) ->
     return order[signed[order].argsort(descending=True, stable=True)]
 
 
+def _beaten_elsewhere(settings: Settings, views: Views, run: Tensor, x: Tensor | None) -> bool:
+    """Whether a feasible input outside the local emulator's part is surely better than its best."""
+    goal, far = settings.goal, run[~views.holds(run)]
+    if not len(far):
+        return False
+    mean = judged(views.whole, far, goal.terms)[0]
+    if not (feasible := goal.feasible(mean)).any() or x is None:
+        return bool(feasible.any())
+    (objective, sign, *_), other = goal.terms[0], far[feasible][mean[feasible, 0].argmax()]
+    ours = estimate(views.near.forecast(objective.of), objective, x[None]).values[0]
+    theirs = estimate(views.whole.forecast(objective.of), objective, other[None]).intervals[0]
+    return min(sign * end for end in theirs) > sign * ours
+
+
 def _confirmed_first(
     outputs: Outputs, settings: Settings, ranked: Tensor, finalists: list[list[float]]
 ) -> list[int]:
-    """The order of the inputs, with the best finalist first unless the best input surely beats it."""
+    """The inputs' order, with the best finalist first unless the best input surely beats it."""
     order, term = list(range(len(ranked))), settings.goal.terms[0]
     row = next((i for i, x in enumerate(ranked.tolist()) if x in finalists), 0)
     if row:

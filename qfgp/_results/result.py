@@ -89,7 +89,7 @@ class Result:
         emulator: The emulator fitted to all complete trials.
         feasible: Whether `x` is expected to meet the constraints.
         chance_feasible: The probability that it does.
-        exhaustive: Whether each step considered every candidate.
+        exhaustive: Whether a search of the whole space considers every candidate.
         stopped: Why the last run of the study ended; None before one has.
         pareto: For several objectives, the feasible inputs that no other beats in all of them.
         runners_up: For one objective, the likeliest rivals in the whole space, run or not.

@@ -14,12 +14,16 @@ _SHUNNED = -1e6  # in log expected improvement: chosen only when nothing else is
 
 @dataclass(frozen=True, eq=False)
 class Avoid:
-    """A penalty on log scores. `barred`, `failed` and `succeeded` are points (·, d)."""
+    """A penalty on log scores. `barred`, `failed` and `succeeded` are points (·, d).
+
+    The box between the corners `covered` (2, d) is left to another emulator.
+    """
 
     encoding: Encoding
     barred: Tensor
     failed: Tensor
     succeeded: Tensor
+    covered: Tensor | None = None
 
     def __call__(self, X: Tensor) -> Tensor:
         width = len(self.barred) + len(self.failed) + len(self.succeeded)
@@ -37,6 +41,9 @@ class Avoid:
             to_failure = near.where(failed, torch.inf).amin(1)
             to_success = near.where(~failed, torch.inf).amin(1)
             penalty += _SHUNNED * ((failed.sum(1) >= 2) & (to_failure < 2 * to_success))
+        if self.covered is not None:
+            low, high = self.covered.to(X.device)
+            penalty += _SHUNNED * ((X >= low) & (X <= high)).all(1)
         if len(self.barred):
             penalty[self.encoding.distance(X, self.barred).amin(1) == 0] = -torch.inf
         return penalty

@@ -36,13 +36,13 @@ class Budget:
 
     initial: float = 0.1
     calls: int = 40
-    calls_per_input: int = 7
+    calls_per_input: float = 7
     growth: float = 4.0
     finals: int = 3
 
     def planned(self, settings: Settings) -> int:
         """The calls after the initial design, if only `max_draws` limits them."""
-        return self.calls + self.calls_per_input * len(settings.inputs)
+        return int(self.calls + self.calls_per_input * len(settings.inputs))
 
     def allowance(
         self,

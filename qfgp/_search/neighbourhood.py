@@ -5,7 +5,7 @@ elsewhere. Rough GPs on all inputs, on the nearest half, the nearest quarter and
 the very nearest inputs, one left out at a time. The best of them sets the local model's size.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +16,7 @@ from qfgp._gp.fit import RoughFit, rough_fit
 from qfgp._spaces.encoding import Encoding
 from qfgp._spaces.space import Space
 
+_NARROWEST = 1e-6  # of an input's range
 _RESOLUTION = 0.01  # of the nearest inputs' spread: a miss this small is as good as none
 
 
@@ -29,20 +30,21 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True)
 class Neighbourhood:
-    """The `count` inputs nearest to `centre`, with the inputs' `bends`."""
+    """The `count` inputs nearest to `centre`, with the inputs' `bends`.
+
+    `gain` is the improvement last expected there, if any has been.
+    """
 
     centre: list[float]
     count: int
     bends: list[float]
-
-    def at(self, centre: list[float]) -> "Neighbourhood":
-        return replace(self, centre=centre)
+    gain: float | None = None
 
     def window(self, space: Space, X: Tensor, width: float) -> Window:
         """Among the inputs X (n, d). The part reaches `width` times their median distance."""
         encoding, centre = space._encoding(X).bent(self.bends), X.new_tensor(self.centre)
         distance, rows = _nearest(encoding, X, centre, self.count)
-        reach = width * distance.median().clamp(min=1e-9) / len(centre) ** 0.5
+        reach = width * distance.median().clamp(min=_NARROWEST) / len(centre) ** 0.5
         ends = encoding.unscale(encoding.scale(centre) + reach * X.new_tensor([[-1], [1]]))
         part = space._around(centre, ends[0].minimum(centre), ends[1].maximum(centre))
         rows = rows.sort().values
@@ -104,7 +106,8 @@ def choose_neighbourhood(
         scores.append(float(density.sum(1).mean().nan_to_num(-torch.inf)) - margin * step)
     count = counts[scores.index(max(scores))]
     bends = list(table.encoding.bends)
-    return Neighbourhood(centre.tolist(), count, bends) if count < len(X) else None
+    gain = last.gain if last and last.centre == centre.tolist() else None
+    return Neighbourhood(centre.tolist(), count, bends, gain) if count < len(X) else None
 
 
 def _better_centre(qfei: QFEI, table: _Table, ranked: Tensor, last: Neighbourhood) -> Tensor:

@@ -91,9 +91,10 @@ class Planner:
         n = block[0].n if block else allowed.n
         seed = self._seeds.first if settings.one_seed else self._seeds.fresh(trials)
         if searching:
-            call = Call(n, block, seed ^ len(trials))
-            decision = self.policy.decide(now, call, allowed.finals_after)
-            finals = [*finals, len(trials)] if allowed.finals_after is not None else []
+            first = allowed.finals_after is not None and not finals
+            call = Call(n, block, seed ^ len(trials), allowed.finals_after, first)
+            decision = self.policy.decide(now, call)
+            finals = [*finals, len(trials)] if decision.final else []
             memory = self._check_stop(decision, now.remembered() | {"finals": finals}, now.complete)
         else:
             decision = Decision(self.design.next(trials))
@@ -107,7 +108,7 @@ class Planner:
     def _open_block(
         self, trials: Sequence[Trial], kind: Kind, allowed: Allowance, finals: list[int], most: int
     ) -> list[Trial]:
-        """The calls whose seed and size the next may have. The first and last final calls get none."""
+        """The calls whose seed and size the next may have; none for a first or last final call."""
         block = last_block(trials) if most > 1 else []
         if not block or len(block) >= most or block[0].kind != kind:
             return []
@@ -150,7 +151,7 @@ class Planner:
                 whole = Step(settings, emulator, trials, settings.space)
                 near = self.policy.neighbourhood(whole, near)
         finalists = [trial.x.tolist() for trial in finals]
-        if near is None:
+        if near is None or all(trials[ids[0]].x.tolist() != near.centre for ids in groups):
             return Findings(emulator, None, settings.space, finalists)
         window = now.window(near)
         local = self.models.final(trials, [groups[i] for i in window.rows], window.encoding)

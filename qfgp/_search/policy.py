@@ -36,12 +36,16 @@ class Policy:
 
     Attributes:
         budget: The sizes of adaptive calls, and the number of final ones.
-        block: A block has so many calls more than there are inputs. They may share a seed, and
-            the first is a review: it chooses the neighbourhood, and searches the whole space.
-        fewest: A local model has at least so many points for each input, and ten more; with None
-            there is no local model.
-        margin: By how much it must predict better; see `choose_neighbourhood`.
+        block: A block has so many calls more than there are inputs. They may share a seed. Once in
+            as many results, a review chooses the neighbourhood and searches the whole space.
+        local: Whether a neighbourhood may have a model of its own, which then serves until the
+            next review.
+        fewest: A neighbourhood has at least so many points for each input, and ten more.
+        margin: By how much its model must predict better; see `choose_neighbourhood`.
         width: Of its part of the space; see `Neighbourhood.window`.
+        wide: Without a local model, so many calls from a review on search the whole space, and
+            the others close in on the best input. With None, none do.
+        close: The width of their part of the space.
         anchored: With paired draws, whether QFEI takes the best input's value as known. The error
             that all inputs share then does not count as a chance to improve on it.
         reaches: Multiples of the way from the best input to QFEI's peaks, at which the look-ahead
@@ -52,10 +56,11 @@ class Policy:
 
     budget: Budget = field(default_factory=Budget)
     block: int = 3
-    fewest: float | None = 4
+    local: bool = True
+    fewest: int = 4
     margin: float = 0.05
     width: float = 1.0
-    wide: int = 5
+    wide: int | None = 5
     close: float = 0.5
     anchored: bool = True
     reaches: Sequence[float] | None = (0.25, 0.5, 2, 4, -1, -2, -4)
@@ -64,10 +69,10 @@ class Policy:
     def block_size(self, settings: Settings) -> int:
         return len(settings.inputs) + self.block
 
-    def decide(self, now: Situation, call: Call, finals_after: int | None) -> Decision:
-        """The next run; `finals_after` is None, or how many follow it if it is a final one."""
-        period = self.block_size(now.settings)
-        review = now.reviewed is None or now.complete >= now.reviewed + period
+    def decide(self, now: Situation, call: Call) -> Decision:
+        """The next run. Only a search of the whole space tells what is left to gain."""
+        since = math.inf if now.reviewed is None else now.complete - now.reviewed
+        review = since >= self.block_size(now.settings) or call.first_final
         if review or now.near is None:
             whole = now.step(None)
             if whole.flat and (x := now.spread()) is not None:
@@ -76,37 +81,44 @@ class Policy:
                 return whole.improve_jointly(call)
             if review:
                 now.near, now.reviewed = self.neighbourhood(whole, now.near), now.complete
-        if now.near is not None and (finals_after is not None or not review):
-            with suppress(StudyFinished):  # nothing is left to run there
-                decision = self._choose(now.step(now.near), call, finals_after)
-                now.near = now.near.at(decision.answer[0]) if decision.answer else None
-                return replace(decision, gain=math.inf)  # only the whole space can end a search
-        step = now.step(None)
-        if now.near is None and now.complete >= (now.reviewed or 0) + self.wide:
-            with suppress(StudyFinished):
-                close = step.close_in(self._fewest(now.settings), self.close)
-                return replace(self._choose(close, call, finals_after), gain=math.inf)
-        decision = self._choose(step, call, finals_after)
-        return decision if now.near is None else replace(decision, answer=[now.near.centre])
+        with suppress(StudyFinished):  # nothing is left to run in that part
+            if now.near is not None and (call.finals_after is not None or not review):
+                return self._locally(now, now.near, call)
+            if now.near is None and not review and since >= (self.wide or math.inf):
+                close = now.step(None).close_in(self._fewest(now.settings), self.close)
+                return replace(self._choose(close, call), gain=math.inf)
+        if (near := now.near) is None:
+            return self._choose(now.step(None), call)
+        decision = self._choose(now.step(None).beyond(near, self.width), call)
+        gain = max(decision.gain, math.inf if near.gain is None else near.gain)
+        return replace(decision, answer=[near.centre], gain=gain)
+
+    def _locally(self, now: Situation, near: Neighbourhood, call: Call) -> Decision:
+        """Choose by the local model, whose best input becomes the neighbourhood's centre."""
+        now.near = replace(near, gain=0.0)  # should nothing be left to run
+        decision = self._choose(now.step(near), call)
+        gain = decision.gain if math.isfinite(decision.gain) else None
+        now.near = replace(near, centre=decision.answer[0], gain=gain) if decision.answer else None
+        return replace(decision, gain=math.inf)
 
     def neighbourhood(self, whole: Step, last: Neighbourhood | None) -> Neighbourhood | None:
         """Where to search locally. A user's own kernel speaks for the whole space."""
         settings = whole.settings
-        if self.fewest is None or not settings.linear or settings.has_own_kernel:
+        if not self.local or not settings.linear or settings.has_own_kernel:
             return None
         fewest = self._fewest(settings)
         return choose_neighbourhood(whole.qfei, whole.ranked, last, fewest, self.margin)
 
     def _fewest(self, settings: Settings) -> int:
-        return int((self.fewest or 0) * len(settings.inputs)) + 10
+        return self.fewest * len(settings.inputs) + 10
 
-    def _choose(self, step: Step, call: Call, finals_after: int | None) -> Decision:
-        if finals_after is not None and step.repeats and len(step.ranked):
-            return step.confirm(call, rival=finals_after % 2 == 1)
+    def _choose(self, step: Step, call: Call) -> Decision:
+        if call.finals_after is not None and step.repeats and len(step.ranked):
+            return step.confirm(call, rival=call.finals_after % 2 == 1)
         return step.improve(call, self.anchored, self.reaches, self.settled)
 
 
 POLICIES = {
     "auto": Policy(),
-    "paper": Policy(Budget(finals=0), wide=10**9, fewest=None, anchored=False, reaches=None),
+    "paper": Policy(Budget(finals=0), local=False, wide=None, anchored=False, reaches=None),
 }

@@ -38,13 +38,14 @@ def last_block(trials: Sequence[Trial]) -> list[Trial]:
 
 
 def mates_of(block: Sequence[Trial], trials: Sequence[Trial], device: torch.device) -> Mates:
-    """The block's complete calls, as the emulator pools them."""
+    """The block's complete calls, as the emulator pools them, and all pending ones."""
     done, total = [trial for trial in block if trial.state == "complete"], defaultdict(int)
     for trial in trials:
         total[tuple(trial.x)] += trial.n * (trial.state == "complete")
     X = np.array([trial.x for trial in done]).reshape(len(done), len(trials[0].x))
     shares = np.array([trial.n / total[tuple(trial.x)] for trial in done])
-    return Mates(torch.from_numpy(X).to(device), torch.from_numpy(shares).to(device))
+    pending = sum(trial.state == "pending" for trial in trials)
+    return Mates(torch.from_numpy(X).to(device), torch.from_numpy(shares).to(device), pending)
 
 
 def seeding_of(

@@ -37,11 +37,13 @@ _FINALISTS = 8  # inputs already run that join them
 
 
 class Call(NamedTuple):
-    """The next call's draws, the trials whose seed it may share, and a seed for the search."""
+    """What is settled of the next call."""
 
     n: int
-    block: Sequence[Trial]
-    seed: int
+    block: Sequence[Trial]  # the trials whose seed it may share
+    seed: int  # for the search of the space
+    finals_after: int | None  # if it is one of the final calls, how many follow it
+    first_final: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,16 +52,21 @@ class Decision:
     gain: float = math.inf  # the largest expected improvement; infinite while nothing is feasible
     answer: Sequence[list[float]] = ()  # the best inputs so far
     paired: bool = True  # whether it should have the block's seed
+    final: bool = False  # whether it confirms a finalist
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """An emulator, and the `space` that it serves: the study's, or a part of it."""
+    """An emulator, and the `space` that it serves: the study's, or a part of it.
+
+    A part that is `covered` is another emulator's to search.
+    """
 
     settings: Settings
     emulator: QuantileEmulator
     trials: Sequence[Trial]
     space: Space
+    covered: Space | None = None
 
     @cached_property
     def _outputs(self) -> Outputs:
@@ -90,7 +97,8 @@ class Step:
         barred = self._points(*states, whole=whole)
         if self.space._environment.names and not whole:
             barred = barred[:0]  # the same point in another environment is another run
-        return Avoid(self._outputs.encoding.first(failed.shape[1]), barred, failed, succeeded)
+        encoding, covered = self._outputs.encoding.first(failed.shape[1]), self.covered
+        return Avoid(encoding, barred, failed, succeeded, covered and covered._extent)
 
     def _mates(self, call: Call) -> Mates | None:
         return mates_of(call.block, self.trials, self.emulator._device) if call.block else None
@@ -118,12 +126,9 @@ class Step:
 
     @cached_property
     def _aim(self) -> tuple[Objective, str]:
-        """A linear objective. To beat a chance p of falling below t, raise the p quantile past t."""
-        (objective,), (way,), goal = (
-            self.settings.objectives,
-            self.settings.directions,
-            self.settings.goal,
-        )
+        """A linear one: to beat a chance p of falling below t, raise the p quantile past t."""
+        goal = self.settings.goal
+        (objective,), (way,) = goal.objectives, goal.directions
         served = self._outputs.forecast(objective.of).serving(goal.terms[0])[1]
         if not isinstance(served.objective, Probability):
             return objective, way
@@ -171,6 +176,10 @@ class Step:
             return self
         near = Neighbourhood(self._finalists[0].tolist(), count, list(self._outputs.encoding.bends))
         return replace(self, space=near.window(self.space, self._outputs.main.X, width).space)
+
+    def beyond(self, near: Neighbourhood, width: float) -> "Step":
+        """The same emulator, on all but the part of the space that a local one serves."""
+        return replace(self, covered=near.window(self.space, self._outputs.main.X, width).space)
 
     def improve(
         self, call: Call, anchored: bool, reaches: Sequence[float] | None, settled: float
@@ -227,7 +236,9 @@ class Step:
         rivals = torch.cat([X[:1], X[1:][promise[1:].topk(min(_RIVALS, len(X) - 1)).indices]])
         worth, paired = [look_ahead(qfei, rivals, X, call.n, floor)], not qfei.goal.constraints
         if qfei.outputs.of(qfei.terms[0].objective.of).pairing is not None:
-            worth, paired = [worth[0].maximum(self._worth_in_a_pair(rivals, X, call) / 2)], False
+            paired = False
+            if len(call.block) != 1:  # a lone call first gets its partner
+                worth = [worth[0].maximum(self._worth_in_a_pair(rivals, X, call) / 2)]
             if mates := self._mates(call):
                 taken = (X[:, None] == points_of(call.block, X.shape[1], X.device)).all(2).any(1)
                 shared = look_ahead(qfei, rivals, X, call.n, floor, mates)
@@ -240,7 +251,7 @@ class Step:
         """(m,) of a new seed at X and at the best input too. Its first call alone tells little."""
         qfei, best = self.qfei, X[:1]
         before, qfei.outputs = qfei.outputs, qfei.outputs.expecting(best, X.new_tensor([call.n]))
-        worth = look_ahead(qfei, rivals, X, call.n, self._standing[2], Mates(X[:0], X[:0, 0]))
+        worth = look_ahead(qfei, rivals, X, call.n, self._standing[2], Mates(X[:0], X[:0, 0], 1))
         qfei.outputs = before
         return worth
 
@@ -264,9 +275,9 @@ class Step:
             variance = covariance[:, 0, 0] + covariance[:, 1, 1] - 2 * covariance[:, 0, 1]
             threat = log_expected_improvement(merits - merits[0], variance) + self._avoid(False)(X)
             if threat[1:].max() > -torch.inf:
-                return Decision(X[1 + threat[1:].argmax()], answer=answer)
-        merit = Merit(self._outputs, qfei.goal, floor)
-        return Decision(self._search(merit, 1, finalists, call.seed).X[0], answer=answer)
+                return Decision(X[1 + threat[1:].argmax()], answer=answer, final=True)
+        best = self._search(Merit(self._outputs, qfei.goal, floor), 1, finalists, call.seed).X[0]
+        return Decision(best, answer=answer, final=True)
 
     # Several objectives, or an environment
 

@@ -74,8 +74,8 @@ def from_record(record: Record, where: Where | None, kernel: Any) -> Settings:
 def amendments(first: Record, now: Record, given: Settings, answered: bool, path: object) -> Record:
     """What `given` changes in a study made with `first` and now under `now`; refuse other changes.
 
-    A size or `common_seeds` that the script leaves out is the stored one. `max_draws` and `max_lost` may rise, and
-    an output's name may be corrected until a trial has been `answered`.
+    A size or `common_seeds` that the script leaves out is the stored one. `max_draws` and
+    `max_lost` may rise, and an output's name may be corrected until a trial has been `answered`.
     """
     stored = from_record(now, None, None)
     theirs, ours = to_record(stored), to_record(given)

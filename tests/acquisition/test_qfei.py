@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -96,23 +98,33 @@ def test_refusals_say_why(fit, emulator):
         qfgp.QFEI(emulator, MEDIAN)(POINTS[None, :, :2])
 
 
-def test_the_noise_aware_score_is_the_gain_from_conditioning_on_the_run(emulator):
-    plain, counts = qfgp.QFEI(emulator, MEDIAN), POINTS.new_tensor([50])
-    pair = torch.stack([POINTS[0], POINTS[0] + 0.004])
-    score = look_ahead(plain, pair[0], pair[1:], POINTS[:1], counts).exp().item()
+@pytest.mark.parametrize("limited", [False, True])
+def test_the_look_ahead_is_the_mean_gain_from_conditioning_on_the_run(emulator, limited):
+    near, x, surrogate = POINTS[0] + 0.1 * (POINTS - 0.5), POINTS[:1], emulator._surrogate
+    medians = torch.as_tensor(emulator.quantile(near.numpy(), 0.5))
+    rivals = near[(medians - medians.median()).abs().argsort()[:3]]
+    limit = float(emulator.quantile(rivals.numpy(), 0.8).mean())
+    constraints = [qfgp.Constraint(qfgp.Quantile(0.8), at_most=limit)] * limited
+    plain = qfgp.QFEI(emulator, MEDIAN, constraints=constraints)
+    mean, floor = plain.moments(rivals)[0], plain.moments(rivals)[0][:, 0].min() - 0.1
+    score = look_ahead(plain, rivals, x, 200, floor).item()
 
     solver = emulator.model.solver
-    after = solver.expecting(POINTS[:1], emulator._surrogate.noise_of(POINTS[:1], counts))
-    spread = (solver.moments(POINTS[:1])[1][0] + after.noise[:, -1]).sqrt()
+    after = solver.expecting(x, surrogate.noise_of(x, x.new_tensor([200])))
+    spread = (solver.moments(x)[1][0] + after.noise[:, -1]).sqrt()
     # The new means are linear in the run's k coefficients, so take each one's effect in turn.
-    moved = type(after)(
-        **{**after.__dict__, "y": after.y + spread[:, None] * (POINTS[0] == after.X).all(1)}
-    )
-    effect = (moved.mean(pair) - solver.mean(pair)).diff(dim=0)[0] * plain.loadings[:, 0]
-    gap = plain.moments(pair)[0][:, 0].diff()
-    normal = torch.randn(400_000, len(effect), generator=torch.Generator().manual_seed(0)).double()
-    gain = (gap + normal @ effect).clamp(min=0).mean() - gap.clamp(min=0)
-    assert score == pytest.approx(gain.item(), rel=0.1, abs=1e-7)
+    moved = replace(after, y=after.y + spread[:, None] * (x == after.X).all(1))
+    effect = (moved.mean(rivals) - solver.mean(rivals))[:, :, None] * plain.loadings
+    normal = np.random.default_rng(0).normal(size=(100_000, len(spread)))
+    then = mean.numpy() + np.einsum("sk,zko->szo", normal, effect)
+    merit = then[..., 0]
+    if limited:
+        left = (after.moments(rivals)[1] @ plain.loadings.square())[:, 1].sqrt().numpy()
+        chance = np.minimum(stats.norm.cdf(then[..., 1] / left) / 0.95, 1)
+        merit = floor.item() + chance * (merit - floor.item())
+    gain = merit.max(1).mean() - merit.mean(0).max()
+    assert gain > 1e-6
+    assert score == pytest.approx(gain, rel=0.2)
 
 
 def test_hypervolume_improvement_matches_plain_sampling(emulator):

@@ -31,13 +31,30 @@ FITS = {
     "categories": (FRAME, {"n_basis": 2}),
     "paper": (FRAME, {"n_basis": 2, "method": "paper"}),
     "given": (X, {"n_basis": 2, "kernel": kernels.RQKernel(ard_num_dims=2)}),
+    "paired": (X, {"n_basis": 2}),
     "one given": (X, {"n_basis": 1, "kernel": kernels.RBFKernel() + kernels.LinearKernel()}),
 }
+
+
+def paired_emulator(options):
+    def simulator(x, n, seed):
+        common, own = (np.random.default_rng(one) for one in (seed, [seed, int(1e6 * x[0])]))
+        noise = common.gamma(4, 0.3, n) + 0.3 * own.normal(size=n)
+        return np.sin(5 * x[0]) + x[1] % 2 + (0.2 + x[0]) * noise
+
+    space, sizes = qfgp.Candidates(X), {"n_initial": 24, "replications": 100, "n_iterations": 0}
+    emulator = qfgp.optimize(
+        simulator, space, qfgp.Quantile(0.9), options=options, **sizes
+    ).emulator
+    assert emulator.model.solver.shared is not None
+    return emulator
 
 
 @pytest.fixture(scope="module", params=FITS)
 def fitted(request):
     inputs, settings = FITS[request.param]
+    if request.param == "paired":
+        return paired_emulator(qfgp.Options(common_seeds=True, n_basis=1))
     return qfgp.QuantileEmulator(**settings).fit(inputs, DRAWS)
 
 
@@ -77,7 +94,7 @@ def test_fantasies_leave_the_variance_of_a_pending_run(emulator):
     model = emulator.model
     fantasy = model.fantasize(NEW[:2], SobolQMCNormalSampler(torch.Size([64]), seed=0))
     found = fantasy.posterior(NEW[2:])
-    expected = model.expecting(NEW[:2], model.solver.noise.mean(1).expand(2, -1)).moments(NEW[2:])
+    expected = model.expecting(NEW[:2], model.solver.whole_noise.mean(1).expand(2, -1)).moments(NEW[2:])
     assert_allclose(found.variance[7].detach(), expected[1], rtol=0.02, atol=1e-4)
     assert_allclose(found.mean.mean(0).detach(), expected[0], atol=0.03)
     last = fantasy.subset_output([model.num_outputs - 1]).posterior(NEW[2:])

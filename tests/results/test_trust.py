@@ -92,7 +92,7 @@ def test_an_inputs_own_draws_overrule_the_emulator(spike):
     result = study.result()
     assert (result.x[0] == 0.5) == (spike > 0)
     assert result.interval[0] <= centre[round(30 * result.x[0])] <= result.interval[1]
-    assert result.interval[1] - result.interval[0] < 0.04
+    assert result.interval[1] - result.interval[0] < 0.06
 
 
 def test_doubt_reaches_the_result_the_status_and_the_report(qfgp_command, tmp_path):

@@ -93,13 +93,13 @@ def test_pareto_sets_and_environments_work_across_outputs():
         assert choice.value == pytest.approx((10 * staff + 1.5, 5.55 - 0.6 * staff), abs=0.06)
 
 
-def test_each_run_has_its_own_seed_unless_the_seeds_are_shared():
+def test_each_run_of_a_call_has_its_own_seed():
     def seeds(**options):
         study = make(objective=qfgp.Mean(), options=qfgp.Options(**options))
         study.run(qfgp.per_run(lambda staff, rule, spare, seed: seed), 0)
         return np.array([study.draws(trial) for trial in study.trials])
 
-    assert len(np.unique(seeds())) == 120
+    assert len(np.unique(seeds(common_seeds=False))) == 120
     shared = seeds(shared_seed=True)
     assert (shared == shared[0]).all() and len(np.unique(shared)) == 20
 
@@ -128,7 +128,7 @@ def test_a_study_sizes_its_calls_for_single_runs_and_its_script_resumes_it(tmp_p
 
     with pytest.raises(KeyboardInterrupt):
         script().run(qfgp.per_run(stopping))
-    assert [trial.n for trial in script().pending] == [40_000 // 4 // 15]
+    assert [trial.n for trial in script().pending] == [40_000 // 10 // 15]
     with pytest.raises(InputError, match="needs a budget"):
         qfgp.optimize(qfgp.per_run(centre), SPACE, WAIT)
 
