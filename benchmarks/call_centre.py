@@ -7,16 +7,16 @@ kept there and not done again.
 """
 
 import argparse
-import json
 import logging
 import warnings
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from call_centre_model import LIMIT, centre, cheapest_plan
-from shared import machine, print_table, spread
+from shared import kept, machine, print_table, spread
 
 PLANS = [p for p in product(range(1, 16), range(1, 16), ("FIFO", "LIFO")) if p[0] + p[1] <= 18]
 _AX_TRIALS = 30
@@ -60,21 +60,17 @@ def ax(seed: int) -> Any:
     return client.get_best_parameterization()[0]
 
 
-def work(job: tuple[str, Any, Path | None]) -> Any:
-    kind, argument, folder = job
-    path = folder and folder / f"{kind} {argument}.json"
-    if path and path.exists():
-        return json.loads(path.read_text())
+def _found(kind: str, argument: Any) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if kind == "truth":
-            found = late_share(argument)
-        else:
-            plan = ax(argument) if kind == "Ax" else cheapest_plan(argument).params
-            found = [plan[name] for name in ("front", "back", "rule")]
-    if path:
-        path.write_text(json.dumps(found))
-    return found
+            return late_share(argument)
+        plan = ax(argument) if kind == "Ax" else cheapest_plan(argument).params
+    return [plan[name] for name in ("front", "back", "rule")]
+
+
+def work(job: tuple[str, Any, Path | None]) -> Any:
+    return kept(job[2], job[:2], partial(_found, *job[:2]))
 
 
 def main() -> None:
@@ -84,8 +80,6 @@ def main() -> None:
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--keep", type=Path)
     args = parser.parse_args()
-    if args.keep:
-        args.keep.mkdir(exist_ok=True)
     ranked, late = [], {}
     for plan in sorted(PLANS, key=cost):  # dearer plans than the second that serves cannot matter
         late[plan] = work(("truth", plan, args.keep))

@@ -1,4 +1,4 @@
-"""Regret against budget, beside the paper's method, stock BoTorch, TPE and random search.
+"""Regret against budget, beside the paper's method, BoTorch, TPE and random search.
 
 python benchmarks/regret.py [--seeds 20]
 python benchmarks/regret.py --shard 0/8 --out part0.json   # one part of the runs
@@ -23,7 +23,7 @@ def run(job: Job) -> dict[str, Any]:
     """One method's answers at half of its budget and at all of it."""
     name, method, seed, device = job
     problem, rng = PROBLEMS[name], np.random.default_rng(seed)
-    X = problem.points[rng.choice(len(problem.points), problem.initial, replace=False)]
+    X = problem.random_points(problem.initial, rng)
     start = Start(problem, X, simulate(problem.simulator, X, problem.draws, rng), rng, seed, device)
     answers = []
     with warnings.catch_warnings():

@@ -7,20 +7,13 @@ from typing import Any
 
 import numpy as np
 import optuna
-import torch
-from botorch.acquisition import LogExpectedImprovement
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP
-from botorch.models.transforms import Normalize
-from botorch.optim import optimize_acqf_discrete
-from gpytorch.mlls import ExactMarginalLogLikelihood
+from noisy_peers import NoisySearch
 from regret_problems import Problem
 
 import qfgp
 
 Answer = tuple[np.ndarray, Any]  # the input, and its 95% interval if the method gives one
 Answers = Iterator[Callable[[], Answer]]  # lazy, as only a few budgets are looked at
-_BOOTSTRAP = 100
 
 
 @dataclass
@@ -44,7 +37,7 @@ class Start:
 def study(start: Start, method: str = "auto", batch: int = 1) -> Answers:
     problem = start.problem
     state = qfgp.Study(
-        qfgp.Grid(problem.inputs),
+        problem.space,
         qfgp.Quantile(problem.p),
         direction="maximize" if problem.sign > 0 else "minimize",
         method=method,
@@ -60,56 +53,42 @@ def study(start: Start, method: str = "auto", batch: int = 1) -> Answers:
             yield lambda: ((result := state.result()).x, result.interval)
 
 
-def stock_model(X: torch.Tensor, Y: torch.Tensor, noise: Any, bounds: torch.Tensor) -> SingleTaskGP:
-    """BoTorch's default model, fitted its default way."""
-    model = SingleTaskGP(X, Y, noise, input_transform=Normalize(X.shape[1], bounds=bounds))
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-    return model
-
-
 def botorch(start: Start) -> Answers:
-    """One GP on the empirical quantile, with bootstrap noise and log expected improvement.
-
-    Like qfgp, it takes its incumbent and answer from the posterior mean, and may repeat a point.
-    """
-    torch.manual_seed(start.seed)
-    resampler = np.random.default_rng(start.seed)
-    choices = torch.tensor(start.problem.points, device=start.device)
-    bounds = torch.stack(tuple(choices.aminmax(dim=0)))
-
-    def observe(x: np.ndarray, draws: np.ndarray) -> list[float]:
-        again = start.signed_quantile(resampler.choice(draws, (_BOOTSTRAP, len(draws))))
-        return [*x, start.signed_quantile(draws), again.var(ddof=1)]
-
-    rows = [observe(*run) for run in zip(start.X, start.draws, strict=True)]
+    """Like qfgp, it takes its answer from the posterior mean, and may repeat a point."""
+    problem = start.problem
+    choices = None if problem.box else problem.points
+    search = NoisySearch(problem.bounds, problem.p, problem.sign, start.seed, choices)
+    for x, draws in zip(start.X, start.draws, strict=True):
+        search.tell(x, draws)
     while True:
-        table = choices.new_tensor(rows)
-        X = table[:, :-2]
-        model = stock_model(X, table[:, -2:-1], table[:, -1:], bounds)
-        with torch.no_grad():
-            best, row = model.posterior(X).mean[:, 0].max(0)
-        if len(rows) > len(start.X):
-            yield partial(tuple, (X[row].cpu().numpy(), None))
-        x = optimize_acqf_discrete(LogExpectedImprovement(model, best), 1, choices)[0][0]
-        rows.append(observe(x.cpu().numpy(), start.run(x.cpu().numpy())))
+        x = search.ask()
+        search.tell(x, start.run(x))
+        yield lambda: (search.answer(), None)
 
 
 def tpe(start: Start) -> Answers:
     """Optuna's multivariate TPE on the empirical quantile; its answer is its best trial."""
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    axes = {name: np.array(values, float) for name, values in start.problem.inputs.items()}
-    laws = {name: optuna.distributions.IntDistribution(0, len(v) - 1) for name, v in axes.items()}
+    problem, kinds = start.problem, optuna.distributions
+    axes = {name: np.array(values, float) for name, values in problem.inputs.items()}
+    laws = {
+        name: kinds.FloatDistribution(v[0], v[-1])
+        if problem.box
+        else kinds.IntDistribution(0, len(v) - 1)
+        for name, v in axes.items()
+    }
     sampler = optuna.samplers.TPESampler(seed=start.seed, multivariate=True, n_startup_trials=0)
     search = optuna.create_study(direction="maximize", sampler=sampler)
 
-    def point(params: dict[str, int]) -> np.ndarray:
-        return np.array([axes[name][params[name]] for name in axes])
+    def point(params: dict[str, Any]) -> np.ndarray:
+        return np.array([params[k] if problem.box else axes[k][params[k]] for k in axes])
 
     for x, draws in zip(start.X, start.draws, strict=True):
-        params = {
-            name: int(np.abs(axes[name] - v).argmin()) for name, v in zip(axes, x, strict=True)
-        }
-        value = start.signed_quantile(draws)
+        places = (
+            v if problem.box else int(np.abs(axes[k] - v).argmin())
+            for k, v in zip(axes, x, strict=True)
+        )
+        params, value = dict(zip(axes, places, strict=True)), start.signed_quantile(draws)
         search.add_trial(optuna.trial.create_trial(params=params, distributions=laws, value=value))
     while True:
         trial = search.ask(laws)
@@ -121,7 +100,7 @@ def random_search(start: Start) -> Answers:
     """Uniform points; its answer is the best empirical quantile."""
     X, values = list(start.X), list(start.signed_quantile(start.draws))
     while True:
-        X.append(start.rng.choice(start.problem.points))
+        X.append(start.problem.random_points(1, start.rng)[0])
         values.append(start.signed_quantile(start.run(X[-1])))
         yield lambda: (X[int(np.argmax(values))], None)
 

@@ -1,13 +1,14 @@
-"""Optimisation problems on grids, with exact or independently simulated truth."""
+"""Optimisation problems on grids and in boxes, with exact or independently simulated truth."""
 
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 from shared import all_points
 
+import qfgp
 from qfgp import simulators
 
 _TRUTH_DRAWS, _TRUTH_SEED = 500_000, 2**31 + 1  # no study uses a seed this large
@@ -80,6 +81,7 @@ class Problem:
     iterations: int
     sign: int = 1  # -1 to minimise
     axes: Any = None
+    box: bool = False  # whether the inputs may take any value within the grid's
 
     @property
     def inputs(self) -> dict[str, Any]:
@@ -88,6 +90,21 @@ class Problem:
     @cached_property
     def points(self) -> np.ndarray:
         return all_points(self.inputs)
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """(2, d)"""
+        return np.array([(min(v), max(v)) for v in self.inputs.values()], float).T
+
+    @property
+    def space(self) -> Any:
+        ends = dict(zip(self.inputs, map(tuple, self.bounds.T), strict=True))
+        return qfgp.Box(ends) if self.box else qfgp.Grid(self.inputs)
+
+    def random_points(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        if self.box:
+            return rng.uniform(*self.bounds, (count, len(self.inputs)))
+        return self.points[rng.choice(len(self.points), count, replace=False)]
 
     def truth(self, x: np.ndarray) -> float:
         """The true quantile at x."""
@@ -102,9 +119,13 @@ class Problem:
     def optimum(self, answers: Any = ()) -> np.ndarray:
         """The best point: by enumeration, or by climbing from the best of the methods' answers."""
         if hasattr(self.simulator, "quantile"):
-            return self.points[self._values.argmax()]
+            best = self.points[self._values.argmax()]
+            if not self.box:
+                return best
+            how = {"method": "Nelder-Mead", "bounds": self.bounds.T, "tol": 1e-10}
+            return optimize.minimize(lambda x: -self.sign * self.truth(x), best, **how).x
         best = max(answers, key=lambda x: self.sign * self.truth(x))
-        low, high = np.array([(min(v), max(v)) for v in self.inputs.values()]).T
+        low, high = self.bounds
         while True:
             steps = np.vstack([np.zeros(len(low)), np.eye(len(low)), -np.eye(len(low))])
             found = max((best + steps).clip(low, high), key=lambda x: self.sign * self.truth(x))
@@ -134,4 +155,7 @@ PROBLEMS = {
     "branin 95%": Problem(BRANIN, 0.95, 200, 16, 24, sign=-1),
     "hartmann 5%": Problem(HARTMANN, 0.05, 200, 24, 32),
     "maintenance 5%": Problem(simulators.maintenance, 0.05, 10_000, 30, 24),
+    "ridge box 40%": Problem(RIDGE, 0.4, 200, 20, 24, box=True),
+    "branin box 95%": Problem(BRANIN, 0.95, 200, 16, 24, sign=-1, box=True),
+    "hartmann box 5%": Problem(HARTMANN, 0.05, 200, 24, 32, box=True),
 }

@@ -123,12 +123,23 @@ def sklearn_step(setting: Setting) -> float:
     return setting.time(step)
 
 
+def stock_model(X: torch.Tensor, Y: torch.Tensor, noise: Any, bounds: torch.Tensor) -> Any:
+    """BoTorch's default model, fitted its default way."""
+    from botorch.fit import fit_gpytorch_mll
+    from botorch.models import SingleTaskGP
+    from botorch.models.transforms import Normalize
+    from gpytorch.mlls import ExactMarginalLogLikelihood
+
+    model = SingleTaskGP(X, Y, noise, input_transform=Normalize(X.shape[1], bounds=bounds))
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
 def botorch_step(setting: Setting, outputs: int) -> float:
     """`SingleTaskGP` on the quantile or on five scores, log EI, and `optimize_acqf_discrete`."""
     from botorch.acquisition import LogExpectedImprovement
     from botorch.acquisition.objective import ScalarizedPosteriorTransform
     from botorch.optim import optimize_acqf_discrete
-    from regret_methods import stock_model
 
     (X, draws), points = setting.runs, setting.tensor(all_points(setting.inputs))
     Y, weights, transform = np.quantile(draws, P, axis=1)[:, None], np.ones(1), None

@@ -1,9 +1,9 @@
 """qfgp on SimOpt's problems, beside SimOpt's solvers for means and general ones for quantiles.
 
-python benchmarks/testbed.py [--seeds 10] [--keep FOLDER] [--picture FILE]
+python benchmarks/testbed.py --keep FOLDER [--seeds 10] [--picture FILE]
 
 Every method has the problem's own start and budget, and its answers are judged on fresh runs.
-With --keep, finished jobs are kept there and not done again.
+Finished jobs are kept in the folder, and not done again.
 """
 
 import argparse
@@ -181,11 +181,9 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", default=list(PROBLEMS), choices=PROBLEMS)
     parser.add_argument("--peers", nargs="+", default=list(OPTIMISERS), choices=OPTIMISERS)
     parser.add_argument("--processes", type=int, default=2)
-    parser.add_argument("--keep", type=Path)
+    parser.add_argument("--keep", type=Path, required=True)
     parser.add_argument("--picture", type=Path, help="draw progress against budget here")
     args = parser.parse_args()
-    if args.keep is None:
-        parser.error("--keep is needed, since each run is looked at more than once")
     bench, paths = Bench(args.seeds, args.processes, args.keep, bool(args.picture)), {}
     problems = [PROBLEMS[label] for label in args.problems]
     means = [mean_row(bench, one, paths) for one in problems if one.level is None]

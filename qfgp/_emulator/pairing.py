@@ -55,7 +55,7 @@ class Mates(NamedTuple):
 
     X: Tensor  # (b, d) the complete ones' inputs
     shares: Tensor  # (b,) of those inputs' draws
-    pending: int  # so many of the last pending ones
+    pending: Tensor  # (p,) a label for each pending run's seed; 0 for this one
 
 
 @dataclass(frozen=True, eq=False)

@@ -214,7 +214,7 @@ class Surrogate:
         ours = theirs[:, nearest] * ratio.sqrt()
         overlap = torch.zeros_like(theirs[0])
         if mates is not None:
-            overlap[max(len(overlap) - mates.pending, len(seen)) :] = 1
+            overlap[len(seen) :] = (mates.pending == 0)[: len(overlap) - len(seen)]
             same = (self.X[:, None] == mates.X).all(2).double()
             overlap[: len(seen)] = same @ mates.shares.sqrt()
         tie = self.pairing.correlation(distance) * ours[:, :, None] * (theirs * overlap)[:, None]
@@ -235,7 +235,7 @@ class Surrogate:
     ) -> "Surrogate":
         """As if runs of `counts` (m,) draws at X, or of the usual size, came out as predicted.
 
-        Where draws are paired, these runs are all taken to have the seed of the `mates`.
+        Where draws are paired, `mates` tells these runs' seeds. Without it they share a new one.
         """
         counts = self.observed.counts.median() if counts is None else counts
         if self.pairing is None:
@@ -244,6 +244,9 @@ class Surrogate:
             own, deviation, tie = self._paired_noise(X, counts, mates)
             among = self.pairing.correlation(self.encoding.distance(X, X))
             among = among * deviation[:, :, None] * deviation[:, None]
+            if mates is not None:
+                tie = tie * (mates.pending == 0)[:, None]
+                among = among * (mates.pending[:, None] == mates.pending)
             model = self.model.expecting(X, own.T, torch.cat([tie, among], 2))
         return replace(self, fit=replace(self.fit, model=model))
 

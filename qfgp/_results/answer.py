@@ -80,7 +80,7 @@ def answer(
         elif kept is not None:
             unrun = X.new_tensor(kept).view(-1, X.shape[1])
         found, gain = rivals(settings, views, run[inside], X, unrun)
-        choices = [Choice(x.cpu().numpy(), *rest) for x, *rest in found]
+        choices = [Choice(one.x.cpu().numpy(), *one[1:]) for one in found]
     else:
         each = [estimate(outputs.forecast(one.of), one, X) for one in goal.objectives]
         values = zip(*(one.values for one in each), strict=True)

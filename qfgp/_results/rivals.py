@@ -49,7 +49,8 @@ def rivals(
     first. Without the `unrun` ones of `promising`, only inputs that were run can be rivals, and
     the gain cannot be told.
     """
-    goal, pool, found, gain = settings.goal, [ranked[:_POOL]], [], 0.0
+    goal, pool, gain = settings.goal, [ranked], 0.0
+    found: list[Rival] = []
     if len(far := run[~views.holds(run)]):
         pool.append(far[judged(views.whole, far, goal.terms)[0][:, 0].argsort(descending=True)])
     X = group_rows(

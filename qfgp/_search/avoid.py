@@ -43,7 +43,7 @@ class Avoid:
             penalty += _SHUNNED * ((failed.sum(1) >= 2) & (to_failure < 2 * to_success))
         if self.covered is not None:
             low, high = self.covered.to(X.device)
-            penalty += _SHUNNED * ((X >= low) & (X <= high)).all(1)
+            penalty += _SHUNNED * ((low <= X) & (high >= X)).all(1)
         if len(self.barred):
             penalty[self.encoding.distance(X, self.barred).amin(1) == 0] = -torch.inf
         return penalty

@@ -4,7 +4,7 @@ With common random numbers, a short block of calls shares a seed and a size, and
 has a new seed. Inputs are so compared on equal luck, while no seed's luck can rule the answer.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -38,14 +38,15 @@ def last_block(trials: Sequence[Trial]) -> list[Trial]:
 
 
 def mates_of(block: Sequence[Trial], trials: Sequence[Trial], device: torch.device) -> Mates:
-    """The block's complete calls, as the emulator pools them, and all pending ones."""
-    done, total = [trial for trial in block if trial.state == "complete"], defaultdict(int)
+    """A block's calls, which may be none, as the emulator pools them."""
+    total: Counter[tuple[float, ...]] = Counter()
     for trial in trials:
         total[tuple(trial.x)] += trial.n * (trial.state == "complete")
+    done, seed = [one for one in block if one.state == "complete"], block[0].seed if block else -1
     X = np.array([trial.x for trial in done]).reshape(len(done), len(trials[0].x))
     shares = np.array([trial.n / total[tuple(trial.x)] for trial in done])
-    pending = sum(trial.state == "pending" for trial in trials)
-    return Mates(torch.from_numpy(X).to(device), torch.from_numpy(shares).to(device), pending)
+    pending = np.array([one.seed for one in trials if one.state == "pending"], dtype=np.int64)
+    return Mates(*(torch.from_numpy(one).to(device) for one in (X, shares, pending - (seed or 0))))
 
 
 def seeding_of(

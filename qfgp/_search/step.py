@@ -59,14 +59,14 @@ class Decision:
 class Step:
     """An emulator, and the `space` that it serves: the study's, or a part of it.
 
-    A part that is `covered` is another emulator's to search.
+    The box between the corners `covered` (2, d) is another emulator's to search.
     """
 
     settings: Settings
     emulator: QuantileEmulator
     trials: Sequence[Trial]
     space: Space
-    covered: Space | None = None
+    covered: Tensor | None = None
 
     @cached_property
     def _outputs(self) -> Outputs:
@@ -97,11 +97,11 @@ class Step:
         barred = self._points(*states, whole=whole)
         if self.space._environment.names and not whole:
             barred = barred[:0]  # the same point in another environment is another run
-        encoding, covered = self._outputs.encoding.first(failed.shape[1]), self.covered
-        return Avoid(encoding, barred, failed, succeeded, covered and covered._extent)
+        encoding = self._outputs.encoding.first(failed.shape[1])
+        return Avoid(encoding, barred, failed, succeeded, self.covered)
 
-    def _mates(self, call: Call) -> Mates | None:
-        return mates_of(call.block, self.trials, self.emulator._device) if call.block else None
+    def _mates(self, call: Call) -> Mates:
+        return mates_of(call.block, self.trials, self.emulator._device)
 
     def _expect_pending(self, acquisition: Acquisition, call: Call) -> None:
         pending = self._points("pending", whole=True)
@@ -179,7 +179,8 @@ class Step:
 
     def beyond(self, near: Neighbourhood, width: float) -> "Step":
         """The same emulator, on all but the part of the space that a local one serves."""
-        return replace(self, covered=near.window(self.space, self._outputs.main.X, width).space)
+        part = near.window(self.space, self._outputs.main.X, width).space
+        return replace(self, covered=part._extent)
 
     def improve(
         self, call: Call, anchored: bool, reaches: Sequence[float] | None, settled: float
@@ -232,6 +233,7 @@ class Step:
         qfei, floor = self.qfei, self._standing[2]
         merit = qfei.goal.merit(*qfei.moments(X), floor)
         # The answer is an input that has been run, so running a better one is a gain in itself.
+        assert qfei.incumbent is not None
         sure = (merit - qfei.incumbent).clamp(min=0) + promise
         rivals = torch.cat([X[:1], X[1:][promise[1:].topk(min(_RIVALS, len(X) - 1)).indices]])
         worth, paired = [look_ahead(qfei, rivals, X, call.n, floor)], not qfei.goal.constraints
@@ -239,9 +241,9 @@ class Step:
             paired = False
             if len(call.block) != 1:  # a lone call first gets its partner
                 worth = [worth[0].maximum(self._worth_in_a_pair(rivals, X, call) / 2)]
-            if mates := self._mates(call):
+            if call.block:
                 taken = (X[:, None] == points_of(call.block, X.shape[1], X.device)).all(2).any(1)
-                shared = look_ahead(qfei, rivals, X, call.n, floor, mates)
+                shared = look_ahead(qfei, rivals, X, call.n, floor, self._mates(call))
                 worth, paired = [shared.masked_fill(taken, -torch.inf), *worth], True
         scores = (torch.stack(worth) + sure).clamp(min=1e-300).log() + self._avoid(False)(X)
         option, row = divmod(int(scores.argmax()), len(X))
@@ -251,7 +253,9 @@ class Step:
         """(m,) of a new seed at X and at the best input too. Its first call alone tells little."""
         qfei, best = self.qfei, X[:1]
         before, qfei.outputs = qfei.outputs, qfei.outputs.expecting(best, X.new_tensor([call.n]))
-        worth = look_ahead(qfei, rivals, X, call.n, self._standing[2], Mates(X[:0], X[:0, 0], 1))
+        others = torch.ones_like(self._mates(call).pending)
+        mates = Mates(X[:0], X[:0, 0], torch.cat([others, others.new_zeros(1)]))
+        worth = look_ahead(qfei, rivals, X, call.n, self._standing[2], mates)
         qfei.outputs = before
         return worth
 
