@@ -97,6 +97,7 @@ def per_run(function: Callable[..., Any]) -> PerRun:
 
     Returns:
         A simulator for `optimize` and `Study.run`, which choose the runs' number and their seeds.
+        Some inputs get the same seeds, so that they differ by less luck.
 
     Example:
         >>> import random, qfgp

@@ -1,1 +1,1 @@
-"""Which trial comes next: the design, the policy and the budget."""
+"""Which trial comes next: the design, the seeds, the budget and the policy."""
