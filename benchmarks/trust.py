@@ -21,9 +21,9 @@ _ITERATIONS = 15
 _CLEARLY = 3.0  # standard errors
 
 
-def run(job: tuple[int, Path | None]) -> dict[str, Any]:
+def run(job: tuple[int, Path | None, bool]) -> dict[str, Any]:
     """One study, and what is true of its answer."""
-    seed, folder = job
+    seed, folder, common = job
     problem, rng = Problem(seed), np.random.default_rng(seed)
     goal = problem.goal
     objective, limits = goal["objective"], goal.get("constraints", [])
@@ -31,6 +31,7 @@ def run(job: tuple[int, Path | None]) -> dict[str, Any]:
         problem.space,
         replications=problem.draws,
         seed=seed,
+        options=qfgp.Options(common_seeds=common),
         storage=folder and folder / f"{seed}.db",
         **goal,
     )
@@ -108,13 +109,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=1000)
     parser.add_argument("--count", type=int, default=200)
+    parser.add_argument("--common-seeds", action="store_true", help="in blocks of calls")
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--out", type=Path, help="write each run's figures here")
     parser.add_argument("--keep", type=Path, help="keep the studies here, and resume those kept")
     args = parser.parse_args()
     if args.keep:
         args.keep.mkdir(exist_ok=True)
-    runs = spread(run, [(args.first + i, args.keep) for i in range(args.count)], args.processes)
+    jobs = [(args.first + i, args.keep, args.common_seeds) for i in range(args.count)]
+    runs = spread(run, jobs, args.processes)
     if args.out:
         args.out.write_text(json.dumps(runs))
     header = ["Problems", "Number", "Covered", "Width", "Trusted", "Sure and wrong"]

@@ -1,6 +1,7 @@
 """Quantile function expected improvement (Browne et al., section 4.2)."""
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 
 import torch
@@ -194,11 +195,22 @@ class QFEI(LinearAcquisition):
         return replace(warp, gaps=()).slope(self.terms[0].sign * incumbent).log()
 
     @outside_inference
-    def anchor(self, X: Tensor) -> None:
-        """Take the objective at X (1, d) as known, if its draws are paired and no constraint's."""
-        key, *limited = (term.objective.of for term in self.terms)
-        if key is not None and key not in limited and self.outputs[key].pairing is not None:
-            self.outputs = Outputs({**self.outputs, key: self.outputs[key].knowing(X)})
+    def anchored(self, X: Tensor) -> "QFEI":
+        """The same, with the objective at X (1, d) taken as known, but not the constraints."""
+        parts = []
+        for surrogate, own in self.parts():
+            objective = torch.cat([own[:, :1], 0 * own[:, 1:]], 1)
+            if objective.any():
+                parts.append((surrogate.knowing(X), objective))
+            if (own - objective).any() or not objective.any():
+                parts.append((surrogate, own - objective))
+        twin = copy(self)
+        twin.outputs = Outputs({str(i): surrogate for i, (surrogate, _) in enumerate(parts)})
+        twin._sizes, twin.loadings = (
+            [len(own) for _, own in parts],
+            torch.cat([own for _, own in parts]),
+        )
+        return twin
 
     def value(self, mean: Tensor, variance: Tensor) -> Tensor:
         gain = self._gain(log_expected_improvement, mean, variance)

@@ -46,8 +46,8 @@ class Policy:
         wide: Without a local model, so many calls from a review on search the whole space, and
             the others close in on the best input. With None, none do.
         close: The width of their part of the space.
-        anchored: With paired draws, whether QFEI takes the best input's value as known. The error
-            that all inputs share then does not count as a chance to improve on it.
+        anchored: Whether QFEI takes the best input's value as known. Its own error, and any that
+            all inputs share, then count as no chance to improve on it.
         reaches: Multiples of the way from the best input to QFEI's peaks, at which the look-ahead
             tries further points; with None, QFEI alone chooses.
         settled: QFEI's weight beside the look-ahead. It chooses once no one run is likely to

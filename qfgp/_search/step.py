@@ -193,18 +193,15 @@ class Step:
         qfei.best = merits[0] if len(merits) else None
         self._expect_pending(qfei, call)
         ahead = reaches is not None and self.repeats and qfei.best is not None
-        unanchored = qfei.outputs
-        if anchored and qfei.best is not None:
-            qfei.anchor(finalists[:1])
+        hope = qfei.anchored(finalists[:1]) if anchored and ahead else qfei
         count = _SHORTLIST if ahead and is_exhaustive(self.space, True) else 1
-        shortlist = self._search(qfei, count, finalists, call.seed, rough=ahead)
+        shortlist = self._search(hope, count, finalists, call.seed, rough=ahead)
         x, paired = shortlist.X[0], True
         if qfei.best is None:
             return Decision(x)
         if ahead:
             X = self._candidates(shortlist, reaches or ())
-            promise = settled * (qfei(X[:, None]) - qfei.log_slope).exp()
-            qfei.outputs = unanchored
+            promise = settled * (hope(X[:, None]) - qfei.log_slope).exp()
             x, paired = self._look_ahead(X, promise, call)
         gain = self._in_own_units(float(shortlist.scores[0].exp()))
         return Decision(x, gain, finalists[:1].tolist(), paired)
