@@ -21,6 +21,7 @@ from testbed_problems import PROBLEMS as SIMOPT
 
 import qfgp
 from qfgp._search import policy
+from qfgp._search.step import Sight
 
 DEFAULT, _FIRST_SEED = policy.Policy(), 100
 _CENTRE, _WEIGHTS = np.linspace(0.25, 0.75, 8), np.geomspace(0.3, 3, 8)
@@ -35,10 +36,11 @@ VARIANTS = {
     "no common seeds": DEFAULT,
     "no local models": replace(DEFAULT, local=False),
     "no closing in": replace(DEFAULT, wide=None),
-    "no look-ahead": replace(DEFAULT, reaches=None),
-    "no lines": replace(DEFAULT, reaches=()),
-    "no anchor": replace(DEFAULT, anchored=False),
-    "no QFEI once settled": replace(DEFAULT, settled=1e-12),
+    "no look-ahead": replace(DEFAULT, sight=None),
+    "no lines": replace(DEFAULT, sight=Sight(reaches=())),
+    "one run ahead": replace(DEFAULT, sight=Sight(horizons=(1,))),
+    "no anchor": replace(DEFAULT, sight=Sight(anchored=False)),
+    "no QFEI once settled": replace(DEFAULT, sight=Sight(settled=1e-12)),
     "no final calls": _budget(finals=0),
     "equal calls": _budget(growth=1.001),
     "a quarter for the design": _budget(initial=0.25),

@@ -1,7 +1,6 @@
 """The search's one rule: which emulator chooses the next run, and by what."""
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Protocol
@@ -12,7 +11,7 @@ from qfgp._errors import StudyFinished
 from qfgp._search.budget import Budget
 from qfgp._search.neighbourhood import Neighbourhood, choose_neighbourhood
 from qfgp._search.settings import Settings
-from qfgp._search.step import Call, Decision, Step
+from qfgp._search.step import Call, Decision, Sight, Step
 
 
 class Situation(Protocol):
@@ -46,12 +45,7 @@ class Policy:
         wide: Without a local model, so many calls from a review on search the whole space, and
             the others close in on the best input. With None, none do.
         close: The width of their part of the space.
-        anchored: Whether QFEI takes the best input's value as known. Its own error, and any that
-            all inputs share, then count as no chance to improve on it.
-        reaches: Multiples of the way from the best input to QFEI's peaks, at which the look-ahead
-            tries further points; with None, QFEI alone chooses.
-        settled: QFEI's weight beside the look-ahead. It chooses once no one run is likely to
-            change the answer.
+        sight: How a step looks ahead; with None, QFEI alone chooses.
     """
 
     budget: Budget = field(default_factory=Budget)
@@ -62,9 +56,7 @@ class Policy:
     width: float = 1.0
     wide: int | None = 5
     close: float = 0.5
-    anchored: bool = True
-    reaches: Sequence[float] | None = (0.25, 0.5, 2, 4, -1, -2, -4)
-    settled: float = 1e-3
+    sight: Sight | None = field(default_factory=Sight)
 
     def block_size(self, settings: Settings) -> int:
         return len(settings.inputs) + self.block
@@ -115,10 +107,10 @@ class Policy:
     def _choose(self, step: Step, call: Call) -> Decision:
         if call.finals_after is not None and step.repeats and len(step.ranked):
             return step.confirm(call, rival=call.finals_after % 2 == 1)
-        return step.improve(call, self.anchored, self.reaches, self.settled)
+        return step.improve(call, self.sight)
 
 
 POLICIES = {
     "auto": Policy(),
-    "paper": Policy(Budget(finals=0), local=False, wide=None, anchored=False, reaches=None),
+    "paper": Policy(Budget(finals=0), local=False, wide=None, sight=None),
 }

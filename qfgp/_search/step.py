@@ -46,6 +46,27 @@ class Call(NamedTuple):
     first_final: bool
 
 
+@dataclass(frozen=True)
+class Sight:
+    """How a step looks ahead.
+
+    Attributes:
+        anchored: Whether QFEI takes the best input's value as known. Its own error, and any that
+            all inputs share, then count as no chance to improve on it.
+        reaches: Multiples of the way from the best input to QFEI's peaks, at which further points
+            are tried.
+        horizons: A run is worth the best share of so many like it. A question that no one run can
+            settle, such as a narrow margin, may be worth several.
+        settled: QFEI's weight beside the look-ahead. It chooses once no run is likely to change
+            the answer.
+    """
+
+    anchored: bool = True
+    reaches: Sequence[float] = (0.25, 0.5, 2, 4, -1, -2, -4)
+    horizons: Sequence[int] = (1, 8)
+    settled: float = 1e-3
+
+
 @dataclass(frozen=True, eq=False)
 class Decision:
     x: Tensor  # all the simulator's inputs
@@ -182,27 +203,22 @@ class Step:
         part = near.window(self.space, self._outputs.main.X, width).space
         return replace(self, covered=part._extent)
 
-    def improve(
-        self, call: Call, anchored: bool, reaches: Sequence[float] | None, settled: float
-    ) -> Decision:
-        """The run of most expected improvement or, with `reaches`, of most worth for the answer.
-
-        `Policy` explains the arguments.
-        """
+    def improve(self, call: Call, sight: Sight | None) -> Decision:
+        """The run of most expected improvement or, with `sight`, of most worth for the answer."""
         qfei, (_, merits, _), finalists = self.qfei, self._standing, self._finalists
         qfei.best = merits[0] if len(merits) else None
         self._expect_pending(qfei, call)
-        ahead = reaches is not None and self.repeats and qfei.best is not None
-        hope = qfei.anchored(finalists[:1]) if anchored and ahead else qfei
-        count = _SHORTLIST if ahead and is_exhaustive(self.space, True) else 1
-        shortlist = self._search(hope, count, finalists, call.seed, rough=ahead)
+        sight = sight if self.repeats and qfei.best is not None else None
+        hope = qfei.anchored(finalists[:1]) if sight and sight.anchored else qfei
+        count = _SHORTLIST if sight and is_exhaustive(self.space, True) else 1
+        shortlist = self._search(hope, count, finalists, call.seed, rough=bool(sight))
         x, paired = shortlist.X[0], True
         if qfei.best is None:
             return Decision(x)
-        if ahead:
-            X = self._candidates(shortlist, reaches or ())
-            promise = settled * (hope(X[:, None]) - qfei.log_slope).exp()
-            x, paired = self._look_ahead(X, promise, call)
+        if sight:
+            X = self._candidates(shortlist, sight.reaches)
+            promise = sight.settled * (hope(X[:, None]) - qfei.log_slope).exp()
+            x, paired = self._look_ahead(X, promise, call, sight.horizons)
         gain = self._in_own_units(float(shortlist.scores[0].exp()))
         return Decision(x, gain, finalists[:1].tolist(), paired)
 
@@ -221,7 +237,9 @@ class Step:
         lines = lines[space._feasible(lines)]
         return group_rows(torch.cat([finalists, shortlist.X, peaks, lines]))[0]
 
-    def _look_ahead(self, X: Tensor, promise: Tensor, call: Call) -> tuple[Tensor, bool]:
+    def _look_ahead(
+        self, X: Tensor, promise: Tensor, call: Call, horizons: Sequence[int]
+    ) -> tuple[Tensor, bool]:
         """The best of X, and whether the block's seed tells more there than a new one.
 
         Common seeds sharpen the objective's differences, but blur a constraint's level. Where the
@@ -233,7 +251,8 @@ class Step:
         assert qfei.incumbent is not None
         sure = (merit - qfei.incumbent).clamp(min=0) + promise
         rivals = torch.cat([X[:1], X[1:][promise[1:].topk(min(_RIVALS, len(X) - 1)).indices]])
-        worth, paired = [look_ahead(qfei, rivals, X, call.n, floor)], not qfei.goal.constraints
+        anew = [look_ahead(qfei, rivals, X, runs * call.n, floor) / runs for runs in horizons]
+        worth, paired = [torch.stack(anew).amax(0)], not qfei.goal.constraints
         if qfei.outputs.of(qfei.terms[0].objective.of).pairing is not None:
             paired = False
             if len(call.block) != 1:  # a lone call first gets its partner
