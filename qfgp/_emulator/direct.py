@@ -37,6 +37,7 @@ _OWN_VARIANCE = 200  # draws from which a study weighs an input by its own varia
 _LOG_SCATTER = 3.0  # N times the variance of a sample variance's logarithm; 2 for normal draws
 _QUIETEST = 0.01  # of the median variance: any less counts as this
 _FEWEST_SMOOTHED = 6
+_FAR = 3.0  # scales of a bend that noise has widened: only values beyond make it worth having
 _PRECISE = 0.25  # a statistic's error over the scale of a bend, below which that leaves it unbiased
 
 
@@ -235,9 +236,12 @@ def _amounts(
     closed = warp.forward(values)
     bends = bends or choose_bends(encoding, source.X, closed, errors[:, None], warp, bends_inputs)
     centre, scale = bends.output
-    if scale:
-        least = ((errors / _PRECISE).square() - (closed[:, 0] - centre).square()).quantile(0.9)
-        warp = warp.bent(centre, max(scale, float(least.clamp(min=0).sqrt())), values)
+    offsets = (closed[:, 0] - centre).abs()
+    least = (
+        float(((errors / _PRECISE).square() - offsets.square()).quantile(0.9).clamp(min=0)) ** 0.5
+    )
+    if scale and (least < scale or offsets.max() > _FAR * least):
+        warp = warp.bent(centre, max(scale, least), values)
     latent = warp.forward(own.value)
     slope = replace(warp, gaps=()).slope(latent)
     return encoding.bent(bends.inputs), warp, latent, (errors / slope).square()

@@ -21,6 +21,7 @@ from qfgp._spaces.points import read_points
 from qfgp._spaces.space import Space
 
 _REPLICATIONS = 1000
+_DESIGN_SHARE = 0.25  # of the budget: the most that a design of the smallest calls may take
 
 
 def make_settings(
@@ -85,7 +86,7 @@ def sized(settings: Settings, per_run: bool) -> Settings:
             "A per_run simulator needs a budget. Give max_draws=, the number of runs to make."
         )
     if "replications" in settings.left_out and total is not None:
-        affordable = int(budget.initial * total / (SMALLEST + cost))  # as the design's size
+        affordable = int(_DESIGN_SHARE * total / (SMALLEST + cost))  # as the design's size
         cramped = total < max(settings.n_initial, 2) * (_REPLICATIONS + cost)
         if per_run and "n_initial" in settings.left_out:
             fewest = max(settings.method.fewest_inputs(settings.inputs), len(settings.start), 4)
