@@ -55,8 +55,8 @@ class Sight:
             all inputs share, then count as no chance to improve on it.
         reaches: Multiples of the way from the best input to QFEI's peaks, at which further points
             are tried.
-        horizons: A run is worth the best share of so many like it. A question that no one run can
-            settle, such as a narrow margin, may be worth several.
+        horizons: With constraints, a run is worth the best share of so many like it. A narrow
+            margin that no one run can settle may be worth several.
         settled: QFEI's weight beside the look-ahead. It chooses once no run is likely to change
             the answer.
     """
@@ -187,6 +187,11 @@ class Step:
         return self._standing[0]
 
     @property
+    def _paired(self) -> bool:
+        """Whether common seeds have been seen to tie the objective's errors."""
+        return self.qfei.fitted.of(self.qfei.terms[0].objective.of).pairing is not None
+
+    @property
     def _finalists(self) -> Tensor:
         rows = self.ranked if len(self.ranked) else self._inside
         return self._outputs.main.X[rows[:_FINALISTS]]
@@ -211,7 +216,9 @@ class Step:
         sight = sight if self.repeats and qfei.best is not None else None
         hope = qfei.anchored(finalists[:1]) if sight and sight.anchored else qfei
         count = _SHORTLIST if sight and is_exhaustive(self.space, True) else 1
-        shortlist = self._search(hope, count, finalists, call.seed, rough=bool(sight))
+        # Anchored scores are lower, so a scan prunes less. A long shortlist does without them.
+        scored = qfei if count > 1 and not self._paired else hope
+        shortlist = self._search(scored, count, finalists, call.seed, rough=bool(sight))
         x, paired = shortlist.X[0], True
         if qfei.best is None:
             return Decision(x)
@@ -251,9 +258,10 @@ class Step:
         assert qfei.incumbent is not None
         sure = (merit - qfei.incumbent).clamp(min=0) + promise
         rivals = torch.cat([X[:1], X[1:][promise[1:].topk(min(_RIVALS, len(X) - 1)).indices]])
+        horizons = horizons if qfei.goal.constraints else (1,)
         anew = [look_ahead(qfei, rivals, X, runs * call.n, floor) / runs for runs in horizons]
         worth, paired = [torch.stack(anew).amax(0)], not qfei.goal.constraints
-        if qfei.outputs.of(qfei.terms[0].objective.of).pairing is not None:
+        if self._paired:
             paired = False
             if len(call.block) != 1:  # a lone call first gets its partner
                 worth = [worth[0].maximum(self._worth_in_a_pair(rivals, X, call) / 2)]
