@@ -21,7 +21,7 @@ from testbed_problems import PROBLEMS as SIMOPT
 
 import qfgp
 from qfgp._search import policy
-from qfgp._search.step import Sight
+from qfgp._search.sight import Sight
 
 DEFAULT, _FIRST_SEED = policy.Policy(), 100
 _CENTRE, _WEIGHTS = np.linspace(0.25, 0.75, 8), np.geomspace(0.3, 3, 8)

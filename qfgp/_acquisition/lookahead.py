@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from qfgp._acquisition.qfei import LinearAcquisition
+from qfgp._emulator import foresight
 from qfgp._emulator.pairing import Mates
 from qfgp._runtime import chunk_rows
 
@@ -40,7 +41,9 @@ def look_ahead(
     The draws have the seed of `mates`, or a new one. `floor` is as for `Goal.merit`.
     """
     mean, variance = acquisition.moments(rivals)
-    news = torch.cat([one.news(rivals, X, count, mates) for one, _ in acquisition.parts()])
+    news = torch.cat(
+        [foresight.news(one, rivals, X, count, mates) for one, _ in acquisition.parts()]
+    )
     normals, worth = _normals(len(news)).to(X.device), []
     for part in news.split(4 * chunk_rows(X.device, _SAMPLES * mean.numel()), 2):
         moves = part.mT[..., None] * acquisition.loadings[:, None, None]  # (k, m, z, o)

@@ -13,6 +13,7 @@ from qfgp._acquisition.goal import Goal
 from qfgp._acquisition.improvement import log_expected_improvement, log_improvement_bound
 from qfgp._arrays import as_number
 from qfgp._emulator.emulator import QuantileEmulator, outputs_of
+from qfgp._emulator.foresight import knowing
 from qfgp._emulator.outputs import Outputs
 from qfgp._emulator.pairing import Mates
 from qfgp._emulator.surrogate import Surrogate
@@ -201,7 +202,7 @@ class QFEI(LinearAcquisition):
         for surrogate, own in self.parts():
             objective = torch.cat([own[:, :1], 0 * own[:, 1:]], 1)
             if objective.any():
-                parts.append((surrogate.knowing(X), objective))
+                parts.append((knowing(surrogate, X), objective))
             if (own - objective).any() or not objective.any():
                 parts.append((surrogate, own - objective))
         twin = copy(self)

@@ -237,9 +237,8 @@ def _amounts(
     bends = bends or choose_bends(encoding, source.X, closed, errors[:, None], warp, bends_inputs)
     centre, scale = bends.output
     offsets = (closed[:, 0] - centre).abs()
-    least = (
-        float(((errors / _PRECISE).square() - offsets.square()).quantile(0.9).clamp(min=0)) ** 0.5
-    )
+    wanted = (errors / _PRECISE).square() - offsets.square()
+    least = float(wanted.quantile(0.9).clamp(min=0).sqrt())
     if scale and (least < scale or offsets.max() > _FAR * least):
         warp = warp.bent(centre, max(scale, least), values)
     latent = warp.forward(own.value)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from qfgp._draws import output_named
+from qfgp._emulator import foresight
 from qfgp._emulator.forecast import Forecast
 from qfgp._emulator.pairing import Mates
 from qfgp._emulator.surrogate import Surrogate
@@ -115,7 +116,7 @@ class Outputs(Mapping[str, Surrogate]):
 
     def expecting(self, X: Tensor, counts: Tensor | None, mates: Mates | None = None) -> "Outputs":
         """As if runs of `counts` (m,) draws at X, or of the usual size, came out as predicted."""
-        return self._each(partial(Surrogate.expecting, X=X, counts=counts, mates=mates))
+        return self._each(partial(foresight.expecting, X=X, counts=counts, mates=mates))
 
     def copy(self, device: torch.device | None = None) -> "Outputs":
         """Equal outputs that share no model with these."""

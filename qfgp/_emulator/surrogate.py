@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from qfgp._bases.basis import Basis
-from qfgp._emulator.pairing import Mates, Pairing
+from qfgp._emulator.pairing import Pairing
 from qfgp._gp.fit import Fit
 from qfgp._gp.model import CoefficientModel
 from qfgp._objectives import Objective, Probability, Quantile, Term
@@ -195,65 +195,6 @@ class Surrogate:
         distance, rows = self.encoding.distance(X, solver.X[:n]).min(1)
         own = (share * (solver.noise * solver.alpha)[:, :n]).T[rows]
         return own * ((distance == 0) & (solver.X[rows] == X).all(1))[:, None]
-
-    def _paired_noise(
-        self, X: Tensor, counts: Tensor, mates: Mates | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """New runs' own variance and whole deviation (k, m), and covariance with the data's noise.
-
-        Their draws are taken to scatter like those of the nearest input. Without `mates`, the seed
-        is a new one.
-        """
-        solver, seen = self.model.solver, self.observed.counts
-        assert self.pairing is not None and solver.shared is not None
-        distance = self.encoding.distance(X, solver.X)
-        nearest = distance[:, : len(seen)].argmin(1)
-        ratio, nugget = seen[nearest] / counts, self.fit.nugget[:, None]
-        tied = (1 - self.pairing.white[:, None]).clamp(min=1e-300)
-        theirs = (solver.shared.diagonal(dim1=1, dim2=2) / tied).sqrt()
-        ours = theirs[:, nearest] * ratio.sqrt()
-        overlap = torch.zeros_like(theirs[0])
-        if mates is not None:
-            overlap[len(seen) :] = (mates.pending == 0)[: len(overlap) - len(seen)]
-            same = (self.X[:, None] == mates.X).all(2).double()
-            overlap[: len(seen)] = same @ mates.shares.sqrt()
-        tie = self.pairing.correlation(distance) * ours[:, :, None] * (theirs * overlap)[:, None]
-        own = (solver.noise[:, nearest] - nugget).clamp(min=0) * ratio + nugget
-        return own, ours, tie
-
-    def news(self, Z: Tensor, X: Tensor, count: int, mates: Mates | None) -> Tensor:
-        """(k, z, m) the deviations by which `count` draws at each of X will move the means at Z."""
-        counts = X.new_full((1,), count)
-        if self.pairing is None:
-            return self.model.news(Z, X, self.noise_of(X, counts).T, None)
-        own, deviation, tie = self._paired_noise(X, counts, mates)
-        common = deviation.square() * (1 - self.pairing.white[:, None])
-        return self.model.news(Z, X, own + common, tie)
-
-    def expecting(
-        self, X: Tensor, counts: Tensor | None, mates: Mates | None = None
-    ) -> "Surrogate":
-        """As if runs of `counts` (m,) draws at X, or of the usual size, came out as predicted.
-
-        Where draws are paired, `mates` tells these runs' seeds. Without it they share a new one.
-        """
-        counts = self.observed.counts.median() if counts is None else counts
-        if self.pairing is None:
-            model = self.model.expecting(X, self.noise_of(X, counts))
-        else:
-            own, deviation, tie = self._paired_noise(X, counts, mates)
-            among = self.pairing.correlation(self.encoding.distance(X, X))
-            among = among * deviation[:, :, None] * deviation[:, None]
-            if mates is not None:
-                tie = tie * (mates.pending == 0)[:, None]
-                among = among * (mates.pending[:, None] == mates.pending)
-            model = self.model.expecting(X, own.T, torch.cat([tie, among], 2))
-        return replace(self, fit=replace(self.fit, model=model))
-
-    def knowing(self, X: Tensor) -> "Surrogate":
-        """As if the truth at X were known to be as predicted."""
-        model = self.model.expecting(X, torch.zeros_like(X[:, :1] * self.fit.nugget))
-        return replace(self, fit=replace(self.fit, model=model))
 
     def multiplier(self, confidence: float) -> float:
         """Standard deviations from the centre to either end of an interval."""

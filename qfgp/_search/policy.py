@@ -11,7 +11,8 @@ from qfgp._errors import StudyFinished
 from qfgp._search.budget import Budget
 from qfgp._search.neighbourhood import Neighbourhood, choose_neighbourhood
 from qfgp._search.settings import Settings
-from qfgp._search.step import Call, Decision, Sight, Step
+from qfgp._search.sight import Sight
+from qfgp._search.step import Call, Decision, Step
 
 
 class Situation(Protocol):

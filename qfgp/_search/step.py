@@ -13,7 +13,6 @@ from qfgp._acquisition.base import Acquisition
 from qfgp._acquisition.goal import DIRECTIONS
 from qfgp._acquisition.improvement import log_expected_improvement
 from qfgp._acquisition.joint import JointQFEI
-from qfgp._acquisition.lookahead import look_ahead
 from qfgp._acquisition.maximise import is_exhaustive, maximise
 from qfgp._acquisition.qfei import QFEI, Merit
 from qfgp._acquisition.shortlist import Shortlist
@@ -28,11 +27,11 @@ from qfgp._search.evidence import points_of
 from qfgp._search.neighbourhood import Neighbourhood
 from qfgp._search.seeds import mates_of
 from qfgp._search.settings import Settings
+from qfgp._search.sight import Outlook, Sight
 from qfgp._spaces.space import Space
 from qfgp._storage.trial import Trial
 
 _SHORTLIST = 32  # the best by QFEI, among which the look-ahead chooses
-_RIVALS = 24  # of all those, the most promising, which may become the answer
 _FINALISTS = 8  # inputs already run that join them
 
 
@@ -44,27 +43,6 @@ class Call(NamedTuple):
     seed: int  # for the search of the space
     finals_after: int | None  # if it is one of the final calls, how many follow it
     first_final: bool
-
-
-@dataclass(frozen=True)
-class Sight:
-    """How a step looks ahead.
-
-    Attributes:
-        anchored: Whether QFEI takes the best input's value as known. Its own error, and any that
-            all inputs share, then count as no chance to improve on it.
-        reaches: Multiples of the way from the best input to QFEI's peaks, at which further points
-            are tried.
-        horizons: With constraints, a run is worth the best share of so many like it. A narrow
-            margin that no one run can settle may be worth several.
-        settled: QFEI's weight beside the look-ahead. It chooses once no run is likely to change
-            the answer.
-    """
-
-    anchored: bool = True
-    reaches: Sequence[float] = (0.25, 0.5, 2, 4, -1, -2, -4)
-    horizons: Sequence[int] = (1, 8)
-    settled: float = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,65 +201,14 @@ class Step:
         if qfei.best is None:
             return Decision(x)
         if sight:
-            X = self._candidates(shortlist, sight.reaches)
-            promise = sight.settled * (hope(X[:, None]) - qfei.log_slope).exp()
-            x, paired = self._look_ahead(X, promise, call, sight.horizons)
+            X = sight.candidates(shortlist, finalists, self._outputs.encoding)
+            block = points_of(call.block, X.shape[1], X.device)
+            outlook = Outlook(
+                qfei, self._standing[2], call.n, block, self._mates(call), self._paired
+            )
+            x, paired = sight.choose(outlook, X, hope(X[:, None]), self._avoid(False)(X))
         gain = self._in_own_units(float(shortlist.scores[0].exp()))
         return Decision(x, gain, finalists[:1].tolist(), paired)
-
-    def _candidates(self, shortlist: Shortlist, reaches: Sequence[float]) -> Tensor:
-        """The finalists, the shortlist, and points on lines from the best input through its peaks.
-
-        A slope is best measured from farther off than the optimum can lie.
-        """
-        finalists, encoding, space = self._finalists, self._outputs.encoding, self.space
-        peaks = torch.cat([shortlist.X[:1], shortlist.peaks])
-        best = encoding.scale(finalists[0])
-        steps = (encoding.scale(peaks) - best) * best.new_tensor(reaches)[:, None, None]
-        lines = encoding.unscale((best + steps).flatten(0, 1))
-        numbers = ~torch.tensor(encoding.layout.categorical, device=best.device)
-        lines = space._nearest(lines.where(numbers, peaks.repeat(len(reaches), 1)))
-        lines = lines[space._feasible(lines)]
-        return group_rows(torch.cat([finalists, shortlist.X, peaks, lines]))[0]
-
-    def _look_ahead(
-        self, X: Tensor, promise: Tensor, call: Call, horizons: Sequence[int]
-    ) -> tuple[Tensor, bool]:
-        """The best of X, and whether the block's seed tells more there than a new one.
-
-        Common seeds sharpen the objective's differences, but blur a constraint's level. Where the
-        objective has shown no tie, they go on only if that costs no constraint anything.
-        """
-        qfei, floor = self.qfei, self._standing[2]
-        merit = qfei.goal.merit(*qfei.moments(X), floor)
-        # The answer is an input that has been run, so running a better one is a gain in itself.
-        assert qfei.incumbent is not None
-        sure = (merit - qfei.incumbent).clamp(min=0) + promise
-        rivals = torch.cat([X[:1], X[1:][promise[1:].topk(min(_RIVALS, len(X) - 1)).indices]])
-        horizons = horizons if qfei.goal.constraints else (1,)
-        anew = [look_ahead(qfei, rivals, X, runs * call.n, floor) / runs for runs in horizons]
-        worth, paired = [torch.stack(anew).amax(0)], not qfei.goal.constraints
-        if self._paired:
-            paired = False
-            if len(call.block) != 1:  # a lone call first gets its partner
-                worth = [worth[0].maximum(self._worth_in_a_pair(rivals, X, call) / 2)]
-            if call.block:
-                taken = (X[:, None] == points_of(call.block, X.shape[1], X.device)).all(2).any(1)
-                shared = look_ahead(qfei, rivals, X, call.n, floor, self._mates(call))
-                worth, paired = [shared.masked_fill(taken, -torch.inf), *worth], True
-        scores = (torch.stack(worth) + sure).clamp(min=1e-300).log() + self._avoid(False)(X)
-        option, row = divmod(int(scores.argmax()), len(X))
-        return X[row], paired and option == 0
-
-    def _worth_in_a_pair(self, rivals: Tensor, X: Tensor, call: Call) -> Tensor:
-        """(m,) of a new seed at X and at the best input too. Its first call alone tells little."""
-        qfei, best = self.qfei, X[:1]
-        before, qfei.outputs = qfei.outputs, qfei.outputs.expecting(best, X.new_tensor([call.n]))
-        others = torch.ones_like(self._mates(call).pending)
-        mates = Mates(X[:0], X[:0, 0], torch.cat([others, others.new_zeros(1)]))
-        worth = look_ahead(qfei, rivals, X, call.n, self._standing[2], mates)
-        qfei.outputs = before
-        return worth
 
     def _in_own_units(self, gain: float) -> float:
         """A gain in `_aim`, as one in the objective."""
