@@ -38,7 +38,6 @@ VARIANTS = {
     "no closing in": replace(DEFAULT, wide=None),
     "no look-ahead": replace(DEFAULT, sight=None),
     "no lines": replace(DEFAULT, sight=Sight(reaches=())),
-    "one run ahead": replace(DEFAULT, sight=Sight(horizons=(1,))),
     "no anchor": replace(DEFAULT, sight=Sight(anchored=False)),
     "no QFEI once settled": replace(DEFAULT, sight=Sight(settled=1e-12)),
     "no final calls": _budget(finals=0),
@@ -47,7 +46,8 @@ VARIANTS = {
     "half the calls": _budget(calls=20, calls_per_input=3.5),
     "blocks 12 longer": replace(DEFAULT, block=15),
     "smaller local models": replace(DEFAULT, fewest=1),
-    "one width": replace(DEFAULT, width=0.5),
+    "narrower local boxes": replace(DEFAULT, width=0.5),
+    "no margin for local models": replace(DEFAULT, margin=0.0),
 }
 
 

@@ -1,6 +1,6 @@
-"""The paper's experiments with method="paper", and its figures beside ours.
+"""The paper's experiments on its toy, with method="paper", and its figures beside ours.
 
-python benchmarks/paper.py [--toy-repeats 30] [--maintenance-repeats 50 50]
+python benchmarks/paper.py [--toy-repeats 30]
 
 As in the paper, every candidate is simulated once with 10^4 draws. Those runs are both the truth
 and what the optimiser sees. Each experiment is done with one seed shared by all inputs, and with
@@ -14,7 +14,7 @@ import numpy as np
 from shared import all_points, machine, print_table, simulate, spread
 
 import qfgp
-from qfgp.simulators import maintenance, toy
+from qfgp.simulators import toy
 
 LEVELS = np.arange(1, 100) / 100
 DRAWS, P = 10_000, 0.4
@@ -22,18 +22,13 @@ SEEDS = {"shared seed": True, "independent seeds": False}
 
 
 @lru_cache(maxsize=1)
-def world(problem: str, shared: bool, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def world(shared: bool, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The candidates, their draws, and their empirical 40% quantiles."""
-    rng, simulator = (
-        np.random.default_rng(seed and [seed, 1]),
-        toy if problem == "toy" else maintenance,
-    )
-    X = all_points(simulator.inputs)
-    X = X if problem == "toy" else rng.permutation(X)[:5000]
+    X = all_points(toy.inputs)
     if shared:
-        draws = np.array([simulator(x, DRAWS, seed) for x in X])
+        draws = np.array([toy(x, DRAWS, seed) for x in X])
     else:
-        draws = simulate(simulator, X, DRAWS, rng)
+        draws = simulate(toy, X, DRAWS, np.random.default_rng(seed and [seed, 1]))
     return X, draws, np.quantile(draws, P, axis=1, method="hazen")
 
 
@@ -43,7 +38,7 @@ def relative_error(found: np.ndarray, truth: np.ndarray) -> float:
 
 def emulation(job: tuple[bool, int]) -> list[float]:
     """err1, err2, err3, err3 against exact quantiles, and the median's `err`, on the toy."""
-    X, draws, _ = world("toy", job[0])
+    X, draws, _ = world(job[0])
     Q = np.quantile(draws, LEVELS, axis=1, method="hazen").T
     rows = np.random.default_rng(job[1]).permutation(len(X))[:150]
     emulator = qfgp.QuantileEmulator("paper", n_basis=4, levels=LEVELS)
@@ -59,11 +54,10 @@ def emulation(job: tuple[bool, int]) -> list[float]:
     ]
 
 
-def search(job: tuple[str, bool, int]) -> list[int]:
+def search(job: tuple[bool, int]) -> list[int]:
     """The ranks of the best initial point, of direct optimisation, and of QFEI's answer."""
-    problem, shared, seed = job
-    X, draws, values = world(problem, shared, seed if problem == "toy" else 0)
-    k, initial, iterations = (4, 150, 20) if problem == "toy" else (5, 200, 50)
+    (X, draws, values), seed = world(*job), job[1]
+    k, initial, iterations = 4, 150, 20
     row = {tuple(x): i for i, x in enumerate(X)}
     start = np.random.default_rng(seed).permutation(np.argsort(-values)[1:])[:initial]
     space, objective, options = qfgp.Candidates(X), qfgp.Quantile(P), qfgp.Options(n_basis=k)
@@ -77,27 +71,24 @@ def search(job: tuple[str, bool, int]) -> list[int]:
     return [1 + int((values > value).sum()) for value in found]
 
 
-def report_ranks(problem: str, counts: list[int], processes: int, printed: list[str]) -> None:
+def report_ranks(repeats: int, processes: int) -> None:
     columns = []
-    for (name, shared), repeats in zip(SEEDS.items(), counts, strict=True):
-        jobs = [(problem, shared, seed) for seed in range(repeats)]
+    for shared in SEEDS.values():
+        jobs = [(shared, seed) for seed in range(repeats)]
         start, direct, answer = np.transpose(spread(search, jobs, processes))
-        print(f"{problem}, {name}, the rank of each QFEI answer: {answer.tolist()}", flush=True)
         columns.append([
             *(f"{np.median(part):g}" for part in (start, direct, answer)),
             *(f"{(answer <= top).sum()} of {repeats}" for top in (1, 2, 5)),
         ])  # fmt: skip
     titles = ["Median rank, initial design", "Median rank, direct", "Median rank, QFEI"]
     titles += ["QFEI finds the best", "QFEI in the top two", "QFEI in the top five"]
-    print_table([problem, "Paper", *SEEDS], zip(titles, printed, *columns, strict=True))
+    printed = ["–", "poor", "1", "22 of 30", "30 of 30", "30 of 30"]
+    print_table(["Toy", "Paper", *SEEDS], zip(titles, printed, *columns, strict=True))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--toy-repeats", type=int, default=30)
-    parser.add_argument(
-        "--maintenance-repeats", type=int, nargs=2, default=[50, 50], help="shared, independent"
-    )
     parser.add_argument("--processes", type=int, default=2)
     args = parser.parse_args()
     print(machine(), end="\n\n")
@@ -108,10 +99,7 @@ def main() -> None:
     printed = ["0.09%", "0.13%", "1.42%", "–", "5.4%"]
     header = ["Toy, k = 4, median of 10 designs", "Paper", *SEEDS]
     print_table(header, zip(titles, printed, *columns, strict=True))
-    printed = ["–", "poor", "1", "22 of 30", "30 of 30", "30 of 30"]
-    report_ranks("toy", [args.toy_repeats] * 2, args.processes, printed)
-    printed = ["–", "poor", "–", "–", "–", "50 of 50"]
-    report_ranks("maintenance", args.maintenance_repeats, args.processes, printed)
+    report_ranks(args.toy_repeats, args.processes)
 
 
 if __name__ == "__main__":

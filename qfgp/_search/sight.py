@@ -28,9 +28,9 @@ class Outlook:
     mates: Mates
     tied: bool  # whether common seeds have been seen to tie the objective's errors
 
-    def alone(self, rivals: Tensor, X: Tensor, runs: int) -> Tensor:
-        """(m,) the worth of each of so many runs at X, with new seeds."""
-        return look_ahead(self.qfei, rivals, X, runs * self.n, self.floor) / runs
+    def alone(self, rivals: Tensor, X: Tensor) -> Tensor:
+        """(m,) the worth of a run at X, with a new seed."""
+        return look_ahead(self.qfei, rivals, X, self.n, self.floor)
 
     def in_the_block(self, rivals: Tensor, X: Tensor) -> Tensor:
         """(m,) the same with the block's seed."""
@@ -55,15 +55,12 @@ class Sight:
             all inputs share, then count as no chance to improve on it.
         reaches: Multiples of the way from the best input to QFEI's peaks, at which further points
             are tried.
-        horizons: With constraints, a run is worth the best share of so many like it. A narrow
-            margin that no one run can settle may be worth several.
         settled: QFEI's weight beside the look-ahead. It chooses once no run is likely to change
             the answer.
     """
 
     anchored: bool = True
     reaches: Sequence[float] = (0.25, 0.5, 2, 4, -1, -2, -4)
-    horizons: Sequence[int] = (1, 8)
     settled: float = 1e-3
 
     def candidates(self, shortlist: Shortlist, finalists: Tensor, encoding: Encoding) -> Tensor:
@@ -95,7 +92,7 @@ class Sight:
         # The answer is an input that has been run, so running a better one is a gain in itself.
         sure = (merit - qfei.incumbent).clamp(min=0) + promise
         rivals = torch.cat([X[:1], X[1:][promise[1:].topk(min(_RIVALS, len(X) - 1)).indices]])
-        anew = [outlook.alone(rivals, X, runs) for runs in (self.horizons if limited else (1,))]
+        anew = [outlook.alone(rivals, X)]
         if outlook.tied and len(outlook.block) != 1:  # a lone call first gets its partner
             anew.append(outlook.in_a_pair(rivals, X))
         options = [(torch.stack(anew).amax(0), not (outlook.tied or limited))]
