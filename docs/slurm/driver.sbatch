@@ -6,6 +6,7 @@
 # Submit it from the environment that has qfgp. The study file must name a storage.
 # Five minutes before the limit, the job stops the driver and puts itself back in the queue.
 # Started again, after that or after pre-emption or a node's failure, the driver resumes.
+# If no call finished within a whole time limit, none ever would: the job ends, and says so.
 #
 #SBATCH --job-name=qfgp-driver
 #SBATCH --gres=gpu:1
@@ -20,6 +21,12 @@
 study=${1:?"usage: sbatch driver.sbatch study.toml"}
 echo "Start $((${SLURM_RESTART_COUNT:-0} + 1)) of job $SLURM_JOB_ID on $(hostname)"
 
+finished() {
+    qfgp status "$study" 2>/dev/null |
+        awk '/^Trials: / && !seen++ { calls = $2 + $6 } END { print calls + 0 }'
+}
+
+before=$(finished)
 qfgp run "$study" --device "${DEVICE:-cuda}" "${@:2}" &
 driver=$!
 
@@ -35,6 +42,13 @@ wait $driver
 status=$?
 
 if [[ $out_of_time && $status != 0 ]]; then
-    scontrol requeue "$SLURM_JOB_ID"
+    if (($(finished) > before)); then
+        scontrol requeue "$SLURM_JOB_ID"
+    else
+        echo "No call finished within this job's time limit, so it is not requeued: each start" \
+            "begins the workers' wait and their calls anew. Give sbatch a --time longer than" \
+            "both together, or run the driver outside a job. The study is kept." >&2
+        exit 4
+    fi
 fi
 exit $status

@@ -1,6 +1,7 @@
 """Dask as an executor: a scheduler that is already running, or workers started as Slurm jobs."""
 
 import ipaddress
+import multiprocessing
 import os
 import sys
 import time
@@ -70,7 +71,7 @@ class DaskExecutor(Executor):
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         """Run a call. Dask must neither merge it with an equal one nor look into its arguments."""
-        return self._inner.submit(partial(fn, *args, **kwargs), pure=False)
+        return self._inner.submit(partial(_as_a_parent, partial(fn, *args, **kwargs)), pure=False)
 
     def capacity(self, workers: int | None = None) -> int:
         """`workers` if given, else the cluster's threads: at least one, to make it scale up."""
@@ -87,6 +88,12 @@ class DaskExecutor(Executor):
             self._upkeep(self._threads)
             self._counted = time.monotonic()
         return workers or max(1, self._threads)
+
+
+def _as_a_parent(call: Callable[[], Any]) -> Any:
+    """Dask's workers are daemons, which `multiprocessing` forbids to start processes."""
+    multiprocessing.current_process().daemon = False
+    return call()
 
 
 def as_dask(executor: Any) -> DaskExecutor | None:
@@ -107,8 +114,8 @@ def open_cluster(cluster: Scheduler | Slurm | str) -> Iterator[DaskExecutor]:
         _require("dask_jobqueue")
         _require("cryptography")
         with (
-            slurm_jobs(cluster) as jobs,
-            distributed.Client(jobs.cluster, set_as_default=False) as client,
+            slurm_jobs(cluster) as (started, jobs),
+            distributed.Client(started, set_as_default=False) as client,
         ):
             yield DaskExecutor(client, upkeep=jobs.upkeep)
     else:

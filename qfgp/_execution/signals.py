@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM, held back until what has arrived is stored."""
+"""Ctrl-C, SIGTERM and SIGHUP, held back until what has arrived is stored."""
 
 import os
 import signal
@@ -10,12 +10,14 @@ from typing import Any
 
 from qfgp._errors import StorageError
 
+_ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
 
 class Stop:
     """Inside this block a signal only sets `requested`; leaving the block acts on it.
 
-    Ctrl-C then raises KeyboardInterrupt, and SIGTERM raises SystemExit(143), so that the caller's
-    own clean-up runs. A second Ctrl-C does not wait. Only the main thread receives signals.
+    Ctrl-C then raises KeyboardInterrupt, and the others SystemExit(128 + their number), so that the
+    caller's own clean-up runs. A second Ctrl-C does not wait. Only the main thread has signals.
     """
 
     def __init__(self) -> None:
@@ -26,7 +28,7 @@ class Stop:
 
     def __enter__(self) -> "Stop":
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in (signal.SIGINT, *_ENDINGS):
                 if (previous := signal.getsignal(number)) not in (signal.SIG_IGN, None):
                     self._previous[number] = previous
                     signal.signal(number, self._handle)
@@ -41,8 +43,8 @@ class Stop:
         previous = self._previous[self.requested]
         if callable(previous) and previous is not signal.default_int_handler:
             previous(self.requested, None)
-        if self.requested == signal.SIGTERM:
-            raise SystemExit(128 + signal.SIGTERM) from None
+        if self.requested in _ENDINGS:
+            raise SystemExit(128 + self.requested) from None
         if not isinstance(error, KeyboardInterrupt):
             raise KeyboardInterrupt from None
 

@@ -1,25 +1,26 @@
-"""Dask workers as Slurm jobs, started by dask-jobqueue and replaced when they end."""
+"""Dask workers as Slurm jobs: their settings, and the scheduler and script of dask-jobqueue."""
 
-import getpass
+import math
 import os
 import re
 import shlex
 import shutil
 import socket
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
-from qfgp._errors import InputError, SimulatorError
+from qfgp._errors import InputError
+from qfgp._execution.jobs import LOG, Jobs
 
-_JOB_NAME = "qfgp-worker"
-_FRUITLESS_ROUNDS = 3  # times that every job may end in a row, with no worker seen
+_MEMORY = r"(?i)(\d+(?:\.\d+)?) ?([KMGT])(?:i?B)?"
+# sbatch's variables override a script. These say where a site runs jobs; the others are dropped.
+_SITE = {"account": "A", "partition": "p", "qos": "q", "constraint": "C", "clusters": "M"}
+_SITE |= {"reservation": "-reservation", "wckey": "-wckey"}
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Slurm:
         jobs: How many jobs to keep.
         workers_per_job: Simulator calls that one job runs at once.
         cores: Cores per job, shared among its workers.
-        memory: Memory per job, such as "4GB".
+        memory: Memory per job, such as "4GB". As for Slurm, each unit is 1,024 of the last.
         gpus: GPUs per job: a number, or a type and a number such as "a100:1".
         walltime: Each job's time limit, as Slurm writes it. A job that ends is replaced.
         partition: Slurm's partition; by default the site's.
@@ -60,7 +61,7 @@ class Slurm:
             value = getattr(self, name)
             self._check(name, type(value) is int and value >= 1, "an integer of at least 1")
         self._check("cores", self.cores >= self.workers_per_job, "at least workers_per_job")
-        self._match("memory", r"(?i)\d+(\.\d+)? ?[KMGT](i?B)?", "a size such as '4GB'")
+        self._match("memory", _MEMORY, "a size such as '4GB'")
         self._match("walltime", r"(\d+-)?\d+(:\d\d){0,2}", "a time such as '04:00:00'")
         gpus = re.fullmatch(r"([\w.-]+:)?\d+", str(self.gpus))
         self._check("gpus", gpus is not None, "a number, or a type and number such as 'a100:1'")
@@ -74,6 +75,12 @@ class Slurm:
             object.__setattr__(self, name, tuple(lines))
         valid = all(re.fullmatch(r"-.+", line) for line in self.directives)
         self._check("directives", valid, "options for sbatch, such as '--qos=long'")
+        valid = not any(
+            re.search(r"(^|\s)(--wait|-W|--quiet|-Q)(\s|$)", s) for s in self.directives
+        )
+        self._check(
+            "directives", valid, "none that keeps a job's id back, as --wait and --quiet do"
+        )
         self._check("folder", isinstance(self.folder, str | os.PathLike), "a path")
 
     def _match(self, name: str, pattern: str, expected: str) -> None:
@@ -87,18 +94,38 @@ class Slurm:
             )
 
 
+def _memory(size: str) -> str:
+    """As sbatch takes it: a whole number of gibibytes, or else of mebibytes."""
+    number, unit = re.findall(_MEMORY, size)[0]
+    mebibytes = math.ceil(float(number) * 1024 ** ("KMGT".index(unit.upper()) - 1))
+    return f"{mebibytes}M" if mebibytes % 1024 else f"{mebibytes // 1024}G"
+
+
+def job_environment(script: str) -> dict[str, str]:
+    """The variables of this process that neither overrule the script nor filter the queue."""
+    lines = " ".join(re.findall(r"(?m)^#SBATCH(.*)", script))
+    kept = {
+        f"SBATCH_{name.upper()}"
+        for name, short in _SITE.items()
+        if not re.search(rf"\s(--{name}|-{short})", lines)
+    }
+    own = ("SBATCH_", "SQUEUE_", "SCANCEL_")
+    return {k: v for k, v in os.environ.items() if k in kept or not k.startswith(own)}
+
+
 def job_arguments(settings: Slurm, folder: Path) -> dict[str, Any]:
     """What dask-jobqueue needs to write one job's script."""
-    log = folder / f"{_JOB_NAME}-%j.log"
+    log = folder / LOG.format("%j")
     gpus = [] if str(settings.gpus) == "0" else [f"--gres=gpu:{settings.gpus}"]
     # Workers must find the simulator's module wherever the driver found it.
     own = [os.path.abspath(p) for p in sys.path if not p.startswith((sys.prefix, sys.base_prefix))]
     return {
-        "job_name": _JOB_NAME,
+        "job_name": "qfgp-worker",
         "cores": settings.workers_per_job,  # to Dask, one thread per worker
         "processes": settings.workers_per_job,
         "job_cpu": settings.cores,
         "memory": settings.memory,
+        "job_mem": _memory(settings.memory),
         "walltime": settings.walltime,
         "queue": settings.partition,
         "account": settings.account,
@@ -117,59 +144,17 @@ def job_arguments(settings: Slurm, folder: Path) -> dict[str, Any]:
         # Slurm enforces the memory. Dask's own limit would pause a worker for good below it.
         "worker_extra_args": [
             *("--memory-limit", "0"),
+            *("--name", '"job-${SLURM_JOB_ID:-$$}"'),
             *("--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
         ],
     }
 
 
-class Jobs:
-    """The worker jobs of one cluster."""
-
-    def __init__(self, cluster: Any, settings: Slurm, folder: Path) -> None:
-        self.cluster, self._settings, self._folder = cluster, settings, folder
-        self._looked = time.monotonic()
-        self._fruitless = 0
-
-    def upkeep(self, threads: int) -> None:
-        """While workers are missing, replace the jobs that have left the queue."""
-        if threads:
-            self._fruitless = 0
-        wanted = self._settings.jobs * self._settings.workers_per_job
-        # Each look is a request to Slurm's controller, which everybody shares.
-        if threads >= wanted or time.monotonic() - self._looked < 10.0:
-            return
-        self._looked = time.monotonic()
-        queue = _slurm("squeue", "-h", "-o", "%i", "-n", _JOB_NAME, "-u", getpass.getuser())
-        if queue.returncode:  # a busy controller; ask again later
-            return
-        jobs = dict(self.cluster.workers)
-        alive = {None, *queue.stdout.split()}
-        ended = [name for name, job in jobs.items() if job.job_id not in alive]
-        self._fruitless += len(ended)
-        if not threads and self._fruitless >= _FRUITLESS_ROUNDS * self._settings.jobs:
-            log = self._folder / f"{_JOB_NAME}-{jobs[ended[-1]].job_id}.log"
-            said = log.read_text(errors="replace")[-1000:] if log.exists() else "(not written)"
-            raise SimulatorError(
-                "Slurm's jobs keep ending before their workers connect. Check the cluster's "
-                f"setup, interface and folder. {log} ends with:\n{said}"
-            )
-        if ended:
-            self.cluster.sync(self.cluster.scale_down, ended)
-        self.cluster.scale(jobs=self._settings.jobs)
-
-
 @contextmanager
-def slurm_jobs(settings: Slurm) -> Iterator[Jobs]:
-    """Start a scheduler in this process and submit the jobs; cancel them on leaving."""
+def slurm_jobs(settings: Slurm) -> Iterator[tuple[Any, Jobs]]:
+    """A cluster, whose scheduler is in this process, and its jobs, which end with the block."""
     import dask
-    from dask_jobqueue.slurm import SLURMCluster, SLURMJob
-    from distributed.core import Status
-
-    class Job(SLURMJob):
-        async def close(self) -> None:
-            await super().close()
-            # dask-jobqueue leaves this out, and Dask asserts it of every job not yet collected.
-            self.status = Status.closed
+    from dask_jobqueue.slurm import SLURMCluster
 
     if shutil.which("sbatch") is None:
         raise InputError("sbatch was not found. Run on a Slurm cluster, or use local workers.")
@@ -186,32 +171,29 @@ def slurm_jobs(settings: Slurm) -> Iterator[Jobs]:
         )
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        keys = tempfile.TemporaryDirectory(prefix="keys-", dir=folder, ignore_cleanup_errors=True)
+        keys = Path(tempfile.mkdtemp(prefix="keys-", dir=folder))
     except OSError as error:
         raise InputError(f"The cluster's folder {folder} cannot be written: {error}.") from error
     scheduler: dict[str, Any] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     if settings.interface is None:
         scheduler["host"] = socket.gethostname()
     with (
-        keys,
+        closing(Jobs(settings.jobs, settings.workers_per_job, keys, job_environment(""))) as jobs,
         # A simulator that holds Python's lock for long sends no heartbeat, yet is alive.
         dask.config.set({"distributed.scheduler.worker-ttl": None}),
         SLURMCluster(
-            job_cls=cast(Any, Job),
-            security=_new_keys(Path(keys.name)),
+            security=_new_keys(keys),
             interface=settings.interface,
             scheduler_options=scheduler,
             **job_arguments(settings, folder),
         ) as cluster,
     ):
-        trial = _slurm("sbatch", "--test-only", script=cluster.job_script())
-        if trial.returncode:
-            raise InputError(
-                f"Slurm refuses the worker jobs: {trial.stderr.strip()}\nCheck the cluster's "
-                "partition, account, cores, memory, gpus, walltime and directives."
-            )
-        cluster.scale(jobs=settings.jobs)
-        yield Jobs(cluster, settings, folder)
+        script = cluster.job_script()
+        try:
+            jobs.start(script, job_environment(script))
+            yield cluster, jobs
+        finally:
+            jobs.close()  # first, or the workers would be taken to have failed
 
 
 def _new_keys(folder: Path) -> Any:
@@ -227,7 +209,3 @@ def _new_keys(folder: Path) -> Any:
         for part in ("cert", "key")
     }
     return Security(require_encryption=True, tls_ca_file=str(folder / "cert.pem"), **files)
-
-
-def _slurm(*command: str, script: str = "") -> subprocess.CompletedProcess[str]:
-    return subprocess.run(command, input=script, capture_output=True, text=True, check=False)

@@ -1,5 +1,6 @@
 """Studies on Dask clusters that these tests start on loopback."""
 
+import multiprocessing
 import os
 import signal
 import socket
@@ -13,7 +14,7 @@ from distributed import Client, LocalCluster, Security
 import qfgp
 from qfgp import InputError, SimulatorError, Study
 from qfgp._execution.cluster import Scheduler, Slurm, as_dask, open_cluster
-from qfgp._execution.slurm import job_arguments
+from qfgp._execution.slurm import job_arguments, job_environment
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
 THREADS = {**LOOPBACK, "processes": False, "worker_dashboard_address": "127.0.0.1:0"}
@@ -142,3 +143,32 @@ def test_the_job_script_asks_for_what_was_set():
     assert {"ml cuda", "export OMP_NUM_THREADS=4"} <= set(lines)
     assert "--nthreads 1" in lines[-1]
     assert "--nworkers 2" in lines[-1]
+
+
+@pytest.mark.parametrize(
+    ("size", "asked"),
+    [("64G", "64G"), ("16 GB", "16G"), ("1.5gib", "1536M"), ("500M", "500M"), ("1T", "1024G")],
+)
+def test_memory_means_what_it_means_to_slurm(size, asked):
+    assert job_arguments(Slurm(memory=size), Path("/jobs"))["job_mem"] == asked
+
+
+def test_variables_give_only_what_the_script_leaves_to_the_site(monkeypatch):
+    names = "SBATCH_ACCOUNT SBATCH_PARTITION SBATCH_QOS SBATCH_WAIT SQUEUE_STATES SCANCEL_NAME"
+    for name in names.split():
+        monkeypatch.setenv(name, "x")
+    found = job_environment("#!/bin/sh\n#SBATCH -p gpu\n#SBATCH --qos=long\npython -A")
+    assert found.keys() & set(names.split()) == {"SBATCH_ACCOUNT"}
+    assert found["PATH"] == os.environ["PATH"]
+
+
+def test_a_simulator_may_start_processes():
+    def simulator(x, n, seed):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            return pool.map(abs, range(-n, 0))
+
+    with (
+        LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address=None) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        assert as_dask(client).submit(simulator, 0, 3, 0).result() == [3, 2, 1]

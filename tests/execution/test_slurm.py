@@ -1,6 +1,7 @@
 """Studies on the one-node Slurm that `make test-cluster` starts."""
 
 import os
+import signal
 import subprocess
 import time
 from pathlib import Path
@@ -10,7 +11,8 @@ import psutil
 import pytest
 
 import qfgp
-from qfgp import InputError, SimulatorError, StorageError, Study
+from qfgp import InputError, QFGPWarning, SimulatorError, StorageError, Study
+from qfgp._execution import jobs
 from qfgp._execution.cluster import Slurm, open_cluster
 from qfgp._storage.records import read_study
 
@@ -79,9 +81,12 @@ def folder(tmp_path, monkeypatch):
         pytest.fail("These tests cancel jobs, so they run only through `make test-cluster`.")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("DEVICE", "cpu")
+    monkeypatch.setattr(jobs, "_LOOK", 0.5)
     yield
-    if jobs := queued():
-        slurm("scancel", *jobs)
+    monkeypatch.undo()
+    slurm("scontrol", "update", "PartitionName=main", "State=UP")
+    if left := queued():
+        slurm("scancel", *left)
 
 
 def calls():
@@ -173,6 +178,65 @@ def test_jobs_that_cannot_start_stop_the_study():
     settings = Slurm(setup=["modul load python"], interface="lo")
     with pytest.raises(SimulatorError, match="modul: "), open_cluster(settings) as executor:
         make().run(lambda x, n, seed: np.arange(n), 0, executor)
+
+
+def test_refused_replacements_stop_the_study():
+    with open_cluster(Slurm(jobs=2, interface="lo", directives=["--hold"])) as executor:
+        slurm("scontrol", "update", "PartitionName=main", "State=DRAIN")
+        slurm("scancel", *queued())
+        with (
+            pytest.warns(QFGPWarning, match="refused a worker job"),
+            pytest.raises(SimulatorError, match=r"(?i)keeps refusing.*partition"),
+        ):
+            make().run(lambda x, n, seed: np.arange(n), 0, executor)
+
+
+def test_jobs_are_known_by_id_and_a_long_wait_is_explained(monkeypatch):
+    settings = Slurm(memory="48G", interface="lo", directives=["--job-name=mine", "--hold"])
+    with monkeypatch.context() as patch:
+        patch.setattr(jobs, "_SILENCE", 2.0)
+        for pair in (
+            "SQUEUE_STATES=R",
+            "SCANCEL_STATE=R",
+            "SBATCH_WAIT=1",
+            "SBATCH_PARTITION=main",
+        ):
+            patch.setenv(*pair.split("="))
+        with open_cluster(settings) as executor:
+            (job,) = queued("--states=all", "--name=mine")
+            with pytest.warns(QFGPWarning, match="No worker has run.*JobHeld"):
+                for _ in range(5):
+                    time.sleep(0.6)
+                    executor.capacity()
+            assert queued("--states=all", "--name=mine") == [job]
+            assert "MinMemoryNode=48G" in slurm("scontrol", "show", "job", job)
+    assert not queued()
+
+
+def held_study():
+    Path("model.py").write_text(MODEL)
+    Path("study.toml").write_text(STUDY + 'directives = ["--hold"]')
+
+
+@pytest.mark.parametrize("number", [signal.SIGHUP, signal.SIGKILL])
+def test_however_the_driver_ends_it_leaves_no_job_and_no_key(number):
+    held_study()
+    with subprocess.Popen(["qfgp", "run", "study.toml"], start_new_session=True) as driver:
+        until(lambda: len(queued()) == 2 and read_study("run.db").running)
+        os.killpg(driver.pid, number)
+    assert driver.returncode == (129 if number == signal.SIGHUP else -9)
+    until(lambda: not queued())
+    assert not list(Path().glob("*/keys-*"))
+
+
+def test_a_driver_that_finished_no_call_is_not_requeued():
+    held_study()
+    driver = slurm("sbatch", "--parsable", SCRIPTS / "driver.sbatch", "study.toml")
+    until(lambda: len(queued()) == 3)
+    slurm("scancel", "--batch", "--signal=USR1", driver)
+    until(lambda: not queued())
+    assert "ExitCode=4:0" in slurm("scontrol", "show", "job", driver)
+    assert "No call finished" in Path(f"qfgp-driver-{driver}.log").read_text()
 
 
 def test_the_job_array_runs_every_shard_and_then_merges():
