@@ -25,7 +25,7 @@ def export(args: Namespace) -> None:
     check_target("--out", args.out, args.study, storage)
     ledger = open_ledger(storage, read_only=True)
     settings = ledger.settings
-    outputs = list(ledger.outputs) or goal_outputs(settings) or [UNNAMED]
+    outputs = list(ledger.storage.outputs) or goal_outputs(settings) or [UNNAMED]
     if args.draws:
         columns, rows = [name or "output" for name in outputs], _runs(ledger, outputs)
     else:

@@ -40,7 +40,7 @@ def tell(args: Namespace) -> None:
     results = read_results(
         args.table, settings.inputs, args.trial, outputs, form, needed=needed, lossy=lossy
     )
-    names = [*needed, *(name for name in ledger.outputs if name not in needed)]
+    names = [*needed, *(name for name in ledger.storage.outputs if name not in needed)]
     results = {id: Told(_renamed(told.draws, names), told.inputs) for id, told in results.items()}
     with explained(f"Nothing in {args.table} was recorded"):
         for id, told in results.items():

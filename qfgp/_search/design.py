@@ -1,7 +1,7 @@
 """The initial design: the user's starts, then points spread over the space."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import count
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from qfgp._errors import StudyFinished, warn
 from qfgp._search.settings import Settings
-from qfgp._storage.trial import Trial
+from qfgp._search.tally import Tally
 
 
 class Design:
@@ -23,19 +23,19 @@ class Design:
         self._seed, self._warned = seed, False
         self._stream: Iterator[Tensor] | None = None
 
-    def unrun_start(self, trials: Sequence[Trial]) -> Tensor | None:
+    def unrun_start(self, tally: Tally) -> Tensor | None:
         """The first of the user's starts that no trial has taken."""
-        taken = {tuple(trial.x.tolist()) for trial in trials} if self._starts else set()
-        x = next((x for x in self._starts if x not in taken), None)
+        x = next((x for x in self._starts if x not in tally.points), None)
         return None if x is None else torch.tensor(x, dtype=torch.float64)
 
-    def unused(self, trials: Sequence[Trial]) -> Tensor | None:
+    def unused(self, tally: Tally) -> Tensor | None:
         """The first point that no trial has taken, if one is left."""
-        if (start := self.unrun_start(trials)) is not None:
+        if (start := self.unrun_start(tally)) is not None:
             return start
-        space, taken = self._settings.space, {tuple(trial.x.tolist()) for trial in trials}
+        space = self._settings.space
         d = len(space.names)
-        for i in count():
+        for i in count(tally.passed):
+            tally.passed = i
             if i == len(self._points):
                 if i == 0:
                     self._stream = space._design(self._seed, self._settings.options.design)
@@ -43,13 +43,13 @@ class Design:
                     break
                 setting = space._environment.from_unit(point[None, d:])[0]
                 self._points.append(torch.cat([point[:d], setting]))
-            if tuple(self._points[i].tolist()) not in taken:
+            if tuple(self._points[i].tolist()) not in tally.points:
                 return self._points[i]
         return None
 
-    def next(self, trials: Sequence[Trial]) -> Tensor:
+    def next(self, tally: Tally) -> Tensor:
         """An unused point; or else the design goes round again, if that can tell more."""
-        if (point := self.unused(trials)) is not None:
+        if (point := self.unused(tally)) is not None:
             return point
         space, d = self._settings.space, len(self._settings.space.names)
         if not self._warned and len(self._points) * len(space._environment.mass) < min(
@@ -68,5 +68,5 @@ class Design:
         nodes = space._environment.nodes
         if len(self._points) * len(nodes) < 2 or not self._settings.method.replicates:
             raise StudyFinished("Every candidate has been run, or is running.")
-        turn, row = divmod(len(trials), len(self._points))
+        turn, row = divmod(tally.count, len(self._points))
         return torch.cat([self._points[row][:d], nodes[(turn * 17 + row) % len(nodes)]])

@@ -23,10 +23,12 @@ from qfgp._search.evidence import Evidence, Groups, group, points_of
 from qfgp._search.models import Memory, Models
 from qfgp._search.neighbourhood import Neighbourhood, Window
 from qfgp._search.policy import POLICIES, Policy
-from qfgp._search.seeds import Seeds, last_block
+from qfgp._search.seeds import Seeds
 from qfgp._search.settings import Settings
 from qfgp._search.step import Call, Decision, Step
+from qfgp._search.tally import Tally
 from qfgp._spaces.space import Space
+from qfgp._storage.records import MOST_DRAWS
 from qfgp._storage.trial import Kind, Trial
 
 
@@ -58,11 +60,16 @@ class Planner:
         words = np.random.SeedSequence(settings.seed).generate_state(3) % 2**31
         design_seed, *seeds = map(int, words)
         self.design, self._seeds = Design(settings, design_seed), Seeds(*seeds)
+        self.forget()
 
-    def _next_kind(self, trials: Sequence[Trial]) -> Kind:
-        started = sum(trial.kind != "search" for trial in trials)
-        unfinished = started < self.settings.n_initial
-        return "initial" if unfinished or self.design.unrun_start(trials) is not None else "search"
+    def forget(self) -> None:
+        """Count the trials anew: some that were planned did not join the study."""
+        self.tally = Tally(self.settings.options.call_cost)
+
+    def _next_kind(self) -> Kind:
+        unfinished = self.tally.designed < self.settings.n_initial
+        begun = self.design.unrun_start(self.tally) is None
+        return "search" if begun and not unfinished else "initial"
 
     @property
     def _fewest(self) -> int:
@@ -70,12 +77,12 @@ class Planner:
 
     @outside_inference
     def propose(
-        self, trials: Sequence[Trial], memory: Memory, n_iterations: int | None
+        self, trials: Sequence[Trial], memory: Memory, n_iterations: int | None, outputs: int
     ) -> tuple[Trial, Memory]:
-        """The next trial, and the memory to store with it."""
-        settings, kind, now = self.settings, self._next_kind(trials), _Now(self, trials, memory)
-        searched = sum(trial.kind == "search" for trial in trials)
-        if kind == "search" and n_iterations is not None and searched >= n_iterations:
+        """The next trial, and the memory to store with it, for a simulator of so many `outputs`."""
+        (tally := self.tally).catch_up(trials)
+        settings, kind, now = self.settings, self._next_kind(), _Now(self, trials, memory)
+        if kind == "search" and n_iterations is not None and tally.searched >= n_iterations:
             unit = "iteration" if n_iterations == 1 else "iterations"
             raise StudyFinished(f"The budget of {n_iterations} {unit} is spent.")
         if settings.space._lost_where:
@@ -85,11 +92,13 @@ class Planner:
             )
         searching = kind == "search" and len(now.groups) >= self._fewest
         most = self.policy.block_size(settings) if settings.pairs else 1
-        allowed = self.policy.budget.allowance(settings, trials, searching, n_iterations, most)
+        allowed = self.policy.budget.allowance(
+            settings, tally, searching, n_iterations, most, MOST_DRAWS // outputs
+        )
         finals = memory.get("finals", []) if allowed.finals_after is not None else []
         block = self._open_block(trials, kind, allowed, finals, most)
         n = block[0].n if block else allowed.n
-        seed = self._seeds.first if settings.one_seed else self._seeds.fresh(trials)
+        seed = self._seeds.first if settings.one_seed else self._seeds.fresh(tally)
         if searching:
             first = allowed.finals_after is not None and not finals
             call = Call(n, block, seed ^ len(trials), allowed.finals_after, first)
@@ -97,7 +106,7 @@ class Planner:
             finals = [*finals, len(trials)] if decision.final else []
             memory = self._check_stop(decision, now.remembered() | {"finals": finals}, now.complete)
         else:
-            decision = Decision(self.design.next(trials))
+            decision = Decision(self.design.next(tally))
         x = decision.x.cpu().numpy().copy()
         if block and decision.paired and not any((trial.x == x).all() for trial in block):
             seed = block[0].seed or 0
@@ -109,14 +118,14 @@ class Planner:
         self, trials: Sequence[Trial], kind: Kind, allowed: Allowance, finals: list[int], most: int
     ) -> list[Trial]:
         """The calls whose seed and size the next may have; none for a first or last final call."""
-        block = last_block(trials) if most > 1 else []
+        block = self.tally.block
         if not block or len(block) >= most or block[0].kind != kind:
             return []
         if allowed.finals_after is not None and (
             not allowed.finals_after or block[0].id not in finals
         ):
             return []
-        return block if block[0].n <= allowed.most else []
+        return [trials[one.id] for one in block] if block[0].n <= allowed.most else []
 
     def _check_stop(self, decision: Decision, memory: Memory, complete: int) -> Memory:
         options, answer = self.settings.options, list(decision.answer)
@@ -163,10 +172,17 @@ class _Now:
 
     def __init__(self, planner: Planner, trials: Sequence[Trial], memory: Memory) -> None:
         self._planner, self._trials, self._memory = planner, trials, dict(memory)
-        self.settings, self.groups = planner.settings, group(trials)
-        self.complete = sum(map(len, self.groups))
+        self.settings = planner.settings
         self.near = Neighbourhood(**memory["near"]) if memory.get("near") else None
         self.reviewed = memory.get("reviewed")
+
+    @cached_property
+    def groups(self) -> Groups:
+        return group(self._trials)
+
+    @cached_property
+    def complete(self) -> int:
+        return sum(map(len, self.groups))
 
     def window(self, near: Neighbourhood) -> Window:
         first = [self._trials[ids[0]] for ids in self.groups]
@@ -190,7 +206,7 @@ class _Now:
         return Step(self.settings, emulator, trials, self.settings.space)
 
     def spread(self) -> Tensor | None:
-        return self._planner.design.unused(self._trials)
+        return self._planner.design.unused(self._planner.tally)
 
     def remembered(self) -> Memory:
         return self._memory | {"near": self.near and self.near.to_dict(), "reviewed": self.reviewed}

@@ -19,9 +19,12 @@ class Situation(Protocol):
     """What a policy is shown. It may set `near` and `reviewed`, which the study remembers."""
 
     settings: Settings
-    complete: int  # the number of results
     near: Neighbourhood | None  # where the search is local
     reviewed: int | None  # the number of results when that was last chosen
+
+    @property
+    def complete(self) -> int:
+        """The number of results."""
 
     def step(self, near: Neighbourhood | None) -> Step:
         """The emulator of a neighbourhood, or of all inputs."""

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from qfgp._emulator.pairing import Mates, Seeding
+from qfgp._search.tally import Tally
 from qfgp._storage.trial import Trial
 
 _FEWEST_PAIRED = 4  # draws that tell a correlation
@@ -22,19 +23,12 @@ class Seeds:
     def __init__(self, first: int, stride: int) -> None:
         self.first, self._stride = first, stride | 1
 
-    def fresh(self, trials: Sequence[Trial]) -> int:
+    def fresh(self, tally: Tally) -> int:
         """A seed that no trial has had."""
-        seed = (self.first + len(trials) * self._stride) % 2**31
-        taken = {trial.seed for trial in trials}
-        while seed in taken:  # by a trial added from a study with the same seed
+        seed = (self.first + tally.count * self._stride) % 2**31
+        while seed in tally.seeds:  # by a trial added from a study with the same seed
             seed = (seed + self._stride) % 2**31
         return seed
-
-
-def last_block(trials: Sequence[Trial]) -> list[Trial]:
-    """The study's own last calls that share a seed."""
-    own = [trial for trial in trials if trial.kind != "added"]
-    return [trial for trial in own if trial.seed == own[-1].seed]
 
 
 def mates_of(block: Sequence[Trial], trials: Sequence[Trial], device: torch.device) -> Mates:

@@ -147,6 +147,11 @@ class Settings:
     def has_own_kernel(self) -> bool:
         return bool(self.lost_kernel) or not isinstance(self.options.kernel, str | None)
 
+    @property
+    def fewest_outputs(self) -> int:
+        """The number of outputs that the goal is about."""
+        return len({term.objective.of for term in self.goal.terms} - {None}) or 1
+
     def only_mean(self, name: str, outputs: Collection[str]) -> bool:
         """Whether the goal asks nothing of this output but its mean."""
         asked = (term.objective for term in self.goal.terms)

@@ -17,16 +17,13 @@ from pathlib import Path
 from qfgp._errors import StorageError
 
 PATIENCE = 300.0  # seconds to wait for another process's transaction
+LARGEST = 10**9 - 1000  # bytes in one value: SQLite's limit on a row, less the row's other parts
 
 
-def connect(path: Path, *, create: bool = False, timeout: float = 0.0) -> sqlite3.Connection:
-    """Connect in autocommit mode. Even readers ask to write, to undo a killed writer's half."""
-    return sqlite3.connect(
-        f"{path.as_uri()}?mode={'rwc' if create else 'rw'}",
-        uri=True,
-        timeout=timeout,
-        isolation_level=None,
-    )
+def connect(path: Path, mode: str, timeout: float = 0.0) -> sqlite3.Connection:
+    """Connect in autocommit mode, to read ("ro"), to write too ("rw"), or to create ("rwc")."""
+    uri = f"{path.as_uri()}?mode={mode}"
+    return sqlite3.connect(uri, uri=True, timeout=timeout, isolation_level=None)
 
 
 def is_study_storage(path: Path) -> bool:
@@ -43,10 +40,15 @@ def error_code(error: sqlite3.Error) -> int:
 
 
 class Database:
-    """A SQLite file, or a database in memory if `path` is None. Threads take turns."""
+    """A SQLite file, or a database in memory if `path` is None. Threads take turns.
 
-    def __init__(self, path: Path | None) -> None:
-        self.path = path
+    Even readers ask to write, to undo a killed writer's half. They do not while the file is
+    `driven` from elsewhere: a driver whose simulator copies the file loses SQLite's locks for that
+    transaction, and would be taken for dead.
+    """
+
+    def __init__(self, path: Path | None, driven: Callable[[], bool]) -> None:
+        self.path, self._driven = path, driven
         self.name = "The study in memory" if path is None else str(path)
         self.lock = threading.RLock()
         self._current: sqlite3.Connection | None = None
@@ -67,35 +69,44 @@ class Database:
             if self._current is not None:
                 yield self._current
                 return
-            db = self._kept if self.path is None else connect(self.path, create=create)
+            # Waiting here, and not inside SQLite, lets Ctrl-C through.
+            deadline = time.monotonic() + PATIENCE
+            while (db := self._begin(write, create, time.monotonic() > deadline)) is None:
+                while_waiting()
+                time.sleep(0.01)
             try:
-                self._begin(db, write, while_waiting)
                 self._current = db
                 yield db
                 db.execute("COMMIT")
             finally:
                 self._current = None
-                if self.path is None:
-                    db.rollback()
-                else:
-                    db.close()
+                self._end(db)
 
-    def _begin(self, db: sqlite3.Connection, write: bool, waiting: Callable[[], None]) -> None:
-        # Waiting here, and not inside SQLite, lets Ctrl-C through.
-        deadline = time.monotonic() + PATIENCE
-        while True:
-            try:
-                db.execute("PRAGMA synchronous = EXTRA")
-                db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-                db.execute("PRAGMA schema_version").fetchone()  # takes the reader's lock
-                break
-            except sqlite3.OperationalError as error:
-                db.rollback()
-                if error_code(error) != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
-                    raise
-            waiting()
-            time.sleep(0.01)
-        db.execute(f"PRAGMA busy_timeout = {int(PATIENCE * 1000)}")
+    def _begin(self, write: bool, create: bool, last: bool) -> sqlite3.Connection | None:
+        """A connection in a transaction; None if the file is busy, unless this try is the last."""
+        mode = "ro" if self._driven() else "rwc" if create else "rw"
+        if write and mode == "ro" and not last:
+            return None
+        db = self._kept if self.path is None else connect(self.path, mode)
+        try:
+            db.execute("PRAGMA synchronous = EXTRA")
+            db.execute("PRAGMA fullfsync = ON")  # without which macOS leaves writes in a cache
+            db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+            db.execute("PRAGMA schema_version").fetchone()  # takes the reader's lock
+            db.execute(f"PRAGMA busy_timeout = {int(PATIENCE * 1000)}")
+        except BaseException as error:
+            self._end(db)
+            busy = (sqlite3.SQLITE_BUSY, *[sqlite3.SQLITE_READONLY] * (mode == "ro"))
+            if last or not isinstance(error, sqlite3.Error) or error_code(error) not in busy:
+                raise
+            return None
+        return db
+
+    def _end(self, db: sqlite3.Connection) -> None:
+        if self.path is None:
+            db.rollback()
+        else:
+            db.close()
 
     def damaged(self, detail: object) -> StorageError:
         """The error for a file that no longer holds what was written."""
@@ -134,7 +145,10 @@ class Database:
             case sqlite3.SQLITE_CANTOPEN | sqlite3.SQLITE_READONLY | sqlite3.SQLITE_PERM:
                 remedy = "Check that it is still there, and that it and its folder are writable."
             case sqlite3.SQLITE_TOOBIG:
-                remedy = "One trial holds at most 10^8 draws. Use fewer replications."
+                remedy = (
+                    f"One trial holds at most {LARGEST // 8:,} draws, all outputs together. "
+                    "Make smaller calls, or return fewer outputs."
+                )
             case _:
                 return self.damaged(error)
         return StorageError(f"{self.name} cannot be used: {error}. {remedy}")

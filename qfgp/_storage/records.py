@@ -11,6 +11,7 @@ import socket
 import sqlite3
 import threading
 import uuid
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -23,12 +24,13 @@ from qfgp._draws import Draws
 from qfgp._errors import InputError, StorageError
 from qfgp._spaces.inputs import Input
 from qfgp._storage.claim import Claim
-from qfgp._storage.database import Database
+from qfgp._storage.database import LARGEST, Database
 from qfgp._storage.trial import Trial
 from qfgp._storage.upgrades import upgraded
 
 FORMAT = 2
 APPLICATION = int.from_bytes(b"qfgp")
+MOST_DRAWS = LARGEST // 8  # of one trial, all outputs together
 
 _TABLES = (
     "CREATE TABLE study (key TEXT PRIMARY KEY, record TEXT NOT NULL, checksum TEXT NOT NULL)",
@@ -36,6 +38,7 @@ _TABLES = (
     " record TEXT NOT NULL, checksum TEXT NOT NULL)",
     "CREATE TABLE draws (id INTEGER PRIMARY KEY, data BLOB NOT NULL)",
 )
+_INDEX = "CREATE INDEX IF NOT EXISTS revisions ON trials (revision)"
 
 StrPath = str | os.PathLike[str]
 
@@ -100,9 +103,10 @@ class Storage:
         self.trials: tuple[Trial, ...] = ()
         self.checksums: dict[int, str] = {}  # of the trials that have draws
         self.refusal = "was opened with read_only=True" if read_only else None
-        self._database = Database(path)
-        self.lock = self._database.lock
         self._claim = Claim(path)
+        self._database = Database(path, self._claim.held_elsewhere)
+        self.lock = self._database.lock
+        self._outputs: Counter[tuple[str, ...]] = Counter()  # of the complete trials
         self._driver_thread: int | None = None
         self._inputs: tuple[Input, ...] = ()
 
@@ -113,6 +117,11 @@ class Storage:
         store = cls(file, read_only=False)
         if file is not None and not file.parent.is_dir():
             raise StorageError(f"The folder of {file} does not exist. Create it first.")
+        if (size := len(json.dumps(settings))) > LARGEST:
+            raise InputError(
+                f"The space takes {size:,} bytes to store, and a study holds at most {LARGEST:,}. "
+                "List fewer Candidates, or describe them as a Grid or a Box."
+            )
         with store._database.transaction(create=True):
             new = store._empty()
         if new:
@@ -120,7 +129,7 @@ class Storage:
                 if store._empty():  # unless another process came first
                     db.execute(f"PRAGMA application_id = {APPLICATION}")
                     db.execute(f"PRAGMA user_version = {FORMAT}")
-                    for table in _TABLES:
+                    for table in (*_TABLES, _INDEX):
                         db.execute(table)
                     _put(db, "settings", settings)
                     _put(db, "progress", vars(Progress(uuid.uuid4().hex)))
@@ -173,18 +182,36 @@ class Storage:
                 raise StorageError(f"{self.path} was replaced after it was opened. Open it again.")
             if now.revision == known.revision:
                 return
-            trials, checksums = dict(enumerate(self.trials)), dict(self.checksums)
             query = "SELECT record, checksum FROM trials WHERE revision > ?"
-            for row in db.execute(query, (known.revision,)).fetchall():
-                record = upgraded(self._verified(row, "a trial's record"))
-                checksums.pop(record["id"], None)
-                if digest := record.pop("draws"):
-                    checksums[record["id"]] = digest
-                trials[record["id"]] = _trial(record, self._inputs)
-            if sorted(trials) != list(range(now.trials)):
-                raise self._database.damaged(f"it holds {len(trials)} of {now.trials} trials")
-            self.trials, self.checksums = tuple(trials[i] for i in range(now.trials)), checksums
+            if known.revision < 0:  # so that the first reading does not rest on the index
+                query = query.replace("trials", "trials NOT INDEXED")
+            rows = db.execute(query, (known.revision,)).fetchall()
+            records = [upgraded(self._verified(row, "a trial's record")) for row in rows]
+            records.sort(key=lambda record: record["id"])
+            new = [record["id"] for record in records if record["id"] >= len(self.trials)]
+            if new != list(range(len(self.trials), now.trials)):
+                held = len(self.trials) + len(new)
+                raise self._database.damaged(f"it holds {held} of {now.trials} trials")
+            self._take_in(records)
             self.progress = now
+
+    def _take_in(self, records: list[dict[str, Any]]) -> None:
+        trials = list(self.trials)
+        for record in records:
+            self.checksums.pop(id := record["id"], None)
+            if digest := record.pop("draws"):
+                self.checksums[id] = digest
+            old, trial = trials[id : id + 1], _trial(record, self._inputs)
+            self._outputs.subtract(one._outputs for one in old if one.state == "complete")
+            self._outputs.update([trial._outputs] * (trial.state == "complete"))
+            trials[id : id + 1] = [trial]
+        self.trials = tuple(trials)
+
+    @property
+    def outputs(self) -> dict[str, None]:
+        """The names of the complete trials' outputs, in order."""
+        with self.lock:
+            return dict.fromkeys(name for names in +self._outputs for name in names)
 
     def draws(self, id: int) -> Draws:
         """A trial's draws, with NaN for those lost."""
@@ -211,18 +238,18 @@ class Storage:
     @contextmanager
     def writing(self) -> Iterator["Change"]:
         """Catch up with the file, then store all of a change or none of it."""
-        if self.refusal:
-            raise StorageError(f"This study {self.refusal}. Open it again to change it.")
+        self.check_writable()
         with self.lock:
-            with self._database.transaction(write=True, while_waiting=self._check_free) as db:
+            with self._database.transaction(write=True, while_waiting=self.check_writable) as db:
                 self.refresh()
-                self._check_free()
+                self.check_writable()
                 change = Change(db, self.progress)
                 yield change
                 if db.total_changes != change.changes_before or change.progress != self.progress:
                     _put(db, "progress", vars(change.progress) | {"revision": change.revision})
                     if self._check_version(db) < FORMAT:  # older releases cannot read the change
                         db.execute(f"PRAGMA user_version = {FORMAT}")
+                        db.execute(_INDEX)
             self.refresh()
 
     def running(self) -> bool:
@@ -230,7 +257,10 @@ class Storage:
         with self._database.explained():
             return self._claim.held()
 
-    def _check_free(self) -> None:
+    def check_writable(self) -> None:
+        """Refuse if this thread may not change the study now."""
+        if self.refusal:
+            raise StorageError(f"This study {self.refusal}. Open it again to change it.")
         if self._driver_thread != threading.get_ident() and self.running():
             self.refresh()
             raise StorageError(

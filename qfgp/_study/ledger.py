@@ -1,6 +1,7 @@
 """Every change to a study, each as one transaction: the planner decides, the storage remembers."""
 
 import json
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -35,6 +36,7 @@ class Ledger:
         self.unsaved: dict[int, Draws] = {}  # draws that a run has but could not yet store
         self._left_out: frozenset[str] = frozenset()
         self._amended: Record | None = None
+        self._planning = threading.RLock()  # the planner's caches serve one thread at a time
         self._identical: list[bytes] | None = []  # the first calls' values, while all draws agree
         storage.label(self.settings.inputs)
 
@@ -124,12 +126,6 @@ class Ledger:
             )
         return trials[int(id)]
 
-    @property
-    def outputs(self) -> dict[str, None]:
-        """The names of the complete trials' outputs, in order."""
-        kinds = dict.fromkeys(t._outputs for t in self.storage.trials if t.state == "complete")
-        return dict.fromkeys(name for names in kinds for name in names)
-
     def calls(self) -> Iterator[tuple[Trial, Draws]]:
         """Every trial that has draws, with them."""
         return ((t, self.storage.draws(t.id)) for t in self.trials if t._outputs)
@@ -141,7 +137,7 @@ class Ledger:
         """
         doubtful, faults = 0, []
         with self.storage.writing() as change:
-            trials, known = self.storage.trials, self.outputs
+            trials, known = self.storage.trials, self.storage.outputs
             held: dict[tuple[float, ...], list[Trial]] = {}
             for trial in trials:
                 if trial._outputs:
@@ -174,34 +170,52 @@ class Ledger:
 
     def propose(self, count: int, n_iterations: int | None = None) -> list[Trial]:
         """Issue `count` new trials, or as many as are left; `StudyFinished` if none is."""
-        finished = None
-        with self.storage.lock:
-            with self.storage.writing() as change:
-                trials = list(self.storage.trials)
-                first = len(trials)
-                try:
-                    for _ in range(count):
-                        memory = _as_stored(change.progress.memory)
-                        trial, memory = self.planner.propose(trials, memory, n_iterations)
-                        trials.append(trial)
-                        change.put(trial)
-                        change.update(memory=_as_stored(memory), stopped=None)
-                except StudyFinished as error:
-                    if len(trials) == first:
-                        finished = error
-                        change.update(stopped=str(error))
-            if finished is not None:
-                raise finished
-            return list(self.storage.trials[first:])
+        with self._planning:
+            while (issued := self._try_to_issue(count, n_iterations)) is None:
+                pass
+        return issued
+
+    def _try_to_issue(self, count: int, n_iterations: int | None) -> list[Trial] | None:
+        """Plan without any lock on the file; None if another process issued trials meanwhile."""
+        storage, finished, stored = self.storage, None, False
+        with storage.lock:
+            storage.check_writable()
+            trials, seen, planner = self.trials, storage.progress, self.planner
+        memory, outputs = seen.memory, len(storage.outputs) or planner.settings.fewest_outputs
+        try:
+            try:
+                for _ in range(count):
+                    trial, memory = planner.propose(
+                        trials, _as_stored(memory), n_iterations, outputs
+                    )
+                    trials.append(trial)
+            except StudyFinished as error:
+                finished = error if len(trials) == seen.trials else None
+            with storage.writing() as change:
+                now = change.progress
+                if (now.trials, now.amended) != (seen.trials, seen.amended):
+                    return None
+                if finished and now.revision != seen.revision and now.stopped != str(finished):
+                    return None
+                for trial in trials[seen.trials :]:
+                    change.put(trial)
+                change.update(memory=_as_stored(memory), stopped=finished and str(finished))
+            stored = True
+        finally:
+            if not stored and len(trials) > seen.trials:
+                planner.forget()
+        if finished is not None:
+            raise finished
+        return list(storage.trials[seen.trials : len(trials)])
 
     def check(self, trial: Trial, draws: Draws) -> None:
         """Raise `InputError` if the study could not use these draws."""
-        completed(self.settings, trial, draws, self.outputs)
+        completed(self.settings, trial, draws, self.storage.outputs)
 
     def tell(self, results: Mapping[int, Draws]) -> list[int]:
         """Record the draws of these trials, all or none; return the ids of those not yet held."""
         with self.storage.writing() as change:
-            known = self.outputs
+            known = self.storage.outputs
             new = [id for id, own in results.items() if self._tell(change, id, own, known)]
         for id in new:
             self._check_variety(results[id])
@@ -276,9 +290,9 @@ class Ledger:
     @outside_inference
     def result(self) -> Result:
         """The answer from all that is stored now."""
-        with self.storage.lock:
-            trials = self.trials
-            progress = self.storage.progress
+        with self._planning:
+            with self.storage.lock:
+                trials, progress = self.trials, self.storage.progress
             findings = self.planner.findings(trials, progress.memory)
             same = progress.rivals.get("complete") == _complete(trials)
             points = progress.rivals["points"] if same else None

@@ -19,6 +19,7 @@ from qfgp._spaces.inputs import describe, params_of
 from qfgp._spaces.plain import check_space
 from qfgp._spaces.points import read_points
 from qfgp._spaces.space import Space
+from qfgp._storage.records import MOST_DRAWS
 
 _REPLICATIONS = 1000
 _DESIGN_SHARE = 0.25  # of the budget: the most that a design of the smallest calls may take
@@ -96,6 +97,7 @@ def sized(settings: Settings, per_run: bool) -> Settings:
             equal = max(
                 int(total / (settings.n_initial + budget.planned(settings)) - cost), SMALLEST
             )
+            equal = min(equal, MOST_DRAWS // settings.fewest_outputs)
             settings = replace(settings, replications=ADAPTIVE if settings.repeats else equal)
     _check_together(settings)
     return settings
@@ -151,6 +153,12 @@ def _check_together(settings: Settings) -> None:
             "Give its inputs more values."
         )
     least = settings.replications if isinstance(settings.replications, int) else SMALLEST
+    if least * settings.fewest_outputs > MOST_DRAWS:
+        raise InputError(
+            f"replications is {least:,}, but one call can store at most "
+            f"{MOST_DRAWS // settings.fewest_outputs:,} draws of each output. Use fewer; a study "
+            "pools the calls that it makes at one input."
+        )
     needed = max(settings.n_initial, 2) * (least + options.call_cost)
     if settings.max_draws is not None and settings.max_draws < needed:
         raise InputError(

@@ -14,6 +14,7 @@ from qfgp._errors import StudyFinished
 from qfgp._search.budget import Budget
 from qfgp._search.policy import POLICIES, Policy
 from qfgp._search.step import Decision
+from qfgp._search.tally import Tally
 from qfgp._storage.trial import Trial
 from qfgp._study.settings import make_settings
 
@@ -165,7 +166,9 @@ def test_the_plan_spends_the_budget_and_ends_with_its_final_calls(total, iterati
     while searched != iterations:
         searching = len(trials) >= settings.n_initial
         try:
-            allowed = Budget().allowance(settings, trials, searching, iterations, block)
+            allowed = Budget().allowance(
+                settings, Tally(cost, trials), searching, iterations, block
+            )
         except StudyFinished:
             break
         assert 2 <= allowed.n <= allowed.most
@@ -181,8 +184,9 @@ def test_a_fixed_budget_keeps_a_final_call_in_fifteen():
     settings, trial = make_settings(SQUARE, MEAN), Trial(0, BEST, 1000, 0, "search")
     for iterations, expected in ((14, []), (15, [0]), (99, [2, 1, 0])):
         found = [
-            Budget().allowance(settings, [trial] * i, True, iterations) for i in range(iterations)
+            Budget().allowance(settings, Tally(0, [trial] * i), True, iterations)
+            for i in range(iterations)
         ]
         assert [one.finals_after for one in found if one.finals_after is not None] == expected
     limited = replace(settings, max_draws=30_500)
-    assert Budget().allowance(limited, [trial] * 28, True, None).finals_after == 1
+    assert Budget().allowance(limited, Tally(0, [trial] * 28), True, None).finals_after == 1

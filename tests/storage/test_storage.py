@@ -5,6 +5,7 @@ import shutil
 import sqlite3
 import subprocess
 import sys
+import threading
 from contextlib import closing, contextmanager
 
 import numpy as np
@@ -12,6 +13,8 @@ import pytest
 
 import qfgp
 from qfgp import InputError, StorageError, Study
+from qfgp._search import planner
+from qfgp._storage import records
 from qfgp._storage.records import Storage
 
 SPACE = qfgp.Grid({"a": range(10), "b": range(10)})
@@ -212,3 +215,79 @@ def test_a_study_can_be_read_without_torch(path):
     )
     said = subprocess.check_output([sys.executable, "-c", code, path], text=True)
     assert said.split() == ["7", "600", "False", "False"]
+
+
+def test_a_reader_does_not_undo_the_write_of_a_driver_whose_file_was_copied(path):
+    code = (
+        "import sys; from qfgp._storage.records import read_study; print(flush=True);"
+        "print(read_study(sys.argv[1]).stopped)"
+    )
+    store = Storage.open(path)
+    with store.driving():
+        with store.writing() as change:
+            change._db.execute("PRAGMA cache_size = 1")
+            change._db.execute("CREATE TABLE spilled AS SELECT zeroblob(999999)")
+            change.update(stopped="written")
+            path.read_bytes()
+            reader = subprocess.Popen([sys.executable, "-c", code, path], stdout=subprocess.PIPE)
+            reader.stdout.readline()
+            with pytest.raises(subprocess.TimeoutExpired):
+                reader.wait(0.5)
+        assert reader.communicate()[0].strip() == b"written"
+    assert execute(path, "PRAGMA integrity_check") == [("ok",)]
+
+
+def test_every_transaction_is_flushed_to_the_medium(path):
+    with Storage.open(path).writing() as change:
+        assert change._db.execute("PRAGMA fullfsync").fetchone() == (1,)
+
+
+def test_sizes_that_cannot_be_stored_are_refused_before_any_file(tmp_path, monkeypatch):
+    with pytest.raises(InputError, match="replications is 200,000,000, but one call can store"):
+        make(tmp_path / "run.db", replications=2 * 10**8)
+    two = [qfgp.Mean(of="a"), qfgp.Mean(of="b")]
+    with pytest.raises(InputError, match="of each output"):
+        make(tmp_path / "run.db", objective=two, replications=10**8)
+    monkeypatch.setattr(records, "LARGEST", 10_000)
+    with pytest.raises(InputError, match="fewer Candidates"):
+        make(tmp_path / "run.db", qfgp.Candidates(np.random.default_rng(0).random((2000, 2))))
+    assert not list(tmp_path.iterdir())
+
+
+def test_adaptive_calls_stay_within_what_can_be_stored(monkeypatch):
+    assert make(None, replications="adaptive", max_draws=10**12).ask().n == records.MOST_DRAWS
+    monkeypatch.setattr(planner, "MOST_DRAWS", 300)
+    study = make(None, objective=qfgp.Mean(of="a"), replications="adaptive", max_draws=10**6)
+    study.run(lambda x, n, seed: dict.fromkeys("abc", simulator(x, n, seed)), 3)
+    assert [trial.n for trial in study.trials] == [300] + [100] * 10
+
+
+def during_planning(monkeypatch, action):
+    """Have the next plan wait for an action in another thread."""
+    propose = planner.Planner.propose
+
+    def interrupted(self, *arguments):
+        monkeypatch.setattr(planner.Planner, "propose", propose)
+        (thread := threading.Thread(target=action)).start()
+        thread.join(20)
+        assert not thread.is_alive()
+        return propose(self, *arguments)
+
+    monkeypatch.setattr(planner.Planner, "propose", interrupted)
+
+
+@pytest.mark.parametrize("same_object", [True, False])
+def test_planning_keeps_nobody_from_telling(path, monkeypatch, same_object):
+    study = Study.open(path)
+    other = study if same_object else Study.open(path)
+    during_planning(monkeypatch, lambda: other.tell(6, np.arange(600.0)))
+    assert study.ask().id == 7
+    assert [trial.id for trial in study.pending] == [7]
+
+
+def test_a_plan_overtaken_by_another_is_made_again(path, monkeypatch):
+    study = Study.open(path)
+    expected = Study.open(shutil.copy(path, path.with_name("copy.db"))).ask_batch(3)
+    during_planning(monkeypatch, Study.open(path).ask)
+    assert study.ask_batch(2) == expected[1:]
+    assert study.trials[7:] == expected

@@ -1,6 +1,7 @@
 """`Study.run` and `optimize`, one call at a time: budgets, failures, signals and the claim."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -158,7 +159,7 @@ def test_a_run_works_outside_the_main_thread():
         assert len(pool.submit(make().run, simulator, 0).result().history) == 10
 
 
-def test_a_running_study_can_be_read_but_not_written(tmp_path):
+def test_a_running_study_can_be_read_but_not_written_even_once_copied(tmp_path, tmp_path_factory):
     path, seen = tmp_path / "run.db", []
     study, other = make(path), make(path)
     code = (
@@ -168,6 +169,7 @@ def test_a_running_study_can_be_read_but_not_written(tmp_path):
     )
 
     def meanwhile(x, n, seed):
+        shutil.copytree(tmp_path, tmp_path_factory.mktemp("copy"), dirs_exist_ok=True)
         attempts = [
             other.ask,
             lambda: other.tell(3, np.zeros(n)),
