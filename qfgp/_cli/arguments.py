@@ -90,6 +90,14 @@ def _emulating(command: _NewCommand) -> None:
         metavar="A,B",
         help="input columns whose values have no order, even if they are numbers",
     )
+    sub.add_argument(
+        "--rows",
+        choices=["last", "all"],
+        help="where a run has several rows: take its last step, or every row as a draw",
+    )
+    sub.add_argument(
+        "--skip-missing", action="store_true", help="leave out runs whose output is NA or empty"
+    )
     sub.add_argument("--model", type=Path, default="model.qfgp", help="where to save (%(default)s)")
     _method(sub)
     sub.add_argument("--n-basis", type=_count(1), metavar="K", help="the number of basis functions")

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 import qfgp
 from qfgp._cli.output import beside, check_target, note, print_result, print_table
 from qfgp._cli.show import open_model
-from qfgp._errors import InputError, suggestion
+from qfgp._errors import InputError, suggestion, warn
 from qfgp._spaces.inputs import Input, describe
 from qfgp._tables.columns import parts
 from qfgp._tables.header import key, listed
@@ -26,15 +26,18 @@ def fit(args: Namespace) -> None:
     if args.model.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet", ".toml"):
         raise InputError(f"--model is {args.model}; expected a name such as model.qfgp.")
     form = Format(args.decimal, args.encoding, args.sheet)
-    runs = read_runs(args.table, args.output, args.inputs, form, categories=args.categories)
-    count = max(sum(map(len, v)) if isinstance(v, list) else len(v) for v in runs.outputs.values())
-    outputs, labels = list(runs.outputs), runs.points.labels
+    how = {"categories": args.categories, "lossy": args.skip_missing, "rows": args.rows}
+    runs = read_runs(args.table, args.output, args.inputs, form, **how)
+    runs = _without_lost(runs, args.skip_missing)
+    count, outputs, labels = max(_counts(runs)), list(runs.outputs), runs.points.labels
     note(f"Read {count:,} runs of {', '.join(outputs)}, with the inputs {', '.join(runs.names)}.")
-    for j, name in enumerate(runs.names if labels else ()):
-        note(
-            f"  {name}: "
-            + (f"categories {Input(name, labels=labels[j]).choices}" if j in labels else "numbers")
-        )
+    for j, (name, column) in enumerate(zip(runs.names, runs.X.T, strict=True)):
+        if j in labels:
+            note(f"  {name}: categories {Input(name, labels=labels[j]).choices}")
+        else:
+            note(f"  {name}: numbers from {column.min():.6g} to {column.max():.6g}")
+    if runs.unused:
+        note(f"  Not used: {listed(runs.unused)}")
     emulator = qfgp.QuantileEmulator(
         args.method,
         args.n_basis,
@@ -42,7 +45,7 @@ def fit(args: Namespace) -> None:
         kernel=args.kernel,
         bounds=args.bounds and tuple(args.bounds),
     )
-    record: dict[str, Any] = {"model": str(args.model), "inputs": runs.names}
+    record: dict[str, Any] = {"model": str(args.model), "inputs": runs.names, "unused": runs.unused}
     if len(outputs) == 1:
         emulator.fit(runs.points.frame(), runs.draws, shared_seed=args.shared_seed)
         emulator.output_name = outputs[0]
@@ -51,7 +54,6 @@ def fit(args: Namespace) -> None:
         record |= {"output": outputs[0], "runs": count, "validation": validation.to_dict()}
         text = str(validation)
     else:
-        runs = _without_lost(runs)
         emulator.fit(runs.points.frame(), runs.outputs, shared_seed=args.shared_seed)
         emulator.save(args.model)
         found = {name: emulator[name].validate() for name in outputs}
@@ -63,25 +65,43 @@ def fit(args: Namespace) -> None:
     print_result(args.json, record, f"{text}\nThe model is in {args.model}")
 
 
-def _without_lost(runs: Runs) -> Runs:
-    """The same runs, pooled by input if that is needed to leave lost draws out."""
+def _counts(runs: Runs) -> list[int]:
+    return [
+        sum(map(len, own)) if isinstance(own, list) else len(own) for own in runs.outputs.values()
+    ]
+
+
+def _without_lost(runs: Runs, skip: bool) -> Runs:
+    """The same runs, pooled by input if that is needed to leave lost draws out.
+
+    An input at which some output has no draw is left out too, if the user said to `skip` it.
+    """
     flat = {k: np.concatenate(v) if isinstance(v, list) else v for k, v in runs.outputs.items()}
     if not any(np.isnan(draws).any() for draws in flat.values()):
         return runs
     X, groups = np.unique(runs.X, axis=0, return_inverse=True)
-    points, pooled = runs.points._replace(X=X), dict[str, np.ndarray | list[np.ndarray]]()
+    points, pooled, whole = runs.points._replace(X=X), {}, np.ones(len(X), bool)
     for name, own in runs.outputs.items():
         kept = ~np.isnan(flat[name])
         at = groups.ravel().repeat(list(map(len, own)) if isinstance(own, list) else 1)[kept]
         counts = np.bincount(at, minlength=len(X))
-        if not counts.all():
+        whole &= counts > 0
+        if not (whole.any() if skip else whole.all()):
             point = points.frame().iloc[[int(counts.argmin())]].to_dict("records")[0]
             raise InputError(
-                f"{name!r} has no draw at {describe(point)}. Fill one in, delete those rows, or "
-                "leave that output out."
+                f"{name!r} has no draw at {describe(point)}. Fill one in, leave that output out, "
+                + ("or check that it is the right one." if skip else "or give --skip-missing.")
             )
         pooled[name] = np.split(flat[name][kept][at.argsort(kind="stable")], counts.cumsum()[:-1])
-    return Runs(points, pooled)
+    outputs: dict[str, Any] = {k: list(compress(own, whole)) for k, own in pooled.items()}
+    left = Runs(points._replace(X=X[whole]), outputs, runs.unused)
+    for name, before, after in zip(outputs, _counts(runs), _counts(left), strict=True):
+        if skip and after < before:
+            warn(
+                f"{before - after:,} of {before:,} runs of {name!r} were left out. The emulator "
+                "describes the others, and misleads if those would have come out differently."
+            )
+    return left
 
 
 def predict(args: Namespace) -> None:

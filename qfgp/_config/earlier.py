@@ -45,7 +45,7 @@ def earlier_runs(
         raise InputError(f"output in {_PLACE} is {asked!r:.60}; expected names in quotes.")
     path, lossy = file.locate(table["file"]), bool(settings.options.max_lost)
     with reading(table, _PLACE) as form:
-        runs = read_runs(path, asked, settings.inputs, form, lossy=lossy)
+        runs = read_runs(path, asked, settings.inputs, form, lossy=lossy, rows=table.get("rows"))
     draws = _draws(runs, asked, needed)
     with explained(path):
         return path, runs_of_table(settings, runs.X, draws), True

@@ -65,7 +65,7 @@ _KEYS: dict[str, Kinds] = {
     "candidates": {**_FILE, "inputs": LIST, "categories": LIST},
     "objective": {**_MEASURE, "direction": TEXT},
     "constraint": {**_MEASURE, "at_least": NUMBER, "at_most": NUMBER},
-    "earlier_runs": {**_FILE, "output": TEXT + LIST, "study": TEXT},
+    "earlier_runs": {**_FILE, "output": TEXT + LIST, "study": TEXT, "rows": TEXT},
     "simulator": {
         "builtin": TEXT,
         "function": TEXT,

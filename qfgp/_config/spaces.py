@@ -48,7 +48,9 @@ def reading(table: dict[str, Any], place: str) -> Iterator[Format]:
     try:
         yield Format(table.get("decimal"), table.get("encoding"), table.get("sheet"))
     except InputError as error:
-        if keys := re.findall(r"--(inputs|categories|decimal|encoding|sheet)\b", str(error)):
+        if keys := re.findall(r"--(inputs|categories|decimal|encoding|sheet|rows)\b", str(error)):
             named = " or ".join(dict.fromkeys(keys))
             raise InputError(f"{error} Here that is the key {named} in {place}.") from error
+        if "--skip-missing" in str(error):
+            raise InputError(f"{error} Here that is max_lost in [options].") from error
         raise

@@ -19,7 +19,7 @@ import numpy as np
 
 from qfgp._draws import UNNAMED, as_given, whose
 from qfgp._errors import InputError, SimulatorError, suggestion, warn
-from qfgp._execution.printed import read_draws
+from qfgp._execution.printed import beginning, read_draws
 from qfgp._execution.processes import check_timeout, describe_exit, supervised
 from qfgp._spaces.inputs import Input, Value
 
@@ -126,12 +126,13 @@ class Command:
 
     def _read(self, folder: Path, n: int) -> Any:
         place = self.output or "its standard output"
-        draws = read_draws(folder / (self.output or "stdout.txt"), place)
+        draws = read_draws(file := folder / (self.output or "stdout.txt"), place)
         for name, own in draws.items():
             if len(own) > n or not len(own) or (len(own) < n and not self._lenient):
                 raise SimulatorError(
                     f"The program wrote {len(own)} numbers{whose(name)} to {place}; expected {n}."
                     + _LOST * (0 < len(own) < n)
+                    + beginning(file)
                 )
         if not self._lenient and not np.isfinite(draws.get(UNNAMED, 0.0)).all():
             raise SimulatorError(f"The program wrote NaN or infinite draws to {place}.{_LOST}")

@@ -14,6 +14,8 @@ from qfgp._errors import SimulatorError
 
 _SEPARATORS = re.compile(r"[\s,;\[\]]+")
 _MISSING = ("", "na", "null", "none")
+_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
+_POINTS = " It seems to write decimal commas: have it write points, as it may with LC_ALL=C."
 _ADVICE = "Send messages to standard error, or the draws to a file named by output=."
 
 
@@ -37,6 +39,15 @@ def read_draws(path: Path, place: str) -> Draws:
         raise SimulatorError(f"The draws in {place} cannot be read: {error}") from None
 
 
+def beginning(path: Path) -> str:
+    """For an error: how a program's text begins, and whether it seems to have decimal commas."""
+    with path.open("rb") as file:
+        text = "" if path.suffix == ".npy" else file.read(200).decode(errors="replace").strip()
+    words = re.split(r"[\s;]+", text)
+    commas = any(map(_COMMA.fullmatch, words)) and "." not in text
+    return _POINTS * commas + f" It begins {text[:60]!r}." * bool(text)
+
+
 def _number(word: str) -> float | None:
     word = word.strip().lower()
     try:
@@ -49,7 +60,7 @@ def _plain(word: str, place: str) -> float:
     if (number := _number(word)) is None:
         raise SimulatorError(
             f"The program wrote {word[:40]!r} to {place}; expected only numbers, JSON, or a table "
-            f"with a header. {_ADVICE}"
+            f"with a header.{_POINTS if _COMMA.fullmatch(word.strip()) else ' ' + _ADVICE}"
         )
     return number
 

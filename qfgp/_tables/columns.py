@@ -9,7 +9,6 @@ from contextlib import suppress
 import numpy as np
 
 from qfgp._errors import InputError, warn
-from qfgp._tables.categories import Points
 from qfgp._tables.header import key
 from qfgp._tables.table import Table
 
@@ -20,7 +19,7 @@ _BOOKKEEPING = re.compile(
 )
 _NOTES = re.compile(r"(remark|note|comment|description|label|date|timestamp|host)s?")
 PICK = " If this column is not an input, name those that are with --inputs."
-_SAMPLE = 50_000  # rows examined for a column that only numbers the runs
+SAMPLE = 50_000  # rows from which a column's meaning is told
 
 
 def stem(name: str) -> str | None:
@@ -102,10 +101,15 @@ def take_draws(
     return [row[:count] for row, count in zip(values, counts, strict=True)]
 
 
+def words_of(name: str) -> str:
+    """RunId, run_id and [run id] alike as "run id"."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return re.sub(r"[\s_.\[\]%-]+", " ", key(words)).strip()
+
+
 def is_bookkeeping(name: str) -> bool:
     """Whether a name is that of a run number or a seed."""
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
-    return bool(_BOOKKEEPING.fullmatch(re.sub(r"[\s_.-]+", " ", key(words)).strip()))
+    return bool(_BOOKKEEPING.fullmatch(words_of(name)))
 
 
 def is_notes(table: Table, column: int) -> bool:
@@ -116,17 +120,19 @@ def is_notes(table: Table, column: int) -> bool:
 
 def input_columns(table: Table, outputs: list[int], declared: Collection[int]) -> list[int]:
     """Every other column, but for those that number or seed the runs."""
-    taken = set(outputs)
+    taken = {*outputs, table.step}
     columns = [j for j in range(len(table.names)) if j not in taken]
     columns = [j for j in columns if table.names[j] or not table.is_blank(j)]
     if not any(table.names):
         raise InputError(f"{table.source} has no row of column names. Add one above the numbers.")
+    if "[step]" in table.names:  # NetLogo writes the inputs before it, and the outputs after
+        columns = [j for j in columns if j < table.names.index("[step]") or j in declared]
     inputs = []
     for j in columns:
         if j in declared:
             inputs.append(j)
             continue
-        name, values = table.names[j], table.values[:_SAMPLE, j]
+        name, values = table.names[j], table.values[:SAMPLE, j]
         whole = j in table.faults or bool((values == values.round()).all())
         if not name and not (whole and j in (columns[0], columns[-1]) and _is_index(values)):
             nameless = f"{table.source}: column {j + 1} has no name"
@@ -134,7 +140,7 @@ def input_columns(table: Table, outputs: list[int], declared: Collection[int]) -
                 raise InputError(f"{nameless}. Give it one.{PICK}")
             warn(f"{nameless}, and was left out as an index. If it is an input, give it one.")
         if name and is_bookkeeping(name) and not whole:
-            raise _doubt(table, j)
+            raise maybe_counter(table, j)
         if name and is_bookkeeping(name):
             warn(
                 f"{table.source}: column {name!r} looks like a run number or a seed, and was "
@@ -142,6 +148,8 @@ def input_columns(table: Table, outputs: list[int], declared: Collection[int]) -
             )
         elif is_notes(table, j):
             warn(f"{table.source}: column {name!r} holds no numbers, and was left out.")
+        elif name and _one_word(table, j):
+            warn(f"{table.source}: column {name!r} holds one word throughout, and was left out.")
         elif name:
             inputs.append(table.index(name))
     if not inputs:
@@ -152,6 +160,11 @@ def input_columns(table: Table, outputs: list[int], declared: Collection[int]) -
     return inputs
 
 
+def _one_word(table: Table, column: int) -> bool:
+    words = table.words.get(column)
+    return words is not None and len(table.rows) > 1 and not words.index.any()
+
+
 def _is_index(values: np.ndarray) -> bool:
     """Row labels: text, or whole numbers that differ or start again (as in joined frames)."""
     if np.isnan(values).all() or len(np.unique(values)) == len(values):
@@ -159,34 +172,8 @@ def _is_index(values: np.ndarray) -> bool:
     return bool(((np.diff(values) == 1) | (values[1:] == values[0])).all())
 
 
-def check_counters(table: Table, inputs: list[int], points: Points, one_run_per_row: bool) -> None:
-    """Stop at a column whose values, whatever its name, do nothing but tell the rows apart."""
-    X = points.X[:_SAMPLE]
-    n = len(X)
-    if len(inputs) < 2 or n < 4 or len(np.unique(X, axis=0)) < n:
-        return
-    for position, j in reversed(list(enumerate(inputs[:50]))):
-        if position in points.labels:
-            continue
-        values = np.unique(X[:, position])
-        whole = bool((values == values.round()).all())
-        counts = whole and bool((np.diff(values) == 1).all())
-        if counts and len(values) == n and (np.diff(X[:, position]) == 1).all():
-            raise _doubt(table, j)
-        if whole and len(values) == n and n >= 10 and np.median(np.abs(values)) > 10**8:
-            raise _doubt(table, j)
-        if not one_run_per_row or len(np.unique(np.delete(X, position, 1), axis=0)) > n / 2:
-            continue
-        if whole and (len(values) == n or (counts and values[0] in (0, 1))):
-            raise _doubt(table, j)
-        if len(values) == n:
-            warn(
-                f"{table.source}: column {table.names[j]!r} differs in every row while the other "
-                f"inputs repeat, as an output would. It was taken for an input.{PICK}"
-            )
-
-
-def _doubt(table: Table, column: int) -> InputError:
+def maybe_counter(table: Table, column: int) -> InputError:
+    """The error for a column that may only tell the runs apart."""
     return InputError(
         f"{table.source}: column {table.names[column]!r} may be a run number or a seed. Name the "
         "inputs with --inputs, and include it only if it is one."

@@ -36,10 +36,13 @@ def open_delimited(source: str, file: BinaryIO, form: Format, expected: Sequence
     text = io.TextIOWrapper(file, encoding, errors="replace")
     try:
         lines = _head(source, text)
-        separator, layout = _find_separator(source, lines, expected)
+        _refuse_misshapen(source, lines)
+        (separator, layout), original = _find_separator(source, lines, expected), list(lines)
         if layout.header is not None and separator == " ":
-            lines[layout.header] = lines[layout.header].removeprefix("#")
+            lines[layout.header] = re.sub(r"^\s*(#+|%+|//|!)", "", lines[layout.header])
         rows = [_split(line, separator) for line in lines[: layout.numbers + 20]]
+        if _has_row_names(lines, rows, layout):
+            rows[layout.header or 0].insert(0, "")
         names, start = split_head(source, rows, layout, range(1, len(rows) + 1))
         check_size(source, length, len(names))
     except BaseException:
@@ -51,7 +54,7 @@ def open_delimited(source: str, file: BinaryIO, form: Format, expected: Sequence
             f"{source} is not UTF-8, and was read as {ASSUMED}, which gives the names "
             f"{listed(accented)}. If they are wrong, name the code page with --encoding."
         )
-    header = "" if layout.header is None else lines[layout.header]
+    header = "" if layout.header is None else original[layout.header]
     blocks = _blocks(source, text, lines[start:], start + 1, separator, header, len(names))
     return Sheet(source, names, blocks, "," if separator == ";" else ".", assumed=assumed)
 
@@ -80,6 +83,33 @@ def _head(source: str, text: TextIO) -> list[str]:
                 joined = " ".join(line.rstrip("\n") for line in lines[i : end + 1]) + "\n"
                 lines[i : end + 1] = ["\n"] * (end - i) + [joined]
     return lines
+
+
+def _refuse_misshapen(source: str, lines: list[str]) -> None:
+    """Name two layouts that are tables to the eye, but not to a reader."""
+    filled = [line.strip() for line in lines if line.strip()]
+    if all(re.fullmatch(r'"([^"]|"")*"[;,\t]*', line) for line in filled[:20]) and any(
+        re.search(r'[,;\t]""|""[,;\t]|[^\W\d][,;\t]\w', line) for line in filled[:20]
+    ):
+        raise InputError(
+            f"Each row of {source} is one quoted cell, as when a spreadsheet opens a file with "
+            "another separator and saves it. Use the original file, or split the text into columns."
+        )
+    if any(re.match(r'"?\[run number\]"?[,;\t]"?\d', line) for line in filled):
+        raise InputError(
+            f"{source} is NetLogo's spreadsheet output, with a column for each run. Run the "
+            "experiment in BehaviorSpace with its table output instead."
+        )
+
+
+def _has_row_names(lines: list[str], rows: list[list[str]], layout: Layout) -> bool:
+    """Whether, as R writes them, each row begins with its own quoted name, which has no header."""
+    if layout.header is None or not lines[layout.header].startswith('"'):
+        return False
+    below = [i for i in range(layout.header + 1, len(rows)) if rows[i] and any(rows[i])]
+    wider = (len(rows[i]) == len(rows[layout.header]) + 1 and rows[i][-1] for i in below)
+    named = {rows[i][0] for i in below if lines[i].startswith('"')}
+    return all(wider) and len(named) == len(below) > 0
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -147,7 +177,9 @@ def _blocks(
             plain = not any(s and max(s) in chunk and s in chunk for s in (header, "# ", "```"))
             block = _by_arrow(chunk, row, count, separator, width) if plain else None
             rows = _by_csv(source, chunk, row, separator)
-            yield block or block_of(source, rows, _split(header, separator), width)
+            yield block or block_of(
+                source, rows, _split(header, separator), width, separator == " "
+            )
             row += count
 
 

@@ -62,6 +62,7 @@ class Converter:
     def __init__(self, width: int, usual_mark: str, decimal: str | None, gaps: bool) -> None:
         self._gaps = gaps
         self.faults: dict[int, Fault] = {}
+        self.marked = np.zeros(width, dtype=np.int64)  # cells that are faults for being so marked
         self._usual = usual_mark
         self._decimal = decimal
         self._seen = np.zeros((2, width), dtype=bool)  # a sure decimal point; a sure comma
@@ -75,12 +76,14 @@ class Converter:
         for j, column in enumerate(block.columns):
             if j in self.faults and pa.types.is_string(column.type):
                 used |= _match(column, f"[^{_SPACES}]", rows)[0]
+                self.marked[j] += _match(column, _LOST, rows).sum()
             elif pa.types.is_string(column.type):
                 texts.append(j)
             else:
                 values[j] = column.to_numpy(zero_copy_only=False)
                 filled = column.is_valid().to_numpy(zero_copy_only=False)
                 bad = np.isinf(values[j]) if self._gaps else filled & ~np.isfinite(values[j])
+                self.marked[j] += np.isnan(values[j][bad]).sum()
                 for i in np.flatnonzero(bad)[:1]:
                     fault = Fault(int(block.rows[i]), _cause(str(values[j, i])))
                     self.faults.setdefault(j, fault)
@@ -140,6 +143,8 @@ class Converter:
         bad = filled & ~np.isfinite(values)
         if self._gaps:
             bad &= ~_match(cells, _LOST, rows)
+        elif bad.any():
+            self.marked[columns] += _match(cells, _LOST, rows).sum(axis=1)
         for j in np.flatnonzero(bad.any(axis=1)):
             i = int(bad[j].argmax())
             cause = _cause(written[j * rows + i].as_py(), self._decimal)

@@ -6,18 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
-from qfgp._errors import InputError, warn
+from qfgp._errors import InputError, check_choice, warn
 from qfgp._spaces.inputs import Input
 from qfgp._tables.categories import Points, take_known, take_new
 from qfgp._tables.columns import (
     PICK,
-    check_counters,
     input_columns,
     named_outputs,
     spellings,
     take_draws,
 )
+from qfgp._tables.roles import check_counters, check_outputs
 from qfgp._tables.sheet import Format
+from qfgp._tables.steps import one_row_per_run
 from qfgp._tables.table import Table, read_table
 
 Inputs = Sequence[str] | Sequence[Input] | None  # to be found, named, or known with their kinds
@@ -29,6 +30,7 @@ class Runs:
 
     points: Points
     outputs: dict[str, np.ndarray | list[np.ndarray]]
+    unused: tuple[str, ...] = ()  # the other columns' names
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -52,17 +54,24 @@ def read_runs(
     *,
     categories: Sequence[str] = (),
     lossy: bool = False,
+    rows: str | None = None,
 ) -> Runs:
     """Read one row per run, or one row per input with its draws in columns.
 
     A draw is NaN where one of several outputs has an empty cell or, if `lossy`, any is missing.
+    Where a run has several rows, `rows` says to take its "last", or "all".
     """
+    if rows is not None:
+        check_choice("rows", rows, ("last", "all"))
     asked = [output] if isinstance(output, str) else output
     table = _read(path, form, spellings(asked), inputs, categories, lossy)
     columns = named_outputs(table, asked)
-    gaps = lossy or len(columns) > 1
-    outputs = {name: take_draws(table, own, gaps) for name, own in columns.items()}
-    taken = [j for own in columns.values() for j in own]
+    gaps, taken = lossy or len(columns) > 1, [j for own in columns.values() for j in own]
+    named = None if inputs is None else [table.index(name) for name in _names(inputs)]
+    table = one_row_per_run(table, named, taken, rows)
+    outputs = {
+        name: take_draws(table, own, gaps, _lost(table, own, gaps)) for name, own in columns.items()
+    }
     points = _points(table, inputs, categories, taken, len(taken) == len(columns))
     for name, draws in outputs.items() if gaps and not lossy else ():
         holes = (
@@ -70,12 +79,26 @@ def read_runs(
             if isinstance(draws, np.ndarray)
             else [np.isnan(row).any() for row in draws]
         )
-        if len(rows := table.rows[holes]):
+        if len(empty := table.rows[holes]):
             warn(
-                f"{table.source}: {name!r} is empty in {len(rows):,} of {len(table.rows):,} rows, "
-                f"first in row {rows[0]}. Those draws count as lost."
+                f"{table.source}: {name!r} is empty in {len(empty):,} of {len(table.rows):,} rows, "
+                f"first in row {empty[0]}. Those draws count as lost."
             )
-    return Runs(points, outputs)
+    used = {*taken, *map(table.index, points.names)}
+    return Runs(points, outputs, tuple(k for j, k in enumerate(table.names) if k and j not in used))
+
+
+def _lost(table: Table, columns: list[int], gaps: bool) -> str:
+    """What to add to an error about these columns, if some of their draws are missing."""
+    count = int(table.marked[columns].sum())
+    if not gaps and not count and not table.faults.keys() & columns:
+        count = int(np.isnan(table.values[:, columns]).sum())
+    if not count:
+        return ""
+    return (
+        f" {count:,} of {len(table.rows) * len(columns):,} runs have no value, as failed ones do. "
+        "To leave them out, give --skip-missing."
+    )
 
 
 def read_points(
@@ -121,4 +144,6 @@ def _points(
     points = take_new(table, columns, declared, PICK if inputs is None else "")
     if inputs is None:
         check_counters(table, columns, points, single)
+    if inputs is None and outputs:
+        check_outputs(table, columns, points, outputs)
     return points._replace(names=tuple(names)) if names and not outputs else points

@@ -73,14 +73,22 @@ def check_size(source: str, rows: int, columns: int, limit: int | None = None) -
     if rows * columns > limit:
         raise InputError(
             f"{source} has {rows:,} rows of {columns:,} columns; the limit for this kind of file "
-            f"is {limit:,} cells. Keep only the rows and columns needed, in CSV or Parquet."
+            f"is {limit:,} cells. Delete any stray cell far from the table, or keep only the rows "
+            "and columns needed, in CSV or Parquet."
         )
 
 
 def block_of(
-    source: str, rows: Iterable[tuple[int, list[str]]], header: list[str], width: int
+    source: str,
+    rows: Iterable[tuple[int, list[str]]],
+    header: list[str],
+    width: int,
+    spaced: bool = False,
 ) -> Block:
-    """Gather numbered rows of text, without comments and repeats of the header."""
+    """Gather numbered rows of text, without comments and repeats of the header.
+
+    Short rows end in empty cells, unless they are `spaced`, and so cannot show which they lack.
+    """
     numbers, kept = [], []
     for number, cells in rows:
         if cells == header or is_remark(cells):
@@ -90,6 +98,12 @@ def block_of(
                 f"{source}, row {number}: {len(cells)} cells, but the table has {width} columns. "
                 "Give every column a name, and put quotes round cells that hold the separator "
                 "(a decimal comma, for instance)."
+            )
+        if spaced and len(cells) < width:
+            raise InputError(
+                f"{source}, row {number}: {len(cells)} cells under {width} column names. Spaces "
+                "cannot show which cell is missing: write NA there, put quotes round a name that "
+                "holds a space, or separate the cells with commas."
             )
         numbers.append(number)
         kept.append([cell or None for cell in cells[:width]] + [None] * (width - len(cells)))

@@ -1,30 +1,22 @@
 """Read any table into numbers, and look its columns up by name."""
 
-import io
-import re
-import shutil
-import sys
-import tempfile
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
 from qfgp._errors import InputError, suggestion
-from qfgp._tables import sheet as limits
 from qfgp._tables.delimited import open_delimited
+from qfgp._tables.formats import kind_of, opened
 from qfgp._tables.header import key, listed
 from qfgp._tables.numbers import Converter, Fault
 from qfgp._tables.parquet import open_parquet
-from qfgp._tables.sheet import Block, Format, Sheet, check_size
+from qfgp._tables.rows import Strays
+from qfgp._tables.sheet import Format, Sheet, check_size
 from qfgp._tables.text import unreadable
 from qfgp._tables.words import Collector, Words
 from qfgp._tables.workbook import open_workbook
-
-_SUMMARY = re.compile(r"(?i)\s*((grand |sub)?totals?|sum|mean|average):?\s*")
 
 
 @dataclass(frozen=True)
@@ -36,9 +28,11 @@ class Table:
     values: np.ndarray
     rows: np.ndarray  # each row's number in the file
     faults: dict[int, Fault]
+    marked: np.ndarray  # each column's number of cells with NA or its like
     empty: str
     words: dict[int, Words]  # the text of the columns that may be categories
     assumed: bool  # whether the code page was
+    step: int | None = None  # the column of steps, if only each run's last is left
 
     def find(self, name: str) -> int | None:
         """The column of that name, whatever its letter case and spaces, or None."""
@@ -126,22 +120,11 @@ def read_table(
     form = form or Format()
     source = "standard input" if str(path) == "-" else str(path)
     try:
-        with _seekable(path) as file:
-            size = file.seek(0, io.SEEK_END)
-            if size > limits.MAX_BYTES:
-                raise InputError(
-                    f"{source} has {size:,} bytes; the limit is {limits.MAX_BYTES:,}. "
-                    "Keep only the rows and columns needed."
-                )
-            file.seek(0)
-            magic = file.read(4)
-            file.seek(0)
-            if magic == b"PAR1":
+        with opened(path, source) as file:
+            if (kind := kind_of(file, source)) == "parquet":
                 sheet = open_parquet(source, file)
-            elif magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+            elif kind == "workbook":
                 sheet = open_workbook(source, file, form, expected)
-            elif magic.startswith(b"\x1f\x8b"):
-                raise InputError(f"{source} is compressed with gzip. Unpack it first.")
             else:
                 sheet = open_delimited(source, file, form, expected)
             return _gather(sheet, form, set(map(key, categories)), gaps)
@@ -149,24 +132,12 @@ def read_table(
         raise unreadable(source, error) from error
 
 
-@contextmanager
-def _seekable(path: Path) -> Iterator[BinaryIO]:
-    with ExitStack() as stack:
-        piped = str(path) == "-"
-        file = sys.stdin.buffer if piped else stack.enter_context(path.open("rb"))
-        if piped or not file.seekable():
-            copy = stack.enter_context(tempfile.TemporaryFile())
-            shutil.copyfileobj(file, copy)
-            file = copy
-        yield file
-
-
 def _gather(sheet: Sheet, form: Format, categories: Collection[str], gaps: bool) -> Table:
     width = len(sheet.names)
     converter = Converter(width, sheet.usual_mark, form.mark, gaps)
     words = Collector(j for j, name in enumerate(sheet.names) if key(name) in categories)
     values, rows = np.empty((0, width)), np.empty(0, dtype=np.uint32)
-    last = None
+    strays = Strays(sheet.source, words.wanted)
     for block in sheet.blocks:
         if not len(block.rows):
             continue
@@ -180,22 +151,11 @@ def _gather(sheet: Sheet, form: Format, categories: Collection[str], gaps: bool)
         if not start:
             words.choose(block, numbers, converter.faults)
         words.add(block, used)
-        last = block if end > start else last
-    if last is None:
+        strays.add(block, used, converter.faults)
+    if not len(rows):
         raise InputError(f"{sheet.source} has no rows of numbers under its column names.")
-    _refuse_summary(sheet.source, last, int(rows[-1]), words.wanted)
+    strays.refuse(values, rows)
     empty = sheet.empty + ", or marked as missing" * gaps
     faults, texts = converter.faults, words.columns()
-    return Table(sheet.source, sheet.names, values, rows, faults, empty, texts, sheet.assumed)
-
-
-def _refuse_summary(source: str, block: Block, row: int, categories: Collection[int]) -> None:
-    """A closing row of totals would pass for a run if its label is in a column not taken."""
-    i = int(np.searchsorted(block.rows, row))
-    cells = enumerate(column[i].as_py() for column in block.columns)
-    j, label = next(((j, cell) for j, cell in cells if cell is not None), (0, ""))
-    if isinstance(label, str) and _SUMMARY.fullmatch(label) and j not in categories:
-        raise InputError(
-            f"{source}, row {row}: {label!r} marks a summary, not a run. Delete it or, if it is a "
-            "category, name its column with --categories."
-        )
+    found = values, rows, faults, converter.marked, empty, texts
+    return Table(sheet.source, sheet.names, *found, sheet.assumed)

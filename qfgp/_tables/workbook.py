@@ -4,7 +4,7 @@ import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum
 
@@ -13,7 +13,8 @@ from qfgp._tables import sheet
 from qfgp._tables.header import HEAD_ROWS, Layout, find_layout, key, listed, named_row, split_head
 from qfgp._tables.sheet import Block, Format, Sheet, block_of, check_size
 
-_EXTENT = re.compile(rb'<(?:\w+:)?dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
+# A cell that holds something; one that is only coloured takes no room.
+_FILLED = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]+)(\d+)["'][^>]*(?<!/)>\s*<[^/]""")
 _MAX_UNPACKED = 10**9
 _Found = tuple[int, Layout, list[list[str]], Iterator[list[str]]]
 
@@ -62,7 +63,7 @@ def open_workbook(source: str, file: BinaryIO, form: Format, expected: Sequence[
 
 
 def _check_extent(source: str, file: BinaryIO) -> None:
-    """Refuse a huge sheet from its first bytes, before calamine makes room for all of it."""
+    """Refuse a sheet whose cells span too much, before calamine makes room for all of it."""
     if zipfile.is_zipfile(file):
         with zipfile.ZipFile(file) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > _MAX_UNPACKED:
@@ -73,11 +74,19 @@ def _check_extent(source: str, file: BinaryIO) -> None:
             for name in archive.namelist():
                 if name.startswith("xl/worksheets/") and name.endswith(".xml"):
                     with archive.open(name) as part:
-                        extent = _EXTENT.search(part.read(4096))
-                    if extent:
-                        width = sum((c - 64) * 26**i for i, c in enumerate(extent[1][::-1]))
-                        check_size(source, int(extent[2]), width, sheet.MAX_WORKBOOK_CELLS)
+                        _check_span(source, part)
     file.seek(0)
+
+
+def _check_span(source: str, part: IO[bytes]) -> None:
+    """The extent that a sheet states may be missing or too wide, so go through its cells."""
+    rows, width, tail = 0, 0, b""
+    while chunk := part.read(2**20):
+        cells, tail = _FILLED.findall(tail + chunk), chunk[-1000:]
+        rows = max(rows, 0, *(int(row) for row in {row for _, row in cells}))
+        for letters in {letters for letters, _ in cells}:
+            width = max(width, sum((c - 64) * 26**i for i, c in enumerate(letters[::-1])))
+        check_size(source, rows, width, sheet.MAX_WORKBOOK_CELLS)
 
 
 def _rows(worksheet: CalamineSheet) -> Iterator[list[str]]:

@@ -66,7 +66,6 @@ def test_every_format_gives_the_same_categories(tmp_path, kind, monkeypatch):
         (["5 kg", "6 kg"] * 3, "'5 kg' is not a number"),
         (["EUR 5", "EUR 6"] * 3, "'EUR 5' is not a number"),
         (["about 1.5", "about 2.5"] * 3, "'about 1.5' is not a number"),
-        (["failed"] * 6, "only value"),
         (list("abcdef"), "do not recur"),
         (["FIFO", "LIFO", "fifo"] * 3, "row 4, column 'x': 'fifo' is also written 'FIFO'"),
         (["FIFO", "LIFO", "FIFO."] * 3, "row 4.*is also written 'FIFO'"),

@@ -51,11 +51,6 @@ def test_an_index_with_fractions_may_be_an_input(save):
         read_runs(save(RUNS.rename(columns={"a": "index"})), "y")
 
 
-def test_a_second_output_is_pointed_out(save):
-    with pytest.warns(QFGPWarning, match="'cost' differs in every row"):
-        read_runs(save(RUNS.assign(cost=RUNS.y * 2)), "y")
-
-
 def test_the_output_is_no_input(save):
     with pytest.raises(InputError, match="'Y' is named twice"):
         read_runs(save(RUNS), "y", ["a", "Y"])

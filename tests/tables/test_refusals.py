@@ -73,7 +73,10 @@ def test_a_fault_far_down_has_its_row(tmp_path, monkeypatch):
         (b"PAR1 and no more", "damaged Parquet"),
         (b"PK\x03\x04 and no more", "cannot be opened as a spreadsheet"),
         (b"\xd0\xcf\x11\xe0 and no more", "cannot be opened as a spreadsheet"),
-        (gzip.compress(b"x,y\n1,2\n"), "gzip"),
+        (gzip.compress(b"x,y\n1,2\n")[:-9], "cannot be unpacked"),
+        (gzip.compress(b"X\n\0\0\0\3"), "an R data file"),
+        (b"\x89HDF\r\n", "HDF5"),
+        (b'[{"x": 1}]', "is JSON"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a table"),
     ],
 )
