@@ -23,9 +23,12 @@ lint: $(VENV)/.dev
 test-cluster: $(VENV)/.dev
 	bash .ci/slurm
 
+# The tests that compare a GPU with the CPU, then the speed benchmark on that GPU.
 test-cuda: $(VENV)/.dev
 	$(BIN)/python -c "import torch, sys; torch.cuda.is_available() or sys.exit('torch sees no GPU')"
 	$(BIN)/pytest -m cuda
+	$(MAKE) benchmarks
+	$(BIN)/python benchmarks/speed.py --device cuda --no-scaling
 
 # Installs the peers; docs/benchmarks.md gives each script's command.
 benchmarks: $(VENV)/.benchmarks

@@ -1,4 +1,4 @@
-"""Where tensors live, how large a chunk is there, and care for the caller's global state."""
+"""Where tensors live, and care for the caller's global state."""
 
 import os
 import sys
@@ -35,11 +35,6 @@ def resolve_device(device: Device) -> torch.device:
             "Use device='cpu', or a CUDA build of torch on a machine with a GPU."
         )
     return found
-
-
-def chunk_rows(device: torch.device, width: int) -> int:
-    """Rows of `width` numbers per chunk: sized for the cache on a CPU, and to fill a GPU."""
-    return max(16, (2**26 if device.type == "cuda" else 2**19) // max(width, 1))
 
 
 def outside_inference(function: Callable[_P, _T]) -> Callable[_P, _T]:

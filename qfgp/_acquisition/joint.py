@@ -8,7 +8,8 @@ from qfgp._acquisition.base import Acquisition
 from qfgp._acquisition.goal import Goal
 from qfgp._acquisition.improvement import log_expected_improvement
 from qfgp._emulator.outputs import Outputs
-from qfgp._runtime import chunk_rows, quiet_imports
+from qfgp._memory import chunk_rows
+from qfgp._runtime import quiet_imports
 
 with quiet_imports():
     from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning

@@ -15,13 +15,15 @@ from qfgp._spaces.space import Space
 
 _FEW = 2048  # candidates that cost less to score than to bound
 _MANY = 10**6  # beyond this, the scan prunes more if a local search first finds it good points
+_LONGEST = 10**6  # points of an axis: where its best are forbidden, the scan must go through them
 _SAMPLES = 1024
 
 
 def is_exhaustive(space: Space, linear: bool) -> bool:
     """Whether `maximise` considers every candidate, given a linear acquisition or another."""
     if isinstance(space, Grid):
-        return space.size <= (MAX_EXHAUSTIVE if linear else _FEW)
+        longest = max(axis.size for axis in space._axes)
+        return space.size <= (MAX_EXHAUSTIVE if linear else _FEW) and longest <= _LONGEST
     return isinstance(space, Candidates)
 
 
@@ -41,7 +43,7 @@ def maximise(
     """
     device, linear = acquisition.device, isinstance(acquisition, LinearAcquisition)
     if isinstance(space, Candidates) and linear and space.size > _FEW:
-        space = space._grid or space
+        space = space._grid if space._grid and is_exhaustive(space._grid, True) else space
     shortlist = Shortlist(space, acquisition, count, penalty)
     exhaustive = is_exhaustive(space, linear)
     if isinstance(space, Product) and (not exhaustive or (space.size or 0) > _MANY):

@@ -16,21 +16,18 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from qfgp._acquisition.lines import FEW, LONG, can_bound, long_axis, scan_lines
 from qfgp._acquisition.qfei import LinearAcquisition
-from qfgp._acquisition.shortlist import Shortlist
+from qfgp._acquisition.shortlist import FIRST_BATCH, Shortlist
 from qfgp._gp.model import CoefficientModel
-from qfgp._gp.solver import Pairs, Solver
-from qfgp._runtime import chunk_rows
+from qfgp._gp.solver import Pairs, Parts, Solver
+from qfgp._memory import chunk_rows
 from qfgp._spaces.candidates import Candidates
 from qfgp._spaces.grid import Grid
 
 _COARSE, _FINE = 18, 48  # training inputs behind the first variance bound, and the second
-_FIRST_BATCH = 128
-_LAST_BATCH = 2**16
-_RIGHT_POINTS = 1200  # at most, in the factor of a grid that stays in memory
 # With these shares of a slab left standing, the next variances cost less for all of it at once.
 _COARSE_FAILED, _FINE_FAILED = 0.12, 0.15
-_ROUNDING = 1e-12
 
 GPs = CoefficientModel | Solver
 Moments = Callable[[GPs], Tensor]  # the k GPs' values (k, m) over a slab
@@ -47,17 +44,34 @@ class Slab:
     variance_bounds: Moments  # no less than the variances; for GPs with few training inputs
 
 
-def grid_slabs(grid: Grid, model: CoefficientModel) -> Iterator[Slab]:
-    """Stream a grid as pairs of left points, a slab's worth at a time, with all right points."""
-    device, d = model.X.device, len(grid.names)
+def grid_slabs(grid: Grid, solver: Solver) -> Iterator[Slab]:
+    """Stream a grid as pairs of left points, a slab's worth at a time, with right points.
+
+    The right points, which stay in memory, combine whole axes and if need be a piece of one more.
+    """
     columns: list[int] = []
-    for j in sorted(range(d), key=lambda j: -grid._axes[j].size):
-        if grid._count([*columns, j]) <= _RIGHT_POINTS:
+    ranked = sorted(range(len(grid.names)), key=lambda j: -grid._count([j]))
+    for j in ranked:
+        if grid._count([*columns, j]) <= LONG:
             columns.append(j)
-    others = [j for j in range(d) if j not in columns]
-    parts = [
-        ([j], grid._points(torch.arange(grid._count([j]), device=device), [j])) for j in columns
-    ]
+    others, held = [j for j in range(len(ranked)) if j not in columns], grid._count(columns)
+
+    def values(j: int) -> Tensor:
+        return grid._points(torch.arange(grid._count([j]), device=solver.X.device), [j])
+
+    parts = [([j], values(j)) for j in columns]
+    if held >= FEW or len(others) < 2:
+        yield from _paired_slabs(grid, solver, parts, others)
+        return
+    j = min(others, key=lambda j: grid._count([j]))
+    for piece in values(j).tensor_split(-(-grid._count([j]) // (LONG // held))):
+        yield from _paired_slabs(
+            grid, solver, [*parts, ([j], piece)], [i for i in others if i != j]
+        )
+
+
+def _paired_slabs(grid: Grid, solver: Solver, parts: Parts, others: list[int]) -> Iterator[Slab]:
+    device, d = solver.X.device, len(grid.names)
     known: dict[GPs, Pairs] = {}
 
     def pairs(gps: GPs) -> Pairs:
@@ -65,7 +79,7 @@ def grid_slabs(grid: Grid, model: CoefficientModel) -> Iterator[Slab]:
             known[gps] = gps.pairs(parts)
         return known[gps]
 
-    right = pairs(model).right
+    right = pairs(solver).right
 
     def slab(left: Tensor) -> Slab:
         return Slab(
@@ -76,14 +90,16 @@ def grid_slabs(grid: Grid, model: CoefficientModel) -> Iterator[Slab]:
             variance_bounds=lambda gps: pairs(gps).variance_bounds(left).flatten(1),
         )
 
-    n, k = model.fitted().shape
-    rows, total = 2 * chunk_rows(device, k * max(len(right), n)), grid._count(others)
+    (k, t), limited = solver.trend.shape, bool(len(grid._limits))
+    # A left point has its candidates, its kernel rows, and the terms of its variance bound.
+    widths = max(k, d * limited) * len(right), solver.width, k * (t + _COARSE) ** 2 // 2
+    rows, total = 2 * chunk_rows(device, max(widths)), grid._count(others)
     for start in range(0, total, rows):
         index = torch.arange(start, min(start + rows, total), device=device)
         yield slab(grid._points(index, others))
 
 
-def list_slabs(space: Candidates, model: CoefficientModel) -> Iterator[Slab]:
+def list_slabs(space: Candidates, solver: Solver) -> Iterator[Slab]:
     """Stream an explicit list of points."""
 
     def slab(part: Tensor) -> Slab:
@@ -95,8 +111,10 @@ def list_slabs(space: Candidates, model: CoefficientModel) -> Iterator[Slab]:
             variance_bounds=lambda gps: gps.moments(part)[1].T,
         )
 
-    for part in space._X.split(2 * chunk_rows(model.X.device, model.num_outputs)):
-        yield slab(part.to(model.X.device))
+    for part in space._X.split(
+        2 * chunk_rows(solver.X.device, max(len(solver.y), len(space.names)))
+    ):
+        yield slab(part.to(solver.X.device))
 
 
 class _Part:
@@ -129,11 +147,6 @@ class _Scan:
         found = (moments(part.given(count))[:, rows].T @ part.squares for part in self.parts)
         return reduce(torch.add, found)
 
-    def cut(self) -> float:
-        """What a bound must exceed for its candidate to beat the best by more than rounding."""
-        threshold = self.shortlist.threshold
-        return max(threshold * (1 + (_ROUNDING if threshold > 0 else -_ROUNDING)), -1e308)
-
     def take(self, slab: Slab) -> None:
         acquisition, every = self.acquisition, slice(None)
         means = (slab.means(part.model).T @ part.loadings for part in self.parts)
@@ -143,31 +156,30 @@ class _Scan:
         if len(limits := self.shortlist.space._limits):
             barred = ~limits.allows(slab.points(torch.arange(slab.size, device=mean.device)))
             bound, promise = (one.masked_fill(barred, -torch.inf) for one in (bound, promise))
-        likely = promise.topk(min(_FIRST_BATCH, slab.size)).indices
-        self.shortlist.offer(slab.points(likely[bound[likely] > self.cut()]))
+        likely = promise.topk(min(FIRST_BATCH, slab.size)).indices
+        self.shortlist.offer(slab.points(likely[bound[likely] > self.shortlist.cut]))
         bound[likely] = -torch.inf
 
-        rows = (bound > self.cut()).nonzero()[:, 0]
+        rows = (bound > self.shortlist.cut).nonzero()[:, 0]
         if slab.variances is not None and len(rows) > _COARSE_FAILED * slab.size:
             bound = acquisition.bound(mean[rows], self.variance(slab.variances, _FINE, rows))
-            if (bound > self.cut()).sum() > _FINE_FAILED * slab.size:
+            if (bound > self.shortlist.cut).sum() > _FINE_FAILED * slab.size:
                 bound = acquisition.value(mean[rows], self.variance(slab.variances, None, rows))
-        elif len(rows) > 4 * _FIRST_BATCH:
+        elif len(rows) > 4 * FIRST_BATCH:
             X = slab.points(rows)
             variance = self.variance(lambda gps: gps.moments(X)[1].T, _FINE, every)
             bound = acquisition.bound(mean[rows], variance)
         else:
             bound = bound[rows]
 
-        ranked, order = bound.sort(descending=True, stable=True)
-        start, size = 0, _FIRST_BATCH
-        while start < (stop := min(start + size, int((ranked > self.cut()).sum()))):
-            self.shortlist.offer(slab.points(rows[order[start:stop]]))
-            start, size = stop, min(4 * size, _LAST_BATCH)
+        self.shortlist.offer_best(bound, lambda index: slab.points(rows[index]))
 
 
 def scan(space: Grid | Candidates, acquisition: LinearAcquisition, shortlist: Shortlist) -> None:
     """Offer `shortlist` every candidate that could join them."""
-    state, model = _Scan(acquisition, shortlist), acquisition.outputs.main.model
-    for slab in grid_slabs(space, model) if isinstance(space, Grid) else list_slabs(space, model):
+    if isinstance(space, Grid) and (j := long_axis(space)) is not None and can_bound(acquisition):
+        scan_lines(space, j, acquisition, shortlist)
+        return
+    state, solver = _Scan(acquisition, shortlist), acquisition.outputs.main.model.solver
+    for slab in grid_slabs(space, solver) if isinstance(space, Grid) else list_slabs(space, solver):
         state.take(slab)

@@ -11,6 +11,8 @@ from qfgp._arrays import group_rows
 from qfgp._spaces.space import Space
 
 Penalty = Callable[[Tensor], Tensor]  # (m, d) points to (m,) additions: 0 or less, -inf to bar
+FIRST_BATCH, _LAST_BATCH = 128, 2**16
+_ROUNDING = 1e-12
 
 
 class Shortlist:
@@ -42,6 +44,19 @@ class Shortlist:
         if entering.any():
             self._admit(torch.cat([self.X, X[entering]]), torch.cat([self.scores, found[entering]]))
         return scores
+
+    @property
+    def cut(self) -> float:
+        """What a bound must exceed for its candidate to beat the last by more than rounding."""
+        return max(self.threshold * (1 + (_ROUNDING if self.threshold > 0 else -_ROUNDING)), -1e308)
+
+    def offer_best(self, bound: Tensor, points: Callable[[Tensor], Tensor]) -> None:
+        """Offer the `points` at those positions whose `bound` (m,) could enter, the best first."""
+        ranked, order = bound.sort(descending=True, stable=True)
+        start, size = 0, FIRST_BATCH
+        while start < (stop := min(start + size, int((ranked > self.cut).sum()))):
+            self.offer(points(order[start:stop]))
+            start, size = stop, min(4 * size, _LAST_BATCH)
 
     def _admit(self, X: Tensor, scores: Tensor) -> None:
         scores, order = scores.sort(descending=True, stable=True)

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from qfgp._arrays import as_tensor, group_rows
 from qfgp._emulator.pairing import Seeding
 from qfgp._errors import InputError
+from qfgp._ordered import segment_sums
 from qfgp._quantiles.empirical import Samples, summarise
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._spaces.encoding import Encoding
@@ -119,8 +121,11 @@ def reported_data(
     check_size(len(distinct))
     weight = counts.nan_to_num(posinf=1.0)
 
+    order, edges = position.argsort(stable=True), pad(position.bincount().cumsum(0), (1, 0))
+
     def total(values: Tensor) -> Tensor:
-        return values.new_zeros(len(distinct), *values.shape[1:]).index_add_(0, position, values)
+        sums = segment_sums(values[order].reshape(len(X), -1).T, edges)
+        return sums.T.reshape(len(distinct), *values.shape[1:]).contiguous()
 
     curves = total(Q * (weight / total(weight)[position])[:, None])
     none = curves[:, :0]

@@ -21,6 +21,7 @@ from qfgp._emulator.sensitivity import Sensitivity, sensitivity
 from qfgp._emulator.validation import Validation, validate
 from qfgp._errors import InputError, check_choice, warn
 from qfgp._gp.stock import Kernel, KernelChoice, check_kernel
+from qfgp._memory import within_memory
 from qfgp._objectives import Objective, check_objective
 from qfgp._quantiles.levels import LevelGrid, default_levels
 from qfgp._runtime import Device, outside_inference, resolve_device
@@ -130,6 +131,7 @@ class QuantileEmulator(Predictor, Regressor):
             keeps_sign=self.bounds is None,
         )
 
+    @within_memory
     @outside_inference
     def fit(self, X: Any, y: Any = None, *, shared_seed: bool = False, draws: Any = None) -> Self:
         """Fit to inputs and their draws, and return the emulator.
@@ -160,6 +162,7 @@ class QuantileEmulator(Predictor, Regressor):
                 check(one)
         return self
 
+    @within_memory
     @outside_inference
     def fit_quantiles(self, X: Any, Q: Any, levels: Any, replications: Any = None) -> Self:
         """Fit to quantiles Q (n, len(levels)), for simulators that report nothing else.
@@ -271,11 +274,13 @@ class QuantileEmulator(Predictor, Regressor):
         """
         return Predictive(self._outputs, self._named)
 
+    @within_memory
     @outside_inference
     def validate(self) -> Validation:
         """Leave-one-input-out error and coverage, with a verdict in plain words."""
         return validate(self._surrogate)
 
+    @within_memory
     @outside_inference
     def sobol(self, objective: Objective, n: int = 4096, seed: int = 0) -> Sensitivity:
         """Sobol' indices of an objective, for inputs uniform over their training ranges.

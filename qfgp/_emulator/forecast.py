@@ -17,11 +17,11 @@ from torch import Tensor
 from qfgp._emulator.direct import direct_surrogate, two_values
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._gp.solver import Pairs
+from qfgp._memory import chunk_rows
 from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile, Term
 from qfgp._quantiles import mixture
 from qfgp._quantiles.distribution import repair
 from qfgp._quantiles.noise import quantile_variance
-from qfgp._runtime import chunk_rows
 from qfgp._spaces.environment import Environment
 
 
@@ -53,6 +53,10 @@ class Forecast:
     def _runs(self, X: Tensor) -> Tensor:
         """(m, S, d + e) the simulator's inputs at every node."""
         return self._left(X)[:, None] + self._pairs.right
+
+    def _chunks(self, X: Tensor, terms: int = 1) -> tuple[Tensor, ...]:
+        gradients = len(self.mass) * terms * len(self.surrogate.grid.dense)
+        return X.split(2 * chunk_rows(X.device, max(gradients, self.surrogate.model.solver.width)))
 
     def serving(self, term: Term) -> tuple["Forecast", Term]:
         """This forecast and term, or the forecast of the objective itself and a term on that."""
@@ -102,8 +106,7 @@ class Forecast:
     def values(self, objective: Objective, X: Tensor, rounded: bool = True) -> Tensor:
         """(m,) an objective, in the output's own units."""
         own, term = self.serving(Term(objective))
-        parts = X.split(4 * chunk_rows(X.device, len(self.mass) * len(self.surrogate.grid.dense)))
-        found = torch.cat([own._linearise(own.curves(x), [term])[0][:, 0] for x in parts])
+        found = torch.cat([own._linearise(own.curves(x), [term])[0][:, 0] for x in own._chunks(X)])
         if not rounded and isinstance(term.objective, Quantile):
             return own.surrogate.warp.inverse(found)
         return own.reported(term.objective, found)
@@ -133,8 +136,7 @@ class Forecast:
     def moments(self, X: Tensor, terms: Sequence[Term]) -> tuple[Tensor, Tensor]:
         """Means (m, o) and covariances (m, o, o) of the terms at each point."""
         means, covariances = [], []
-        width = len(self.mass) * len(terms) * len(self.surrogate.grid.dense)
-        for part in X.split(4 * chunk_rows(X.device, width)):
+        for part in self._chunks(X, len(terms)):
             mean, gradients = self._linearise(self.curves(part, smooth=True), terms)
             joint = self._pairs.covariance(self._left(part)[:, None], self._loadings(gradients))
             means.append(mean)
@@ -206,7 +208,12 @@ class Forecast:
         kept = values > 1e-8 * values[:, -1:].clamp(min=1e-290)
         white = vectors * torch.where(kept, values.rsqrt(), 0.0)[:, None]
         weights, found = white @ normals[: len(values)], []
-        for part in X.split(4 * chunk_rows(X.device, len(values) * len(anchors))):
+        for part in X.split(
+            2
+            * chunk_rows(
+                X.device, max(model.solver.width, weights[:, 0].numel(), len(values) * len(anchors))
+            )
+        ):
             value, gradients = own._linearise(own.curves(part), [term])
             loadings = own._loadings(gradients)[:, :, 0, 0]
             if isinstance(term.objective, Quantile):

@@ -13,9 +13,10 @@ from qfgp._emulator.outputs import Outputs
 from qfgp._emulator.scikit import as_scored, not_fitted
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError
+from qfgp._memory import chunk_rows, within_memory
 from qfgp._objectives import Mean, Objective, Quantile, check_objective
 from qfgp._quantiles import distribution
-from qfgp._runtime import chunk_rows, outside_inference
+from qfgp._runtime import outside_inference
 from qfgp._spaces.points import read_points
 
 
@@ -54,15 +55,14 @@ class _Questions:
     def _device(self) -> torch.device:
         return self._outputs.device
 
+    @within_memory
     @outside_inference
     def _over(self, X: Any, answer: Callable[[Tensor], Tensor], width: int = 0) -> Any:
         """Apply `answer`, which needs `width` numbers per point, to chunks of the points."""
         main = self._outputs.main
         points = read_points(X, main.encoding.inputs, main.device, by_name=self._named)
         cautions.check_range(main, points)
-        rows = chunk_rows(
-            main.device, len(main.grid.dense) + len(main.observed.counts) // 4 + width
-        )
+        rows = 2 * chunk_rows(main.device, width + len(main.grid.dense) + len(main.observed.counts))
         first = answer(points[:rows])
         result = first.new_empty(len(points), *first.shape[1:])
         result[:rows] = first
@@ -134,6 +134,7 @@ class _Questions:
 
         return self._over(X, answer)
 
+    @within_memory
     def sample(self, X: Any, n: int, seed: int = 0) -> Any:
         """n independent draws at each point, shape (m, n). The global generator is not used."""
         count = as_count("n", n)
@@ -178,7 +179,7 @@ class Predictor(_Questions):
             half = reach * surrogate.variance(means, variances, weights).sqrt()
             return torch.stack([surrogate.settle(centre + s * half, s) for s in (-1, 1)], 1)
 
-        result = self._over(X, ends, weights.numel() // 8)
+        result = self._over(X, ends, weights.numel())
         result = result[..., 0] if scalar else result
         return result[:, 0], result[:, 1]
 

@@ -14,6 +14,7 @@ from qfgp._emulator.pairing import Pairing
 from qfgp._gp.fit import Fit
 from qfgp._gp.model import CoefficientModel
 from qfgp._objectives import Objective, Probability, Quantile, Term
+from qfgp._ordered import kth_least, middle_row, running_shares
 from qfgp._quantiles import distribution
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.noise import bridge, draw_variance, slopes, steady_slopes
@@ -168,7 +169,7 @@ class Surrogate:
         square = self.encoding.distance(X, self.model.X[: len(shares)]).square()
         if held_out:
             square.fill_diagonal_(torch.inf)
-        width = square.kthvalue(min(_NEIGHBOUR, len(shares) - held_out), 1, keepdim=True).values
+        width = kth_least(square, min(_NEIGHBOUR, len(shares) - held_out), 1)
         weights = (-square / width.clamp(min=1e-300)).exp() * shares
         weights = weights / (_CALM + weights @ shares)[:, None]
         excess = (misses - _SHOCK).clamp(min=0)[:, None] * self.model.held_out()[1][: len(shares)]
@@ -237,10 +238,10 @@ class Surrogate:
             for distance in (atom - seen, seen - atom):
                 mass = self.grid.weights.expand_as(seen)[distance > 0]
                 distance, order = distance[distance > 0].sort()
-                within = distance[mass[order].cumsum(0) >= _SWALLOWED * mass.sum()]
-                if not len(within):
+                if not len(distance):
                     sides.append(math.inf)
                     continue
+                within = distance[running_shares(mass[order]) >= _SWALLOWED]
                 empty = float(distance[0])  # of which the far half belongs to the draws beyond
                 sides.append(max(float(within[0]) - empty, empty / 2))
             found.append((atom, sides[0], sides[1]))
@@ -295,7 +296,7 @@ class Surrogate:
     @property
     def _typical_error(self) -> Tensor:
         seen = self.model.held_out()[1][: len(self.observed.counts)]  # without pending runs
-        variance = seen.median(0).values + self.fit.nugget
+        variance = middle_row(seen) + self.fit.nugget
         return (variance @ self.basis.functions.square() + self.leftover.square().sum(0)).sqrt()
 
     def variance(self, means: Tensor, variances: Tensor, weights: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any
 
-from qfgp._errors import InputError, SimulatorError
+from qfgp._errors import InputError, SimulatorError, warn
 from qfgp._execution.call import Arrival, Call, Engine, Outcome, Simulator, call, failure
 from qfgp._execution.cluster import DaskExecutor, as_dask
 from qfgp._execution.command import Command
@@ -161,6 +161,17 @@ def check_simulator(simulator: Any, inputs: Sequence[Input] | None = None) -> No
     if len(names) == 2 and names | {"seed"} == set(signature.parameters) != {"x", "n", "seed"}:
         raise InputError(f"simulator takes the inputs by name, {signature}; {expected}.")
     return None
+
+
+def check_fork(executor: Any) -> None:
+    """For a study on CUDA: warn of an executor that makes its workers by forking this process."""
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        warn(
+            "The executor forks its workers, and this study has begun CUDA, which cannot be used "
+            "after a fork. If the simulator uses the GPU, give the executor "
+            "mp_context=multiprocessing.get_context('spawn'), or use workers= in its place."
+        )
 
 
 @contextmanager

@@ -15,6 +15,7 @@ from qfgp._gp.model import CoefficientModel
 from qfgp._gp.solver import Solver
 from qfgp._gp.stock import GIVEN, KernelChoice, StockSolver
 from qfgp._gp.tuned import TunedSolver
+from qfgp._ordered import middle_row
 
 _PROBES = 48
 
@@ -101,7 +102,7 @@ def solve_gps(
     middle, unit = Y.mean(0), Y.var(0, correction=0)
     if noise is not None:
         common = 0.0 if shared is None else shared.diagonal(dim1=1, dim2=2).T
-        unit = unit.maximum((noise + common).median(0).values)
+        unit = unit.maximum(middle_row(noise + common))
     unit = torch.where(unit > 0, unit, 1.0)
     problem = Problem(
         coordinates.layout,
@@ -195,7 +196,7 @@ def rough_fit(
     start: Tensor | None = None,
 ) -> RoughFit:
     """A quick fit to the columns of Y (n, k), with noise as for `solve_gps`."""
-    unit = Y.var(0).maximum(noise.median(0).values).clamp(min=1e-300)[:, None]
+    unit = Y.var(0).maximum(middle_row(noise)).clamp(min=1e-300)[:, None]
     y = ((Y - Y.mean(0)).T / unit.sqrt()).contiguous()
     common = None if shared is None else shared / unit[:, :, None]
     problem = Problem(coordinates.layout, coordinates.scale(X), y, noise.T / unit, common)

@@ -54,6 +54,18 @@ def correlation(
     return result.view(shape)
 
 
+def chord_errors(kernel: str, distance: Tensor) -> tuple[Tensor, Tensor]:
+    """Two prior deviations at most, for a point between two others so many length scales apart.
+
+    They are of its value less the chord between theirs, and less either one's. Each follows from
+    the variance of a derivative, or for "matern32" from the kernel's cubic term.
+    """
+    r = KERNELS[kernel] * distance
+    if kernel == "matern32":
+        return (r**3 / 12).sqrt(), r
+    return (r.square() * 3**0.5 / 8, r) if kernel == "rbf" else (r.square() / 8, r / 3**0.5)
+
+
 def derivatives(
     kernel: str,
     lengthscale: Tensor,

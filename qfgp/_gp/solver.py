@@ -16,7 +16,8 @@ from torch import Tensor
 
 from qfgp._gp.coordinates import Coordinates
 from qfgp._gp.likelihood import invert_factor
-from qfgp._runtime import chunk_rows, constant
+from qfgp._memory import chunk_rows
+from qfgp._runtime import constant
 
 Parts = Sequence[tuple[Sequence[int], Tensor]]
 _LEAST_NEWS = 1e-4  # of an observation's noise: so much is left, whatever rounding says
@@ -58,6 +59,11 @@ class Solver(ABC):
         """These GPs on all pairs of any left point and the right points that `parts` give."""
         return Pairs(self, parts)
 
+    @property
+    def width(self) -> int:
+        """A point's numbers in its correlations, or in its distances along each input."""
+        return max(self.y.numel(), self.X.numel())
+
     def regressors(self, X: Tensor) -> Tensor:
         return self.coordinates.layout.regressors(self.coordinates.scale(X))
 
@@ -69,7 +75,7 @@ class Solver(ABC):
     @constant
     def root(self) -> Tensor:
         """W, shape (k, n, n)."""
-        rows = self.X.split(chunk_rows(self.X.device, len(self.X)))
+        rows = self.X.split(chunk_rows(self.X.device, self.width))
         K = torch.cat([self.prior_covariance(part, self.X) for part in rows], 1)
         K.diagonal(dim1=1, dim2=2).add_(self.noise)
         if self.shared is not None:
@@ -153,7 +159,9 @@ class Solver(ABC):
         return (prior - torch.linalg.vector_norm(white, dim=-1).square()).clamp(min=0)
 
     def _chunks(self, X: Tensor, group: int = 1) -> tuple[Tensor, ...]:
-        rows = max(chunk_rows(X.device, self.y.numel()), min(len(self.X) // 8, 256))
+        rows = chunk_rows(X.device, self.width * max(len(self.X), group) // len(self.X))
+        if not X.is_cuda:  # fewer would leave the products with a large factor slow
+            rows = max(rows, min(len(self.X) // 8, 256))
         return X.split(max(rows // group, 1))
 
     def mean(self, X: Tensor) -> Tensor:
@@ -309,7 +317,11 @@ class Pairs:
         (m, 1, d) serve all the sums of their group.
         """
         shared, r, b = left.shape[1] == 1, *weights.shape[2:]
-        rows = max(chunk_rows(left.device, len(weights) * (left.shape[1] * b) ** 2) // 16, 1)
+        rows = max(
+            chunk_rows(left.device, max(len(weights), left.shape[2]) * (left.shape[1] * b) ** 2)
+            // 16,
+            1,
+        )
         found = []
         for part, own in zip(left.split(rows), weights.split(rows, 1), strict=True):
             joint = self.solver.joint((part[:, :, None] + self.right).flatten(1, 2))[1]

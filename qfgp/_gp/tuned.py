@@ -12,9 +12,10 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from qfgp._gp.kernels import correlation
+from qfgp._gp.kernels import chord_errors, correlation
 from qfgp._gp.solver import Pairs, Parts, Solver
-from qfgp._runtime import chunk_rows, constant
+from qfgp._memory import chunk_rows
+from qfgp._runtime import constant
 
 _BLOCK = 50  # columns of the triangular factor per product; the zeros beyond a block are skipped
 _ROUNDING = 1e-15  # error of a long sum, as a share of the sizes of its terms
@@ -65,6 +66,21 @@ class TunedSolver(Solver):
 
     def own_correlation(self, X: Tensor) -> Tensor:
         return X.new_ones(1, 1)
+
+    def sag(self, column: int, width: Tensor) -> tuple[Tensor, Tensor]:
+        """(..., k) `chord_errors` of the GPs, for stretches so wide (...) in one coordinate."""
+        sag, drift = chord_errors(self.kernel, width[..., None] / self.lengthscale[:, column])
+        slope = self.trend_variance[:, self.coordinates.layout.owners.index(column)]
+        root = self.signal.sqrt()
+        return sag * root, (drift * root).hypot(width[..., None] * slope.sqrt())
+
+    @constant
+    def mean_norm(self) -> Tensor:
+        """(k,) the norm, under the kernel, of the posterior mean less its trend."""
+        rows = self._chunks(self.X)
+        R = torch.cat([self.alpha[:, None] @ self.correlation(part, self.X).mT for part in rows], 2)
+        square = (R[:, 0] * self.alpha).sum(1).clamp(min=0)
+        return (self.signal * (square + _ROUNDING * self.alpha.abs().sum(1).square())).sqrt()
 
     def pairs(self, parts: Parts) -> "FactoredPairs":
         return FactoredPairs(self, parts)
@@ -117,7 +133,7 @@ class FactoredPairs(Pairs):
         t, blocks = G.shape[1] - n, -(-n // _BLOCK)
         prior = self.solver.trend_variance[:, None, :] * A[..., :t].square()
         total = self.solver.signal[:, None, None] + prior @ B[..., :t].square().mT
-        rows = max(1, chunk_rows(left.device, n // blocks) // max(b, n))
+        rows = max(1, chunk_rows(left.device, -(-n // blocks)) // max(b, n))
         for j, i in product(range(k), range(blocks)):
             first, last = n * i // blocks, n * (i + 1) // blocks
             block = G[j, : t + last, first:last].T.contiguous()

@@ -8,6 +8,7 @@ import torch
 from scipy.special import betainc
 from torch import Tensor
 
+from qfgp._ordered import segment_sums
 from qfgp._quantiles.levels import LevelGrid
 
 _HEAD = 256
@@ -91,8 +92,8 @@ def _by_cell(ordered: Tensor, grid: LevelGrid) -> tuple[Tensor, Tensor]:
     index = position.floor().long().clamp(max=count - 1)
     centred, found = ordered - middle, []
     for values in (centred, centred.square()):
-        total = values.cumsum(1)[:, index] - values[:, index] * (index + 1 - position)
-        found.append(total.diff() / position.diff())
+        shared = values[:, index] * (position - index)
+        found.append((segment_sums(values, index) + shared.diff()) / position.diff())
     return middle + found[0], (found[1] - found[0].square()).clamp(min=0).sqrt()
 
 

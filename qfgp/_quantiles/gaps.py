@@ -7,6 +7,7 @@ An emulator that had to climb across it would smear outcomes into it, and spoil 
 import torch
 from torch import Tensor
 
+from qfgp._ordered import kth_least
 from qfgp._quantiles.warp import Warp
 
 _TRIED = 6  # of the widest stretches between neighbouring values
@@ -56,5 +57,5 @@ def _shunned(steps: Tensor, low: float, high: float) -> bool:
         return False
     below = (low - steps).masked_fill(steps > low, torch.inf).amin(1)
     above = (steps - high).masked_fill(steps < high, torch.inf).amin(1)
-    reach = torch.stack([below, above]).kthvalue(_WITNESSES, 1).values.max()
+    reach = kth_least(torch.stack([below, above]), _WITNESSES, 1).max()
     return bool(_CLOSE * reach < high - low)

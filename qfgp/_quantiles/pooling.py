@@ -6,6 +6,7 @@ from scipy.optimize import nnls
 from torch import Tensor
 from torch.special import ndtr
 
+from qfgp._ordered import running_shares
 from qfgp._quantiles.empirical import sort_rows
 from qfgp._quantiles.levels import LevelGrid
 
@@ -88,10 +89,10 @@ def _thresholds(steps: Tensor, voice: Tensor, grid: LevelGrid) -> Tensor:
     # On a CPU NumPy's vectorised sort is several times faster.
     on_cpu = values.device.type == "cpu"
     order = torch.from_numpy(values.numpy().argsort()) if on_cpu else values.argsort()
-    mass = (voice[:, None] * grid.weights).flatten()[order].cumsum(0)
+    mass = running_shares((voice[:, None] * grid.weights).flatten()[order])
     targets = ndtr(torch.linspace(-4, 4, _THRESHOLDS, dtype=steps.dtype, device=steps.device))
     targets[0], targets[-1] = 0, 1
-    return values[order[torch.searchsorted(mass, targets * mass[-1]).clamp(max=len(values) - 1)]]
+    return values[order[torch.searchsorted(mass, targets).clamp(max=len(values) - 1)]]
 
 
 def _best_mixture(errors: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from qfgp._acquisition.maximise import maximise
 from qfgp._acquisition.qfei import LinearAcquisition
 from qfgp._emulator.emulator import QuantileEmulator, outputs_of
 from qfgp._errors import InputError
+from qfgp._memory import within_memory
 from qfgp._objectives import Objective
 from qfgp._results.estimate import estimate
 from qfgp._results.result import Choice
@@ -16,6 +17,7 @@ from qfgp._spaces.plain import check_space
 from qfgp._spaces.space import Space
 
 
+@within_memory
 @outside_inference
 def optimize_emulator(
     emulator: QuantileEmulator, space: Space, objective: Objective, *, direction: str = "maximize"

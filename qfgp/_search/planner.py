@@ -16,6 +16,7 @@ from torch import Tensor
 from qfgp._draws import Draws
 from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._errors import InputError, SimulatorError, StudyFinished
+from qfgp._memory import within_memory
 from qfgp._runtime import outside_inference
 from qfgp._search.budget import Allowance
 from qfgp._search.design import Design
@@ -58,13 +59,14 @@ class Planner:
         self.policy: Policy = POLICIES[settings.method.name]
         self.models = Models(settings, Evidence(settings, load_draws, device), device)
         words = np.random.SeedSequence(settings.seed).generate_state(3) % 2**31
-        design_seed, *seeds = map(int, words)
-        self.design, self._seeds = Design(settings, design_seed), Seeds(*seeds)
+        self._design_seed, *seeds = map(int, words)
+        self._seeds = Seeds(*seeds)
         self.forget()
 
     def forget(self) -> None:
-        """Count the trials anew: some that were planned did not join the study."""
+        """Count the trials anew: planning was cut short, or its trials did not join the study."""
         self.tally = Tally(self.settings.options.call_cost)
+        self.design = Design(self.settings, self._design_seed)
 
     def _next_kind(self) -> Kind:
         unfinished = self.tally.designed < self.settings.n_initial
@@ -75,6 +77,7 @@ class Planner:
     def _fewest(self) -> int:
         return self.settings.method.fewest_inputs(self.settings.inputs)
 
+    @within_memory
     @outside_inference
     def propose(
         self, trials: Sequence[Trial], memory: Memory, n_iterations: int | None, outputs: int

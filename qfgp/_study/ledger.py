@@ -12,6 +12,7 @@ import numpy as np
 
 from qfgp._draws import Draws, call_draws, kept, padded
 from qfgp._errors import InputError, StorageError, StudyFinished, warn
+from qfgp._memory import within_memory
 from qfgp._results.answer import answer
 from qfgp._results.result import Result
 from qfgp._runtime import Device, outside_inference, resolve_device
@@ -202,7 +203,7 @@ class Ledger:
                 change.update(memory=_as_stored(memory), stopped=finished and str(finished))
             stored = True
         finally:
-            if not stored and len(trials) > seen.trials:
+            if not stored:
                 planner.forget()
         if finished is not None:
             raise finished
@@ -287,6 +288,7 @@ class Ledger:
         with self.storage.writing() as change:
             change.update(**fields)
 
+    @within_memory
     @outside_inference
     def result(self) -> Result:
         """The answer from all that is stored now."""

@@ -97,7 +97,8 @@ class Run:
             return None
         start = time.monotonic()
         try:
-            (trial,) = self._ledger.propose(1, self._budget)
+            with self._stop.at_once():
+                (trial,) = self._ledger.propose(1, self._budget)
         except StudyFinished as reason:
             self._finished = str(reason)
             return None

@@ -14,7 +14,7 @@ from qfgp._arrays import as_count
 from qfgp._draws import as_given
 from qfgp._errors import InputError, suggestion
 from qfgp._execution.call import Simulator
-from qfgp._execution.engines import check_simulator, open_engine
+from qfgp._execution.engines import check_fork, check_simulator, open_engine
 from qfgp._execution.processes import check_timeout
 from qfgp._execution.runs import PerRun
 from qfgp._execution.signals import Stop
@@ -214,6 +214,8 @@ class Study:
             )
         workers = None if workers is None else as_count("workers", workers, least=1)
         timeout = check_timeout(timeout)
+        if ledger.planner.device.type == "cuda":
+            check_fork(executor)
         with (
             Stop() as stop,
             ledger.storage.driving(),

@@ -9,11 +9,12 @@ import torch
 
 from qfgp._arrays import as_count, as_number, as_tensor
 from qfgp._errors import InputError
-from qfgp._runtime import Device, chunk_rows, resolve_device
+from qfgp._runtime import Device, resolve_device
 from qfgp.simulators._base import Simulator
 from qfgp.simulators._events import Lives, Rules, Strategy, reference_cost
 
 _MOST_LIVES = 1000  # horizon / scale: the loop runs about this many rounds per unit
+_CHUNK = {"cpu": 2**16, "cuda": 2**23}  # lives at a time; fixed, since the draws depend on it
 _LARGEST_LOG = 700  # of a cumulative hazard that float64 can hold
 
 
@@ -154,7 +155,7 @@ class Maintenance(Simulator):
 
     def _draw(self, x: list[float], n: int, generator: torch.Generator) -> torch.Tensor:
         units = len(self.ages)
-        rows = chunk_rows(generator.device, 8 * units)
+        rows = max(16, _CHUNK[generator.device.type] // units)
         # How many lives a chunk draws depends on the plan, so each chunk has a stream of its own.
         seeds = np.random.SeedSequence(generator.initial_seed()).generate_state(-(-n // rows))
         values = []

@@ -1,5 +1,5 @@
 """Device discipline. Fake CUDA tensors hold no values, so they raise on any tensor left on the
-CPU and on any value read back; the tests marked `cuda` compare real results."""
+CPU and on any value read back. `tests/device` compares real results."""
 
 from dataclasses import fields, replace
 
@@ -16,10 +16,9 @@ from qfgp._acquisition.improvement import log_expected_improvement, log_improvem
 from qfgp._acquisition.maximise import maximise
 from qfgp._gp.coordinates import Layout
 from qfgp._gp.likelihood import Problem, likelihood
-from qfgp._runtime import chunk_rows
+from qfgp._memory import chunk_rows
 
 GRID = qfgp.Grid({"a": range(30), "b": range(30), "c": range(30)})
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 
 
 class Indexing(TorchFunctionMode):
@@ -102,28 +101,3 @@ def test_values_are_read_back_per_slab_and_not_per_chunk(emulator, monkeypatch):
 
 def test_a_gpu_gets_larger_chunks():
     assert chunk_rows(torch.device("cuda"), 1000) > 50 * chunk_rows(torch.device("cpu"), 1000)
-
-
-@pytest.mark.cuda
-@needs_gpu
-@pytest.mark.parametrize(("method", "draws"), [("auto", 3), ("auto", 300), ("paper", 300)])
-def test_cuda_predicts_as_the_cpu_does(fit, method, draws):
-    cpu, gpu = (fit(method=method, draws=draws, device=device) for device in ("cpu", "cuda"))
-    X = torch.rand(100, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    for ours, theirs in zip(gpu.interval(X.cuda(), 0.4), cpu.interval(X, 0.4), strict=True):
-        assert ours.is_cuda
-        torch.testing.assert_close(ours.cpu(), theirs, rtol=1e-3, atol=1e-3)
-
-
-@pytest.mark.cuda
-@needs_gpu
-@pytest.mark.parametrize("objective", [qfgp.Quantile(0.4), [qfgp.Mean(), qfgp.Quantile(0.05)]])
-def test_cuda_runs_the_same_study_as_the_cpu(objective):
-    risky = qfgp.simulators.risky
-    space = qfgp.Grid({name: np.linspace(0, 1, 60) for name in risky.inputs})
-    cpu, gpu = (
-        qfgp.optimize(risky, space, objective, n_initial=30, n_iterations=2, device=device)
-        for device in ("cpu", "cuda")
-    )
-    assert list(gpu.history) == list(cpu.history)
-    assert gpu.value == pytest.approx(cpu.value, abs=1e-3)

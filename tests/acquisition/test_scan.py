@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 import qfgp
 from qfgp._acquisition import scan
-from qfgp._acquisition.maximise import maximise
+from qfgp._acquisition.maximise import is_exhaustive, maximise
+from qfgp._gp.kernels import KERNELS, chord_errors, correlation
 
 FITS = {
     "smooth": {},
@@ -37,7 +38,7 @@ def exhaustive(space, acquisition, count):
 
 @pytest.mark.parametrize("name", FITS)
 @given(
-    shape=st.sampled_from([(14, 15, 16), (2, 1500, 1), (60, 3, 25)]),
+    shape=st.sampled_from([(14, 15, 16), (2, 1500, 1), (9000, 1, 1), (60, 3, 25)]),
     form=st.sampled_from(["grid", "where", "gaps", "scattered"]),
     objective=st.sampled_from([qfgp.Quantile(0.05), qfgp.Mean(), qfgp.CVaR(0.9, "upper")]),
     direction=st.sampled_from(["maximize", "minimize"]),
@@ -69,6 +70,35 @@ def test_many_slabs_give_the_same_best_point_and_few_are_scored(emulator, monkey
     shortlist = maximise(space, acquisition)
     torch.testing.assert_close(shortlist.scores, exhaustive(space, acquisition, 1))
     assert shortlist.scored < 0.03 * space.size
+
+
+def test_two_long_axes_are_scanned_in_pieces(emulator, monkeypatch):
+    monkeypatch.setattr(scan, "LONG", 50)
+    space, acquisition = grid_of((130, 2, 70)), qfgp.QFEI(emulator, qfgp.Quantile(0.4))
+    slabs = list(scan.grid_slabs(space, emulator.model.solver))
+    points = torch.cat([slab.points(torch.arange(slab.size)) for slab in slabs])
+    assert sorted(space._index(points).tolist()) == list(range(space.size))
+    found = maximise(space, acquisition, 5).scores
+    torch.testing.assert_close(found, exhaustive(space, acquisition, 5))
+
+
+def test_of_a_long_line_few_points_are_looked_at(emulator, monkeypatch):
+    acquisition, seen = qfgp.QFEI(emulator, qfgp.Quantile(0.4)), []
+    moments = acquisition.moments
+    monkeypatch.setattr(acquisition, "moments", lambda X: seen.append(len(X)) or moments(X))
+    maximise(grid_of((1, 10**5, 1)), acquisition)
+    assert 0 < sum(seen) < 10**4
+    assert not is_exhaustive(qfgp.Grid({"n": range(10**8)}), True)
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+@given(st.floats(0.02, 20), st.floats(0, 1))
+def test_chord_errors_bound_the_kernels_own(kernel, width, t):
+    U, chord = torch.tensor([[0, t * width, width], [t - 1, 1, -t]], dtype=torch.float64)
+    R = correlation(kernel, U.new_ones(1, 1), U[:, None], U[:, None], [False])[0]
+    sag, drift = chord_errors(kernel, U[2])
+    assert chord @ R @ chord <= sag**2 + 1e-14
+    assert 2 - 2 * R[0, 1] <= drift**2 + 1e-14
 
 
 def test_a_penalty_bars_the_best_points(emulator):

@@ -1,0 +1,32 @@
+"""Sums and order statistics that come out the same on every run of any device.
+
+CUDA adds up `cumsum` and `index_add` of floats in no fixed order, and torch's deterministic mode
+refuses `median` and `kthvalue` along an axis there.
+"""
+
+import torch
+from torch import Tensor
+
+_UNITS = 2**32  # in the largest weight
+
+
+def running_shares(weights: Tensor) -> Tensor:
+    """(n,) each running total of weights (n,) over their sum, added exactly as integers."""
+    totals = (weights * (_UNITS / weights.max())).round().long().cumsum(0)
+    return totals.double() / totals[-1]
+
+
+def segment_sums(values: Tensor, edges: Tensor) -> Tensor:
+    """(n, s) sums of the columns of values (n, ·) from each of `edges` (s + 1,) to the next."""
+    offsets = edges.expand(len(values), -1).contiguous()
+    return torch.segment_reduce(values.contiguous(), "sum", offsets=offsets, axis=1, unsafe=True)
+
+
+def kth_least(values: Tensor, k: int, dim: int) -> Tensor:
+    """The k-th least along an axis, from 1; that axis is kept."""
+    return values.topk(k, dim, largest=False).values.narrow(dim, k - 1, 1)
+
+
+def middle_row(values: Tensor) -> Tensor:
+    """(k,) the lower median of each column of values (n, k)."""
+    return values.sort(0).values[(len(values) - 1) // 2]
