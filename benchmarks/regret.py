@@ -72,7 +72,7 @@ def report(runs: list[dict[str, Any]]) -> None:
         covered[name] = [problem.covers(r["interval"], r["x"][-1], optimum) for r in ours]
     print(f"{machine()}; {len({r['seed'] for r in runs})} seeds; mean regret ± standard error\n")
     print_table(["Problem", "Draws", "Calls", *methods], rows)
-    for pair in (("qfgp", "BoTorch"), ("qfgp", "noisy BoTorch"), ("batches of 4", "qfgp")):
+    for pair in (("qfgp", "BoTorch"), ("batches of 4", "qfgp")):
         if set(pair) <= set(methods):
             print_ratio(pair, np.array([[final[method] for method in pair] for final in finals]))
     each = ", ".join(f"{np.mean(hits):.0%}" for hits in covered.values())

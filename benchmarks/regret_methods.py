@@ -7,18 +7,13 @@ from typing import Any
 
 import numpy as np
 import optuna
-import torch
-from botorch.acquisition import LogExpectedImprovement
-from botorch.optim import optimize_acqf_discrete
 from noisy_peers import NoisySearch
 from regret_problems import Problem
-from speed_steps import stock_model
 
 import qfgp
 
 Answer = tuple[np.ndarray, Any]  # the input, and its 95% interval if the method gives one
 Answers = Iterator[Callable[[], Answer]]  # lazy, as only a few budgets are looked at
-_BOOTSTRAP = 100
 
 
 @dataclass
@@ -58,35 +53,8 @@ def study(start: Start, method: str = "auto", batch: int = 1) -> Answers:
             yield lambda: ((result := state.result()).x, result.interval)
 
 
-def botorch(start: Start) -> Answers:
-    """One GP on the empirical quantile, with bootstrap noise and log expected improvement.
-
-    Like qfgp, it takes its incumbent and answer from the posterior mean, and may repeat a point.
-    """
-    torch.manual_seed(start.seed)
-    resampler = np.random.default_rng(start.seed)
-    choices = torch.tensor(start.problem.points, device=start.device)
-    bounds = torch.stack(tuple(choices.aminmax(dim=0)))
-
-    def observe(x: np.ndarray, draws: np.ndarray) -> list[float]:
-        again = start.signed_quantile(resampler.choice(draws, (_BOOTSTRAP, len(draws))))
-        return [*x, start.signed_quantile(draws), again.var(ddof=1)]
-
-    rows = [observe(*run) for run in zip(start.X, start.draws, strict=True)]
-    while True:
-        table = choices.new_tensor(rows)
-        X = table[:, :-2]
-        model = stock_model(X, table[:, -2:-1], table[:, -1:], bounds)
-        with torch.no_grad():
-            best, row = model.posterior(X).mean[:, 0].max(0)
-        if len(rows) > len(start.X):
-            yield partial(tuple, (X[row].cpu().numpy(), None))
-        x = optimize_acqf_discrete(LogExpectedImprovement(model, best), 1, choices)[0][0]
-        rows.append(observe(x.cpu().numpy(), start.run(x.cpu().numpy())))
-
-
 def noisy_botorch(start: Start) -> Answers:
-    """The same with noisy expected improvement and input warping, and free of a box's grid."""
+    """One GP on the empirical quantile, with input warping and noisy expected improvement."""
     problem = start.problem
     choices = None if problem.box else problem.points
     search = NoisySearch(problem.bounds, problem.p, problem.sign, start.seed, choices)
@@ -141,8 +109,7 @@ METHODS: dict[str, Callable[[Start], Answers]] = {
     "qfgp": study,
     "batches of 4": partial(study, batch=4),
     "paper": partial(study, method="paper"),
-    "BoTorch": botorch,
-    "noisy BoTorch": noisy_botorch,
+    "BoTorch": noisy_botorch,
     "TPE": tpe,
     "random": random_search,
 }

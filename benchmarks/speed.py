@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 from shared import machine, print_table
-from speed_steps import Setting, botorch_step, qfgp_steps, sklearn_step, unpruned_and_floor
+from speed_steps import Setting, botorch_steps, qfgp_steps, sklearn_steps, unpruned_and_floor
 
 import qfgp
 
@@ -32,37 +32,41 @@ def alone(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
         return pool.submit(_with_peak, partial(work, *arguments)).result()
 
 
-def _repeated(step: Callable[[], float], repeats: int) -> float:
-    return float(np.median([step() for _ in range(repeats)]))
-
-
-def ours(setting: Setting, steps: int) -> tuple[float, float, float]:
-    """The median step, the first step, and the peak memory."""
-    seconds, peak = alone(qfgp_steps, setting, 1 + steps)
+def timed(steps: Callable[..., list[float]], *arguments: Any) -> tuple[float, float, float]:
+    """The median of the warm steps, the cold one, and the peak memory."""
+    seconds, peak = alone(steps, *arguments)
     return float(np.median(seconds[1:])), seconds[0], peak
 
 
+def ours(setting: Setting, steps: int) -> tuple[float, float, float]:
+    return timed(qfgp_steps, setting, 1 + steps)
+
+
 def compare(base: Setting, repeats: int) -> None:
-    own = {
+    found = {
         "qfgp": ours(base, 7 * repeats),
         'qfgp, method="paper", k = 5': ours(replace(base, method="paper", k=5), 3 * repeats),
         "qfgp, a grid of 10^7": ours(replace(base, space="fine grid"), repeats + 2),
-        "qfgp, a list of 10^5 scattered points": ours(replace(base, space="list"), repeats + 2),
+        "qfgp, a list of 10^5 scattered points": ours(replace(base, space="list"), 3 * repeats),
+        "scikit-learn, five GPs": timed(sklearn_steps, base, 1 + repeats),
+        "Stock BoTorch, one GP": timed(botorch_steps, base, 1 + repeats, 1),
+        "Stock BoTorch, five outputs": timed(botorch_steps, base, 2, 5),
     }
-    step = own["qfgp"][0]
+    step, first, _ = found["qfgp"]
     rows = [
-        [title, f"{median:.3f}", f"{median / step:.1f}", f"{first:.2f}", f"{peak:.2f}"]
-        for title, (median, first, peak) in own.items()
+        [
+            title,
+            f"{warm:.3f}",
+            f"{warm / step:.1f}",
+            f"{cold:.2f}",
+            f"{cold / first:.1f}",
+            f"{peak:.2f}",
+        ]
+        for title, (warm, cold, peak) in found.items()
     ]
-    peers = {
-        "scikit-learn, five GPs": partial(sklearn_step, base),
-        "Stock BoTorch, one GP": partial(botorch_step, base, 1),
-        "Stock BoTorch, five outputs": partial(botorch_step, base, 5),
-    }
-    for title, peer in peers.items():
-        median, peak = alone(_repeated, peer, repeats)
-        rows.append([title, f"{median:.3f}", f"{median / step:.1f}", "–", f"{peak:.2f}"])
-    print_table(["One step", "Seconds", "Over qfgp", "First step", "Peak GiB"], rows)
+    print_table(
+        ["One step", "Warm, seconds", "Over qfgp", "Cold, seconds", "Over qfgp", "Peak GiB"], rows
+    )
     (seconds, floor), _ = alone(unpruned_and_floor, base, repeats + 2)
     print(f"Unpruned: {seconds:.3f} s, {seconds / floor:.2f} times the floor of {floor:.3f} s\n")
 
@@ -71,16 +75,16 @@ def scaling(base: Setting, repeats: int) -> None:
     base = replace(base, d=5)
     changes = {
         "n": (50, 200, 500, 2000),
-        "d": (2, 10, 20),
+        "d": (1, 2, 10, 20),
         "k": (2, 10, 20),
         "draws": (10, 1000, 100_000),
     }
     rows = []
     for name, values in changes.items():
         for value in values:
-            median, first, peak = ours(replace(base, **{name: value}), repeats)
+            median, first, peak = ours(replace(base, **{name: value}), 3 * repeats)
             rows.append([f"{name} = {value:,}", f"{median:.3f}", f"{first:.2f}", f"{peak:.2f}"])
-    print_table(["From n = 200, d = 5, 10^4 draws", "Seconds", "First step", "Peak GiB"], rows)
+    print_table(["From n = 200, d = 5, 10^4 draws", "Warm, seconds", "Cold", "Peak GiB"], rows)
 
 
 def main() -> None:

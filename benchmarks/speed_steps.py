@@ -1,10 +1,13 @@
-"""One optimisation step, by qfgp and by its peers. Each function returns the seconds it took."""
+"""Optimisation steps by qfgp and by its peers, in seconds.
+
+The first step fits from nothing. Each later one has one more run, and starts from the last fit.
+"""
 
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -104,57 +107,64 @@ def qfgp_steps(setting: Setting, count: int) -> list[float]:
     return seconds
 
 
-def sklearn_step(setting: Setting) -> float:
+def sklearn_steps(setting: Setting, count: int) -> list[float]:
     """Five GPs with Matérn 5/2 and a noise term, fitted, and predicted in chunks."""
     from sklearn.gaussian_process import GaussianProcessRegressor
     from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
-    X, points = setting.runs[0], all_points(setting.inputs)
+    more = replace(setting, n=setting.n + count - 1)
+    X, points = more.runs[0], all_points(setting.inputs)
     X, points = ((part - X.min(0)) / np.ptp(X, axis=0) for part in (X, points))
-    kernel = ConstantKernel() * Matern(np.ones(X.shape[1]), nu=2.5) + WhiteKernel(1e-2)
-    scores = setting.coefficients[0]
+    kernels = [ConstantKernel() * Matern(np.ones(X.shape[1]), nu=2.5) + WhiteKernel(1e-2)] * K
+    scores = more.coefficients[0]
 
-    def step() -> None:
-        for y in scores.T:
-            model = GaussianProcessRegressor(kernel, normalize_y=True).fit(X, y)
+    def step(n: int) -> None:
+        for j, y in enumerate(scores[:n].T):
+            model = GaussianProcessRegressor(kernels[j], normalize_y=True).fit(X[:n], y)
+            kernels[j] = model.kernel_
             for chunk in np.array_split(points, 50):
                 model.predict(chunk, return_std=True)
 
-    return setting.time(step)
+    return [setting.time(partial(step, setting.n + i)) for i in range(count)]
 
 
-def stock_model(X: torch.Tensor, Y: torch.Tensor, noise: Any, bounds: torch.Tensor) -> Any:
-    """BoTorch's default model, fitted its default way."""
+def stock_model(X: torch.Tensor, Y: torch.Tensor, bounds: torch.Tensor, last: Any = None) -> Any:
+    """BoTorch's default model, fitted its default way, from any `last` one's hyperparameters."""
     from botorch.fit import fit_gpytorch_mll
     from botorch.models import SingleTaskGP
     from botorch.models.transforms import Normalize
     from gpytorch.mlls import ExactMarginalLogLikelihood
 
-    model = SingleTaskGP(X, Y, noise, input_transform=Normalize(X.shape[1], bounds=bounds))
+    model = SingleTaskGP(X, Y, input_transform=Normalize(X.shape[1], bounds=bounds))
+    for new, old in zip(model.parameters(), last.parameters() if last else (), strict=False):
+        new.data.copy_(old.data)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     return model
 
 
-def botorch_step(setting: Setting, outputs: int) -> float:
+def botorch_steps(setting: Setting, count: int, outputs: int) -> list[float]:
     """`SingleTaskGP` on the quantile or on five scores, log EI, and `optimize_acqf_discrete`."""
     from botorch.acquisition import LogExpectedImprovement
     from botorch.acquisition.objective import ScalarizedPosteriorTransform
     from botorch.optim import optimize_acqf_discrete
 
-    (X, draws), points = setting.runs, setting.tensor(all_points(setting.inputs))
+    more = replace(setting, n=setting.n + count - 1)
+    (X, draws), points = more.runs, setting.tensor(all_points(setting.inputs))
     Y, weights, transform = np.quantile(draws, P, axis=1)[:, None], np.ones(1), None
-    part, bounds, models = points, torch.stack(tuple(points.aminmax(dim=0))), []
+    part, bounds, models = points, torch.stack(tuple(points.aminmax(dim=0))), [None]
     if outputs > 1:
-        Y, weights = setting.coefficients
-        transform, part = (
-            ScalarizedPosteriorTransform(setting.tensor(weights)),
-            points[:BOTORCH_PART],
-        )
-    data = setting.tensor(X), setting.tensor(Y)
-    fitting = setting.time(lambda: models.append(stock_model(*data, None, bounds)))
-    acquisition = LogExpectedImprovement(models[0], (Y @ weights).max(), transform)
-    scoring = setting.time(lambda: optimize_acqf_discrete(acquisition, 1, part))
-    return fitting + scoring * len(points) / len(part)
+        Y, weights = more.coefficients
+        transform = ScalarizedPosteriorTransform(setting.tensor(weights))
+        part = points[:BOTORCH_PART]
+
+    def step(n: int) -> float:
+        data = setting.tensor(X[:n]), setting.tensor(Y[:n])
+        fitting = setting.time(lambda: models.append(stock_model(*data, bounds, models[-1])))
+        acquisition = LogExpectedImprovement(models[-1], (Y[:n] @ weights).max(), transform)
+        scoring = setting.time(lambda: optimize_acqf_discrete(acquisition, 1, part))
+        return fitting + scoring * len(points) / len(part)
+
+    return [step(setting.n + i) for i in range(count)]
 
 
 def unpruned_and_floor(setting: Setting, repeats: int) -> tuple[float, float]:
@@ -168,7 +178,7 @@ def unpruned_and_floor(setting: Setting, repeats: int) -> tuple[float, float]:
     grid, model = qfgp.Grid(setting.inputs), emulator.model
 
     def everything() -> None:
-        for slab in grid_slabs(grid, model):
+        for slab in grid_slabs(grid, model.solver):
             slab.means(model), slab.variances(model)
 
     square = setting.tensor(np.ones((1500, 1500)))

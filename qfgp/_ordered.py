@@ -1,4 +1,4 @@
-"""Sums and order statistics that come out the same on every run of any device.
+"""Sums, order statistics and shuffles that come out the same on every run of any device.
 
 CUDA adds up `cumsum` and `index_add` of floats in no fixed order, and torch's deterministic mode
 refuses `median` and `kthvalue` along an axis there.
@@ -30,3 +30,13 @@ def kth_least(values: Tensor, k: int, dim: int) -> Tensor:
 def middle_row(values: Tensor) -> Tensor:
     """(k,) the lower median of each column of values (n, k)."""
     return values.sort(0).values[(len(values) - 1) // 2]
+
+
+def shuffled(count: int, device: torch.device) -> Tensor:
+    """The numbers below `count` in a random order, which is the same every time."""
+    return torch.randperm(count, generator=torch.Generator().manual_seed(0)).to(device)
+
+
+def some_rows(count: int, most: int, device: torch.device) -> Tensor:
+    """All of so many rows or, past `most`, a random choice of them; in their own order."""
+    return shuffled(count, device)[:most].sort().values

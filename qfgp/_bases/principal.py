@@ -12,11 +12,11 @@ from torch import Tensor
 
 from qfgp._bases.basis import Basis
 from qfgp._bases.smoothing import roughness
+from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.noise import CurveNoise
 
 _NOISY_LEVEL = 10.0  # times the median level's noise deviation: where a level's weight is halved
 _EVIDENCE = 3.0  # standard deviations of the test statistics under pure noise
-_ALWAYS = 3  # directions kept untested: a GP can find a shift, scale or skew that the tests miss
 _UNSMOOTHED = 0.5  # share of the basis's own noise taken to survive smoothing
 _NEGLIGIBLE = 1e-9  # of the leading direction's variance
 
@@ -27,6 +27,7 @@ class Size:
 
     exactly: int | None
     at_most: int
+    untested: int = 3  # kept anyway: a GP can find a shift, scale or skew that the tests miss
 
 
 def principal_basis(
@@ -41,9 +42,7 @@ def principal_basis(
     centre = curves[0] + share @ (curves - curves[0])
     weighted = (curves - centre) * share.sqrt()[:, None]
     pooled = noise.pooled(share)
-    level_noise = pooled.diagonal()
-    tolerated = _NOISY_LEVEL**2 * level_noise.median() + 1e-300
-    metric = (grid.weights * tolerated / (tolerated + level_noise)).sqrt()
+    metric = level_metric(pooled.diagonal(), grid)
 
     values, vectors = _descending((weighted * metric).T @ (weighted * metric))
     rank = min(int((values > _NEGLIGIBLE * values[0]).sum()), len(curves) - 1)
@@ -56,7 +55,7 @@ def principal_basis(
     else:
         projector = projector[: 2 * size.at_most]
         keep = _has_signal(U, weighted @ projector.T, share[:, None] * noise.along(projector))
-        keep[:_ALWAYS] = True
+        keep[: size.untested] = True
         projector = projector[keep][: size.at_most]
 
     for summary in focus:
@@ -75,6 +74,12 @@ def principal_basis(
     curves = curves - rough + rough @ projector.T @ functions
     basis = Basis(curves[0], curves[1:], projector, coefficients)
     return basis, _leftover(basis, residual, pooled, share, metric)
+
+
+def level_metric(noise: Tensor, grid: LevelGrid) -> Tensor:
+    """(L,) roots of the levels' weights, less where their `noise` (L,) is far above the usual."""
+    tolerated = _NOISY_LEVEL**2 * noise.median() + 1e-300
+    return (grid.weights * tolerated / (tolerated + noise)).sqrt()
 
 
 def _descending(matrix: Tensor) -> tuple[Tensor, Tensor]:

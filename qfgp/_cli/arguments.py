@@ -112,6 +112,7 @@ def _emulating(command: _NewCommand) -> None:
     sub.add_argument(
         "--shared-seed", action="store_true", help="every input was run on the same random numbers"
     )
+    _progress(sub)
     _table_form(sub)
 
     sub = command("predict", "print an emulator's quantiles at a table of inputs, as CSV")

@@ -47,14 +47,18 @@ def fit(args: Namespace) -> None:
     )
     record: dict[str, Any] = {"model": str(args.model), "inputs": runs.names, "unused": runs.unused}
     if len(outputs) == 1:
-        emulator.fit(runs.points.frame(), runs.draws, shared_seed=args.shared_seed)
+        emulator.fit(
+            runs.points.frame(), runs.draws, shared_seed=args.shared_seed, progress=args.progress
+        )
         emulator.output_name = outputs[0]
         emulator.save(args.model)
         validation = emulator.validate()
         record |= {"output": outputs[0], "runs": count, "validation": validation.to_dict()}
         text = str(validation)
     else:
-        emulator.fit(runs.points.frame(), runs.outputs, shared_seed=args.shared_seed)
+        emulator.fit(
+            runs.points.frame(), runs.outputs, shared_seed=args.shared_seed, progress=args.progress
+        )
         emulator.save(args.model)
         found = {name: emulator[name].validate() for name in outputs}
         record |= {"outputs": outputs, "runs": count}

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from qfgp._gp.fit import evidence
+from qfgp._ordered import shuffled
 from qfgp._quantiles.warp import Warp
 from qfgp._spaces.encoding import Encoding
 
@@ -56,8 +57,7 @@ def choose_bends(
     errors = None if errors is None else errors[:, telling]
     if len(X) < _FEWEST_INPUTS or not (summaries != summaries[0]).any():
         return bends
-    rows = torch.randperm(len(X), generator=torch.Generator().manual_seed(0))[:_MOST_INPUTS]
-    rows = rows.to(X.device)
+    rows = shuffled(len(X), X.device)[:_MOST_INPUTS]
     judge = _Judge(
         encoding,
         X[rows],

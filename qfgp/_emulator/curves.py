@@ -101,7 +101,7 @@ def prepare(
         pilot_curves = scale[:, None] * shapes
         low, high = _fence(shapes, scale, counts, grid)
         origin = (mean - offset * scale)[:, None]
-        missing = _untold(pilot_curves, pilot_curves.clamp(low, high), counts, grid)
+        missing = untold(pilot_curves, pilot_curves.clamp(low, high), counts, grid)
         curves = curves.clamp(origin + low, origin + high) + missing
         own = torch.where(counts < _OWN_SHAPE, counts / (counts + _OWN_SLOPE), 1.0)
         slope = torch.lerp(slopes(pilot_curves, grid), slope, own[:, None])
@@ -139,7 +139,7 @@ def _fence(shapes: Tensor, scale: Tensor, counts: Tensor, grid: LevelGrid) -> tu
     return low.masked_fill(free, -torch.inf), high.masked_fill(free, torch.inf)
 
 
-def _untold(pilot: Tensor, fenced: Tensor, counts: Tensor, grid: LevelGrid) -> Tensor:
+def untold(pilot: Tensor, fenced: Tensor, counts: Tensor, grid: LevelGrid) -> Tensor:
     """(n, L) Q₀ - A fenced Q₀, with each input's own A."""
     sizes = counts
     if len(counts.unique()) > 8:

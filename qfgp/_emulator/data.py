@@ -18,7 +18,8 @@ from qfgp._quantiles.empirical import Samples, summarise
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._spaces.encoding import Encoding
 
-MAX_INPUTS = 5000  # an exact GP needs n² memory and n³ time for each coefficient
+MAX_INPUTS = 2_000_000
+MOST_CURVES = 100_000  # inputs that each get a quantile function of their own, as a study's do
 _SORT_NUMBERS = 2**23  # draws sorted at a time
 
 
@@ -39,19 +40,14 @@ class Data:
     seeding: Seeding | None = None
 
     @property
+    def counts(self) -> Tensor:
+        return self.samples.counts
+
+    @property
     def alike(self) -> bool:
         """Whether every input was run several times, and always gave the same value."""
         steps = self.samples.steps
         return bool(self.samples.counts.min() > 1 and (steps[:, 0] == steps[:, -1]).all())
-
-
-def check_size(count: int) -> None:
-    """Refuse more distinct inputs than an exact GP can hold."""
-    if count > MAX_INPUTS:
-        raise InputError(
-            f"X has {count:,} distinct inputs; at most {MAX_INPUTS:,} can be fitted. Fit a random "
-            "subset, or round the inputs so that near ones are pooled."
-        )
 
 
 def as_draws(
@@ -87,18 +83,6 @@ def as_draws(
     return result
 
 
-def pool(X: Tensor, draws: Tensor | list[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
-    """Distinct inputs, and all the draws at each."""
-    distinct, position = group_rows(X)
-    check_size(len(distinct))
-    if len(distinct) == len(X):
-        return distinct, list(draws)
-    groups = position.argsort(stable=True).split(position.bincount().tolist())
-    if isinstance(draws, Tensor):
-        return distinct, [draws[rows].flatten() for rows in groups]
-    return distinct, [torch.cat([draws[i] for i in rows.tolist()]) for rows in groups]
-
-
 def summarise_all(draws: Sequence[Tensor], grid: LevelGrid) -> Samples:
     """Summarise vectors of any lengths, those of equal length in batches."""
     by_count = defaultdict(list)
@@ -118,7 +102,6 @@ def reported_data(
 ) -> Data:
     """Data from quantiles (n, L); those of equal inputs are averaged, weighted by their draws."""
     distinct, position = group_rows(X)
-    check_size(len(distinct))
     weight = counts.nan_to_num(posinf=1.0)
 
     order, edges = position.argsort(stable=True), pad(position.bincount().cumsum(0), (1, 0))

@@ -16,7 +16,13 @@ from torch import Tensor
 from qfgp._bases.basis import Basis
 from qfgp._emulator.bends import Bends, choose_bends
 from qfgp._emulator.pairing import Pairing, Seeding, learn_pairing, solve_paired
-from qfgp._emulator.statistics import FEWEST_DRAWS, Source, Statistic, own_statistic
+from qfgp._emulator.statistics import (
+    FEWEST_DRAWS,
+    Source,
+    Statistic,
+    own_statistic,
+    table_statistic,
+)
 from qfgp._emulator.surrogate import Observed, Surrogate, surprises
 from qfgp._gp.fit import Start, rough_fit
 from qfgp._gp.stock import KernelChoice, StockSolver
@@ -68,7 +74,7 @@ def direct_surrogate(surrogate: Surrogate, objective: Objective) -> Direct | Non
     """The objective's own surrogate, or None if the quantile functions hold it well."""
     if isinstance(surrogate, Direct):
         return surrogate if replace(objective, of=None) == surrogate.objective else None
-    if isinstance(objective, Quantile) or not surrogate.observed.cells.numel():
+    if isinstance(objective, Quantile) or not surrogate.has_draws:
         return None
     key = replace(objective, of=None)
     if key not in surrogate.direct:
@@ -83,11 +89,14 @@ def _needed(surrogate: Surrogate, objective: Objective) -> bool:
     draws = seen.counts.median() * (objective._share if isinstance(objective, CVaR) else 1)
     if surrogate.noiseless:
         return False
-    gaps = [(low, high) for low, high in surrogate.warp.gaps if _spanned(seen, low, high)]
+    sampled = surrogate.table is not None
+    gaps = [gap for gap in surrogate.warp.gaps if sampled or _spanned(seen, *gap)]
     if isinstance(objective, Probability):
         if not support.lower <= objective._cut <= support.upper:
             return False
         return bool(two_values(surrogate) or gaps or objective._cut in support.atoms)
+    if sampled:
+        return isinstance(objective, Mean) and bool(gaps or two_values(surrogate))
     if gaps or (isinstance(objective, Mean) and (two_values(surrogate) or surrogate.pairing)):
         return True
     if seen.counts.median() < FEWEST_DRAWS:
@@ -123,7 +132,9 @@ def two_values(surrogate: Source) -> tuple[float, float] | None:
 def _beside(surrogate: Surrogate, objective: Objective) -> Direct:
     """The objective's surrogate, with the kernel and the seeds of that of the curves."""
     solver, model = surrogate.model.solver, surrogate.model
-    start = Start(model.kernel_name, surrogate.fit.theta[:1], surrogate.fit.cold)
+    start = Start(
+        model.kernel_name, surrogate.fit.theta[:1], surrogate.fit.cold, quick=not surrogate.fit.cold
+    )
     kernel: Any = start.kernel
     if isinstance(solver, StockSolver):
         kernel = model.copy().covar_module.base_kernel
@@ -142,7 +153,15 @@ def fit_direct(
 ) -> Direct:
     """Fit the objective's GP. Without `bends` the output's is chosen, and perhaps the inputs'."""
     X, counts, encoding = source.X, source.observed.counts, source.encoding
-    own, support, pilot = own_statistic(source, objective), source.support, None
+    support, pilot = source.support, None
+    if isinstance(source, Surrogate) and source.table is not None:
+        X, counts, own = (
+            source.table.X,
+            source.table.counts,
+            table_statistic(source.table, objective),
+        )
+    else:
+        own = own_statistic(source, objective)
     pairing = seeds if isinstance(seeds, Pairing) else learn_pairing(seeds, encoding, X)
     ends = two_values(source) if isinstance(objective, Mean) else None
     if ends := (0.0, 1.0) if isinstance(objective, Probability) else ends:
@@ -153,7 +172,7 @@ def fit_direct(
             last = None if start is None or start.also_cold else start.pilot
             variance, pilot = _smoothed(source, own.variance, pairing, last)
             own = replace(own, variance=variance)
-        encoding, warp, latent, noise = _amounts(source, own, bends, bends_inputs)
+        encoding, warp, latent, noise = _amounts(encoding, X, counts, own, bends, bends_inputs)
     if isinstance(seeds, Seeding) and encoding is not source.encoding:
         pairing = learn_pairing(seeds, encoding, X)
     pairing = pairing and pairing.of_orders(X.new_full((1,), _order(objective)))
@@ -225,16 +244,21 @@ def _shares(
 
 
 def _amounts(
-    source: Source, own: Statistic, bends: Bends | None, bends_inputs: bool
+    encoding: Encoding,
+    X: Tensor,
+    counts: Tensor,
+    own: Statistic,
+    bends: Bends | None,
+    bends_inputs: bool,
 ) -> tuple[Encoding, Warp, Tensor, Tensor]:
     """The same for a mean or a CVaR. A bend is straight across their noise, or losses fade."""
-    values, counts, encoding = own.value[:, None], source.observed.counts, source.encoding
+    values = own.value[:, None]
     if counts.median() < FEWEST_DRAWS:
         return encoding, Warp(), own.value, (own.value.var() / 2).expand_as(counts) / counts
     errors = (own.variance / counts).sqrt()
     warp = find_gaps(values, own.value.sort().values, least=float(errors.max()) / _PRECISE**2)
     closed = warp.forward(values)
-    bends = bends or choose_bends(encoding, source.X, closed, errors[:, None], warp, bends_inputs)
+    bends = bends or choose_bends(encoding, X, closed, errors[:, None], warp, bends_inputs)
     centre, scale = bends.output
     offsets = (closed[:, 0] - centre).abs()
     wanted = (errors / _PRECISE).square() - offsets.square()

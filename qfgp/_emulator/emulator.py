@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,18 +12,22 @@ from torch import Tensor
 
 from qfgp import _arrays as arrays
 from qfgp._draws import UNNAMED, by_name, output_named
-from qfgp._emulator import cautions, file
-from qfgp._emulator.data import Data, as_draws, pool, reported_data, summarise_all
-from qfgp._emulator.methods import METHODS, FitSettings
+from qfgp._emulator import file
+from qfgp._emulator.data import as_draws, reported_data
+from qfgp._emulator.methods import METHODS
 from qfgp._emulator.outputs import Outputs
 from qfgp._emulator.predictor import Predictive, Predictor
+from qfgp._emulator.scales import FitSettings
 from qfgp._emulator.scikit import Regressor
 from qfgp._emulator.sensitivity import Sensitivity, sensitivity
+from qfgp._emulator.surrogate import Surrogate
+from qfgp._emulator.table import Table, pool
 from qfgp._emulator.validation import Validation, validate
 from qfgp._errors import InputError, check_choice, warn
 from qfgp._gp.stock import Kernel, KernelChoice, check_kernel
 from qfgp._memory import within_memory
 from qfgp._objectives import Objective, check_objective
+from qfgp._progress import fitting
 from qfgp._quantiles.levels import LevelGrid, default_levels
 from qfgp._runtime import Device, outside_inference, resolve_device
 from qfgp._spaces.encoding import Encoding
@@ -133,7 +138,15 @@ class QuantileEmulator(Predictor, Regressor):
 
     @within_memory
     @outside_inference
-    def fit(self, X: Any, y: Any = None, *, shared_seed: bool = False, draws: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        shared_seed: bool = False,
+        draws: Any = None,
+        progress: bool | None = None,
+    ) -> Self:
         """Fit to inputs and their draws, and return the emulator.
 
         Args:
@@ -144,22 +157,20 @@ class QuantileEmulator(Predictor, Regressor):
             shared_seed: Whether all inputs were run with the same random numbers, so that the
                 bands must include the error they then have in common.
             draws: Another name for `y`.
+            progress: Whether to show what the fit is at. By default a long one does, in a terminal
+                or a notebook.
         """
         given, device = _target(y, draws), resolve_device(self.device)
         grid, (points, inputs, named) = _as_grid(self.levels, device), read_table(X, device)
-        encoding, data = Encoding.covering(inputs, points), {}
+        encoding, tables, settings = Encoding.covering(inputs, points), {}, self._fit_settings()
         for name, own in by_name(given).items():
             label = f"draws[{name!r}]" if name else "draws"
-            distinct, pooled = pool(points, as_draws(own, len(points), device, label))
-            samples = summarise_all(pooled, grid)
-            data[name] = Data(encoding, distinct, samples, grid, bool(shared_seed))
-        self._fit(data, named)
+            tables[name] = Table(encoding, *pool(points, as_draws(own, len(points), device, label)))
+        fit = partial(METHODS[self.method].fit_table, grid=grid, shared_seed=bool(shared_seed))
+        with fitting(progress):
+            self._take({name: fit(one, settings=settings) for name, one in tables.items()}, named)
         if isinstance(title := getattr(given, "name", None), str):
             self.output_name = title
-        for name, one in data.items():
-            cautions.check_independence(one, self._outputs[name])
-            for check in METHODS[self.method].cautions:
-                check(one)
         return self
 
     @within_memory
@@ -195,14 +206,13 @@ class QuantileEmulator(Predictor, Regressor):
                 )
             counts.copy_(given)
         data = reported_data(Encoding.covering(kinds, inputs), inputs, curves, counts, grid)
-        self._fit({UNNAMED: data}, named)
+        with fitting(None):
+            self._take({UNNAMED: METHODS[self.method].fit(data, self._fit_settings())}, named)
         return self
 
-    def _fit(self, data: Mapping[str, Data], named: bool) -> None:
-        settings = self._fit_settings()
-        surrogates = {name: METHODS[self.method].fit(one, settings) for name, one in data.items()}
+    def _take(self, surrogates: Mapping[str, Surrogate], named: bool) -> None:
         found = min(len(surrogate.basis.functions) for surrogate in surrogates.values())
-        if found < (wanted := settings.n_basis or 0):
+        if found < (wanted := self.n_basis or 0):
             warn(f"n_basis is {wanted}, but {found} functions span the data; using those.")
         self._adopt(Outputs(surrogates), named)
 
@@ -357,7 +367,7 @@ class QuantileEmulator(Predictor, Regressor):
     def __repr__(self) -> str:
         if self._state is None:
             return f"QuantileEmulator(method={self.method!r}, not fitted)"
-        n, k = self._state.main.basis.coefficients.shape
+        n, k = len(self._state.main.counts), len(self._state.main.basis.functions)
         what = (
             f"outputs {', '.join(self._state)}" if len(self._state) > 1 else f"{k} basis functions"
         )

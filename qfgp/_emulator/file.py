@@ -7,7 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from qfgp._draws import UNNAMED
 from qfgp._emulator.outputs import Outputs
 from qfgp._emulator.pairing import Pairing
 from qfgp._emulator.surrogate import Observed, Surrogate
+from qfgp._emulator.table import Table
 from qfgp._errors import InputError, StorageError
 from qfgp._files import replacing
 from qfgp._gp.fit import Fit
@@ -35,16 +36,17 @@ from qfgp._spaces.inputs import Input
 FORMAT, VERSION = "qfgp-emulator", 2
 Header = dict[str, Any]
 Arrays = dict[str, np.ndarray]
-# One output's arrays and their shapes: n inputs of dimension d, k functions on L levels.
+# One output's arrays and their shapes: n inputs of dimension d, k functions on L levels, and GPs
+# that hold m inputs. A table has all N inputs and T draws, of which the n are a sample.
 _ARRAYS = {
     "grid": {"levels": "L"},
     "basis": {"centre": "L", "functions": "kL", "projector": "kL", "coefficients": "nk"},
     "kriging": {
         "centre": "d",
         "span": "d",
-        "X": "nd",
-        "y": "kn",
-        "noise": "kn",
+        "X": "md",
+        "y": "km",
+        "noise": "km",
         "signal": "k",
         "trend": "kt",
         "trend_variance": "kt",
@@ -62,7 +64,11 @@ _ARRAYS = {
     "surrogate": {"leftover": "rL"},
 }
 _TUNED, _STOCK = {"lengthscale": "kd"}, {"raw": "kq", "probe": "kaa"}
-_PAIRING, _SHARED = {"overlap": "nn", "law": "w", "orders": "k"}, {"shared": "knn"}
+_FURTHER = {
+    "pairing": {"overlap": "nn", "law": "w", "orders": "k"},
+    "runs": {"X": "nd", "y": "kn", "noise": "kn"},
+    "table": {"X": "Nd", "counts": "N", "y": "T"},
+}
 _PROBED = 6  # inputs at which a user's kernel is recorded, to know it again
 
 
@@ -133,8 +139,9 @@ def _tensors(surrogate: Surrogate) -> dict[str, Tensor]:
     for part in _ARRAYS.keys() - {"kriging"}:
         owner = surrogate if part == "surrogate" else getattr(surrogate, part)
         tensors |= {f"{part}.{name}": getattr(owner, name) for name in _ARRAYS[part]}
-    if surrogate.pairing is not None:
-        tensors |= {f"pairing.{name}": getattr(surrogate.pairing, name) for name in _PAIRING}
+    further = {"pairing": surrogate.pairing, "runs": solver.runs, "table": surrogate.table}
+    for part, held in further.items():
+        tensors |= {f"{part}.{name}": getattr(held, name) for name in _FURTHER[part] if held}
     return dict(sorted(tensors.items()))
 
 
@@ -196,8 +203,9 @@ def _parts(
         raise ValueError(f"its kernel is {kernel!r}")
     sizes = {"d": d}
     table = _ARRAYS | {"kriging": _ARRAYS["kriging"] | (_STOCK if kernel == GIVEN else _TUNED)}
-    if f"{prefix}pairing.law" in arrays:
-        table |= {"pairing": _PAIRING, "kriging": table["kriging"] | _SHARED}
+    table |= {k: own for k, own in _FURTHER.items() if f"{prefix}{k}.{next(iter(own))}" in arrays}
+    if table.keys() & _FURTHER.keys():
+        table["kriging"] |= {"shared": "kmm"}
     parts: dict[str, dict[str, Tensor]] = {part: {} for part in table}
     for part, shapes in table.items():
         for name, letters in shapes.items():
@@ -206,6 +214,8 @@ def _parts(
             if array.ndim != len(letters) or array.shape != expected or np.isnan(array).any():
                 raise ValueError(f"{part}.{name} has the wrong shape, or holds NaN")
             parts[part][name] = torch.tensor(array, dtype=torch.float64, device=device)
+    if "runs" not in parts and sizes["m"] != sizes["n"]:
+        raise ValueError("its GPs do not suit its inputs")
     return parts
 
 
@@ -248,7 +258,10 @@ def _surrogate(record: Header, parts: dict[str, dict[str, Any]], solver: Solver)
     return Surrogate(
         grid=LevelGrid(**parts["grid"]),
         basis=Basis(**parts["basis"]),
-        fit=Fit(CoefficientModel(solver), **parts["fit"]),
+        fit=Fit(
+            CoefficientModel(solver.standing_for(**parts["runs"]) if "runs" in parts else solver),
+            **parts["fit"],
+        ),
         support=Support(
             lower=_number(support["lower"], -math.inf),
             upper=_number(support["upper"], math.inf),
@@ -265,4 +278,7 @@ def _surrogate(record: Header, parts: dict[str, dict[str, Any]], solver: Solver)
         logarithmic=bool(record["logarithmic"]),
         warp=Warp.from_dict(record["warp"]),
         pairing=Pairing(**parts["pairing"]) if "pairing" in parts else None,
+        table=Table(cast(Encoding, solver.coordinates), **parts["table"])
+        if "table" in parts
+        else None,
     )

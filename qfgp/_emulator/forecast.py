@@ -95,7 +95,7 @@ class Forecast:
 
     def below(self, X: Tensor, y: Tensor, strict: bool) -> Tensor:
         """(m, T) P(output < y) if `strict`, and P(output ≤ y) if not."""
-        if (ends := two_values(self.surrogate)) and self.surrogate.observed.cells.numel():
+        if (ends := two_values(self.surrogate)) and self.surrogate.has_draws:
             passed = [y > end if strict else y >= end for end in ends]
             upper = (self.values(Mean(), X)[:, None] - ends[0]) / (ends[1] - ends[0])
             return passed[0] * (1 - upper) + passed[1] * upper

@@ -10,70 +10,30 @@ from torch import Tensor
 from qfgp._bases.mmp import mmp_basis
 from qfgp._bases.principal import Size, principal_basis
 from qfgp._emulator import cautions
-from qfgp._emulator.bends import Bends, choose_bends
 from qfgp._emulator.curves import prepare
-from qfgp._emulator.data import Data
+from qfgp._emulator.data import MAX_INPUTS, MOST_CURVES, Data, summarise_all
 from qfgp._emulator.direct import fit_direct
 from qfgp._emulator.pairing import learn_pairing, orders_of, solve_paired
+from qfgp._emulator.scales import FitSettings, known_levels, scales_of, support_of
+from qfgp._emulator.scattered import fit_scattered
 from qfgp._emulator.statistics import Sampled
-from qfgp._emulator.surrogate import Observed, Surrogate, surprises
+from qfgp._emulator.surrogate import SAMPLED, Observed, Surrogate, surprises
+from qfgp._emulator.table import Table
 from qfgp._errors import InputError
-from qfgp._gp.fit import Start, fit_gps
-from qfgp._gp.stock import KernelChoice, check_width
+from qfgp._gp.fit import EXACT, fit_gps
+from qfgp._gp.stock import check_width
 from qfgp._objectives import Mean
-from qfgp._quantiles.empirical import sort_rows
-from qfgp._quantiles.gaps import find_gaps
+from qfgp._ordered import some_rows
+from qfgp._progress import stage
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.noise import CurveNoise, slopes
-from qfgp._quantiles.support import Support, find_support
-from qfgp._quantiles.warp import Warp
+from qfgp._quantiles.support import Support
 from qfgp._runtime import outside_inference
 from qfgp._spaces.inputs import Input
 
 _PAPER_BASIS = 5
-MAX_BASIS = 24
-_SIGN_DRAWS = 20  # of one sign, from which the other is ruled out
-_SUMMARY_DRAWS = 8  # from which an input's draws tell the error of its quantiles
-_ERROR_PER_SPREAD = 0.97  # of a normal 20% quantile, times √N, over the rise from 7% to 50%
+_FEW_DRAWS = 16  # at a typical input
 _NOISE_KNOWN, _NOISE_UNKNOWN = 0.2, 4.0  # prior deviations of the logarithm of its scale
-
-
-@dataclass(frozen=True, eq=False)
-class FitSettings:
-    """The choices that a fit is given.
-
-    A study adds the last six: the summaries (f, L) that the basis must reproduce exactly, a
-    smaller basis, the last fit with its bends, whether the inputs keep the encoding's bends, and
-    whether it needs nothing but the mean.
-    """
-
-    n_basis: int | None = None
-    kernels: tuple[KernelChoice, ...] = ("matern52",)
-    tolerance: float | None = None
-    nonnegative: bool = False
-    bounds: tuple[float, float] = (-math.inf, math.inf)
-    keeps_sign: bool = True  # whether draws that all have one sign bound the output by zero
-    focus: Tensor | None = None
-    max_basis: int = MAX_BASIS
-    start: Start | None = None
-    bends: Bends | None = None
-    keeps_bends: bool = False
-    mean_only: bool = False
-
-    @property
-    def kept_bends(self) -> Bends | None:
-        """The last fit's, unless it is time to choose again."""
-        return None if self.start is None or self.start.also_cold else self.bends
-
-    @property
-    def bends_inputs(self) -> bool:
-        """A user's kernel sees the user's units."""
-        return isinstance(self.kernels[0], str) and not self.keeps_bends
-
-
-def _known_levels(data: Data, draws: float) -> tuple[float, float]:
-    levels = data.grid.levels
-    return max(float(levels[0]), 0.5 / draws), min(float(levels[-1]), 1 - 0.5 / draws)
 
 
 def _fit_paper(data: Data, settings: FitSettings) -> Surrogate:
@@ -99,53 +59,15 @@ def _fit_paper(data: Data, settings: FitSettings) -> Surrogate:
         ),
         leftover=samples.curves[:0],
         shared_error=data.shared_seed / float(samples.counts.median()),
-        known_levels=_known_levels(data, float(samples.counts.median())),
+        known_levels=known_levels(grid, float(samples.counts.median())),
         freedom=math.inf,
         independent=not (data.shared_seed or data.reported),
         logarithmic=settings.nonnegative,
     )
 
 
-def _support(data: Data, settings: FitSettings) -> tuple[Support, Warp, Tensor]:
-    """The values that the output can take, its gaps, and all its steps in order."""
-    samples, grid, (lower, upper) = data.samples, data.grid, settings.bounds
-    ordered = sort_rows(samples.steps.flatten())
-    ends = torch.cat([ordered[:1], ordered[-1:], samples.cells.flatten()]).aminmax()
-    if settings.keeps_sign and samples.counts.sum() >= _SIGN_DRAWS and ends.min < ends.max:
-        lower, upper = 0.0 if ends.min >= 0 else lower, 0.0 if ends.max <= 0 else upper
-    support, gaps = Support(lower, upper), Warp()
-    if not data.reported:
-        gaps = find_gaps(samples.steps, ordered)
-        support = find_support(samples, grid, lower, upper, ordered, gaps.home)
-        gaps = gaps.narrowed(support.step / 2)
-    return support, gaps, ordered
-
-
-def _scales(data: Data, settings: FitSettings) -> tuple[Support, Warp, Bends]:
-    """The values that the output can take, and the scales on which to emulate it."""
-    samples, (support, gaps, ordered) = data.samples, _support(data, settings)
-    if (bends := settings.kept_bends) is None:
-        curves = gaps.forward(samples.steps + support.step * samples.ties)
-        summaries, errors = _summaries(curves, data.grid, samples.counts)
-        bends = choose_bends(
-            data.encoding, data.X, summaries, errors, gaps, settings.bends_inputs, support.atoms
-        )
-    return support, gaps.bent(*bends.output, ordered), bends
-
-
-def _summaries(curves: Tensor, grid: LevelGrid, counts: Tensor) -> tuple[Tensor, Tensor | None]:
-    """A low and a high quantile (n, 2) with their errors; of few draws, the median alone."""
-    if counts.median() < _SUMMARY_DRAWS or not counts.isfinite().all():
-        return grid.at(curves, curves.new_tensor([0.5])), None
-    around = grid.at(curves, curves.new_tensor([0.07, 0.2, 0.5, 0.8, 0.93]))
-    spreads = (around[:, 2::2] - around[:, :-2:2]) * _ERROR_PER_SPREAD
-    # Draws that happen to lie close together must not pass for precise ones.
-    spreads = spreads.maximum(spreads.mean(1, keepdim=True) / 2)
-    return around[:, 1::2], spreads / counts[:, None].sqrt()
-
-
 def _fit_mean(data: Data, settings: FitSettings) -> Surrogate:
-    support, gaps, _ = _support(data, settings)
+    support, gaps, _ = support_of(data, settings)
     sampled = Sampled(data.encoding, data.X, data.grid, data.samples, support, gaps)
     how = (settings.kernels, settings.start, settings.kept_bends, settings.bends_inputs)
     return fit_direct(sampled, Mean(), data.seeding, *how)
@@ -155,12 +77,13 @@ def _fit_auto(data: Data, settings: FitSettings) -> Surrogate:
     if settings.mean_only and not data.alike:
         return _fit_mean(data, settings)
     samples, grid, counts = data.samples, data.grid, data.samples.counts
-    support, warp, bends = _scales(data, settings)
+    support, warp, bends = scales_of(data, settings)
     start = settings.start if settings.bends == bends else None
     data = replace(data, encoding=data.encoding.bent(bends.inputs))
     U = data.encoding.embed(data.X)
     pairing = learn_pairing(data.seeding, data.encoding, data.X)
     warm = start if start is not None and not start.also_cold else None
+    stage("shapes")
     curves = prepare(data, U, support.step, warp, settings.kernels, pairing, warm)
 
     known = bool(counts.isfinite().all())
@@ -175,6 +98,7 @@ def _fit_auto(data: Data, settings: FitSettings) -> Surrogate:
     if pairing is not None:
         draws /= pairing.redundancy(data.encoding, data.X, counts)
         pairing = pairing.of_orders(orders_of(curves.noise, grid, basis.projector))
+    stage("coefficients")
     fit = solve_paired(
         pairing,
         data.encoding,
@@ -203,7 +127,7 @@ def _fit_auto(data: Data, settings: FitSettings) -> Surrogate:
         ),
         leftover=torch.cat([leftover, curves.borrowed_scale]),
         shared_error=curves.borrowed_shape + data.shared_seed / float(counts.median()),
-        known_levels=_known_levels(data, draws if pooling else float(counts.max())),
+        known_levels=known_levels(grid, draws if pooling else float(counts.max())),
         freedom=len(counts) - 1.0,
         independent=pooling,
         warp=warp,
@@ -225,6 +149,7 @@ class Method:
         replicates: Whether further draws at an input tell the GPs more. If so, a study may run it
             again, size its calls and mix environments and objectives, and judges an input by the
             posterior; if not, by its own draws' projection on the basis.
+        most_inputs: The distinct inputs that it takes.
         cautions: Checks that warn of data that do not suit the method.
     """
 
@@ -235,6 +160,7 @@ class Method:
     fewest_draws: int = 1
     exact_trend: bool = False
     replicates: bool = True
+    most_inputs: int = MAX_INPUTS
     cautions: tuple[Callable[[Data], None], ...] = ()
 
     def fewest_inputs(self, inputs: Sequence[Input]) -> int:
@@ -248,22 +174,50 @@ class Method:
     @outside_inference
     def fit(self, data: Data, settings: FitSettings) -> Surrogate:
         """Check that the data suit the settings, and fit."""
+        self._check(data, data.grid, data.samples.steps, settings)
+        return self.build(data, settings)
+
+    def fit_table(
+        self, table: Table, grid: LevelGrid, shared_seed: bool, settings: FitSettings
+    ) -> Surrogate:
+        """The same from the draws themselves, with warnings of what does not suit the method."""
+        self._check(table, grid, table.y, settings)
+        n, few = len(table.X), table.counts.median() < _FEW_DRAWS
+        if self.replicates and n > (EXACT if few else MOST_CURVES):
+            if (table.y != table.y[0]).any():
+                return fit_scattered(table, grid, shared_seed, settings)
+            table = table.take(some_rows(n, SAMPLED, table.X.device))
+        data = Data(table.encoding, table.X, summarise_all(table.split(), grid), grid, shared_seed)
+        surrogate = self.fit(data, settings)
+        cautions.check_independence(data, surrogate)
+        for check in self.cautions:
+            check(data)
+        return surrogate
+
+    def _check(
+        self, data: Data | Table, grid: LevelGrid, values: Tensor, settings: FitSettings
+    ) -> None:
         n, d = data.X.shape
+        if n > self.most_inputs:
+            raise InputError(
+                f"X has {n:,} distinct inputs; method={self.name!r} takes at most "
+                f"{self.most_inputs:,}. Fit a random subset"
+                + ("." if self.replicates else ", or use method='auto'.")
+            )
         if n < (fewest := self.fewest_inputs(data.encoding.inputs)):
             raise InputError(
                 f"X has too few distinct inputs: {n}; this method needs at least "
                 f"{fewest} in {d} dimensions. Simulate at more inputs."
             )
-        if (settings.n_basis or 0) > min(n, len(data.grid)):
+        if (settings.n_basis or 0) > min(n, len(grid)):
             raise InputError(
                 f"n_basis is {settings.n_basis}; expected at most the number of distinct inputs "
-                f"({n}) and of levels ({len(data.grid)})."
+                f"({n}) and of levels ({len(grid)})."
             )
         if not isinstance(settings.kernels[0], str):
             check_width(settings.kernels[0], data.X)
-        least, most = (float(end) for end in data.samples.steps.aminmax())
-        self.check_draws(least, most, float(data.samples.counts.min()), settings.bounds)
-        return self.build(data, settings)
+        least, most = (float(end) for end in values.aminmax())
+        self.check_draws(least, most, float(data.counts.min()), settings.bounds)
 
     def check_draws(
         self, least: float, most: float, count: float, bounds: tuple[float, float]
@@ -296,6 +250,7 @@ METHODS = {
         fewest_draws=2,
         exact_trend=True,
         replicates=False,
+        most_inputs=5000,  # an exact GP needs n² memory and n³ time for each coefficient
         cautions=(cautions.check_offset,),
     ),
 }

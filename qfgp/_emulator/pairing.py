@@ -20,6 +20,7 @@ from torch import Tensor
 
 from qfgp._gp.fit import Solved, Start, solve_gps
 from qfgp._gp.stock import KernelChoice
+from qfgp._ordered import shuffled
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.noise import CurveNoise
 from qfgp._spaces.encoding import Encoding
@@ -109,8 +110,7 @@ def learn_pairing(seeding: Seeding | None, encoding: Encoding, X: Tensor) -> Pai
     """
     if seeding is None or not len(seeding.counts):
         return None
-    chosen = torch.randperm(len(seeding.counts), generator=torch.Generator().manual_seed(0))
-    chosen = chosen[:_MOST_PAIRS].to(X.device)
+    chosen = shuffled(len(seeding.counts), X.device)[:_MOST_PAIRS]
     first, second = encoding.embed(X)[seeding.rows[:, chosen]]
     distance = (first - second).norm(dim=1)
     laws = torch.cartesian_prod(*map(X.new_tensor, (_WHITE, _LEVEL, _REACH, _POWER)))

@@ -12,7 +12,9 @@ from torch import Tensor
 
 from qfgp._emulator.data import Data
 from qfgp._emulator.pairing import Pairing, solve_paired
-from qfgp._gp.fit import Solved, Start
+from qfgp._emulator.table import Table
+from qfgp._gp.fit import EXACT, Solved, Start
+from qfgp._gp.solver import Solver
 from qfgp._gp.stock import KernelChoice
 
 _ROUNDS, _WARM_ROUNDS = 3, 2
@@ -22,17 +24,18 @@ _SMALLEST_RATIO = 1e-3  # how far below the last round's variance one input's ma
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """Each field but `theta` has shape (n,)."""
+    """Each field but the last two has shape (n,)."""
 
     location: Tensor
     scale: Tensor
     offset: Tensor  # of the input's sample mean from its true mean, in units of the scale
     doubt: Tensor  # variance of the logarithm of the scale
     theta: Tensor  # (2, p) the two GPs' hyperparameters
+    gps: tuple[Solver, Solver]
 
 
 def fit_pilot(
-    data: Data,
+    data: Data | Table,
     mean: Tensor,
     variance: Tensor,
     kernels: Sequence[KernelChoice],
@@ -40,7 +43,7 @@ def fit_pilot(
     start: Start | None,
 ) -> Pilot:
     """Fit to each input's sample mean and (uncorrected) variance; the mean must not be constant."""
-    X, counts = data.X, data.samples.counts
+    X, counts = data.X, data.counts
 
     def fit_to(order: int, y: Tensor, noise: Tensor, doubt: float, start: Start | None) -> Solved:
         own = pairing and pairing.of_orders(X.new_full((1,), order))
@@ -56,12 +59,12 @@ def fit_pilot(
     if start is not None and start.pilot is not None and len(start.pilot) == 2:
         starts = [replace(start, theta=row[None]) for row in start.pilot]
     location_start, scale_start = starts
-    for turn in range(_ROUNDS if location_start is None else _WARM_ROUNDS):
+    for turn in range(_ROUNDS if location_start is None and len(X) <= EXACT else _WARM_ROUNDS):
         fit = fit_to(1, mean, spread / counts, doubt, location_start)
         if not turn and pairing is None:
             spread = spread * fit.noise_scale.clamp(min=1e-6)
         location_start, doubt = replace(fit.start, held=bool(starts[0])), 0.2
-        held_out, error = (part[:, 0] for part in fit.solver.held_out)
+        held_out, error = (part[:, 0] for part in fit.solver.seen.held_out)
         # Leaving the input out keeps the residual from being fitted away; this rescaling then
         # takes the GP's own error out of it.
         shift = (mean - held_out) * (spread / (spread + counts * error)).sqrt()
@@ -74,7 +77,8 @@ def fit_pilot(
         # A step on the logarithm overshoots where the ratio is far above one.
         spread = log_spread.exp().minimum((ratio * spread).max())
     theta = torch.cat([fit.theta, scale_fit.theta])
-    return Pilot(held_out, spread.sqrt(), shift / spread.sqrt(), log_error / 4, theta)
+    gps = fit.solver, scale_fit.solver
+    return Pilot(held_out, spread.sqrt(), shift / spread.sqrt(), log_error / 4, theta, gps)
 
 
 def _freedom(ratio: Tensor, counts: Tensor) -> Tensor:

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from qfgp._emulator.surrogate import Surrogate
+from qfgp._emulator.table import Table
 from qfgp._objectives import CVaR, Objective, Probability
+from qfgp._ordered import some_rows
 from qfgp._quantiles.distribution import cdf
 from qfgp._quantiles.empirical import Samples
 from qfgp._quantiles.levels import LevelGrid
@@ -15,7 +17,7 @@ from qfgp._quantiles.warp import Warp
 from qfgp._spaces.encoding import Encoding
 
 _NEIGHBOURS = 8  # the fewest inputs whose draws tell what an input's own may have missed
-_NEAR_SHARE = 0.25  # of all inputs, if that is more
+_NEAR_SHARE, _LENDERS = 0.25, 600  # of all inputs, or of so many, if that is more
 _STEADY = 0.1  # a sample variance's squared relative variance, at which it counts for half
 _REMOTE = 6.0  # interquartile ranges from an input's median, beyond which an outcome is a rare one
 _PLENTY = 18.0  # rare outcomes at an input, at which its own count for half of their variance
@@ -65,6 +67,17 @@ def own_statistic(surrogate: Source, objective: Objective) -> Statistic:
     bulk = _steadied(surrogate, usual, tails * usual.square())
     rare = _rare_variance(surrogate, second - usual, fourth * (second - usual).square(), bulk)
     return Statistic(value, unit * (bulk + rare), unit * rare)
+
+
+def table_statistic(table: Table, objective: Objective) -> Statistic:
+    """A mean or a probability, where each input has too few draws to tell its own variance."""
+    scores = table.y
+    if isinstance(objective, Probability):
+        scores = (scores < objective._cut if objective._lower else scores > objective._cut).double()
+    value = table.means(scores)
+    within = (scores - value[table.at]).square().sum() + scores.var()
+    variance = (within / (len(scores) - len(value) + 1)).expand_as(value)
+    return Statistic(value, variance, torch.zeros_like(value))
 
 
 def _moments(
@@ -117,9 +130,16 @@ def _share(surrogate: Source, objective: Probability) -> Tensor:
 
 def _neighbours(surrogate: Source) -> Tensor:
     """(n, k) the rows of each input and those nearest to it, itself first."""
-    X = surrogate.X
-    count = min(max(_NEIGHBOURS, int(_NEAR_SHARE * len(X))), len(X))
-    return surrogate.encoding.distance(X, X).fill_diagonal_(-1).topk(count, largest=False).indices
+    X, found = surrogate.X, []
+    lenders = some_rows(len(X), _LENDERS, X.device)
+    count = min(max(_NEIGHBOURS, int(_NEAR_SHARE * len(lenders))), len(lenders))
+    for rows in torch.arange(len(X), device=X.device).split(_LENDERS):
+        distance = surrogate.encoding.distance(X[rows], X[lenders])
+        distance.masked_fill_(rows[:, None] == lenders, torch.inf)
+        found.append(
+            torch.cat([rows[:, None], lenders[distance.topk(count - 1, largest=False).indices]], 1)
+        )
+    return torch.cat(found)
 
 
 def _steadied(surrogate: Source, second: Tensor, fourth: Tensor) -> Tensor:

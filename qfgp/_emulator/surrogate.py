@@ -11,8 +11,10 @@ from torch import Tensor
 
 from qfgp._bases.basis import Basis
 from qfgp._emulator.pairing import Pairing
-from qfgp._gp.fit import Fit
+from qfgp._emulator.table import Table
+from qfgp._gp.fit import EXACT, Fit
 from qfgp._gp.model import CoefficientModel
+from qfgp._memory import chunk_rows
 from qfgp._objectives import Objective, Probability, Quantile, Term
 from qfgp._ordered import kth_least, middle_row, running_shares
 from qfgp._quantiles import distribution
@@ -23,6 +25,7 @@ from qfgp._quantiles.warp import Warp
 from qfgp._runtime import constant
 from qfgp._spaces.encoding import Encoding
 
+SAMPLED = 5000  # inputs that stand for very many, in validation and in plots
 _SNAP = 1.5  # typical errors within which a prediction is taken to be on an atom
 _SWALLOWED = 0.1  # of the draws on one side of an atom: so many at most lie within that reach
 _FEWEST_REPEATS = 8  # repeated draws, all alike, that show an output not to be random
@@ -31,6 +34,7 @@ _SHOCK = 2.5  # a squared held-out miss over its variance, beyond which it hints
 _SPREAD = 3.0  # a jump shows in only some of the runs that lie near it
 _OWN_SHARE = 0.8  # of a run's unexplained variance: a nugget so large gives its draws the say
 _CALM = 1.0  # inputs' worth of belief that the GPs' variance is right where it is
+_UNHEARD = 0.1  # of each held-out miss's variance: if the GPs' part is less, the misses are noise
 _FINE_LATTICE = 0.05  # a step below this share of the output's deviation is not rounded to
 
 
@@ -46,10 +50,13 @@ class Observed:
     spreads: Tensor  # (n, L) likewise
     surprises: Tensor  # (n, 2) see `surprises`
 
+    def take(self, rows: Tensor) -> "Observed":
+        return Observed(*(getattr(self, one.name)[rows] for one in fields(self)))
+
 
 def surprises(fit: Fit, importance: Tensor) -> Tensor:
     """(n, 2) each input's squared held-out miss over its variance, and the GPs' share of that."""
-    solver = fit.model.solver
+    solver = fit.model.solver.seen
     total = (importance @ solver.precision.reciprocal()).clamp(min=1e-300)
     own = (solver.held_out[1] @ importance).minimum(total)
     return torch.stack([importance @ solver.misses.square(), own], 1) / total[:, None]
@@ -69,6 +76,7 @@ class Surrogate:
         warp: From the output's values, spread out over any lattice, to the latent scale.
         pairing: How the noise of different inputs is tied, if they had common random numbers.
         pilot: The hyperparameters of any GPs that prepared the data, for a refit to start from.
+        table: All the draws, if `observed` holds only a sample of the inputs.
         direct: The objectives' own surrogates, as far as they have been asked for.
     """
 
@@ -86,6 +94,7 @@ class Surrogate:
     warp: Warp = field(default_factory=Warp)
     pairing: Pairing | None = None
     pilot: Tensor | None = None
+    table: Table | None = None
     direct: dict[Objective, "Surrogate | None"] = field(default_factory=dict, init=False)
 
     @property
@@ -100,6 +109,16 @@ class Surrogate:
     def X(self) -> Tensor:
         """(n, d) the inputs that were run, without any pending ones."""
         return self.model.X[: len(self.observed.counts)]
+
+    @property
+    def counts(self) -> Tensor:
+        """The number of draws at every input, sampled or not."""
+        return self.observed.counts if self.table is None else self.table.counts
+
+    @property
+    def has_draws(self) -> bool:
+        """Whether every draw is accounted for, so that an objective can be fitted by itself."""
+        return self.table is not None or bool(self.observed.cells.numel())
 
     @property
     def device(self) -> torch.device:
@@ -163,17 +182,22 @@ class Surrogate:
 
         One stationary GP is too sure near a jump, and its held-out misses show where. A miss far
         beyond its band also means that the response may jump anywhere between the runs there,
-        however near one. With `held_out`, X is the training inputs, each judged by the others.
+        however near one. With `held_out`, X is among the runs, each judged by the others.
         """
-        misses, shares = self.observed.surprises.T
-        square = self.encoding.distance(X, self.model.X[: len(shares)]).square()
-        if held_out:
-            square.fill_diagonal_(torch.inf)
-        width = kth_least(square, min(_NEIGHBOUR, len(shares) - held_out), 1)
-        weights = (-square / width.clamp(min=1e-300)).exp() * shares
-        weights = weights / (_CALM + weights @ shares)[:, None]
-        excess = (misses - _SHOCK).clamp(min=0)[:, None] * self.model.held_out()[1][: len(shares)]
-        return 1 + (weights @ (misses - 1)).clamp(min=0)[:, None], _SPREAD * weights @ excess
+        (misses, shares), runs = self.observed.surprises.T, self.X
+        if len(runs) > EXACT and shares.max() < _UNHEARD:
+            return torch.ones_like(X[:, :1]), torch.zeros_like(X[:, :1] * self.fit.nugget)
+        excess = (misses - _SHOCK).clamp(min=0)[:, None] * self.model.held_out()[1][: len(runs)]
+        table, found = torch.cat([misses[:, None] - 1, excess], 1), []
+        for part in X.split(chunk_rows(X.device, len(runs))):
+            square = self.encoding.distance(part, runs).square_()
+            if held_out:
+                square.masked_fill_(square == 0, torch.inf)
+            width = kth_least(square, min(_NEIGHBOUR, len(runs) - held_out), 1)
+            weights = square.div_(-width.clamp(min=1e-300)).clamp_(min=-200).exp_().mul_(shares)
+            found.append(weights @ table / (_CALM + weights @ shares)[:, None])
+        sums = torch.cat(found)
+        return 1 + sums[:, :1].clamp(min=0), _SPREAD * sums[:, 1:]
 
     @property
     def luck(self) -> Tensor | float:
@@ -188,7 +212,7 @@ class Surrogate:
         A nugget is real variation that no smooth function holds. Where it dwarfs the noise, the
         truth at a run is nearly its own draws.
         """
-        solver, n = self.model.solver, len(self.observed.counts)
+        solver, n = self.model.solver.seen, len(self.observed.counts)
         share = (self.fit.nugget[:, None] / solver.noise[:, :n]).clamp(max=1)
         share = torch.ones_like(share) if self.noiseless else share.where(share > _OWN_SHARE, 0.0)
         if not self.observed.cells.numel() or not share.any():

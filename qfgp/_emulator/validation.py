@@ -10,8 +10,10 @@ from torch import Tensor
 from torch.special import ndtri
 
 from qfgp._emulator.cautions import too_quiet
-from qfgp._emulator.surrogate import Surrogate
+from qfgp._emulator.surrogate import SAMPLED, Observed, Surrogate
+from qfgp._ordered import some_rows
 from qfgp._quantiles.distribution import cdf, is_monotone
+from qfgp._quantiles.levels import LevelGrid
 
 _GOOD_ERROR, FAIR_ERROR = 0.01, 0.05
 _GOOD_COVERAGE = 0.85
@@ -89,11 +91,12 @@ class Validation:
 
 
 def validate(surrogate: Surrogate) -> Validation:
-    """Predict every input from the others, without refitting."""
-    grid, seen = surrogate.grid, surrogate.observed
+    """Predict every input, or a sample of very many, from the others, without refitting."""
+    rows = some_rows(len(surrogate.X), SAMPLED, surrogate.device)
+    grid, seen = surrogate.grid, surrogate.observed.take(rows)
     p = grid.levels
-    means, variances = surrogate.model.held_out()
-    factor, added = surrogate.widening(surrogate.model.X, held_out=True)
+    means, variances = (part[rows] for part in surrogate.model.held_out())
+    factor, added = surrogate.widening(surrogate.X[rows], held_out=True)
     new_runs = surrogate.new_run_curves(means, variances * factor)
     variances = variances * factor + added
     dense = surrogate.curves(means)
@@ -102,10 +105,10 @@ def validate(surrogate: Surrogate) -> Validation:
     own = surrogate.own_variance(means, variances, torch.diag(torch.ones_like(p)))
     common = surrogate.shared_amplitude(means).square() * p * (1 - p)
 
-    error = _error(surrogate, predicted, own, common, rounding)
+    error = _error(surrogate.grid, seen, predicted, own, common, rounding)
     band = own + common + rounding**2
     if surrogate.independent:
-        score = _rank_scores(surrogate, dense, band)
+        score = _rank_scores(surrogate, seen, dense, band)
     else:
         score = (seen.curves - predicted).abs() / (band + seen.variance).sqrt()
     covered = [
@@ -114,14 +117,14 @@ def validate(surrogate: Surrogate) -> Validation:
     ]
     coverage = covered[_NOMINAL.index(0.95)]
     weight = seen.counts.nan_to_num(posinf=1.0)
-    inside = _central_shares(surrogate, new_runs)
+    inside = _central_shares(surrogate, seen, new_runs)
     draw_coverage = float(inside @ weight / weight.sum())
     trusted, verdict = _verdict(error, coverage, draw_coverage, weight)
     if trusted and surrogate.independent and not surrogate.pairing and too_quiet(surrogate):
         trusted, verdict = False, _CORRELATED
     if trusted and surrogate.support.atoms and weight.mean() < _FEWEST_FOR_ATOM:
         trusted, verdict = False, _ATOM_UNTOLD
-    if trusted and _has_jump(surrogate, predicted):
+    if trusted and _has_jump(grid, seen, predicted):
         trusted, verdict = False, _JUMP
     return Validation(
         error=error,
@@ -138,11 +141,10 @@ def validate(surrogate: Surrogate) -> Validation:
 
 
 def _error(
-    surrogate: Surrogate, predicted: Tensor, own: Tensor, common: Tensor, rounding: float
+    grid: LevelGrid, seen: Observed, predicted: Tensor, own: Tensor, common: Tensor, rounding: float
 ) -> float:
     """The squared error against the true curves, over their variance."""
-    seen = surrogate.observed
-    weights = surrogate.grid.edges.clamp(_TRIM, 1 - _TRIM).diff() / (1 - 2 * _TRIM)
+    weights = grid.edges.clamp(_TRIM, 1 - _TRIM).diff() / (1 - 2 * _TRIM)
     shifted = seen.curves - seen.curves[0, len(weights) // 2]
     total = float(((shifted - (shifted @ weights).mean()).square() @ weights).mean())
     if total <= rounding**2:
@@ -165,13 +167,13 @@ def _error(
     return (measured + shared) / total
 
 
-def _rank_scores(surrogate: Surrogate, dense: Tensor, band: Tensor) -> Tensor:
+def _rank_scores(surrogate: Surrogate, seen: Observed, dense: Tensor, band: Tensor) -> Tensor:
     """(n, L) how far each left-out draw is from its prediction, in standard deviations.
 
     The a-th smallest of N draws lies at a level that is Beta(a, N + 1 - a), whatever their law.
     That gives its score t under the noise alone, and 1 / score² = 1 / t² + band / miss².
     """
-    grid, seen = surrogate.grid, surrogate.observed
+    grid = surrogate.grid
     counts = seen.counts[:, None]
     a = (grid.levels * counts).floor().minimum(counts - 1) + 1
     median = grid.dense.at(dense, (a - 1 / 3) / (counts + 1 / 3))
@@ -184,9 +186,9 @@ def _rank_scores(surrogate: Surrogate, dense: Tensor, band: Tensor) -> Tensor:
     return (t**-2 + band / (draws - median).square()).rsqrt()
 
 
-def _central_shares(surrogate: Surrogate, new_runs: Tensor) -> Tensor:
+def _central_shares(surrogate: Surrogate, seen: Observed, new_runs: Tensor) -> Tensor:
     """(n,) the share of each input's draws in the central 90% of its curve for new runs."""
-    grid, seen = surrogate.grid, surrogate.observed
+    grid = surrogate.grid
     ends = surrogate.settle(grid.dense.at(new_runs, new_runs.new_tensor([0.05, 0.95])))
     slack = 1e-12 * ends.abs().amax(1, keepdim=True) + surrogate.rounds * surrogate.support.step / 2
     low, high = ends[:, :1] - slack, ends[:, 1:] + slack
@@ -196,9 +198,9 @@ def _central_shares(surrogate: Surrogate, new_runs: Tensor) -> Tensor:
     return torch.where(seen.counts * grid.weights.max() <= 1, counted, read)
 
 
-def _has_jump(surrogate: Surrogate, predicted: Tensor) -> bool:
+def _has_jump(grid: LevelGrid, seen: Observed, predicted: Tensor) -> bool:
     """Whether the held-out misses, each over its own deviation, are too large or too uneven."""
-    seen, weights = surrogate.observed, surrogate.grid.weights
+    weights = grid.weights
     surprise, share = seen.surprises.T
     if (
         not share.any() or share.median() < 0.25

@@ -16,6 +16,7 @@ from qfgp._errors import FitError
 from qfgp._gp.likelihood import LEVEL, NUGGET, SIGNAL, SLOPE, Problem
 from qfgp._gp.newton import Prior
 from qfgp._gp.stock import Kernel, matrix, parameters_of, with_parameters
+from qfgp._ordered import shuffled
 
 _MAX_STEPS = 100
 _SCAN_INPUTS = 120  # the scan of lengths looks at no more
@@ -143,8 +144,7 @@ def search(
 ) -> Found:
     """Find each GP's theta from `start`, from the kernel as given and scanned, or from both."""
     device, thetas, trends = X.device, [], []
-    rows = torch.randperm(len(X), generator=torch.Generator().manual_seed(0))[:_SCAN_INPUTS]
-    rows = rows.to(device)
+    rows = shuffled(len(X), device)[:_SCAN_INPUTS]
     for j in range(len(problem.y)):
         own = problem.select(torch.tensor([j], device=device))
         starts = []

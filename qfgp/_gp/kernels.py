@@ -11,6 +11,7 @@ input times that input's rate:
 Any two different categories of an input are at the distance 1, so their order means nothing.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -18,6 +19,7 @@ from torch import Tensor
 
 KERNELS = {"matern52": 5**0.5, "matern32": 3**0.5, "rbf": 1.0}
 _FAR = 1e3  # in input ranges; nothing correlates beyond it, and nothing overflows before it
+_LARGE = 2**14  # pairs of points
 
 
 def _distances(A: Tensor, B: Tensor, categorical: Sequence[bool]) -> Tensor:
@@ -37,6 +39,8 @@ def correlation(
     """(k, m, n) correlations of A (m, d) with B (n, d), for length scales (k, d)."""
     rate = KERNELS[kernel] / lengthscale
     shape = (len(rate), len(A), len(B))
+    if len(rate) == 1 and len(A) * len(B) >= _LARGE and not (A.requires_grad or B.requires_grad):
+        return _one_correlation(kernel, rate[0], A, B, categorical)[None]
     distance = _distances(A, B, categorical).flatten(1)
     if kernel == "rbf":
         # The floor keeps later products clear of subnormal numbers, which are slow.
@@ -52,6 +56,36 @@ def correlation(
         else:
             result.addcmul_(result, growth)
     return result.view(shape)
+
+
+def _one_correlation(
+    kernel: str, rate: Tensor, A: Tensor, B: Tensor, categorical: Sequence[bool]
+) -> Tensor:
+    """The same for one GP, which needs each distance only once, and so works on it in place."""
+    total, product = A.new_zeros(len(A), len(B)), A.new_ones(1, 1)
+    r, rest = torch.empty_like(total), A.new_full((), 0.75)
+    first, second = ((one * rate).T.contiguous() for one in (A, B))
+    for a, b, most, own in zip(first, second, rate, categorical, strict=True):
+        torch.sub(a[:, None], b, out=r)
+        if own:
+            r.abs_().clamp_(max=most)
+        if kernel == "rbf":
+            total.addcmul_(r, r, value=0.5)
+            continue
+        total.add_(r.abs_())
+        if kernel == "matern32":
+            r.add_(1)
+        else:  # three times the polynomial
+            torch.addcmul(rest, r.add_(1.5), r, out=r)
+        product = product.mul_(r) if product.numel() > 1 else r.clone()
+    thirds = math.log(3) * len(rate) * (kernel == "matern52")
+    return (
+        total.add_(thirds)
+        .clamp_(max=300 if kernel == "rbf" else 600)
+        .neg_()
+        .exp_()
+        .mul_(product.clamp_(max=1e200))
+    )
 
 
 def chord_errors(kernel: str, distance: Tensor) -> tuple[Tensor, Tensor]:

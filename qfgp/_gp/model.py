@@ -35,6 +35,10 @@ def _fill(parameter: Tensor, value: Tensor) -> None:
     parameter.data = value.reshape(parameter.shape).clone()
 
 
+def _usual_noise(solver: Solver, batch: torch.Size) -> Tensor | None:
+    return None if solver.runs is None else solver.runs.noise.mean(1).reshape(*batch, 1)
+
+
 @contextmanager
 def _exactly() -> Iterator[None]:
     """Stock GPyTorch with Cholesky factors at any size, and no floor under the noise."""
@@ -82,6 +86,7 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
     Its modules hold the data and the hyperparameters, with the batch shape `[k]` (none when k is
     1, as BoTorch has it). A `Solver` read from them answers all questions, in float64 and in
     chunks, and is read again whenever they have changed. Calling the model is stock GPyTorch.
+    Of many inputs, its training data are a summary on fewer, with a correlated noise.
     """
 
     train_inputs: tuple[Tensor, ...]
@@ -98,7 +103,9 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
                 likelihood = FixedNoiseGaussianLikelihood(noise, batch_shape=batch)
             else:
                 shared = solver.shared.reshape(*noise.shape, -1).clone()
-                likelihood = SharedNoiseLikelihood(noise, shared, batch)
+                likelihood = SharedNoiseLikelihood(
+                    noise, shared, batch, _usual_noise(solver, batch)
+                )
         inputs, targets = solver.X.clone().expand(*batch, -1, -1), solver.y.reshape(*batch, -1)
         gpytorch.models.ExactGP.__init__(self, inputs, targets.clone(), likelihood)
         self.coordinates: Coordinates = solver.coordinates
@@ -180,7 +187,8 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
         k = self.num_outputs
         mean, covariance = mean.view(*batch, q, k), covariance.reshape(*batch, k, q, q)
         if observation_noise is not False:
-            noise = solver.whole_noise.mean(1) if observation_noise is True else observation_noise
+            usual = solver.whole_noise if solver.runs is None else solver.runs.noise
+            noise = usual.mean(1) if observation_noise is True else observation_noise
             covariance = covariance + torch.diag_embed(noise.to(mean).expand_as(mean).mT)
         if output_indices:
             mean, covariance = mean[..., output_indices], covariance[..., output_indices, :, :]
@@ -246,6 +254,14 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
 
     @outside_inference
     def _read(self) -> Solver:
+        solver, runs = self._from_modules(), self._solver.runs
+        if runs is None or self.batch_shape:
+            return solver
+        return solver.standing_for(
+            *(one.to(solver.X.device) for one in (runs.X, runs.y, runs.noise))
+        )
+
+    def _from_modules(self) -> Solver:
         k, n = self.num_outputs, self.train_targets.shape[-1]
 
         def own(values: Tensor, *shape: int) -> Tensor:
@@ -276,8 +292,8 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
 
     @property
     def X(self) -> Tensor:
-        """(n, d) the training inputs."""
-        return self.solver.X
+        """(n, d) the inputs that were observed."""
+        return self.solver.seen.X
 
     def mean(self, X: Tensor) -> Tensor:
         """(m, k) posterior means."""
@@ -294,11 +310,11 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
 
     def fitted(self) -> Tensor:
         """(n, k) posterior means at the training inputs."""
-        return self.solver.fitted()
+        return self.solver.seen.fitted()
 
     def held_out(self) -> tuple[Tensor, Tensor]:
         """(n, k) mean and variance of each noise-free value, given the other inputs alone."""
-        return self.solver.held_out
+        return self.solver.seen.held_out
 
     def pairs(self, parts: Parts) -> Pairs:
         """The GPs on a product of points; see `Pairs`."""

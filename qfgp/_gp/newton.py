@@ -12,6 +12,7 @@ from torch import Tensor
 
 from qfgp._errors import FitError, warn
 from qfgp._gp.likelihood import NUGGET, SIGNAL, Likelihood, Problem, likelihood
+from qfgp._ordered import shuffled
 
 _MAX_STEPS = 200
 _MAX_MOVE = 1.5  # per step, in any logarithm
@@ -108,8 +109,8 @@ def _descend(kernel: str, problem: Problem, prior: Prior, theta: Tensor, gain: f
 def _cold(kernel: str, problem: Problem, prior: Prior) -> Likelihood:
     k, n = problem.y.shape
     if n > 1.5 * _PILOT_INPUTS:
-        rows = torch.randperm(n, generator=torch.Generator().manual_seed(0))[:_PILOT_INPUTS]
-        pilot = _cold(kernel, problem.given(rows.to(problem.U.device)), prior)
+        rows = shuffled(n, problem.U.device)[:_PILOT_INPUTS]
+        pilot = _cold(kernel, problem.given(rows), prior)
         return _descend(kernel, problem, prior, pilot.theta, _WARM_GAIN)
     starts = prior.centre.repeat(2, k, 1)
     starts[1, :, :SIGNAL] -= math.log(5)  # the likelihood often has a smooth and a rough mode

@@ -14,18 +14,27 @@ with quiet_imports():
 
 
 class SharedNoiseLikelihood(FixedNoiseGaussianLikelihood):
-    """Adds the covariance `shared` (..., n, n) to the noise of the first n training inputs."""
+    """Adds the covariance `shared` (..., n, n) to the noise of the first n training inputs.
+
+    Where those only stand for the observations, `usual` (..., 1) is the noise of one.
+    """
 
     shared: Tensor
+    usual: Tensor | None
 
-    def __init__(self, noise: Tensor, shared: Tensor, batch_shape: torch.Size) -> None:
+    def __init__(
+        self, noise: Tensor, shared: Tensor, batch_shape: torch.Size, usual: Tensor | None
+    ) -> None:
         super().__init__(noise, batch_shape=batch_shape)
         self.register_buffer("shared", shared)
+        self.register_buffer("usual", usual)
 
     @property
     def noise(self) -> Tensor:
         """Each input's whole variance, which BoTorch takes a new observation's from."""
         own = self.noise_covar.noise
+        if self.usual is not None:
+            return self.usual.expand_as(own)
         return own + padded(self.shared, own.shape[-1]).diagonal(dim1=-2, dim2=-1)
 
     @noise.setter

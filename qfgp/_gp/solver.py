@@ -16,6 +16,7 @@ from torch import Tensor
 
 from qfgp._gp.coordinates import Coordinates
 from qfgp._gp.likelihood import invert_factor
+from qfgp._gp.runs import Runs
 from qfgp._memory import chunk_rows
 from qfgp._runtime import constant
 
@@ -40,6 +41,7 @@ class Solver(ABC):
     trend: Tensor  # (k, t) prior means of the regressors' weights
     trend_variance: Tensor  # (k, t) their prior variances
     shared: Tensor | None = field(default=None, kw_only=True)  # (k, n, n) more noise, correlated
+    runs: Runs | None = field(default=None, kw_only=True)  # if these data only stand for others
 
     _BY_GP: ClassVar[tuple[str, ...]] = ("y", "noise", "signal", "trend", "trend_variance")
 
@@ -71,6 +73,16 @@ class Solver(ABC):
         """(k, a, b)"""
         linear = (self.regressors(A) * self.trend_variance[:, None, :]) @ self.regressors(B).T
         return self.correlation(A, B) * self.signal[:, None, None] + linear
+
+    def prior_variance(self, X: Tensor) -> Tensor:
+        """(k, m)"""
+        linear = self.trend_variance @ self.regressors(X).square().T
+        return self.signal[:, None] * self.own_correlation(X) + linear
+
+    @property
+    def seen(self) -> "Solver | Runs":
+        """What holds the observations themselves, and their held-out values."""
+        return self if self.runs is None else self.runs
 
     @constant
     def root(self) -> Tensor:
@@ -237,7 +249,10 @@ class Solver(ABC):
     def select(self, rows: Tensor) -> Self:
         """Some of the k GPs."""
         own = {name: getattr(self, name)[rows] for name in self._BY_GP}
-        return replace(self, **own, shared=None if self.shared is None else self.shared[rows])
+        if (runs := self.runs) is not None:
+            runs = Runs(runs.summary.select(rows), runs.X, runs.y[rows], runs.noise[rows])
+        shared = None if self.shared is None else self.shared[rows]
+        return replace(self, **own, shared=shared, runs=runs)
 
     def expecting(self, X: Tensor, noise: Tensor, shared: Tensor | None = None) -> Self:
         """The same means, with the variance that runs at X with noise (m, k) would leave.
@@ -268,7 +283,17 @@ class Solver(ABC):
             shared=None if self.shared is None else self.shared * factor[:, None, None],
         )
         vars(larger)["root"] = self.root / factor.sqrt()[:, None, None]  # no need to factor again
+        if (runs := self.runs) is not None:
+            return larger.standing_for(runs.X, runs.y, runs.noise * factor[:, None])
         return larger
+
+    def standing_for(self, X: Tensor, y: Tensor, noise: Tensor) -> Self:
+        """The same, as the summary of these observations."""
+        summary = replace(self, runs=None)
+        whole = replace(summary, runs=Runs(summary, X, y, noise))
+        if "root" in vars(self):
+            vars(summary)["root"] = vars(whole)["root"] = self.root
+        return whole
 
     def arrays(self) -> dict[str, Tensor]:
         """The data and hyperparameters, by name."""

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.special import ndtr
 
+from qfgp._memory import chunk_rows
 from qfgp._quantiles.levels import LevelGrid
 
 _ORDER_REACH = 3.0  # binomial deviations of rank, to either side
@@ -58,8 +59,11 @@ def bridge(grid: LevelGrid) -> Tensor:
 
 def draw_variance(slope: Tensor, grid: LevelGrid, weights: Tensor) -> Tensor:
     """N times the variance of `weights @ curve`: slopes (n, L) and weights (k, L) give (n, k)."""
-    scaled = slope[:, None, :] * weights
-    return ((scaled @ bridge(grid)) * scaled).sum(-1).clamp(min=0)
+    covariance, parts = bridge(grid), slope.split(2 * chunk_rows(slope.device, weights.numel()))
+    found = [
+        ((scaled := part[:, None, :] * weights) @ covariance * scaled).sum(-1) for part in parts
+    ]
+    return torch.cat(found).clamp(min=0)
 
 
 @dataclass(frozen=True, eq=False)

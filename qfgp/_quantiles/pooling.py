@@ -6,11 +6,12 @@ from scipy.optimize import nnls
 from torch import Tensor
 from torch.special import ndtr
 
-from qfgp._ordered import running_shares
+from qfgp._ordered import kth_least, running_shares, some_rows
 from qfgp._quantiles.empirical import sort_rows
 from qfgp._quantiles.levels import LevelGrid
 
 _THRESHOLDS = 161
+_LENDERS = 600  # of many inputs, so many lend to all
 _NEIGHBOURHOODS = (0.01, 0.04, 0.15)  # shares of the other inputs that a kernel reaches
 _SCALE_NEIGHBOURS = 3
 _FULL_VOICE = 200.0  # draws beyond which an input says little more about its neighbours' shape
@@ -32,31 +33,41 @@ def pooled_shapes(
     that best predict each input's own draws, in the continuous ranked probability score. An
     input lends to another only as far as their draws are `apart` (n, n), not made with one seed.
     """
-    voice = counts / (1 + counts / _FULL_VOICE)
-    thresholds = _thresholds(steps, voice, grid)
-    below = torch.searchsorted(steps.contiguous(), thresholds.repeat(len(steps), 1), right=True)
-    own = grid.edges[below]
+    voice, lenders = (
+        counts / (1 + counts / _FULL_VOICE),
+        some_rows(len(counts), _LENDERS, counts.device),
+    )
+    thresholds = _thresholds(steps[lenders], voice[lenders], grid)
+    below = torch.searchsorted(steps[lenders], thresholds.repeat(len(lenders), 1), right=True)
+    own, share = grid.edges[below], voice[lenders] / voice[lenders].sum()
+    mean = share @ steps[lenders] @ grid.weights
+    spread = (share @ (steps[lenders] - mean).square() @ grid.weights).sqrt().clamp(min=1e-12)
+    normal = ndtr((thresholds - mean) / spread)
 
-    pools = [_normalise(torch.ones_like(voice).outer(voice) * apart)]
-    for view in views:
-        distance = torch.cdist(view, view, compute_mode="donot_use_mm_for_euclid_dist").square()
-        ordered = sort_rows(distance)
-        for reach in _NEIGHBOURHOODS:
-            width = ordered[:, min(2 + int(reach * len(view)), len(view) - 1), None] + 1e-12
-            pools.append(_normalise((-distance / width).clamp(min=-30).exp() * voice * apart))
-    share = voice / voice.sum()
-    mean = share @ steps @ grid.weights
-    spread = (share @ (steps - mean).square() @ grid.weights).sqrt().clamp(min=1e-12)
-    normal = ndtr((thresholds - mean) / spread).expand_as(own)
-    candidates = torch.stack([normal, *(pool @ own for pool in pools)])
+    def pools_of(rows: Tensor) -> list[Tensor]:
+        base = voice[lenders] * (rows[:, None] != lenders)
+        base = base * (apart[rows][:, lenders] if isinstance(apart, Tensor) else apart)
+        pools = [_normalise(base)]
+        for view in views:
+            distance = _square_distances(view[rows], view[lenders])
+            ordered = sort_rows(distance)
+            for reach in _NEIGHBOURHOODS:
+                width = (
+                    ordered[:, min(2 + int(reach * len(lenders)), len(lenders) - 1), None] + 1e-12
+                )
+                pools.append(_normalise((-distance / width).clamp(min=-30).exp() * base))
+        return pools
 
+    pools = pools_of(lenders)
+    candidates = torch.stack([normal.expand_as(own), *(pool @ own for pool in pools)])
     measure = (share[:, None] * torch.gradient(thresholds)[0]).sqrt()
-    mix = _best_mixture(((candidates - own) * measure).flatten(1))
-    pool = (mix[0] + mix[1]) * pools[0]
-    for weight, part in zip(mix[2:], pools[1:], strict=True):
-        pool += weight * part
-    shapes = _invert(torch.tensordot(mix, candidates, 1), thresholds, grid)
-    return _extend_tails(shapes, grid, float(counts.sum())), 1 / (pool.square() @ (1 / counts))
+    mix, shapes, worth = _best_mixture(((candidates - own) * measure).flatten(1)), [], []
+    for rows in torch.arange(len(counts), device=counts.device).split(_LENDERS):
+        pools = pools if len(lenders) == len(counts) else pools_of(rows)
+        pool = torch.tensordot(mix[1:], torch.stack(pools), 1)
+        shapes.append(_invert(mix[0] * normal + pool @ own, thresholds, grid))
+        worth.append(1 / ((pool + mix[0] * pools[0]).square() @ (1 / counts[lenders])))
+    return extend_tails(torch.cat(shapes), grid, float(counts[lenders].sum())), torch.cat(worth)
 
 
 def steadied_scales(centred: Tensor, counts: Tensor, U: Tensor, grid: LevelGrid) -> Tensor:
@@ -70,16 +81,23 @@ def steadied_scales(centred: Tensor, counts: Tensor, U: Tensor, grid: LevelGrid)
     second, fourth = standard @ grid.weights, standard.square() @ grid.weights
     kurtosis = fourth.sum() / second.square().sum().clamp(min=1e-300)
     chance = (kurtosis - 1).clamp(min=1e-9) / counts  # relative variance of a sample variance
-    distance = torch.cdist(U, U, compute_mode="donot_use_mm_for_euclid_dist").square()
-    width = sort_rows(distance)[:, min(_SCALE_NEIGHBOURS, len(U) - 1), None] + 1e-12
-    near = _normalise((-distance / width).clamp(min=-30).exp() * counts) @ variance
+    lenders, found = some_rows(len(U), _LENDERS, U.device), []
+    for rows in torch.arange(len(U), device=U.device).split(_LENDERS):
+        distance = _square_distances(U[rows], U[lenders])
+        width = kth_least(distance, min(_SCALE_NEIGHBOURS + 1, len(lenders)), 1) + 1e-12
+        weights = (-distance / width).clamp(min=-30).exp() * counts[lenders]
+        found.append(_normalise(weights * (rows[:, None] != lenders)) @ variance[lenders])
+    near = torch.cat(found)
     gaps = 2 * (variance - near) / (variance + near).clamp(min=1e-300)
     real = (gaps.square() - chance).mean().clamp(min=0)
     return torch.lerp(variance, near, chance / (chance + real)).sqrt()
 
 
+def _square_distances(A: Tensor, B: Tensor) -> Tensor:
+    return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist").square_()
+
+
 def _normalise(weights: Tensor) -> Tensor:
-    weights.fill_diagonal_(0)
     return weights / weights.sum(1, keepdim=True)
 
 
@@ -113,7 +131,7 @@ def _invert(cdfs: Tensor, thresholds: Tensor, grid: LevelGrid) -> Tensor:
     return torch.lerp(thresholds[above - 1], thresholds[above], t)
 
 
-def _extend_tails(curves: Tensor, grid: LevelGrid, total: float) -> Tensor:
+def extend_tails(curves: Tensor, grid: LevelGrid, total: float) -> Tensor:
     """Beyond the levels that `total` draws can tell, continue by the grid's own rule."""
     told = torch.minimum(grid.levels, 1 - grid.levels) >= min(_TAIL_DRAWS / total, 0.25)
     if told.all() or told.sum() < 2:

@@ -27,7 +27,7 @@ def contents(subject: Subject) -> dict[str, Any]:
     """The template's variables; `study` is None for an emulator alone."""
     views, others = _views(subject)
     view, result = views[0], views[0].result
-    counts, x = view.surrogate.observed.counts, view.centre
+    counts, x = view.surrogate.counts, view.centre
     covered = outputs.in_full(views, x)
     inputs = zip(view.outputs.encoding.inputs, view.runs.T, strict=True)
     limits = view.space._limits if view.space else None
@@ -38,7 +38,7 @@ def contents(subject: Subject) -> dict[str, Any]:
         "ranges": [(one.name, _range(one, column)) for one, column in inputs],
         "limits": limits.texts if limits else (),
         "equalities": bool(limits and limits.equal.any()),
-        "inputs": words.count(len(view.runs), "setting"),
+        "inputs": words.count(len(counts), "setting"),
         "draws": words.count(int(counts.sum()), "outcome") if counts.isfinite().all() else None,
         "outputs": covered,
         "worst": max(covered, key=lambda one: one["trust"]["doubt"]),

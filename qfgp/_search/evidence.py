@@ -11,11 +11,11 @@ from torch import Tensor
 
 from qfgp._draws import Draws, kept, output_named
 from qfgp._emulator.bends import Bends
-from qfgp._emulator.data import Data, check_size
+from qfgp._emulator.data import Data
 from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._emulator.outputs import Outputs
 from qfgp._errors import InputError
-from qfgp._gp.fit import Start
+from qfgp._gp.fit import EXACT, Start
 from qfgp._objectives import LinearObjective
 from qfgp._quantiles.empirical import Samples, summarise
 from qfgp._quantiles.levels import LevelGrid, default_levels
@@ -101,7 +101,6 @@ class Evidence:
         there too, to be fitted when they are first asked for. A local model gives its `encoding`.
         """
         settings = self._settings
-        check_size(len(groups))
         every = list(dict.fromkeys(k for ids in groups for i in ids for k in trials[i]._outputs))
         asked: dict[str, list[Any]] = {}
         for objective in dict.fromkeys(term.objective for term in settings.goal.terms):
@@ -117,7 +116,7 @@ class Evidence:
                 parts[name] = partial(_never_finite, name)
                 continue
             samples, seeding = Samples.join(list(found.values())), None
-            if not settings.one_seed:
+            if not settings.one_seed and len(found) <= EXACT:
                 calls = [
                     [trials[id] for id in groups[i] if name in trials[id]._outputs] for i in found
                 ]

@@ -85,7 +85,7 @@ class Models:
         bends = Bends((centre, scale), tuple(inputs) if encoding is None else encoding.bends)
         pilot = theta.new_tensor(fit["pilot"]) if fit.get("pilot") else None
         held = memory.get("tuned_at", memory["complete"]) < memory["complete"]
-        return Start(fit["kernel"], theta, memory["cold"], held, pilot), bends
+        return Start(fit["kernel"], theta, memory["cold"], held, pilot, quick=True), bends
 
     def final(
         self, trials: Sequence[Trial], groups: Groups, encoding: Encoding | None

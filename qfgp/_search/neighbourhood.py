@@ -5,6 +5,7 @@ elsewhere. Rough GPs on all inputs, on the nearest half, the nearest quarter and
 the very nearest inputs, one left out at a time. The best of them sets the local model's size.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,11 +13,12 @@ import torch
 from torch import Tensor
 
 from qfgp._acquisition.qfei import QFEI
-from qfgp._gp.fit import RoughFit, rough_fit
+from qfgp._gp.fit import EXACT, RoughFit, rough_fit
 from qfgp._spaces.encoding import Encoding
 from qfgp._spaces.space import Space
 
 _NARROWEST = 1e-6  # of an input's range
+_MOST = EXACT // 2  # nearest inputs, and as many of the others, that stand for a model of many
 _RESOLUTION = 0.01  # of the nearest inputs' spread: a miss this small is as good as none
 
 
@@ -64,7 +66,7 @@ class _Table:
 
     def __init__(self, qfei: QFEI) -> None:
         self.encoding, self.X = qfei.fitted.encoding, qfei.fitted.main.X
-        self.values = qfei.means(lambda one: one.model.solver.y.T)
+        self.values = qfei.means(lambda one: one.model.solver.seen.y.T)
         self.noise, self.shared = torch.zeros_like(self.values), None
         for surrogate, loadings in qfei.parts(qfei.fitted):
             noise, shared = surrogate.fit.stated_noise
@@ -100,7 +102,11 @@ def choose_neighbourhood(
     floor = (_RESOLUTION * table.values[order[:core]].std(0)).square() + 1e-200
     scores = []
     for step, count in enumerate(counts):
-        fit = table.fit(order[:count])
+        if step and count > EXACT:
+            scores.append(-math.inf)
+            continue
+        near, far = order[: min(count, _MOST)], order[_MOST:count]
+        fit = table.fit(torch.cat([near, far[:: -(-len(far) // _MOST) or 1]]))
         misses, variances = fit.misses[:core], fit.variances[:core]
         density = -((variances + floor).log() + misses.square() / (variances + floor)) / 2
         scores.append(float(density.sum(1).mean().nan_to_num(-torch.inf)) - margin * step)

@@ -5,6 +5,7 @@ with each trial. That is what makes a resumed study repeat the one left alone. I
 save time.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -88,6 +89,9 @@ class Planner:
         if kind == "search" and n_iterations is not None and tally.searched >= n_iterations:
             unit = "iteration" if n_iterations == 1 else "iterations"
             raise StudyFinished(f"The budget of {n_iterations} {unit} is spent.")
+        size = (settings.space.size or math.inf) * len(settings.space._environment.mass)
+        if size > len(tally.points) >= settings.most_inputs:
+            raise StudyFinished(f"A study holds at most {settings.most_inputs:,} distinct inputs.")
         if settings.space._lost_where:
             raise InputError(
                 "This study's space has a where= test, which its file cannot hold. Open it with "

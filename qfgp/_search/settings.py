@@ -8,6 +8,7 @@ from typing import Any
 from qfgp._acquisition.goal import Goal
 from qfgp._arrays import as_count, as_number
 from qfgp._draws import output_named
+from qfgp._emulator.data import MOST_CURVES
 from qfgp._emulator.emulator import as_bounds
 from qfgp._emulator.methods import Method
 from qfgp._errors import InputError, check_choice
@@ -146,6 +147,11 @@ class Settings:
     @property
     def has_own_kernel(self) -> bool:
         return bool(self.lost_kernel) or not isinstance(self.options.kernel, str | None)
+
+    @property
+    def most_inputs(self) -> int:
+        """The distinct inputs that a study can hold."""
+        return min(self.method.most_inputs, MOST_CURVES)
 
     @property
     def fewest_outputs(self) -> int:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qfgp._draws import UNNAMED, Draws, by_name, count_lost, kept, output_named, padded, whose
-from qfgp._emulator.data import as_draws, pool
+from qfgp._emulator.data import as_draws
+from qfgp._emulator.table import pool
 from qfgp._errors import InputError, OutputError, warn
 from qfgp._search.settings import Settings
 from qfgp._spaces.points import read_points
@@ -94,7 +95,10 @@ def runs_of_table(settings: Settings, X: Any, draws: Any) -> list[EarlierRun]:
             f"draws[{name!r}]" if name else "draws",
             bool(name or settings.options.max_lost),
         )
-        distinct, pooled = pool(points, as_draws(own, len(points), points.device, label, holes))
+        distinct, counts, flat = pool(
+            points, as_draws(own, len(points), points.device, label, holes)
+        )
+        pooled = flat.split(counts.long().tolist())
         outputs[name] = [values.numpy().copy() for values in pooled]
     return [
         EarlierRun(x.numpy().copy(), {name: own[i] for name, own in outputs.items()})

@@ -143,6 +143,12 @@ class Ledger:
             for trial in trials:
                 if trial._outputs:
                     held.setdefault(tuple(trial.x), []).append(trial)
+            count = len({tuple(one.x) for one in (*trials, *runs)})
+            if count > self.settings.most_inputs:
+                raise InputError(
+                    f"With these runs the study would have {count:,} distinct inputs; it holds at "
+                    f"most {self.settings.most_inputs:,}. Add fewer, or fit a QuantileEmulator."
+                )
             for given in runs:
                 earlier = (self.storage.draws(t.id) for t in held.get(tuple(given.x), ()))
                 run = without(given, earlier)

@@ -1,7 +1,6 @@
 """The run loop: keep the engine supplied with trials, and store each outcome as it arrives."""
 
 import math
-import sys
 import time
 from collections import deque
 from contextlib import suppress
@@ -12,6 +11,7 @@ from qfgp._errors import InputError, OutputError, SimulatorError, StorageError, 
 from qfgp._execution.call import Arrival, Call, Engine, Outcome
 from qfgp._execution.sharing import Sharing
 from qfgp._execution.signals import Stop
+from qfgp._progress import bar as make_bar
 from qfgp._spaces.inputs import describe
 from qfgp._storage.trial import Trial
 from qfgp._study.ledger import Ledger
@@ -41,8 +41,9 @@ class Run:
         self._backlog += [t for t in self._storage.trials if t.state == "pending" or t.id in retry]
         if self._backlog:
             self._ledger.note(stopped=None)
+        done, total, unit = self._count()
         try:
-            with _bar(progress, *self._count()) as bar:
+            with make_bar(progress, initial=done, total=total, unit=unit) as bar:
                 self._loop(bar)
         except BaseException as error:
             self._salvage(error)
@@ -200,16 +201,3 @@ class Run:
             if self._failures:
                 bar.set_postfix(failed=len(self._failures), refresh=False)
             bar.update(done - bar.n)
-
-
-def _bar(progress: bool | None, done: int, total: int | None, unit: str) -> Any:
-    from tqdm import tqdm
-
-    if progress is None:
-        notebook = type(sys.stderr).__module__.startswith("ipykernel")
-        progress = notebook or (sys.stderr is not None and sys.stderr.isatty())
-
-    class Bar(tqdm):
-        monitor_interval = 0  # no thread left behind
-
-    return Bar(initial=done, total=total, unit=unit, desc="qfgp", disable=not progress, miniters=1)

@@ -152,6 +152,12 @@ def _check_together(settings: Settings) -> None:
             f"space has too few points: {runs}; method={method.name!r} needs {fewest}. "
             "Give its inputs more values."
         )
+    if min(settings.n_initial, runs) > settings.most_inputs:
+        raise InputError(
+            f"n_initial is {settings.n_initial:,}, but a study with method={method.name!r} holds "
+            f"at most {settings.most_inputs:,} distinct inputs. Lower it, or make the runs "
+            "yourself and give them to QuantileEmulator.fit."
+        )
     least = settings.replications if isinstance(settings.replications, int) else SMALLEST
     if least * settings.fewest_outputs > MOST_DRAWS:
         raise InputError(

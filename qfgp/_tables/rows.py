@@ -45,7 +45,7 @@ class Strays:
             cells = enumerate(column[i].as_py() for column in block.columns)
             j, cell = next(((j, cell) for j, cell in cells if cell is not None), (0, None))
             if j and j not in self._categories and re.match(_SUMMARY, str(cell)):
-                self._closing.append((int(block.rows[i]), j, cell))
+                self._closing.append((int(block.rows[i]), j, str(cell)))
 
     def refuse(self, values: np.ndarray, rows: np.ndarray) -> None:
         """Given all the table's numbers, and its rows' places in the file."""

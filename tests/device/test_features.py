@@ -62,6 +62,20 @@ def test_an_emulator(gpu, name, tmp_path):
     same_on_both(gpu, work)
 
 
+@pytest.mark.parametrize("count", [1, 50])
+def test_many_inputs(gpu, count, tmp_path):
+    rng = np.random.default_rng(count)
+    many = rng.random((900, 2))
+    draws = 3 * many[:, :1] + rng.gamma(0.3 + 9 * many[:, 1:] ** 4, size=(900, count))
+
+    def work(device):
+        qfgp.QuantileEmulator(device=device).fit(many, draws).save(tmp_path / "m")
+        one = qfgp.QuantileEmulator.load(tmp_path / "m", device)
+        return [*one.interval(X, 0.7), one.mean(X), one.validate().error]
+
+    same_on_both(gpu, work)
+
+
 def test_named_data_reported_quantiles_and_what_is_built_on_an_emulator(gpu, tmp_path):
     frame = pd.DataFrame({"a": X[:, 0], "rule": ["FIFO", "LIFO"] * 12})
     grid = qfgp.Grid({"x1": np.linspace(0, 1, 60), "x2": np.linspace(0, 1, 50)})

@@ -153,7 +153,11 @@ def test_frames_are_matched_by_name(case, fitted):
         (lambda e, X, Y: e.fit(X, np.ma.masked_less(Y, 0)), "masked"),
         (lambda e, X, Y: e.fit(X, Y * 1e200), "Rescale"),
         (lambda e, X, Y: e.fit(0 * X, Y), "too few distinct inputs: 1"),
-        (lambda e, X, Y: e.fit(np.arange(5001), np.ones(5001)), "at most 5,000"),
+        (lambda e, X, Y: e.fit(np.arange(2_000_001), np.ones(2_000_001)), "at most 2,000,000"),
+        (
+            lambda e, X, Y: e.set_params(method="paper").fit(np.arange(5001), np.ones((5001, 2))),
+            "at most 5,000",
+        ),
         (lambda e, X, Y: e.set_params(method="paper").fit(X, Y[:, 0]), "method='auto'"),
         (lambda e, X, Y: e.set_params(bounds=(0, None)).fit(X, Y), "outside bounds"),
         (lambda e, X, Y: e.set_params(n_basis=31).fit(X, Y), "n_basis is 31"),

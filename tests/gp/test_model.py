@@ -25,12 +25,14 @@ X = np.c_[RNG.random(24), RNG.integers(0, 3, 24)]
 DRAWS = np.sin(5 * X[:, :1]) + X[:, 1:] % 2 + (0.2 + X[:, :1]) * RNG.gamma(4, 0.3, (24, 100))
 FRAME = pd.DataFrame({"a": X[:, 0], "kind": np.array(list("xyz"))[X[:, 1].astype(int)]})
 NEW = torch.tensor(np.c_[RNG.random(6), RNG.integers(0, 3, 6)])
+MANY = np.c_[RNG.random(700), RNG.integers(0, 3, 700)]
 FITS = {
     "one": (X, {"n_basis": 1}),
     "three": (X, {"n_basis": 3}),
     "categories": (FRAME, {"n_basis": 2}),
     "paper": (FRAME, {"n_basis": 2, "method": "paper"}),
     "given": (X, {"n_basis": 2, "kernel": kernels.RQKernel(ard_num_dims=2)}),
+    "summarised": (MANY, {"n_basis": 2}),
     "paired": (X, {"n_basis": 2}),
     "one given": (X, {"n_basis": 1, "kernel": kernels.RBFKernel() + kernels.LinearKernel()}),
 }
@@ -55,7 +57,8 @@ def fitted(request):
     inputs, settings = FITS[request.param]
     if request.param == "paired":
         return paired_emulator(qfgp.Options(common_seeds=True, n_basis=1))
-    return qfgp.QuantileEmulator(**settings).fit(inputs, DRAWS)
+    draws = np.sin(5 * MANY[:, 0]) + RNG.normal(size=700) if inputs is MANY else DRAWS
+    return qfgp.QuantileEmulator(**settings).fit(inputs, draws)
 
 
 @pytest.fixture
@@ -94,7 +97,7 @@ def test_fantasies_leave_the_variance_of_a_pending_run(emulator):
     model = emulator.model
     fantasy = model.fantasize(NEW[:2], SobolQMCNormalSampler(torch.Size([64]), seed=0))
     found = fantasy.posterior(NEW[2:])
-    expected = model.expecting(NEW[:2], model.solver.whole_noise.mean(1).expand(2, -1)).moments(
+    expected = model.expecting(NEW[:2], model.likelihood.noise.mean(-1).expand(2, -1)).moments(
         NEW[2:]
     )
     assert_allclose(found.variance[7].detach(), expected[1], rtol=0.02, atol=1e-4)

@@ -1,0 +1,99 @@
+"""What a fit is given, and the values and scales that it reads off the draws."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from qfgp._emulator.bends import Bends, choose_bends
+from qfgp._emulator.data import Data
+from qfgp._gp.fit import Start
+from qfgp._gp.stock import KernelChoice
+from qfgp._quantiles.empirical import sort_rows
+from qfgp._quantiles.gaps import find_gaps
+from qfgp._quantiles.levels import LevelGrid
+from qfgp._quantiles.support import Support, find_support
+from qfgp._quantiles.warp import Warp
+
+MAX_BASIS = 24
+_SIGN_DRAWS = 20  # of one sign, from which the other is ruled out
+_SUMMARY_DRAWS = 8  # from which an input's draws tell the error of its quantiles
+_ERROR_PER_SPREAD = 0.97  # of a normal 20% quantile, times √N, over the rise from 7% to 50%
+
+
+@dataclass(frozen=True, eq=False)
+class FitSettings:
+    """The choices that a fit is given.
+
+    A study adds the last six: the summaries (f, L) that the basis must reproduce exactly, a
+    smaller basis, the last fit with its bends, whether the inputs keep the encoding's bends, and
+    whether it needs nothing but the mean.
+    """
+
+    n_basis: int | None = None
+    kernels: tuple[KernelChoice, ...] = ("matern52",)
+    tolerance: float | None = None
+    nonnegative: bool = False
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    keeps_sign: bool = True  # whether draws that all have one sign bound the output by zero
+    focus: Tensor | None = None
+    max_basis: int = MAX_BASIS
+    start: Start | None = None
+    bends: Bends | None = None
+    keeps_bends: bool = False
+    mean_only: bool = False
+
+    @property
+    def kept_bends(self) -> Bends | None:
+        """The last fit's, unless it is time to choose again."""
+        return None if self.start is None or self.start.also_cold else self.bends
+
+    @property
+    def bends_inputs(self) -> bool:
+        """A user's kernel sees the user's units."""
+        return isinstance(self.kernels[0], str) and not self.keeps_bends
+
+
+def known_levels(grid: LevelGrid, draws: float) -> tuple[float, float]:
+    """The lowest and highest level that so many draws can tell."""
+    levels = grid.levels
+    return max(float(levels[0]), 0.5 / draws), min(float(levels[-1]), 1 - 0.5 / draws)
+
+
+def support_of(data: Data, settings: FitSettings) -> tuple[Support, Warp, Tensor]:
+    """The values that the output can take, its gaps, and all its steps in order."""
+    samples, grid, (lower, upper) = data.samples, data.grid, settings.bounds
+    ordered = sort_rows(samples.steps.flatten())
+    ends = torch.cat([ordered[:1], ordered[-1:], samples.cells.flatten()]).aminmax()
+    if settings.keeps_sign and samples.counts.sum() >= _SIGN_DRAWS and ends.min < ends.max:
+        lower, upper = 0.0 if ends.min >= 0 else lower, 0.0 if ends.max <= 0 else upper
+    support, gaps = Support(lower, upper), Warp()
+    if not data.reported:
+        gaps = find_gaps(samples.steps, ordered)
+        support = find_support(samples, grid, lower, upper, ordered, gaps.home)
+        gaps = gaps.narrowed(support.step / 2)
+    return support, gaps, ordered
+
+
+def scales_of(data: Data, settings: FitSettings) -> tuple[Support, Warp, Bends]:
+    """The values that the output can take, and the scales on which to emulate it."""
+    samples, (support, gaps, ordered) = data.samples, support_of(data, settings)
+    if (bends := settings.kept_bends) is None:
+        curves = gaps.forward(samples.steps + support.step * samples.ties)
+        summaries, errors = _summaries(curves, data.grid, samples.counts)
+        bends = choose_bends(
+            data.encoding, data.X, summaries, errors, gaps, settings.bends_inputs, support.atoms
+        )
+    return support, gaps.bent(*bends.output, ordered), bends
+
+
+def _summaries(curves: Tensor, grid: LevelGrid, counts: Tensor) -> tuple[Tensor, Tensor | None]:
+    """A low and a high quantile (n, 2) with their errors; of few draws, the median alone."""
+    if counts.median() < _SUMMARY_DRAWS or not counts.isfinite().all():
+        return grid.at(curves, curves.new_tensor([0.5])), None
+    around = grid.at(curves, curves.new_tensor([0.07, 0.2, 0.5, 0.8, 0.93]))
+    spreads = (around[:, 2::2] - around[:, :-2:2]) * _ERROR_PER_SPREAD
+    # Draws that happen to lie close together must not pass for precise ones.
+    spreads = spreads.maximum(spreads.mean(1, keepdim=True) / 2)
+    return around[:, 1::2], spreads / counts[:, None].sqrt()

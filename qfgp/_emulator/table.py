@@ -1,0 +1,58 @@
+"""One output's draws, all of them, in order of their inputs."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from qfgp._arrays import group_rows
+from qfgp._ordered import segment_sums
+from qfgp._spaces.encoding import Encoding
+
+
+def pool(X: Tensor, draws: Tensor | list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    """Distinct inputs (n, d), the number of draws at each (n,), and those draws in turn."""
+    distinct, position = group_rows(X)
+    if isinstance(draws, Tensor):
+        flat, sizes = draws.flatten(), torch.full_like(position, draws.shape[1])
+    else:
+        flat, sizes = torch.cat(draws), position.new_tensor([len(row) for row in draws])
+    if (position.diff() < 0).any():
+        flat = flat[position.repeat_interleave(sizes).argsort(stable=True)]
+    counts = position.new_zeros(len(distinct)).index_add_(0, position, sizes)
+    return distinct, counts.double(), flat
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Inputs X (n, d), with `counts` (n,) of the draws `y` at each."""
+
+    encoding: Encoding
+    X: Tensor
+    counts: Tensor
+    y: Tensor
+
+    @cached_property
+    def _edges(self) -> Tensor:
+        return pad(self.counts.long().cumsum(0), (1, 0))
+
+    @cached_property
+    def at(self) -> Tensor:
+        """Each draw's row of X."""
+        return torch.repeat_interleave(self.counts.long())
+
+    def means(self, values: Tensor) -> Tensor:
+        """(..., n) each input's mean of values (..., draws)."""
+        sums = segment_sums(values.reshape(-1, len(self.y)), self._edges)
+        return sums.view(*values.shape[:-1], -1) / self.counts
+
+    def take(self, rows: Tensor) -> "Table":
+        """Some of the inputs, given in rising order."""
+        wanted = torch.zeros_like(self.counts, dtype=torch.bool).index_fill_(0, rows, True)
+        return replace(self, X=self.X[rows], counts=self.counts[rows], y=self.y[wanted[self.at]])
+
+    def split(self) -> list[Tensor]:
+        """Each input's draws."""
+        return list(self.y.split(self.counts.long().tolist()))

@@ -1,0 +1,104 @@
+"""The summary of many inputs, against dense formulas and the exact fit."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from qfgp._gp import kernels
+from qfgp._gp.exact import Frame, Sample
+from qfgp._gp.fit import solve_gps
+from qfgp._gp.sparse import summarise_runs
+from qfgp._gp.tuned import TunedSolver
+from qfgp._spaces.encoding import Encoding
+from qfgp._spaces.inputs import Input
+
+INPUTS = (Input("a"), Input("b"))
+
+
+def sample(n, noise, seed=0, rate=4):
+    rng = np.random.default_rng(seed)
+    X, variance = rng.random((n, 2)), noise**2 * rng.uniform(0.5, 2, (n, 2))
+    truth = np.c_[np.sin(rate * X[:, 0]) * np.cos(rate * X[:, 1]), X[:, 0] ** 2]
+    arrays = X, truth + rng.normal(size=(n, 2)) * variance**0.5, variance, truth
+    return tuple(map(torch.tensor, arrays))
+
+
+def prior(n, noise, seed, kernel):
+    X, Y, variance, _ = sample(n, noise, seed)
+    return TunedSolver(
+        coordinates=Encoding.covering(INPUTS, X),
+        X=X,
+        y=Y.T,
+        noise=variance.T,
+        signal=X.new_tensor([1, 0.01]),
+        trend=X.new_tensor([[0.3, 0, 0], [0.1, 0.5, 0]]),
+        trend_variance=X.new_tensor([[10, 1, 1], [1, 0.1, 0.1]]),
+        kernel=kernel,
+        lengthscale=X.new_tensor([[0.3, 0.4], [2, 3]]),
+    )
+
+
+@given(st.integers(0, 99), st.sampled_from([0.02, 1.0]), st.sampled_from(["matern52", "matern32"]))
+def test_a_summary_is_the_dense_posterior_of_its_own_prior(seed, noise, kernel):
+    whole = prior(150, noise, seed, kernel)
+    summary, new = summarise_runs(whole, 40), sample(9, 1, seed + 1)[0]
+    assert len(summary.X) <= 40
+    for j in range(2):
+        Z = summary.X[summary.noise[j] < 1]
+        both = torch.cat([whole.X, new])
+        cross = whole.prior_covariance(both, Z)[j]
+        K = cross @ torch.linalg.solve(whole.prior_covariance(Z, Z)[j], cross.T)
+        K.diagonal().copy_(whole.prior_variance(both)[j])
+        mean = whole.regressors(both) @ whole.trend[j]
+        inverse = torch.linalg.inv(K[:150, :150] + whole.noise[j].diag())
+        alpha, gain = inverse @ (whole.y[j] - mean[:150]), K[150:, :150]
+        found = [*summary.moments(new), summary.seen.misses.T, summary.seen.precision.T]
+        expected = [
+            mean[150:] + gain @ alpha,
+            (K[150:, 150:] - gain @ inverse @ gain.T).diagonal(),
+            alpha / inverse.diagonal(),
+            inverse.diagonal(),
+        ]
+        for ours, theirs in zip(found, expected, strict=True):
+            torch.testing.assert_close(
+                ours[:, j], theirs, rtol=2e-3, atol=2e-4 * float(theirs.abs().max())
+            )
+
+
+@pytest.mark.parametrize("kernel", ["matern52", "rbf"])
+@pytest.mark.parametrize("noise", [1e-3, 0.5])
+def test_left_to_choose_its_size_it_is_close_to_the_exact_gp(kernel, noise):
+    whole, new = prior(700, noise, 0, kernel), sample(200, 1, 1)[0]
+    summary = summarise_runs(whole, 700)
+    (mean, variance), (exact, doubt) = summary.moments(new), whole.moments(new)
+    assert ((mean - exact).square().mean(0) < 0.3 * doubt.mean(0)).all()
+    assert ((variance.mean(0) / doubt.mean(0)).log().abs() < 0.5).all()
+    assert noise < 0.1 or len(summary.X) < 200
+
+
+@pytest.mark.parametrize(("noise", "rate"), [(0.3, 4), (0.003, 9)])
+def test_there_is_no_cliff_beside_the_exact_fit(noise, rate):
+    X, Y, variance, _ = sample(610, noise, rate=rate)
+    new, *_, truth = sample(500, 1, 1, rate)
+    encoding, data = Encoding.covering(INPUTS, X), Sample(X, Y[:, :1], 4 * variance[:, :1])
+    exact = Frame.of(encoding, data, 2.0).solve(data, ["matern52"], None)
+    many = solve_gps(encoding, *data[:3], ["matern52"], 2.0)
+    errors = [(one.solver.mean(new)[:, 0] - truth[:, 0]).square().mean() for one in (many, exact)]
+    assert many.solver.runs is not None
+    assert errors[0] < 1.4 * errors[1]
+    assert many.noise_scale == pytest.approx(exact.noise_scale, rel=0.4)
+    assert many.solver.seen.X.equal(X)
+
+
+@pytest.mark.parametrize("kernel", kernels.KERNELS)
+def test_one_gps_kernel_equals_the_batched_one(kernel):
+    A, B = sample(200, 1)[0], sample(100, 1, 1)[0]
+    A[:, 1], B[:, 1], A[0, 0] = (3 * A[:, 1]).floor(), (3 * B[:, 1]).floor(), 1e9
+    lengths = A.new_tensor([[0.2, 1.5]])
+    one, two = (
+        kernels.correlation(kernel, own, A, B, [False, True])
+        for own in (lengths, lengths.repeat(2, 1))
+    )
+    torch.testing.assert_close(one[0], two[0], rtol=1e-12, atol=1e-14)
