@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from qfgp._memory import chunk_rows
+from qfgp._resources import chunk_rows
 from qfgp._runtime import quiet_imports
 
 with quiet_imports():

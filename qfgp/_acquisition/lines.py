@@ -12,7 +12,7 @@ from torch import Tensor
 from qfgp._acquisition.qfei import LinearAcquisition
 from qfgp._acquisition.shortlist import Shortlist
 from qfgp._gp.tuned import TunedSolver
-from qfgp._memory import chunk_rows
+from qfgp._resources import chunk_rows
 from qfgp._spaces.grid import Grid
 
 LONG, FEW = 1200, 64  # points on a line; lines

@@ -16,7 +16,7 @@ from torch.quasirandom import SobolEngine
 from qfgp._acquisition.qfei import LinearAcquisition
 from qfgp._emulator import foresight
 from qfgp._emulator.pairing import Mates
-from qfgp._memory import chunk_rows
+from qfgp._resources import chunk_rows
 
 _SAMPLES = 128
 

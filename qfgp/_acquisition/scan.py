@@ -21,11 +21,12 @@ from qfgp._acquisition.qfei import LinearAcquisition
 from qfgp._acquisition.shortlist import FIRST_BATCH, Shortlist
 from qfgp._gp.model import CoefficientModel
 from qfgp._gp.solver import Pairs, Parts, Solver
-from qfgp._memory import chunk_rows
+from qfgp._resources import chunk_rows
 from qfgp._spaces.candidates import Candidates
 from qfgp._spaces.grid import Grid
 
 _COARSE, _FINE = 18, 48  # training inputs behind the first variance bound, and the second
+_OUTLINES = (44, 96)  # the same for the bounds of scattered points
 # With these shares of a slab left standing, the next variances cost less for all of it at once.
 _COARSE_FAILED, _FINE_FAILED = 0.12, 0.15
 
@@ -40,7 +41,7 @@ class Slab:
     size: int
     points: Callable[[Tensor], Tensor]
     means: Moments
-    variances: Moments | None  # if computing them all costs less per candidate than a few
+    variances: Moments
     variance_bounds: Moments  # no less than the variances; for GPs with few training inputs
 
 
@@ -99,24 +100,6 @@ def _paired_slabs(grid: Grid, solver: Solver, parts: Parts, others: list[int]) -
         yield slab(grid._points(index, others))
 
 
-def list_slabs(space: Candidates, solver: Solver) -> Iterator[Slab]:
-    """Stream an explicit list of points."""
-
-    def slab(part: Tensor) -> Slab:
-        return Slab(
-            size=len(part),
-            points=lambda index: part[index],
-            means=lambda gps: gps.mean(part).T,
-            variances=None,
-            variance_bounds=lambda gps: gps.moments(part)[1].T,
-        )
-
-    for part in space._X.split(
-        2 * chunk_rows(solver.X.device, max(len(solver.y), len(space.names)))
-    ):
-        yield slab(part.to(solver.X.device))
-
-
 class _Part:
     """One output's model, its weights in the terms, and its GPs given few training inputs."""
 
@@ -126,15 +109,29 @@ class _Part:
         self._order = model.informative_rows(self.squares[:, first])
         self._rows: list[Tensor] = []
         self._subsets: dict[int, Solver] = {}
+        self._outlines: dict[int, tuple[Solver, Tensor]] = {}
 
     def given(self, count: int | None) -> GPs:
         """The GPs given `count` of their training inputs, or all for None."""
         if count is None:
             return self.model
         if count not in self._subsets:
-            self._rows += islice(self._order, max(count - len(self._rows), 0))
-            self._subsets[count] = self.model.given(torch.cat(self._rows[:count]))
+            self._subsets[count] = self.model.given(self._first(count))
         return self._subsets[count]
+
+    def hopes(self, X: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """(m, o) no less than its parts of the terms' means and variances, from `count` inputs."""
+        if count not in self._outlines:
+            self._outlines[count] = self.model.outline(self._first(count))
+        gps, reach = self._outlines[count]
+        mean, variance = gps.moments(X)
+        return mean @ self.loadings + (
+            variance.sqrt() * reach
+        ) @ self.loadings.abs(), variance @ self.squares
+
+    def _first(self, count: int) -> Tensor:
+        self._rows += islice(self._order, max(count - len(self._rows), 0))
+        return torch.cat(self._rows[:count])
 
 
 class _Scan:
@@ -161,7 +158,7 @@ class _Scan:
         bound[likely] = -torch.inf
 
         rows = (bound > self.shortlist.cut).nonzero()[:, 0]
-        if slab.variances is not None and len(rows) > _COARSE_FAILED * slab.size:
+        if len(rows) > _COARSE_FAILED * slab.size:
             bound = acquisition.bound(mean[rows], self.variance(slab.variances, _FINE, rows))
             if (bound > self.shortlist.cut).sum() > _FINE_FAILED * slab.size:
                 bound = acquisition.value(mean[rows], self.variance(slab.variances, None, rows))
@@ -174,6 +171,22 @@ class _Scan:
 
         self.shortlist.offer_best(bound, lambda index: slab.points(rows[index]))
 
+    def take_listed(self, X: Tensor) -> None:
+        """Scattered points share no factors, so their means are bounded too, ever more closely."""
+        acquisition, X = self.acquisition, X[self.shortlist.space._limits.allows(X)]
+        for count in _OUTLINES:
+            means, variances = zip(*(part.hopes(X, count) for part in self.parts), strict=True)
+            bound = acquisition.bound(
+                reduce(torch.add, means, acquisition.offsets), reduce(torch.add, variances)
+            )
+            likely = bound.topk(min(FIRST_BATCH, len(X))).indices
+            self.shortlist.offer(X[likely[bound[likely] > self.shortlist.cut]])
+            bound[likely] = -torch.inf
+            X, bound = (one[bound > self.shortlist.cut] for one in (X, bound))
+            if len(X) <= 4 * FIRST_BATCH:
+                break
+        self.shortlist.offer_best(bound, X.__getitem__)
+
 
 def scan(space: Grid | Candidates, acquisition: LinearAcquisition, shortlist: Shortlist) -> None:
     """Offer `shortlist` every candidate that could join them."""
@@ -181,5 +194,9 @@ def scan(space: Grid | Candidates, acquisition: LinearAcquisition, shortlist: Sh
         scan_lines(space, j, acquisition, shortlist)
         return
     state, solver = _Scan(acquisition, shortlist), acquisition.outputs.main.model.solver
-    for slab in grid_slabs(space, solver) if isinstance(space, Grid) else list_slabs(space, solver):
-        state.take(slab)
+    if isinstance(space, Grid):
+        for slab in grid_slabs(space, solver):
+            state.take(slab)
+        return
+    for X in space._X.split(2 * chunk_rows(solver.X.device, max(len(solver.y), len(space.names)))):
+        state.take_listed(X.to(solver.X.device))

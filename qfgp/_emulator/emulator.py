@@ -25,10 +25,10 @@ from qfgp._emulator.table import Table, pool
 from qfgp._emulator.validation import Validation, validate
 from qfgp._errors import InputError, check_choice, warn
 from qfgp._gp.stock import Kernel, KernelChoice, check_kernel
-from qfgp._memory import within_memory
 from qfgp._objectives import Objective, check_objective
 from qfgp._progress import fitting
 from qfgp._quantiles.levels import LevelGrid, default_levels
+from qfgp._resources import within_means
 from qfgp._runtime import Device, outside_inference, resolve_device
 from qfgp._spaces.encoding import Encoding
 from qfgp._spaces.points import read_table
@@ -136,7 +136,7 @@ class QuantileEmulator(Predictor, Regressor):
             keeps_sign=self.bounds is None,
         )
 
-    @within_memory
+    @within_means
     @outside_inference
     def fit(
         self,
@@ -173,7 +173,7 @@ class QuantileEmulator(Predictor, Regressor):
             self.output_name = title
         return self
 
-    @within_memory
+    @within_means
     @outside_inference
     def fit_quantiles(self, X: Any, Q: Any, levels: Any, replications: Any = None) -> Self:
         """Fit to quantiles Q (n, len(levels)), for simulators that report nothing else.
@@ -284,13 +284,13 @@ class QuantileEmulator(Predictor, Regressor):
         """
         return Predictive(self._outputs, self._named)
 
-    @within_memory
+    @within_means
     @outside_inference
     def validate(self) -> Validation:
         """Leave-one-input-out error and coverage, with a verdict in plain words."""
         return validate(self._surrogate)
 
-    @within_memory
+    @within_means
     @outside_inference
     def sobol(self, objective: Objective, n: int = 4096, seed: int = 0) -> Sensitivity:
         """Sobol' indices of an objective, for inputs uniform over their training ranges.

@@ -17,11 +17,11 @@ from torch import Tensor
 from qfgp._emulator.direct import direct_surrogate, two_values
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._gp.solver import Pairs
-from qfgp._memory import chunk_rows
 from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile, Term
 from qfgp._quantiles import mixture
 from qfgp._quantiles.distribution import repair
 from qfgp._quantiles.noise import quantile_variance
+from qfgp._resources import chunk_rows
 from qfgp._spaces.environment import Environment
 
 

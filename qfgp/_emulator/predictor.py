@@ -13,9 +13,9 @@ from qfgp._emulator.outputs import Outputs
 from qfgp._emulator.scikit import as_scored, not_fitted
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError
-from qfgp._memory import chunk_rows, within_memory
 from qfgp._objectives import Mean, Objective, Quantile, check_objective
 from qfgp._quantiles import distribution
+from qfgp._resources import chunk_rows, within_means
 from qfgp._runtime import outside_inference
 from qfgp._spaces.points import read_points
 
@@ -55,7 +55,7 @@ class _Questions:
     def _device(self) -> torch.device:
         return self._outputs.device
 
-    @within_memory
+    @within_means
     @outside_inference
     def _over(self, X: Any, answer: Callable[[Tensor], Tensor], width: int = 0) -> Any:
         """Apply `answer`, which needs `width` numbers per point, to chunks of the points."""
@@ -134,7 +134,7 @@ class _Questions:
 
         return self._over(X, answer)
 
-    @within_memory
+    @within_means
     def sample(self, X: Any, n: int, seed: int = 0) -> Any:
         """n independent draws at each point, shape (m, n). The global generator is not used."""
         count = as_count("n", n)

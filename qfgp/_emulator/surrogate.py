@@ -14,7 +14,6 @@ from qfgp._emulator.pairing import Pairing
 from qfgp._emulator.table import Table
 from qfgp._gp.fit import EXACT, Fit
 from qfgp._gp.model import CoefficientModel
-from qfgp._memory import chunk_rows
 from qfgp._objectives import Objective, Probability, Quantile, Term
 from qfgp._ordered import kth_least, middle_row, running_shares
 from qfgp._quantiles import distribution
@@ -22,6 +21,7 @@ from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.noise import bridge, draw_variance, slopes, steady_slopes
 from qfgp._quantiles.support import BEYOND, Support
 from qfgp._quantiles.warp import Warp
+from qfgp._resources import chunk_rows
 from qfgp._runtime import constant
 from qfgp._spaces.encoding import Encoding
 

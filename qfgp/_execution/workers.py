@@ -16,6 +16,7 @@ from typing import Any
 
 import cloudpickle
 
+from qfgp._cores import cores
 from qfgp._errors import InputError
 from qfgp._execution.call import Outcome, Simulator
 from qfgp._execution.processes import describe_exit, supervised
@@ -27,8 +28,7 @@ _THREADS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA
 
 def thread_share(workers: int) -> int:
     """Each worker's fair share of the cores that this process may use."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, (cores or 1) // workers)
+    return max(1, cores() // workers)
 
 
 def pack(simulator: Simulator) -> bytes:

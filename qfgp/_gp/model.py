@@ -39,6 +39,14 @@ def _usual_noise(solver: Solver, batch: torch.Size) -> Tensor | None:
     return None if solver.runs is None else solver.runs.noise.mean(1).reshape(*batch, 1)
 
 
+def _parameters(module: torch.nn.Module) -> list[Tensor]:
+    """As `module.parameters()`, which builds every name and is asked too often for that."""
+    found: list[Tensor] = [one for one in module._parameters.values() if one is not None]
+    for child in module._modules.values():
+        found += _parameters(child) if child is not None else ()
+    return found
+
+
 @contextmanager
 def _exactly() -> Iterator[None]:
     """Stock GPyTorch with Cholesky factors at any size, and no floor under the noise."""
@@ -239,7 +247,8 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
     def _values(self) -> Tensor:
         # GPyTorch's setters write through `.data`, which leaves a tensor's version as it was.
         data = (*self.train_inputs, self.train_targets, self.likelihood.noise_covar.noise)
-        return torch.cat([tensor.detach().flatten() for tensor in (*self.parameters(), *data)])
+        with torch.no_grad():
+            return torch.cat([tensor.reshape(-1) for tensor in (*_parameters(self), *data)])
 
     def _refresh(self) -> None:
         now, then = self._values(), self._stamp
@@ -323,6 +332,10 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
     def given(self, rows: Tensor) -> Solver:
         """The GPs given some training inputs only, whose variances bound the model's."""
         return self.solver.given(rows)
+
+    def outline(self, rows: Tensor) -> tuple[Solver, Tensor]:
+        """The same, with means near the model's; see `Solver.outline`."""
+        return self.solver.outline(rows)
 
     def informative_rows(self, importance: Tensor) -> Iterator[Tensor]:
         """Training rows (1,), the most telling first, for the GPs' `importance` (k,)."""

@@ -17,7 +17,7 @@ from qfgp._ordered import shuffled
 _MAX_STEPS = 200
 _MAX_MOVE = 1.5  # per step, in any logarithm
 _BATCH_NUMBERS = 2**24  # in one (k, n, n) tensor; larger problems go a few GPs at a time
-_PILOT_INPUTS = 400  # a cold search on many more inputs first runs on this many
+_PILOT_INPUTS = 200  # a cold search on many more inputs first runs on this many
 _ROUGH_GAIN = 0.15
 _COLD_GAIN, _WARM_GAIN = 2e-3, 5e-2  # a search ends when a step promises less log likelihood
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from qfgp._gp.coordinates import Coordinates
 from qfgp._gp.likelihood import invert_factor
 from qfgp._gp.runs import Runs
-from qfgp._memory import chunk_rows
+from qfgp._resources import chunk_rows
 from qfgp._runtime import constant
 
 Parts = Sequence[tuple[Sequence[int], Tensor]]
@@ -231,6 +231,20 @@ class Solver(ABC):
         return replace(
             self, X=self.X[rows], y=self.y[:, rows], noise=self.noise[:, rows], shared=shared
         )
+
+    def outline(self, rows: Tensor) -> tuple[Self, Tensor]:
+        """The GPs given their own means at some inputs, and a factor (k,) that bounds their error.
+
+        Anywhere, these means are within that many of their deviations of the whole fit's. It is
+        the norm, under the kernel, of what they leave out of those.
+        """
+        means, prior = self.fitted().T, self.trend @ self.regressors(self.X).T
+        part = replace(self, y=means).given(rows)
+        whole, held = (
+            (one.alpha * own).sum(1)
+            for one, own in ((self, means - prior), (part, (means - prior)[:, rows]))
+        )
+        return part, ((whole - held).clamp(min=0) + 1e-6 * whole.abs()).sqrt()
 
     def informative_rows(self, importance: Tensor) -> Iterator[Tensor]:
         """Training rows, each telling most of the GP that matters most: pivoted Cholesky steps."""

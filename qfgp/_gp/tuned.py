@@ -14,7 +14,7 @@ from torch import Tensor
 
 from qfgp._gp.kernels import chord_errors, correlation
 from qfgp._gp.solver import Pairs, Parts, Solver
-from qfgp._memory import chunk_rows
+from qfgp._resources import chunk_rows
 from qfgp._runtime import constant
 
 _BLOCK = 50  # columns of the triangular factor per product; the zeros beyond a block are skipped

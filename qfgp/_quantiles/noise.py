@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.special import ndtr
 
-from qfgp._memory import chunk_rows
 from qfgp._quantiles.levels import LevelGrid
+from qfgp._resources import chunk_rows
 
 _ORDER_REACH = 3.0  # binomial deviations of rank, to either side
 

@@ -7,8 +7,8 @@ from qfgp._acquisition.maximise import maximise
 from qfgp._acquisition.qfei import LinearAcquisition
 from qfgp._emulator.emulator import QuantileEmulator, outputs_of
 from qfgp._errors import InputError
-from qfgp._memory import within_memory
 from qfgp._objectives import Objective
+from qfgp._resources import within_means
 from qfgp._results.estimate import estimate
 from qfgp._results.result import Choice
 from qfgp._runtime import outside_inference
@@ -17,7 +17,7 @@ from qfgp._spaces.plain import check_space
 from qfgp._spaces.space import Space
 
 
-@within_memory
+@within_means
 @outside_inference
 def optimize_emulator(
     emulator: QuantileEmulator, space: Space, objective: Objective, *, direction: str = "maximize"

@@ -13,8 +13,8 @@ from qfgp._emulator.cautions import check_levels, check_range
 from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._emulator.outputs import Outputs
 from qfgp._errors import InputError
-from qfgp._memory import within_memory
 from qfgp._objectives import Objective, check_objective
+from qfgp._resources import within_means
 from qfgp._results.estimate import differences, estimate
 from qfgp._results.history import History
 from qfgp._results.views import Views
@@ -145,7 +145,7 @@ class Result:
     def _point(self) -> torch.Tensor:
         return torch.tensor(self.x, device=self._outputs.device)[None]
 
-    @within_memory
+    @within_means
     @outside_inference
     def estimate(self, objective: Objective) -> tuple[float, tuple[float, float]]:
         """Any other objective at `x`, and its 95% interval, with the environment mixed in."""
@@ -153,7 +153,7 @@ class Result:
         found = estimate(forecast, objective, self._point)
         return found.values[0], found.intervals[0]
 
-    @within_memory
+    @within_means
     @outside_inference
     def compare(self, other: Any, objective: Objective | None = None) -> Difference:
         """The answer's objective less that of another input, such as today's practice.
@@ -177,7 +177,7 @@ class Result:
             found = [(0.0, (0.0, 0.0))] * len(asked)
         return Difference(*(found[0] if len(found) == 1 else zip(*found, strict=True)))
 
-    @within_memory
+    @within_means
     @outside_inference
     def quantile(self, levels: Any, *, of: str | None = None) -> Any:
         """Quantiles at `x` of the first objective's output or `of`, the environment mixed in."""

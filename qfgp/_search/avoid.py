@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from qfgp._memory import chunk_rows
+from qfgp._resources import chunk_rows
 from qfgp._spaces.encoding import Encoding
 
 _NEIGHBOURS = 4

@@ -17,7 +17,7 @@ from torch import Tensor
 from qfgp._draws import Draws
 from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._errors import InputError, SimulatorError, StudyFinished
-from qfgp._memory import within_memory
+from qfgp._resources import within_means
 from qfgp._runtime import outside_inference
 from qfgp._search.budget import Allowance
 from qfgp._search.design import Design
@@ -78,7 +78,7 @@ class Planner:
     def _fewest(self) -> int:
         return self.settings.method.fewest_inputs(self.settings.inputs)
 
-    @within_memory
+    @within_means
     @outside_inference
     def propose(
         self, trials: Sequence[Trial], memory: Memory, n_iterations: int | None, outputs: int

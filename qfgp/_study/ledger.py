@@ -12,7 +12,7 @@ import numpy as np
 
 from qfgp._draws import Draws, call_draws, kept, padded
 from qfgp._errors import InputError, StorageError, StudyFinished, warn
-from qfgp._memory import within_memory
+from qfgp._resources import within_means
 from qfgp._results.answer import answer
 from qfgp._results.result import Result
 from qfgp._runtime import Device, outside_inference, resolve_device
@@ -143,7 +143,7 @@ class Ledger:
             for trial in trials:
                 if trial._outputs:
                     held.setdefault(tuple(trial.x), []).append(trial)
-            count = len({tuple(one.x) for one in (*trials, *runs)})
+            count = len({tuple(one.x) for one in trials} | {tuple(one.x) for one in runs})
             if count > self.settings.most_inputs:
                 raise InputError(
                     f"With these runs the study would have {count:,} distinct inputs; it holds at "
@@ -294,7 +294,7 @@ class Ledger:
         with self.storage.writing() as change:
             change.update(**fields)
 
-    @within_memory
+    @within_means
     @outside_inference
     def result(self) -> Result:
         """The answer from all that is stored now."""

@@ -2,15 +2,14 @@
 
 import inspect
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
-import torch
 
 from qfgp._arrays import as_count
+from qfgp._cores import cores
 from qfgp._draws import as_given
 from qfgp._errors import InputError, suggestion
 from qfgp._execution.call import Simulator
@@ -18,8 +17,8 @@ from qfgp._execution.engines import check_fork, check_simulator, open_engine
 from qfgp._execution.processes import check_timeout
 from qfgp._execution.runs import PerRun
 from qfgp._execution.signals import Stop
-from qfgp._execution.workers import thread_share
 from qfgp._gp.stock import Kernel
+from qfgp._resources import threads_at_most
 from qfgp._results.result import Result
 from qfgp._runtime import Device
 from qfgp._search.settings import Options
@@ -228,7 +227,7 @@ class Study:
                 timeout,
                 stop,
             ) as engine,
-            _sharing_cores(workers if executor is None else None),
+            threads_at_most(cores() // (workers if workers and executor is None else 1)),
         ):
             Run(ledger, engine, stop, n_iterations).complete(progress)
         result = self.result()
@@ -291,17 +290,3 @@ def optimize(
         return study.run(
             simulator, n_iterations, executor, workers=workers, timeout=timeout, progress=progress
         )
-
-
-@contextmanager
-def _sharing_cores(workers: int | None) -> Iterator[None]:
-    """Beside busy local workers, torch's threads would only wait for each other."""
-    before = torch.get_num_threads()
-    share = min(before, thread_share(workers or 1)) if workers and workers > 1 else before
-    if share < before:
-        torch.set_num_threads(share)
-    try:
-        yield
-    finally:
-        if share < before:
-            torch.set_num_threads(before)

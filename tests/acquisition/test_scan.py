@@ -101,6 +101,14 @@ def test_chord_errors_bound_the_kernels_own(kernel, width, t):
     assert 2 - 2 * R[0, 1] <= drift**2 + 1e-14
 
 
+@pytest.mark.parametrize("name", FITS)
+def test_an_outline_bounds_the_mean(fitted, name):
+    model, X = fitted(name).model, torch.tensor(np.random.default_rng(0).random((500, 3)))
+    part, reach = model.outline(torch.arange(min(30, len(model.X))))
+    mean, variance = part.moments(X)
+    assert ((model.mean(X) - mean).abs() <= reach * variance.sqrt() + 1e-9).all()
+
+
 def test_a_penalty_bars_the_best_points(emulator):
     space, acquisition = grid_of((15, 15, 15)), qfgp.QFEI(emulator, qfgp.Mean())
     best = maximise(space, acquisition, 3)

@@ -149,7 +149,7 @@ def test_fit_and_predict_several_outputs(qfgp_command):
     Y = {"y": X.x + 2 * (X.rule == "a") + rng.normal(size=1600) / 9, "z": X.k + rng.random(1600)}
     X.assign(**Y).to_csv("runs.csv", index=False)
     done = qfgp_command("fit", "runs.csv", "--output", "y", "--output", "z", "--categories", "k")
-    assert "x: numbers\n  rule: categories 'a', 'b'\n  k: categories 3, 7" in done.err
+    assert "x: numbers from 0 to 1\n  rule: categories 'a', 'b'\n  k: categories 3, 7" in done.err
     assert f"Output z\n{qfgp.QuantileEmulator.load('model.qfgp')['z'].validate()}" in done.out
 
     Path("p.csv").write_text("k,rule,x\n7,a,0.5\n3,b,0.25\n")

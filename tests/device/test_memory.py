@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qfgp
-from qfgp import _memory, _ordered
+from qfgp import _ordered, _resources
 
 pytestmark = pytest.mark.filterwarnings("ignore::qfgp.QFGPWarning")
 
@@ -54,8 +54,8 @@ def test_the_peak_stays_within_half_of_what_is_free(pretend, name):
 
 def test_and_within_the_budget_however_much_is_free(pretend):
     with pretend(2**40):
-        rows = _memory.chunk_rows(torch.device("cuda"), 1000)
-    assert rows * 1000 * 8 == pytest.approx(_memory.BUDGET / 32, rel=1e-3)
+        rows = _resources.chunk_rows(torch.device("cuda"), 1000)
+    assert rows * 1000 * 8 == pytest.approx(_resources.BUDGET / 32, rel=1e-3)
 
 
 def test_chunks_shrink_when_memory_runs_out_and_the_answer_is_the_same(pretend):

@@ -97,9 +97,9 @@ def test_fantasies_leave_the_variance_of_a_pending_run(emulator):
     model = emulator.model
     fantasy = model.fantasize(NEW[:2], SobolQMCNormalSampler(torch.Size([64]), seed=0))
     found = fantasy.posterior(NEW[2:])
-    expected = model.expecting(NEW[:2], model.likelihood.noise.mean(-1).expand(2, -1)).moments(
-        NEW[2:]
-    )
+    expected = model.expecting(
+        NEW[:2], model.likelihood.noise.mean(-1).view(-1).expand(2, -1)
+    ).moments(NEW[2:])
     assert_allclose(found.variance[7].detach(), expected[1], rtol=0.02, atol=1e-4)
     assert_allclose(found.mean.mean(0).detach(), expected[0], atol=0.03)
     last = fantasy.subset_output([model.num_outputs - 1]).posterior(NEW[2:])

@@ -40,7 +40,7 @@ def design(function, objective=None, **more):
 
 @pytest.fixture(scope="module")
 def result():
-    return qfgp.optimize(qfgp.per_run(tilted), SQUARE, qfgp.Mean(), max_draws=3000, n_iterations=30)
+    return qfgp.optimize(qfgp.per_run(tilted), SQUARE, qfgp.Mean(), max_draws=3000, n_iterations=34)
 
 
 def test_single_runs_share_seeds_in_short_blocks_that_grow(result):

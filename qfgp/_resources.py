@@ -1,12 +1,14 @@
-"""How large a chunk is on a device, and what happens when a GPU's memory runs out."""
+"""A computation's share of the machine: the size of its chunks, a GPU's memory, and the cores."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
 import torch
 
+from qfgp._cores import cores
 from qfgp._errors import FitError
 
 _P = ParamSpec("_P")
@@ -48,8 +50,25 @@ def chunk_rows(device: torch.device, width: int) -> int:
     return max(1, shares[device] // (shrunk * max(width, 1)))
 
 
-def within_memory(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Start a computation without side effects again, in smaller chunks, if memory runs out."""
+@contextmanager
+def threads_at_most(count: int) -> Iterator[None]:
+    """Limit torch's threads for a block."""
+    before = torch.get_num_threads()
+    if lowered := max(count, 1) < before:
+        torch.set_num_threads(max(count, 1))
+    try:
+        yield
+    finally:
+        if lowered:
+            torch.set_num_threads(before)
+
+
+def within_means(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Run a computation that has no side effects, again in smaller chunks if memory runs out.
+
+    It leaves one core free, for the user's simulator. torch's threads wait for each other after
+    every operation, so one that must share its core would hold them all up.
+    """
 
     @wraps(function)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
@@ -58,7 +77,8 @@ def within_memory(function: Callable[_P, _T]) -> Callable[_P, _T]:
         for tries in range(_SHRINKS + 1):
             token = _STATE.set((_FACTOR**tries, {}))
             try:
-                return function(*args, **kwargs)
+                with threads_at_most(cores() - 1):
+                    return function(*args, **kwargs)
             except torch.OutOfMemoryError as error:
                 said = str(error)  # the error itself would keep the failed try's tensors alive
             finally:
