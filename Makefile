@@ -5,7 +5,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint test-cluster test-cuda benchmarks
+.PHONY: demo test lint test-browser test-cluster test-cuda benchmarks
 
 demo: $(VENV)/.core
 	$(BIN)/qfgp demo
@@ -18,6 +18,11 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Installs Debian's Chromium if there is none on the PATH, which needs root or sudo.
+test-browser: $(VENV)/.dev
+	command -v chromium >/dev/null || bash .ci/install chromium fonts-dejavu-core
+	OMP_NUM_THREADS=1 $(BIN)/pytest -m browser tests/explore
 
 # Installs Slurm if it is missing, and starts one node on loopback. It needs root or sudo.
 test-cluster: $(VENV)/.dev

@@ -31,6 +31,7 @@ _MODULES = {
     "status": "show",
     "export": "export",
     "report": "show",
+    "explore": "explore",
 }
 
 

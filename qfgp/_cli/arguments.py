@@ -201,6 +201,10 @@ def _showing(command: _NewCommand) -> None:
     sub.add_argument("file", type=Path, help="a study file, a study's storage, or a model")
     sub.add_argument("--out", type=Path, help="the page (FILE with the ending .html)")
 
+    sub = command("explore", 'ask "what if?" of a study or an emulator, in a browser')
+    sub.add_argument("file", type=Path, help="a study file, a study's storage, or a model")
+    sub.add_argument("--port", type=_count(0), default=0, help="on 127.0.0.1 (any free one)")
+
 
 def _method(sub: argparse.ArgumentParser) -> None:
     text = "auto (the default), or the method as published"

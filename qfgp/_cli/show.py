@@ -46,6 +46,13 @@ def open_model(path: Path, device: str | None) -> "qfgp.QuantileEmulator":
         raise InputError(f"{error} A command cannot take a GPyTorch kernel: use Python.") from error
 
 
+def open_subject(path: Path, device: str | None) -> "qfgp.QuantileEmulator | Ledger":
+    """The study or the model that a command's FILE argument stands for, to be read only."""
+    source = storage_of(path)
+    is_study = source != path or is_study_storage(source)
+    return _open_to_answer(source, device) if is_study else open_model(source, device)
+
+
 def status(args: Namespace) -> None:
     """Print the counts of trials, the latest failures and the best input so far."""
     storage = storage_of(args.study)
@@ -94,11 +101,8 @@ def report(args: Namespace) -> None:
     source = storage_of(args.file)
     page = args.out or args.file.parent / f"{args.file.stem}.html"
     check_target("--out", page, args.file, source)
-    subject: qfgp.Result | qfgp.QuantileEmulator
-    if source != args.file or is_study_storage(source):
-        subject = _open_to_answer(source, args.device).result()
-    else:
-        subject = open_model(source, args.device)
+    found = open_subject(args.file, args.device)
+    subject = found if isinstance(found, qfgp.QuantileEmulator) else found.result()
     from qfgp._report import write_report
 
     write_report(subject, page)

@@ -3,6 +3,7 @@
 import html
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -216,6 +217,7 @@ class Result:
             "start": self._start_record(),
         }
 
+    @cached_property
     def _lines(self) -> list[tuple[str, str]]:
         settings, several = self._settings, len(self._settings.objectives) > 1
         point = describe(self.params)
@@ -257,11 +259,11 @@ class Result:
         return lines + [("Caution", caution) for caution in self.cautions]
 
     def __repr__(self) -> str:
-        lines = self._lines()
+        lines = self._lines
         width = max(len(title) for title, _ in lines)
         return "\n".join(f"{title:{width}}  {text}" for title, text in lines)
 
     def _repr_html_(self) -> str:
         cell = "<tr><th style='text-align:left'>{}</th><td style='text-align:left'>{}</td></tr>"
-        rows = (cell.format(*map(html.escape, line)) for line in self._lines())
+        rows = (cell.format(*map(html.escape, line)) for line in self._lines)
         return f"<table>{''.join(rows)}</table>"

@@ -143,7 +143,11 @@ class View:
     @property
     def objective(self) -> Objective:
         """The first of those, or else the typical value."""
-        return next(iter(self.asked), Mean() if self.fixed else Quantile(0.5))
+        return next(iter(self.asked), self.typical)
+
+    @property
+    def typical(self) -> Objective:
+        return Mean() if self.fixed else Quantile(0.5)
 
     @property
     def noiseless(self) -> bool:

@@ -1,0 +1,1 @@
+"""`qfgp explore`: a local page that puts "what if?" to an emulator."""

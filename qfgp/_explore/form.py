@@ -1,0 +1,121 @@
+"""The page's controls, and objectives as the page writes them."""
+
+from typing import Any
+
+import numpy as np
+
+from qfgp._errors import InputError
+from qfgp._explore.source import Edition
+from qfgp._objectives import Constraint, CVaR, Mean, Objective, Probability, Quantile
+from qfgp._report import outputs
+from qfgp._spaces.axes import Discrete
+from qfgp._spaces.candidates import Candidates
+from qfgp._spaces.inputs import Input, shown
+from qfgp._spaces.product import Product
+from qfgp.plots._view import View
+
+_STOPS = 1001  # of a slider, at most
+
+
+def controls(edition: Edition) -> dict[str, Any]:
+    """Each input's stops, each output's first threshold, the points to start from, and the goal."""
+    view, result = edition.views[0], edition.result
+    starts = {view.answer_name if result else "Middle of the runs": view.centre}
+    goal = [written(view.typical, view) | {"direction": "maximize"}]
+    if result is not None:
+        settings = result._settings
+        if settings.start:
+            starts["Today's practice"] = np.array(settings.start[0])
+        goal = [written(settings.objectives[0], view) | {"direction": settings.directions[0]}]
+        for one in settings.constraints:
+            ends = (("at_least", one.at_least), ("at_most", one.at_most))
+            own = written(one.objective, view)
+            goal += [own | {"side": side, "limit": v} for side, v in ends if v is not None]
+    return {
+        "edition": edition.number,
+        "inputs": [_control(edition, j, one) for j, one in enumerate(view.inputs)],
+        "outputs": [{"name": one.output, "threshold": _threshold(one)} for one in edition.views],
+        "starts": [{"name": name, "x": x.tolist()} for name, x in starts.items()],
+        "goal": goal,
+    }
+
+
+def _control(edition: Edition, j: int, one: Input) -> dict[str, Any]:
+    if one.labels:
+        return {"name": one.name, "stops": one.codes, "labels": list(map(shown, one.labels))}
+    space, unit = edition.space, edition.space._extent.new_tensor(np.linspace(0, 1, _STOPS))
+    if isinstance(space, Product):
+        axis = space._axes[j]
+        stops = axis.from_unit(unit).numpy()
+        if isinstance(axis, Discrete) and axis.size <= _STOPS:
+            stops = axis.at(unit.new_tensor(range(axis.size)).long()).numpy()
+        elif not isinstance(axis, Discrete):  # round numbers read better
+            inner = [
+                float(f"{x:.{_digits(x, step)}g}")
+                for x, step in zip(stops[1:-1], np.diff(stops), strict=False)
+            ]
+            stops = np.r_[stops[0], inner, stops[-1]]
+    else:
+        assert isinstance(space, Candidates)
+        stops = np.quantile(space._X[:, j].unique(), unit, method="nearest")
+    return {"name": one.name, "stops": np.unique(stops).tolist()}
+
+
+def _digits(x: float, step: float) -> int:
+    """Significant digits that tell a value from one a step away."""
+    return int(np.clip(np.ceil(np.log10(max(abs(x) / max(step, 1e-300), 1))) + 1, 1, 15))
+
+
+def _threshold(view: View) -> dict[str, Any]:
+    """The goal's own, or else a round value near the median."""
+    for one in view.asked:
+        if isinstance(one, Probability):
+            return {"side": "below" if one._lower else "above", "value": one._cut}
+    for limit in view.constraints:
+        upper = limit.at_most is not None
+        return {
+            "side": "above" if upper else "below",
+            "value": limit.at_most if upper else limit.at_least,
+        }
+    low, middle, high = view.quantiles(view.centre[None], [0.05, 0.5, 0.95])[0].tolist()
+    value = 0.0 if low < 0 < high else float(f"{middle:.{_digits(middle, high - low) + 1}g}")
+    lower = all(direction == "maximize" for _, direction in view.aims)
+    return {"side": "below" if lower else "above", "value": value}
+
+
+def written(objective: Objective, view: View) -> dict[str, Any]:
+    """An objective as a row of the form: a kind, its one number, and the output's name."""
+    kind, number = "mean", None
+    if isinstance(objective, Probability):
+        kind, number = "below" if objective._lower else "above", objective._cut
+    elif isinstance(objective, Quantile | CVaR):
+        kind, number = getattr(objective, "tail", "quantile"), objective.p
+    about = View.of(view.subject, objective.of) if view.result else view
+    return {"kind": kind, "number": number, "output": about.output}
+
+
+def objective_of(row: dict[str, Any], edition: Edition) -> Objective:
+    """The inverse of `written`."""
+    keys = {view.output: view.key or None for view in edition.views}
+    kind, number = row["kind"], row["number"]
+    if row["output"] not in keys or (number is None and kind != "mean"):
+        raise InputError("Fill in each row's output and number.")
+    of = keys[row["output"]]
+    if kind in ("below", "above"):
+        return Probability(**{kind: number}, of=of)
+    if kind in ("lower", "upper"):
+        return CVaR(number, kind, of=of)
+    return Mean(of=of) if kind == "mean" else Quantile(number, of=of)
+
+
+def constraint_of(row: dict[str, Any], edition: Edition) -> Constraint:
+    return Constraint(objective_of(row, edition), **{row["side"]: row["limit"]})
+
+
+def figure(
+    view: View, objective: Objective, value: float, interval: tuple[float, float]
+) -> dict[str, Any]:
+    """An estimate for the page: exact, and in words."""
+    amount = outputs.amount(view, objective, value, interval)
+    exact = amount.interval == f"{amount.value} to {amount.value}"
+    return {"value": value, "text": amount.value, "interval": "" if exact else amount.interval}

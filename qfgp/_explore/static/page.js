@@ -1,0 +1,316 @@
+// Users' names and messages enter the page only as text nodes, and never reach the charts.
+"use strict";
+
+const COLOURS = ["#17558f", "#b4560f"];
+const KINDS = {
+  quantile: "quantile at level",
+  mean: "mean",
+  lower: "mean of the outcomes below level",
+  upper: "mean of the outcomes above level",
+  below: "chance of less than",
+  above: "chance of more than",
+};
+const LOST = "The page has lost qfgp explore. Start it again, and open the new address.";
+const state = { form: null, x: null, pinned: null, thresholds: [], goal: [], show: [], cards: [] };
+const byId = (id) => document.getElementById(id);
+
+function make(tag, properties = {}, ...children) {
+  const node = Object.assign(document.createElement(tag), properties);
+  node.append(...children.filter((child) => child != null));
+  return node;
+}
+
+function menu(choices, value, ariaLabel, changed) {
+  const options = choices.map(([key, text]) => make("option", { value: key }, text));
+  const node = make("select", { ariaLabel, onchange: () => changed(node.value) }, ...options);
+  node.value = value;
+  return node;
+}
+
+function field(value, ariaLabel, changed) {
+  const node = make("input", { type: "number", step: "any", value: value ?? "", ariaLabel });
+  node.oninput = () => changed(Number.isFinite(node.valueAsNumber) ? node.valueAsNumber : null);
+  return node;
+}
+
+const button = (text, onclick) => make("button", { onclick }, text);
+const sign = (text, kind = "") => make("p", { className: `sign ${kind}` }, text);
+const short = (number) => (Number.isInteger(number) ? number : Number(number.toPrecision(6)));
+
+function report(text) {
+  Object.assign(byId("problem"), { textContent: text ?? "", hidden: !text });
+}
+
+async function ask(name, question) {
+  const post = { method: "POST", headers: { "Content-Type": "application/json" } };
+  const how = question ? { ...post, body: JSON.stringify(question) } : {};
+  const response = await fetch(name + location.search, how).catch(() => null);
+  const answer = await response?.json().catch(() => null);
+  if (!response?.ok) throw new Error(answer?.error ?? LOST);
+  return answer;
+}
+
+// One request at a time, and then one more if anything changed meanwhile.
+function latest(work) {
+  let busy = false;
+  let stale = false;
+  return async () => {
+    stale = true;
+    if (busy) return;
+    for (busy = true; stale; ) {
+      stale = false;
+      await work().catch((error) => report(error.message));
+    }
+    busy = false;
+  };
+}
+
+// The setting
+
+function control(input, j) {
+  const set = (value) => {
+    state.x[j] = value;
+    whatIf();
+  };
+  const name = make("span", {}, input.name);
+  if (input.labels) {
+    const choices = input.stops.map((code, i) => [code, input.labels[i]]);
+    const node = menu(choices, state.x[j], input.name, (code) => set(Number(code)));
+    state.show[j] = () => (node.value = state.x[j]);
+    return make("div", { className: "control" }, name, node);
+  }
+  const slider = make("input", { type: "range", max: input.stops.length - 1, ariaLabel: input.name });
+  const slide = () => {
+    const gaps = input.stops.map((stop) => Math.abs(stop - state.x[j]));
+    slider.value = gaps.indexOf(Math.min(...gaps));
+    slider.ariaValueText = short(state.x[j]);
+  };
+  const box = field(null, `${input.name}, as a number`, (value) => {
+    if (value == null) return;
+    set(value);
+    slide();
+  });
+  slider.oninput = () => {
+    set(input.stops[slider.value]);
+    state.show[j]();
+  };
+  state.show[j] = () => {
+    box.value = short(state.x[j]);
+    slide();
+  };
+  return make("div", { className: "control" }, name, box, slider);
+}
+
+function goTo(x) {
+  state.x = [...x];
+  state.show.forEach((show) => show());
+  whatIf();
+}
+
+function pin(x) {
+  state.pinned = [...x];
+  const words = state.form.inputs.map(
+    (input, j) => `${input.name} = ${input.labels?.[input.stops.indexOf(x[j])] ?? short(x[j])}`,
+  );
+  const start = state.form.starts.find((one) => String(one.x) === String(x));
+  byId("pinned").textContent = (start ? `${start.name}: ` : "") + words.join(", ");
+  whatIf();
+  findBest();
+}
+
+// The outputs
+
+function cell(figure) {
+  const interval = figure?.interval ? make("small", {}, figure.interval) : null;
+  const node = make("td", {}, figure?.text ?? "", interval);
+  if (figure) node.dataset.value = figure.value;
+  return node;
+}
+
+function table(first, second, rows) {
+  const titles = [["", ""], [first, "current"], [second, second === "Pinned" ? "pinned" : ""], ["Difference", ""]];
+  const head = titles.map(([text, className]) => make("th", { className }, text));
+  const body = rows.map(([title, [ours, theirs], change]) =>
+    make("tr", {}, make("th", {}, title), cell(ours), cell(theirs), cell(change)),
+  );
+  return make("table", {}, make("thead", {}, make("tr", {}, ...head)), make("tbody", {}, ...body));
+}
+
+function card(output, i) {
+  const threshold = state.thresholds[i];
+  const change = (key) => (value) => {
+    threshold[key] = value;
+    whatIf();
+  };
+  const sides = [["below", "at most"], ["above", "more than"]];
+  const risk = make(
+    "div",
+    { className: "row" },
+    "Risk of",
+    menu(sides, threshold.side, `${output.name}, side of the threshold`, change("side")),
+    field(threshold.value, `${output.name}, threshold`, change("value")),
+  );
+  const chart = make("div", { className: "chart", role: "img" });
+  chart.ariaLabel = `Where new runs of ${output.name} fall`;
+  const parts = (state.cards[i] = { chart, risk, figures: make("div"), signs: make("div") });
+  const both = make("div", { className: "output" }, chart, make("div", {}, parts.figures, risk));
+  return make("section", {}, make("h2", {}, output.name), both, parts.signs);
+}
+
+function draw(chart, { edges, shares }, threshold) {
+  const traces = shares.map((own, i) => ({
+    x: edges,
+    y: [...own, own.at(-1)],
+    mode: "lines",
+    line: { shape: "hv", color: COLOURS[i], width: 1.5 },
+    fill: i ? "none" : "tozeroy",
+    fillcolor: `${COLOURS[i]}44`,
+  }));
+  const line = { color: "#22272d", dash: "dot", width: 1.5 };
+  const mark = { type: "line", x0: threshold, x1: threshold, yref: "paper", y0: 0, y1: 1, line };
+  const layout = {
+    height: 240,
+    margin: { l: 48, r: 8, t: 6, b: 26 },
+    showlegend: false,
+    xaxis: { range: [edges[0], edges.at(-1)], zeroline: false, showgrid: false },
+    yaxis: { tickformat: ".0%", rangemode: "tozero", title: { text: "Share of new runs" } },
+    shapes: threshold == null ? [] : [mark],
+  };
+  return Plotly.react(chart, traces.reverse(), layout, { staticPlot: true, responsive: true });
+}
+
+const whatIf = latest(async () => {
+  const { x, pinned, thresholds } = structuredClone({ ...state, show: null, cards: null });
+  const answer = await ask("what-if", { x, pinned, thresholds });
+  byId("broken").replaceChildren(...answer.broken.map((text) => sign(text, "bad")));
+  for (const [i, output] of answer.outputs.entries()) {
+    const { chart, risk, figures, signs } = state.cards[i];
+    const level = (k) => output.quantiles.map((own) => own[k]);
+    const rows = [[output.title, output.estimates, output.change]];
+    if (!output.fixed) {
+      rows.push(["1 run in 20 is below", level(0)], ["Half are below", level(1)]);
+      rows.push(["1 run in 20 is above", level(2)], ...(output.risks ? [["Risk", output.risks]] : []));
+    }
+    figures.replaceChildren(table("This setting", "Pinned", rows));
+    const doubts = [output.unsure && `The emulator is unsure here. ${output.unsure}`, output.verdict];
+    signs.replaceChildren(...doubts.filter(Boolean).map((text) => sign(text)));
+    chart.hidden = risk.hidden = output.fixed;
+    if (!output.fixed) await draw(chart, output, thresholds[i].value);
+  }
+  document.body.dataset.shown = JSON.stringify({ x, pinned, thresholds });
+});
+
+// The best for another goal
+
+function goalRow(row, i) {
+  const change = (key, redraw) => (value) => {
+    row[key] = value;
+    if (redraw) showGoal();
+    findBest();
+  };
+  const outputs = state.form.outputs.map(({ name }) => [name, name]);
+  const label = i ? `Constraint ${i}` : "Objective";
+  const ways = [["maximize", "Highest"], ["minimize", "Lowest"]];
+  const sides = [["at_least", "at least"], ["at_most", "at most"]];
+  const remove = () => {
+    state.goal.splice(i, 1);
+    showGoal();
+    findBest();
+  };
+  return make(
+    "div",
+    { className: "row" },
+    i ? "with" : menu(ways, row.direction, "Direction", change("direction")),
+    menu(outputs, row.output, `${label}, output`, change("output")),
+    menu(Object.entries(KINDS), row.kind, `${label}, measure`, change("kind", true)),
+    row.kind === "mean" ? null : field(row.number, `${label}, number`, change("number")),
+    i ? menu(sides, row.side, `${label}, side`, change("side")) : null,
+    i ? field(row.limit, `${label}, limit`, change("limit")) : null,
+    i ? button("Remove", remove) : null,
+  );
+}
+
+function showGoal() {
+  byId("goal").replaceChildren(...state.goal.map(goalRow));
+}
+
+function bestParts(found) {
+  if (found.error) return [sign(found.error)];
+  if (!found.x) return [sign("No input is expected to meet these constraints.", "bad")];
+  const setting = found.settings.map((pair) => pair.join(" = ")).join(", ");
+  const notes = [
+    found.chance && `Its chance of meeting the constraints is ${found.chance}.`,
+    found.simulated ? "It has been simulated." : "It has not been simulated: run it before you decide.",
+    "Small figures are 95% intervals.",
+  ];
+  return [
+    make("div", { className: "row" }, make("strong", {}, setting), button("Go there", () => goTo(found.x))),
+    table("That best", found.beside, found.rows.map((row) => [row.title, row.estimates, row.change])),
+    make("p", { className: "note" }, notes.filter(Boolean).join(" ")),
+  ];
+}
+
+const findBest = latest(async () => {
+  byId("best").className = "waiting";
+  const question = { goal: state.goal.filter((row, i) => !i || row.limit != null), pinned: state.pinned };
+  const found = await ask("best", question).catch((error) => ({ error: error.message }));
+  byId("best").replaceChildren(...bestParts(found));
+  byId("best").className = "";
+});
+
+// A new fit keeps what the user has set.
+
+function adopt(form) {
+  const names = (one) => String(one?.outputs.map(({ name }) => name));
+  const [first, changed] = [!state.form, names(form) !== names(state.form)];
+  state.form = form;
+  byId("main").hidden = false;
+  byId("starts").replaceChildren(...form.starts.map(({ name, x }) => button(name, () => goTo(x))));
+  if (changed) {
+    state.thresholds = form.outputs.map(({ threshold }) => threshold);
+    byId("outputs").replaceChildren(...form.outputs.map(card));
+  }
+  if (first) {
+    Object.assign(state, { x: [...form.starts[0].x], goal: form.goal });
+    byId("inputs").replaceChildren(...form.inputs.map(control));
+    state.show.forEach((show) => show());
+    showGoal();
+  }
+  pin(state.pinned ?? form.starts.at(-1).x);
+}
+
+function showStudy({ running, stopped, trials, draws, budget, failures }, best) {
+  const counts = Object.entries(trials).map(([name, count]) => `${count.toLocaleString("en")} ${name}`);
+  const spent = [draws, budget].filter((one) => one != null).map((one) => one.toLocaleString("en"));
+  const now = running ? "Running." : `Not running. ${stopped ?? ""}`;
+  byId("study").hidden = false;
+  byId("progress").textContent = `${now} Calls: ${counts.join(", ")}. Draws: ${spent.join(" of ")}.`;
+  Object.assign(byId("spent"), { hidden: !budget, value: budget ? draws / budget : 0 });
+  const line = ([title, text]) => make("tr", {}, make("th", {}, title), make("td", {}, text));
+  byId("answer").replaceChildren(...(best ?? []).map(line));
+  byId("failures").replaceChildren(...failures.map(([id, why]) => sign(`Trial ${id} failed: ${why}`, "bad")));
+}
+
+async function follow(last) {
+  try {
+    const status = await ask("status");
+    if (JSON.stringify(status) !== last) {
+      byId("title").textContent = status.title;
+      if (status.progress) showStudy(status.progress, status.best);
+      if (status.edition && status.edition !== state.form?.edition) adopt(await ask("controls", {}));
+    }
+    report(status.problem);
+    last = JSON.stringify(status);
+  } catch (error) {
+    report(error.message);
+  }
+  setTimeout(follow, 1000, last);
+}
+
+byId("pin").onclick = () => pin(state.x);
+byId("constrain").onclick = () => {
+  const { output } = state.goal[0];
+  state.goal.push({ output, kind: "quantile", number: 0.05, side: "at_least", limit: null });
+  showGoal();
+};
+follow();

@@ -1,0 +1,85 @@
+"""`qfgp explore` in Chromium."""
+
+import shutil
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+pytestmark = [pytest.mark.browser, pytest.mark.filterwarnings("ignore::qfgp.QFGPWarning")]
+WAIT = "<b>wait</b>"
+expect.set_options(timeout=30_000)
+
+
+@contextmanager
+def opened(path):
+    """The page of a file. Nothing may fail in it, pop up, or be loaded from elsewhere."""
+    command, faults = [sys.executable, "-m", "qfgp", "explore", path], []
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            address = server.stdout.readline().strip()
+            with sync_playwright() as driver:
+                browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
+                page, origin = browser.new_page(), address.split("?")[0]
+                for event in ("pageerror", "dialog"):
+                    page.on(event, lambda what: faults.append(what))
+                page.on("console", lambda line: line.type == "error" and faults.append(line.text))
+                page.on("request", lambda one: one.url.startswith(origin) or faults.append(one.url))
+                page.goto(address)
+                yield page
+                browser.close()
+        finally:
+            server.send_signal(signal.SIGINT)
+    assert (faults, server.returncode) == ([], 0)
+
+
+def shown(section, title):
+    cells = section.get_by_role("row").filter(has_text=title).locator("td[data-value]")
+    return [float(one.get_attribute("data-value")) for one in cells.all()]
+
+
+def test_a_slider_moves_the_figures_which_are_the_apis(stored):
+    path, result = stored
+    law, today = result.emulator[WAIT].predictive, [9, 4, 1]
+    with opened(path) as page:
+        wait = page.locator("#outputs section").nth(1)
+        expect(wait.get_by_role("heading")).to_have_text(WAIT)
+        page.get_by_role("button", name="Today's practice").click()
+        page.get_by_role("slider", name="staff").press("ArrowLeft")
+        page.get_by_label("rule").select_option(label="FIFO")
+        page.get_by_label(f"{WAIT}, threshold").fill("2.5")
+        expect(page.locator("body[data-shown*='[8,4,0]'][data-shown*='2.5']")).to_be_attached()
+        both = [[8, 4, 0], today]
+        assert shown(wait, "1 run in 20 is above") == pytest.approx(law.quantile(both, 0.95))
+        risks = 1 - law.cdf(both, 2.5)
+        assert shown(wait, "Risk") == pytest.approx(risks)
+        expect(wait.get_by_role("row").filter(has_text="Risk")).to_contain_text(f"{risks[0]:.0%}")
+        expect(wait.locator(".chart .trace")).to_have_count(2)
+
+        page.get_by_role("button", name="Pin this setting").click()
+        expect(page.locator("#pinned")).to_have_text("staff = 8, stock = 4, rule = FIFO")
+        page.get_by_role("slider", name="staff").press("End")
+        expect(page.locator("#broken")).to_contain_text("breaks the limit staff + stock <= 14")
+
+        page.get_by_label("Constraint 1, limit").fill("0.01")
+        expect(page.locator("#best")).to_contain_text("No input is expected")
+        page.get_by_label("Constraint 1, limit").fill("3")
+        page.get_by_role("button", name="Go there").click()
+        expect(page.locator("#broken")).to_be_empty()
+        assert page.locator("img, b").count() == 0
+
+
+def test_a_running_study_is_kept_up_to_date(new_study, tmp_path):
+    study = new_study[0](tmp_path / "s.db")
+    with opened(tmp_path / "s.db") as page:
+        expect(page.locator("#problem")).to_contain_text("needs results")
+        study.fail(study.ask(), "<script>alert(1)</script>")
+        expect(page.locator("#failures")).to_have_text("Trial 0 failed: <script>alert(1)</script>")
+        study.run(new_study[1], 0)
+        expect(page.locator("#progress")).to_contain_text("29 complete")
+        expect(page.locator("#answer")).to_contain_text("29 with 2,900 draws")
+        expect(page.locator("#problem")).to_be_hidden()
+        expect(page.get_by_role("slider")).to_have_count(2)
