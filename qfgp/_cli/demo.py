@@ -15,7 +15,9 @@ def demo(args: Namespace) -> None:
     """Find the maintenance plan with the best 40% quantile of its net present value."""
     check_target("--out", args.out)
     simulator = Maintenance(device=args.device)
-    space = qfgp.Grid(simulator.inputs)
+    units = len(simulator.ages)
+    names = [*(f"year to replace unit {i + 1}" for i in range(units)), "year to order the spare"]
+    space = qfgp.Grid(dict(zip(names, simulator.inputs.values(), strict=True)))
     study = qfgp.Study(
         space,
         qfgp.Quantile(_LEVEL),
@@ -35,7 +37,6 @@ def demo(args: Namespace) -> None:
     write_report(result, args.out)
 
     years = [f"{year:g}" for year in result.x]
-    units = len(simulator.ages)
     text = (
         f"Best plan found: replace units 1 to {units} in years {', '.join(years[:units])}; "
         f"order the spare in year {', '.join(years[units:])}.\n"
@@ -44,4 +45,6 @@ def demo(args: Namespace) -> None:
         f"Report: {args.out}"
     )
     record = result.to_dict() | {"probability_of_loss": loss, "report": str(args.out)}
+    for one in (record, *record["runners_up"]):  # scripts know the inputs by their short names
+        one["x"] = dict(zip(simulator.inputs, one["x"].values(), strict=True))
     print_result(args.json, record, text)

@@ -1,8 +1,10 @@
 """The run loop: keep the engine supplied with trials, and store each outcome as it arrives."""
 
+import logging
 import math
 import time
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -18,14 +20,25 @@ from qfgp._study.ledger import Ledger
 
 FIRST_FAILURES = 5  # a run stops if this many of its first calls all fail,
 LATER_FAILURES = 25  # or this many in a row later on
+_LOG = logging.getLogger("qfgp")
+_LOG.addHandler(logging.NullHandler())
 
 
 class Run:
     """One call of `Study.run`, on a study that this thread has claimed."""
 
-    def __init__(self, ledger: Ledger, engine: Engine, stop: Stop, budget: int | None) -> None:
+    def __init__(
+        self,
+        ledger: Ledger,
+        engine: Engine,
+        stop: Stop,
+        budget: int | None,
+        told: Callable[[Trial], object],
+    ) -> None:
         self._ledger, self._storage = ledger, ledger.storage
         self._engine, self._stop, self._budget = engine, stop, budget
+        self._told = told
+        self._ended: str | None = None  # why the callback wants no more trials
         self._backlog: deque[Trial] = deque()  # issued before this run, or lost during it
         self._out: set[int] = set()  # with the engine
         self._lost_once: set[int] = set()
@@ -51,7 +64,8 @@ class Run:
         called = (trial for trial in self._storage.trials if trial.kind != "added")
         if self._failures and not any(trial.state == "complete" for trial in called):
             self._give_up(sorted(self._failures), "Every simulator call failed")
-        self._ledger.note(stopped=self._finished)
+        self._ledger.note(stopped=self._ended or self._finished)
+        _LOG.info("The run ended. %s", self._ended or self._finished)
         if self._order and self._failures.keys() >= set(self._order):
             reason = self._failures[self._order[-1]].reason
             warn(f"Every new simulator call of this run failed, the last with: {reason}")
@@ -92,6 +106,8 @@ class Run:
         return workers + (min(workers, math.ceil(4 * workers * share)) if self._simulating else 1)
 
     def _next(self) -> Trial | None:
+        if self._ended is not None:
+            return None
         if self._backlog:
             return self._backlog.popleft()
         if self._finished is not None:
@@ -117,6 +133,7 @@ class Run:
                 self._simulating += (outcome.seconds - self._simulating) / (
                     4 if self._simulating else 1
                 )
+                self._announce(trial.id)
                 continue
             self._stop.check()  # the signal that stops the driver may have ended this call too
             if outcome.lost and trial.id not in self._lost_once:
@@ -126,10 +143,24 @@ class Run:
                 self._ledger.fail(trial, outcome.reason or trial.reason or "", outcome.draws)
                 self._failures[trial.id] = outcome
                 misnamed = error if isinstance(error, OutputError) else misnamed
+                self._announce(trial.id)
         if misnamed and not any(trial.state == "complete" for trial in self._storage.trials):
             retry = sorted({*self._storage.progress.retry, *self._failures})
             self._ledger.note(stopped=str(misnamed), retry=retry)
             raise OutputError(f"{misnamed} A stored study keeps its draws; run it again to go on.")
+
+    def _announce(self, id: int) -> None:
+        trial = self._storage.trials[id]
+        if trial.state == "failed":
+            _LOG.warning("Trial %d at %s failed: %s", id, trial.params, trial.reason)
+        else:
+            _LOG.info(
+                "Trial %d at %s gave %s from %d draws.", id, trial.params, trial.values, trial.n
+            )
+        try:
+            self._told(trial)
+        except StudyFinished as reason:
+            self._ended = str(reason) or "The callback ended the run."
 
     def _keep_draws(self, arrivals: list[Arrival]) -> list[tuple[Call, Outcome, InputError | None]]:
         """Store the draws that the study can use, and say why it cannot use the others."""

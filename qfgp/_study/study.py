@@ -4,6 +4,7 @@ import inspect
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -28,6 +29,8 @@ from qfgp._study.intake import runs_of_study, runs_of_table
 from qfgp._study.ledger import Ledger
 from qfgp._study.loop import Run
 from qfgp._study.settings import make_settings
+
+Callback = Callable[["Study", Trial], object]
 
 
 class Study:
@@ -180,6 +183,7 @@ class Study:
         workers: int | None = None,
         timeout: float | None = None,
         progress: bool | None = None,
+        callback: Callback | None = None,
     ) -> Result:
         """Simulate the pending trials, then new ones until the study is finished.
 
@@ -194,6 +198,8 @@ class Study:
             timeout: The seconds after which a call is ended and its trial fails. Calls then run
                 in processes of their own. With `per_run` it limits each run.
             progress: Whether to show a bar. By default, in a terminal or a notebook.
+            callback: Called as `callback(study, trial)` once a trial is stored as complete or
+                failed. If it raises `StudyFinished`, the run ends when the calls under way have.
 
         Raises:
             SimulatorError: The first several calls all failed, or very many in a row did.
@@ -213,6 +219,10 @@ class Study:
             )
         workers = None if workers is None else as_count("workers", workers, least=1)
         timeout = check_timeout(timeout)
+        if callback is not None and not callable(callback):
+            raise InputError(
+                f"callback is {callback!r:.60}; expected a function of (study, trial)."
+            )
         if ledger.planner.device.type == "cuda":
             check_fork(executor)
         with (
@@ -229,7 +239,8 @@ class Study:
             ) as engine,
             threads_at_most(cores() // (workers if workers and executor is None else 1)),
         ):
-            Run(ledger, engine, stop, n_iterations).complete(progress)
+            told = partial(callback or (lambda study, trial: None), self)
+            Run(ledger, engine, stop, n_iterations, told).complete(progress)
         result = self.result()
         ledger.keep_rivals(result)
         return result
@@ -265,6 +276,7 @@ def optimize(
     workers: int | None = None,
     timeout: float | None = None,
     progress: bool | None = None,
+    callback: Callback | None = None,
     **study_arguments: Any,
 ) -> Result:
     """Find the input with the best objective: make a `Study` and run it.
@@ -288,5 +300,11 @@ def optimize(
     check_simulator(simulator, settings.inputs)  # before a file fixes the settings
     with Study._on(Ledger.create(settings, storage, device)) as study:
         return study.run(
-            simulator, n_iterations, executor, workers=workers, timeout=timeout, progress=progress
+            simulator,
+            n_iterations,
+            executor,
+            workers=workers,
+            timeout=timeout,
+            progress=progress,
+            callback=callback,
         )

@@ -254,3 +254,20 @@ def test_bad_arguments_issue_no_trial(arguments, message):
 def test_a_mistyped_keyword_is_named(name, hint):
     with pytest.raises(InputError, match=f"'{name}'.*{hint}"):
         qfgp.optimize(simulator, SPACE, qfgp.Quantile(0.4), **{name: 3})
+
+
+def test_a_callback_sees_each_stored_trial_and_may_end_the_run(caplog):
+    seen = []
+
+    def watch(study, trial):
+        seen.append((trial.id, trial.state, study.trials[trial.id].state))
+        if trial.id == 5:
+            raise qfgp.StudyFinished("Enough.")
+
+    with caplog.at_level("INFO", "qfgp"):
+        result = make().run(Scripted({2: lambda x, n, seed: 1 / 0}), 9, callback=watch)
+    states = ["failed" if i == 2 else "complete" for i in range(6)]
+    assert seen == [(i, state, state) for i, state in enumerate(states)]
+    assert (result.stopped, len(result.history)) == ("Enough.", 6)
+    assert [one.levelname for one in caplog.records] == ["INFO"] * 2 + ["WARNING"] + ["INFO"] * 4
+    assert "ZeroDivisionError" in caplog.messages[2]
