@@ -44,7 +44,8 @@ def demo(args: Namespace) -> None:
         f"P(NPV < 0): {loss:.1%} (95% interval {least:.1%} to {most:.1%})\n"
         f"Report: {args.out}"
     )
-    record = result.to_dict() | {"probability_of_loss": loss, "report": str(args.out)}
+    record = result.to_dict()
+    record |= {"probability_of_loss": loss, "report": str(args.out)}
     for one in (record, *record["runners_up"]):  # scripts know the inputs by their short names
         one["x"] = dict(zip(simulator.inputs, one["x"].values(), strict=True))
     print_result(args.json, record, text)
