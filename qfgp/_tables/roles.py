@@ -10,7 +10,7 @@ from qfgp._tables.table import Table
 
 _MOST_COLUMNS = 50  # that are examined
 _CHANCE = 1e-3  # below which a pattern is not put down to luck
-_MOSTLY, _WHOLLY = 0.5, 1 - 1e-6  # shares of a column's variance that others explain
+_MOSTLY, _WHOLLY = 0.5, 0.999  # shares of a column's variance that others explain
 
 
 def _distinct(X: np.ndarray) -> int:

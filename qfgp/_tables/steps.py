@@ -35,7 +35,8 @@ def one_row_per_run(
     if rows == "all" or not (rows or numbered or (labels and steps + agents)):
         return table
     if inputs is None:
-        inputs = [j for j in names if j < min(outputs) and j not in steps + agents]
+        end = min(*outputs, table.names.index("[step]") if "[step]" in table.names else outputs[0])
+        inputs = [j for j in names if j < end and j not in steps + agents]
     known = [own for j in (*labels, *inputs) if (own := _cells(table, j)) is not None]
     if not labels or not known or (rows and not steps):
         raise InputError(

@@ -100,6 +100,9 @@ def test_netlogo_says_which_columns_are_outputs(read):
     frame.insert(3, "[step]", RNG.integers(100, 200, 48))
     check(read(NETLOGO + text(frame, quoting=csv.QUOTE_ALL)))
     assert read(NETLOGO + text(frame), output="cost").names == tuple(INPUTS)
+    each = steps("[step]", "[run number]").assign(cost=1.5)
+    with pytest.raises(InputError, match="runs repeat"):
+        read(each[["[run number]", *INPUTS, "[step]", "flow", "cost"]], output="cost")
 
 
 def test_layouts_and_formats_that_are_no_tables_are_named(read, tmp_path):
@@ -146,7 +149,7 @@ def test_nor_in_a_design_without_repeats(tmp_path_factory, seed, output):
 
 def test_inputs_may_stand_anywhere_and_sum_to_one(read):
     shares = pd.DataFrame(RNG.dirichlet(np.ones(3), 48), columns=[*"abc"]).assign(flow=RUNS.flow)
-    assert read(shares).names == ("a", "b", "c")
+    assert read(shares.round(3)).names == ("a", "b", "c")
     check(read(RUNS[["flow", *INPUTS]]))
     with pytest.warns(QFGPWarning, match="'valve' stands past an output"):
         check(read(RUNS[["pumps", "flow", "valve"]]))
