@@ -46,19 +46,15 @@ def fit(args: Namespace) -> None:
         bounds=args.bounds and tuple(args.bounds),
     )
     record: dict[str, Any] = {"model": str(args.model), "inputs": runs.names, "unused": runs.unused}
+    draws = runs.draws if len(outputs) == 1 else runs.outputs
+    emulator.fit(runs.points.frame(), draws, shared_seed=args.shared_seed, progress=args.progress)
     if len(outputs) == 1:
-        emulator.fit(
-            runs.points.frame(), runs.draws, shared_seed=args.shared_seed, progress=args.progress
-        )
         emulator.output_name = outputs[0]
         emulator.save(args.model)
         validation = emulator.validate()
         record |= {"output": outputs[0], "runs": count, "validation": validation.to_dict()}
         text = str(validation)
     else:
-        emulator.fit(
-            runs.points.frame(), runs.outputs, shared_seed=args.shared_seed, progress=args.progress
-        )
         emulator.save(args.model)
         found = {name: emulator[name].validate() for name in outputs}
         record |= {"outputs": outputs, "runs": count}

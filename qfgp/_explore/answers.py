@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from qfgp._explore.form import figure
+from qfgp._explore.form import compared
 from qfgp._explore.source import Edition
 from qfgp._objectives import Mean
 from qfgp._report import words
-from qfgp._results.estimate import differences
 from qfgp.plots._view import View, array
 
 _LEVELS = (0.005, 0.05, 0.5, 0.95, 0.995)
@@ -35,8 +34,7 @@ def _output(view: View, X: np.ndarray, threshold: dict[str, Any]) -> dict[str, A
     cuts = view.tensor(np.r_[edges, 0.0 if cut is None else cut])
     under = array(view.new_runs.below(view.tensor(X), cuts, strict=False))
     risks = under[:, -1] if threshold["side"] == "below" else 1 - under[:, -1]
-    found, spread = view.estimate(objective, X), float(quantiles[0, 3] - quantiles[0, 1])
-    change = differences(found)[1] if (X[0] != X[1]).any() else None
+    spread = float(quantiles[0, 3] - quantiles[0, 1])
     return {
         "edges": edges.tolist(),
         "shares": np.diff(under[:, :-1]).tolist(),
@@ -45,11 +43,7 @@ def _output(view: View, X: np.ndarray, threshold: dict[str, Any]) -> dict[str, A
         "risks": None
         if cut is None
         else [{"value": r, "text": words.chance(r)} for r in risks.tolist()],
-        "title": words.sentence(view.title(objective)),
-        "estimates": [
-            figure(view, objective, *one) for one in zip(found.values, found.intervals, strict=True)
-        ],
-        "change": change and figure(view, objective, *change),
+        **compared(view, objective, X),
         "unsure": _unsure(view, X[:1], spread),
     }
 

@@ -11,12 +11,12 @@ from qfgp._acquisition.goal import Goal
 from qfgp._acquisition.maximise import maximise
 from qfgp._acquisition.qfei import Merit
 from qfgp._arrays import group_rows
-from qfgp._explore.form import constraint_of, controls, figure, objective_of
+from qfgp._explore.form import compared, constraint_of, controls, objective_of
 from qfgp._explore.source import Edition
-from qfgp._objectives import Objective, Probability
+from qfgp._objectives import Probability
 from qfgp._report import words
-from qfgp._results.estimate import differences, judged
-from qfgp.plots._view import View, array
+from qfgp._results.estimate import judged
+from qfgp.plots._view import array
 
 _SPREAD = 1024  # points of the space's design, where no scan serves the goal
 
@@ -26,8 +26,6 @@ def best(edition: Edition, asked: dict[str, Any]) -> dict[str, Any]:
     (first, *rest), view, result = asked["goal"], edition.views[0], edition.result
     limits = [constraint_of(row, edition) for row in rest]
     goal = Goal.create(objective_of(first, edition), first["direction"], limits)
-    X = _candidates(edition, goal)
-    mean, variance = judged(view.outputs, X, goal.terms)
     if (
         result
         and result.feasible
@@ -35,15 +33,17 @@ def best(edition: Edition, asked: dict[str, Any]) -> dict[str, Any]:
         and asked["goal"] == controls(edition)["goal"]
     ):
         x, chance = result.x, result.chance_feasible  # which a local emulator may know better
-    elif (feasible := goal.feasible(mean)).any():
+    else:
+        X = _candidates(edition, goal)
+        mean, variance = judged(view.outputs, X, goal.terms)
+        if not (feasible := goal.feasible(mean)).any():
+            return {"x": None}
         row = goal.merit(mean, variance, goal.floor(mean)).where(feasible, -torch.inf).argmax()
         x, chance = array(X[row]), float(goal.log_feasible(mean, variance)[row].exp())
-    else:
-        return {"x": None}
     pair = np.stack([x, result.x if result else view.point("pinned", asked["pinned"])])
     shown = [*goal.objectives, *(one.objective for one in limits)]
     shown += result._settings.objectives if result else ()
-    rows = {row["title"]: row for row in (_row(view, one, pair) for one in shown)}
+    rows = {row["title"]: row for row in (compared(view.about(one), one, pair) for one in shown)}
     return {
         "x": pair[0].tolist(),
         "beside": view.answer_name if result else "Pinned",
@@ -51,21 +51,6 @@ def best(edition: Edition, asked: dict[str, Any]) -> dict[str, Any]:
         "simulated": bool((view.trained == pair[0]).all(1).any()),
         "chance": words.chance(chance) if limits else None,
         "rows": list(rows.values()),
-    }
-
-
-def _row(view: View, objective: Objective, pair: np.ndarray) -> dict[str, Any]:
-    about = view.about(objective)
-    found = about.estimate(objective, pair)
-    return {
-        "title": words.sentence(about.title(objective)),
-        "estimates": [
-            figure(about, objective, *one)
-            for one in zip(found.values, found.intervals, strict=True)
-        ],
-        "change": figure(about, objective, *differences(found)[1])
-        if (pair[0] != pair[1]).any()
-        else None,
     }
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from qfgp._errors import InputError
 from qfgp._explore.source import Edition
 from qfgp._objectives import Constraint, CVaR, Mean, Objective, Probability, Quantile
-from qfgp._report import outputs
+from qfgp._report import outputs, words
+from qfgp._results.estimate import differences
 from qfgp._spaces.axes import Discrete
 from qfgp._spaces.candidates import Candidates
 from qfgp._spaces.inputs import Input, shown
@@ -119,3 +120,16 @@ def figure(
     amount = outputs.amount(view, objective, value, interval)
     exact = amount.interval == f"{amount.value} to {amount.value}"
     return {"value": value, "text": amount.value, "interval": "" if exact else amount.interval}
+
+
+def compared(view: View, objective: Objective, pair: np.ndarray) -> dict[str, Any]:
+    """An objective's title, its figure at each of two inputs and, if they differ, the change."""
+    found = view.estimate(objective, pair)
+    change = differences(found)[1] if (pair[0] != pair[1]).any() else None
+    return {
+        "title": words.sentence(view.title(objective)),
+        "estimates": [
+            figure(view, objective, *one) for one in zip(found.values, found.intervals, strict=True)
+        ],
+        "change": change and figure(view, objective, *change),
+    }

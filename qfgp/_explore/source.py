@@ -27,7 +27,6 @@ class Edition:
     """One fit, with all that is slow to work out. `number` rises with each."""
 
     number: int
-    subject: Subject
     views: list[View]
     validations: list[Validation]
 
@@ -35,7 +34,7 @@ class Edition:
     def of(number: int, subject: Subject) -> "Edition":
         views = [View(subject, key) for key in subject._outputs]
         views = [view for view in views if not fault(view)]
-        return Edition(number, subject, views, [view.emulator.validate() for view in views])
+        return Edition(number, views, [view.emulator.validate() for view in views])
 
     @property
     def result(self) -> Result | None:
