@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
@@ -187,7 +188,7 @@ def inflation(solver: Solver, best: Likelihood, unit: Tensor) -> Tensor:
     smooth = solver.correlation(probes, X) * solver.signal[:, None, None]
     alpha, scaled = solver.alpha[:, :, None], solver.coordinates.scale(probes)
     changes = derivatives(solver.kernel, solver.lengthscale, scaled, solver.U, smooth, categorical)
-    direct = [change @ alpha for change in (*changes, smooth)]
+    direct = [change @ alpha for change in chain(changes, [smooth])]
     here, there = (solver.regressors(part)[:, 1:] for part in (probes, X))
     direct.append(solver.trend_variance[:, 1, None, None] * (here @ (there.T @ alpha)))
     g = torch.cat([*direct, torch.zeros_like(direct[0]).expand(-1, -1, 2)], -1)

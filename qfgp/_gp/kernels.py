@@ -20,6 +20,8 @@ from torch import Tensor
 KERNELS = {"matern52": 5**0.5, "matern32": 3**0.5, "rbf": 1.0}
 _FAR = 1e3  # in input ranges; nothing correlates beyond it, and nothing overflows before it
 _LARGE = 2**14  # pairs of points
+_BITS = 1 / math.log(2)  # exp(x) is taken as exp2(_BITS x), which is three times as fast on a CPU
+_LEAST = -430.0  # bits; this floor keeps later products clear of subnormal numbers, which are slow
 
 
 def _distances(A: Tensor, B: Tensor, categorical: Sequence[bool]) -> Tensor:
@@ -43,18 +45,17 @@ def correlation(
         return _one_correlation(kernel, rate[0], A, B, categorical)[None]
     distance = _distances(A, B, categorical).flatten(1)
     if kernel == "rbf":
-        # The floor keeps later products clear of subnormal numbers, which are slow.
-        return ((-rate.square() / 2) @ distance.square()).clamp(min=-300).exp().view(shape)
-    result = (-rate @ distance).exp_()
+        exponent = (-_BITS / 2 * rate.square()) @ distance.square()
+        return exponent.clamp_(min=_LEAST).exp2_().view(shape)
+    result = (-_BITS * rate @ distance).exp2_()
+    spare = None if result.requires_grad else torch.empty_like(result)
     for a, gap in zip(rate.T[:, :, None], distance, strict=True):
         if kernel == "matern52":
-            growth = torch.cat([a, a.square() / 3], 1) @ torch.stack([gap, gap.square()])
+            growth = torch.mul(a.square() / 3, gap, out=spare).add_(a)
+            growth = torch.mul(growth, gap, out=spare)
         else:
-            growth = a * gap
-        if result.requires_grad:
-            result = torch.addcmul(result, result, growth)
-        else:
-            result.addcmul_(result, growth)
+            growth = torch.mul(a, gap, out=spare)
+        result = torch.addcmul(result, result, growth, out=None if spare is None else result)
     return result.view(shape)
 
 
@@ -78,14 +79,11 @@ def _one_correlation(
         else:  # three times the polynomial
             torch.addcmul(rest, r.add_(1.5), r, out=r)
         product = product.mul_(r) if product.numel() > 1 else r.clone()
-    thirds = math.log(3) * len(rate) * (kernel == "matern52")
-    return (
-        total.add_(thirds)
-        .clamp_(max=300 if kernel == "rbf" else 600)
-        .neg_()
-        .exp_()
-        .mul_(product.clamp_(max=1e200))
-    )
+    total.mul_(-_BITS)
+    if kernel == "rbf":
+        return total.clamp_(min=_LEAST).exp2_()
+    thirds = math.log2(3) * len(rate) * (kernel == "matern52")
+    return total.sub_(thirds).clamp_(min=2 * _LEAST).exp2_().mul_(product.clamp_(max=1e200))
 
 
 def chord_errors(kernel: str, distance: Tensor) -> tuple[Tensor, Tensor]:
@@ -108,15 +106,21 @@ def derivatives(
     covariance: Tensor,
     categorical: Sequence[bool],
 ) -> Iterator[Tensor]:
-    """For each input in turn, the (k, m, n) derivative of `covariance` in its log length scale."""
-    rate = KERNELS[kernel] / lengthscale
-    for j, own in enumerate(categorical):
-        r = rate[:, j, None, None] * (A[:, j, None] - B[:, j]).abs_().clamp_(max=1 if own else _FAR)
-        square = r.square()
-        if kernel == "matern52":
-            linear = r.add_(1)
-            denominator = square.add(linear, alpha=3)
-            square.mul_(linear).div_(denominator)
-        elif kernel == "matern32":
-            square.div_(r.add_(1))
-        yield square.mul_(covariance)
+    """For each input in turn, the (k, m, n) derivative of `covariance` in its log length scale.
+
+    They are all one tensor, which each overwrites.
+    """
+    rates = (KERNELS[kernel] / lengthscale).T[:, :, None, None]
+    share, r = torch.empty_like(covariance), torch.empty_like(covariance)
+    for a, b, rate, own in zip(A.T, B.T, rates, categorical, strict=True):
+        gap = (a[:, None] - b.contiguous()).abs_().clamp_(max=1 if own else _FAR)
+        if kernel == "rbf":
+            yield torch.mul(rate.square(), gap.square_(), out=share).mul_(covariance)
+            continue
+        torch.mul(rate, gap, out=r)
+        torch.mul(r, r, out=share)
+        r.add_(1)
+        if kernel == "matern52":  # r² / (3 + r² / (1 + r))
+            torch.div(share, r, out=r).add_(3)
+        share.div_(r)
+        yield share.mul_(covariance)
