@@ -158,6 +158,8 @@ class _Scan:
         bound[likely] = -torch.inf
 
         rows = (bound > self.shortlist.cut).nonzero()[:, 0]
+        if len(rows) > 4 * FIRST_BATCH:  # those ruled out would else stand to the end
+            rows = rows[self.shortlist.space._feasible(slab.points(rows))]
         if len(rows) > _COARSE_FAILED * slab.size:
             bound = acquisition.bound(mean[rows], self.variance(slab.variances, _FINE, rows))
             if (bound > self.shortlist.cut).sum() > _FINE_FAILED * slab.size:

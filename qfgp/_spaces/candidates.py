@@ -18,7 +18,7 @@ from qfgp._spaces.inputs import Input
 from qfgp._spaces.points import read_table
 from qfgp._spaces.space import Space, recoded, unit_stream
 
-_SPARSEST = 12  # a list is scanned as part of a grid at most this many times its size
+_SPARSEST = 20  # a list is scanned as part of a grid at most this many times its size
 
 
 class Candidates(Space):

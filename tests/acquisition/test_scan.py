@@ -10,6 +10,8 @@ import qfgp
 from qfgp._acquisition import scan
 from qfgp._acquisition.maximise import is_exhaustive, maximise
 from qfgp._gp.kernels import KERNELS, chord_errors, correlation
+from qfgp._gp.solver import Pairs
+from qfgp._gp.tuned import FactoredPairs
 
 FITS = {
     "smooth": {},
@@ -70,6 +72,15 @@ def test_many_slabs_give_the_same_best_point_and_few_are_scored(emulator, monkey
     shortlist = maximise(space, acquisition)
     torch.testing.assert_close(shortlist.scores, exhaustive(space, acquisition, 1))
     assert shortlist.scored < 0.03 * space.size
+
+
+def test_points_that_are_ruled_out_get_no_exact_variance(fitted, monkeypatch):
+    space = grid_of((40, 40, 40), where=lambda X: X[:, 0] == 0)
+    acquisition = qfgp.QFEI(fitted("pure noise"), qfgp.Quantile(0.4))
+    monkeypatch.delattr(FactoredPairs, "variances")
+    monkeypatch.delattr(Pairs, "variances")
+    found = maximise(space, acquisition, 500).scores
+    torch.testing.assert_close(found, exhaustive(space, acquisition, 500))
 
 
 def test_two_long_axes_are_scanned_in_pieces(emulator, monkeypatch):
