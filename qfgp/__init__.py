@@ -32,7 +32,8 @@ if _TYPE_CHECKING:
     from qfgp._spaces.candidates import Candidates
     from qfgp._spaces.grid import Grid
     from qfgp._storage.trial import Trial
-    from qfgp._study.study import Study, optimize
+    from qfgp._study.optimize import optimize
+    from qfgp._study.study import Study
 
 __version__ = "0.1.0"
 
@@ -83,7 +84,7 @@ _HOMES = {
     "Result": "_results.result",
     "Options": "_search.settings",
     "Study": "_study.study",
-    "optimize": "_study.study",
+    "optimize": "_study.optimize",
     "optimize_emulator": "_results.direct",
     "write_report": "_report",
     "Trial": "_storage.trial",

@@ -11,6 +11,9 @@ from torch import Tensor
 
 from qfgp._errors import InputError, suggestion
 
+Array = np.ndarray | Tensor
+"""A tensor on the points' device if they came as one, and a NumPy array otherwise."""
+
 CPU = torch.device("cpu")
 
 
@@ -179,6 +182,6 @@ def group_rows(X: Tensor) -> tuple[Tensor, Tensor]:
     return X[distinct], torch.from_numpy(position).to(X.device)
 
 
-def like(result: Tensor, X: Any) -> Any:
+def like(result: Tensor, X: object) -> Array:
     """Return a tensor on X's device if X is a tensor, and a NumPy array otherwise."""
     return result.to(X.device) if isinstance(X, Tensor) else result.cpu().numpy()

@@ -46,6 +46,9 @@ def by_name(value: Any) -> dict[str, Any]:
     return dict(value)
 
 
+Returned = np.ndarray | dict[str, np.ndarray]
+
+
 def as_given(draws: Mapping[str, Any]) -> Any:
     """The inverse of `by_name`."""
     return draws.get(UNNAMED, draws)

@@ -65,7 +65,13 @@ def _inside(levels: Tensor, grid: LevelGrid) -> Tensor:
 
 @dataclass(frozen=True, repr=False)
 class Quantile(LinearObjective):
-    """The value that the output falls below with probability `p`."""
+    """The value that the output falls below with probability `p`.
+
+    Examples:
+        >>> import qfgp
+        >>> qfgp.Quantile(0.9, of="wait").label
+        '90% quantile of wait'
+    """
 
     p: float
 
@@ -94,7 +100,13 @@ class Quantile(LinearObjective):
 
 @dataclass(frozen=True, repr=False)
 class Mean(LinearObjective):
-    """The expected output."""
+    """The expected output.
+
+    Examples:
+        >>> import qfgp
+        >>> qfgp.Mean(of="cost").label
+        'mean of cost'
+    """
 
     @property
     def _words(self) -> str:
@@ -112,9 +124,14 @@ class Mean(LinearObjective):
 
 @dataclass(frozen=True, repr=False)
 class CVaR(LinearObjective):
-    """The mean of the output below its `p` quantile, or above it for `tail="upper"`.
+    """The conditional value at risk: the mean of the output below its `p` quantile.
 
-    So `CVaR(0.05)` averages the lowest 5% of outcomes, and `CVaR(0.95, "upper")` the highest 5%.
+    With `tail="upper"`, it is the mean above that quantile.
+
+    Examples:
+        >>> import qfgp
+        >>> qfgp.CVaR(0.95, "upper").label
+        'mean of the highest 5%'
     """
 
     p: float
@@ -159,6 +176,11 @@ class Probability(Objective):
     """The probability that the output is less than `below`, or more than `above`.
 
     Give one of the two; with neither, it is P(output < 0).
+
+    Examples:
+        >>> import qfgp
+        >>> qfgp.Probability(above=2, of="wait").label
+        'P(wait > 2)'
     """
 
     below: float | None = None
@@ -228,9 +250,12 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Constraint:
-    """A floor, a ceiling or both on an objective.
+    """A floor, a ceiling or both on an objective, which the answer must meet.
 
-    `Constraint(Probability(below=0), at_most=0.1)` asks for a loss in at most one case in ten.
+    Examples:
+        >>> import qfgp
+        >>> qfgp.Constraint(qfgp.Probability(below=0), at_most=0.1).label
+        'P(output < 0) ≤ 0.1'
     """
 
     objective: Objective

@@ -128,7 +128,7 @@ class Merit(LinearAcquisition):
 
 
 class QFEI(LinearAcquisition):
-    """The logarithm of the expected improvement of a quantile, a mean or a CVaR.
+    """The logarithm of the quantile function expected improvement; also of a mean or a CVaR.
 
     A BoTorch acquisition over `batch × q × d` inputs in the user's units, with categories by their
     codes. A batch of q points is worth the best of their improvements.
@@ -140,6 +140,13 @@ class QFEI(LinearAcquisition):
             input; if none is feasible, the score is the log probability of feasibility alone.
         direction: "maximize" or "minimize".
         constraints: The improvement is weighted by the probability that these hold.
+
+    Examples:
+        >>> import qfgp, torch
+        >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+        >>> scores = qfgp.QFEI(em, qfgp.Quantile(0.5))(torch.tensor([[[0.5]], [[2.5]]]))
+        >>> int(scores.argmax())
+        1
     """
 
     @outside_inference

@@ -16,7 +16,7 @@ _EXIT_CODES = (
     "Exit codes: 0 done, 1 unexpected fault, 2 bad input, 3 a file is damaged, in use or cannot "
     "be written, 4 the simulator keeps failing, 5 the fit failed, 6 no trial is left to ask for."
 )
-_STUDY = "the study file (.toml), or the study's storage"
+_STUDY = "the config file (.toml), or the study's storage"
 _NewCommand = Callable[..., argparse.ArgumentParser]
 
 
@@ -160,7 +160,7 @@ def _emulating(command: _NewCommand) -> None:
 
 def _driving(command: _NewCommand) -> None:
     sub = command("run", "start the study that a TOML file declares, or resume it")
-    sub.add_argument("study", type=Path, help="the study file (.toml)")
+    sub.add_argument("study", type=Path, help="the config file (.toml)")
     sub.add_argument("--iterations", type=_count(0), metavar="N", help="in place of n_iterations")
     sub.add_argument(
         "--workers",
@@ -198,11 +198,11 @@ def _showing(command: _NewCommand) -> None:
     sub.add_argument("--out", type=Path, help="write to this file, not to standard output")
 
     sub = command("report", "write one HTML page on a study or an emulator")
-    sub.add_argument("file", type=Path, help="a study file, a study's storage, or a model")
+    sub.add_argument("file", type=Path, help="a config file, a study's storage, or a model")
     sub.add_argument("--out", type=Path, help="the page (FILE with the ending .html)")
 
     sub = command("explore", 'ask "what if?" of a study or an emulator, in a browser')
-    sub.add_argument("file", type=Path, help="a study file, a study's storage, or a model")
+    sub.add_argument("file", type=Path, help="a config file, a study's storage, or a model")
     sub.add_argument("--port", type=_count(0), default=0, help="on 127.0.0.1 (any free one)")
 
 

@@ -1,11 +1,12 @@
 """`qfgp demo`: the maintenance study, start to finish."""
 
 from argparse import Namespace
+from typing import Any
 
 import qfgp
 from qfgp._cli.output import check_target, note, print_result
 from qfgp._report import write_report
-from qfgp._results.result import with_interval
+from qfgp._results.result import by_objective, with_interval
 from qfgp.simulators import Maintenance
 
 _LEVEL = 0.4
@@ -40,11 +41,11 @@ def demo(args: Namespace) -> None:
     text = (
         f"Best plan found: replace units 1 to {units} in years {', '.join(years[:units])}; "
         f"order the spare in year {', '.join(years[units:])}.\n"
-        f"{_LEVEL:.0%} quantile of its NPV: {with_interval(result.value, result.interval)}\n"
+        f"{_LEVEL:.0%} quantile of its NPV: {with_interval(*by_objective(result)[0])}\n"
         f"P(NPV < 0): {loss:.1%} (95% interval {least:.1%} to {most:.1%})\n"
         f"Report: {args.out}"
     )
-    record = result.to_dict()
+    record: dict[str, Any] = result.to_dict()
     record |= {"probability_of_loss": loss, "report": str(args.out)}
     for one in (record, *record["runners_up"]):  # scripts know the inputs by their short names
         one["x"] = dict(zip(simulator.inputs, one["x"].values(), strict=True))

@@ -16,6 +16,7 @@ from qfgp._tables.columns import parts
 from qfgp._tables.header import key, listed
 from qfgp._tables.runs import Runs, read_points, read_runs
 from qfgp._tables.sheet import Format
+from qfgp._types import ArrayLike
 
 _ROWS = 20_000  # predicted at a time
 
@@ -164,7 +165,7 @@ def _answers(emulator: "qfgp.QuantileEmulator", points: np.ndarray, args: Namesp
     ends = [law.quantile(points, args.levels)]
     if args.confidence:
         ends += emulator.interval(points, args.levels, confidence=args.confidence)
-    columns = [np.stack(ends, axis=2).reshape(len(points), -1)]
+    columns: list[ArrayLike] = [np.stack(ends, axis=2).reshape(len(points), -1)]
     if args.below:
         columns.append(law.cdf(points, args.below))
     if args.above:

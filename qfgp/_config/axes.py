@@ -1,4 +1,4 @@
-"""One input of a study file: its values, its limits or its distribution."""
+"""One input of a config file: its values, its limits or its distribution."""
 
 import math
 from decimal import Decimal

@@ -1,4 +1,4 @@
-"""The runs that a study file starts from: a table of them, or another study."""
+"""The runs that a config file starts from: a table of them, or another study."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -52,7 +52,7 @@ def earlier_runs(
 
 
 def _draws(runs: Runs, asked: list[str], needed: list[str]) -> Any:
-    """The draws as a simulator returns them: plain, or under the study file's own spellings."""
+    """The draws as a simulator returns them: plain, or under the config file's own spellings."""
     found = list(runs.outputs)
     if not needed and len(found) > 1:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Read a study file, and check its keys and their types. Imports nothing slow."""
+"""Read a config file, and check its keys and their types. Imports nothing slow."""
 
 import re
 import tomllib
@@ -80,7 +80,7 @@ _KEYS: dict[str, Kinds] = {
 
 @dataclass(frozen=True)
 class Config:
-    """A study file whose fixed keys are known and have the right types."""
+    """A config file whose fixed keys are known and have the right types."""
 
     path: Path
     content: dict[str, Any]
@@ -89,7 +89,7 @@ class Config:
     def read(cls, path: Path) -> "Config":
         """Parse and check the file."""
         if is_study_storage(path):
-            raise InputError(f"{path} is a study's storage; expected its study file (.toml).")
+            raise InputError(f"{path} is a study's storage; expected its config file (.toml).")
         text = read_text(path)
         with explained(path):
             content = checked(_parse(text), {**_SETTINGS, **_TABLES}, "")
@@ -125,7 +125,7 @@ class Config:
 
 
 def is_config(path: Path) -> bool:
-    """Whether a path names a study file, rather than storage or a model."""
+    """Whether a path names a config file, rather than storage or a model."""
     return path.suffix.lower() == ".toml"
 
 
@@ -136,7 +136,7 @@ def storage_of(path: Path) -> Path:
 
 @contextmanager
 def explained(place: object) -> Iterator[None]:
-    """Say where in the study file an error comes from."""
+    """Say where in the config file an error comes from."""
     try:
         yield
     except InputError as error:

@@ -1,4 +1,4 @@
-"""The simulator that a study file names."""
+"""The simulator that a config file names."""
 
 import dataclasses
 import inspect
@@ -42,7 +42,7 @@ def fields_of(settings: Any) -> dict[str, tuple[type, ...]]:
 
 
 def build_simulator(file: Config, inputs: Sequence[Input]) -> Any:
-    """The simulator of these inputs. The current folder must be the study file's."""
+    """The simulator of these inputs. The current folder must be the config file's."""
     table = file.content.get("simulator", {})
     kind = one_of(table, ("builtin", "function", "command"), "[simulator]")
     for key, kinds in _ONLY_FOR.items():
@@ -91,7 +91,7 @@ def _built_in_for(file: Config, inputs: Sequence[Input]) -> Any:
 
 
 def load_function(file: Config, key: str, reference: str) -> Callable[..., Any]:
-    """Import "module:function" or "path/file.py:function", from the study file's folder first."""
+    """Import "module:function" or "path/file.py:function", from the config file's folder first."""
     source, _, name = reference.rpartition(":")
     if not source or not name:
         raise InputError(f"{key} is {reference!r}; expected 'module:function' or 'file.py:name'.")

@@ -1,4 +1,4 @@
-"""The space that a study file declares."""
+"""The space that a config file declares."""
 
 import re
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""From a study file to a `Study`, and to the cluster that runs it."""
+"""From a config file to a `Study`, and to the cluster that runs it."""
 
 import math
 from typing import TYPE_CHECKING, Any

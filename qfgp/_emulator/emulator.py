@@ -1,7 +1,6 @@
 """`QuantileEmulator`: its settings, and fitting, checking, saving and loading it."""
 
 import math
-import os
 from collections.abc import Mapping
 from functools import partial
 from typing import Any, Self
@@ -15,7 +14,7 @@ from qfgp._draws import UNNAMED, by_name, output_named
 from qfgp._emulator import file
 from qfgp._emulator.data import as_draws, reported_data
 from qfgp._emulator.methods import METHODS
-from qfgp._emulator.outputs import Outputs
+from qfgp._emulator.outputs import Model, Outputs
 from qfgp._emulator.predictor import Predictive, Predictor
 from qfgp._emulator.scales import FitSettings
 from qfgp._emulator.scikit import Regressor
@@ -32,7 +31,9 @@ from qfgp._resources import within_means
 from qfgp._runtime import Device, outside_inference, resolve_device
 from qfgp._spaces.encoding import Encoding
 from qfgp._spaces.points import read_table
+from qfgp._types import Numbers, Points, Rows, StrPath
 
+Targets = Rows | Mapping[str, Rows]
 _MAX_LEVELS = 2000
 
 
@@ -81,7 +82,8 @@ class QuantileEmulator(Predictor, Regressor):
     """Predicts a random simulator's whole output distribution at any input.
 
     Args:
-        method: "auto", or "paper" for Browne et al.'s MMP basis and interpolating kriging.
+        method: "auto", or "paper" for Browne et al.'s modified magic points (MMP) basis and
+            interpolating kriging.
         n_basis: The number k of basis functions. By default "auto" takes it from the data, and
             "paper" uses 5 or follows `tolerance`.
         levels: The grid on which quantile functions are held; any level can still be asked for.
@@ -92,6 +94,13 @@ class QuantileEmulator(Predictor, Regressor):
         tolerance: For "paper": add functions until their mean relative L2 error is this small.
         nonnegative: For "paper": keep coefficients ψ ≥ 0, and model log(1 + ψ).
         bounds: The output's known (lower, upper) support, with None for an open end.
+
+    Examples:
+        >>> import numpy as np, qfgp
+        >>> x = np.linspace(0, 1, 10)
+        >>> draws = np.random.default_rng(0).normal(10 * x[:, None], 1, (10, 200))
+        >>> qfgp.QuantileEmulator().fit(x, draws).quantile([0.5], [0.16, 0.5, 0.84]).round()
+        array([[4., 5., 6.]])
     """
 
     output_name: str | None = None  # what plots and the report call a single output
@@ -101,7 +110,7 @@ class QuantileEmulator(Predictor, Regressor):
         self,
         method: str = "auto",
         n_basis: int | None = None,
-        levels: Any = None,
+        levels: Numbers | None = None,
         device: Device = None,
         *,
         kernel: KernelChoice | None = None,
@@ -140,14 +149,14 @@ class QuantileEmulator(Predictor, Regressor):
     @outside_inference
     def fit(
         self,
-        X: Any,
-        y: Any = None,
+        X: Points,
+        y: Targets | None = None,
         *,
         shared_seed: bool = False,
-        draws: Any = None,
+        draws: Targets | None = None,
         progress: bool | None = None,
     ) -> Self:
-        """Fit to inputs and their draws, and return the emulator.
+        """Fit to inputs and their draws.
 
         Args:
             X: The (n, d) inputs. A data frame's text and bool columns are categories. Equal rows
@@ -159,6 +168,16 @@ class QuantileEmulator(Predictor, Regressor):
             draws: Another name for `y`.
             progress: Whether to show what the fit is at. By default a long one does, in a terminal
                 or a notebook.
+
+        Returns:
+            The emulator itself.
+
+        Examples:
+            >>> import qfgp
+            >>> X = [{"pumps": 1}, {"pumps": 2}, {"pumps": 3}]
+            >>> runs = {"cost": [10, 20, 30], "flow": [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]]}
+            >>> qfgp.QuantileEmulator().fit(X, runs).output_names
+            ('cost', 'flow')
         """
         given, device = _target(y, draws), resolve_device(self.device)
         grid, (points, inputs, named) = _as_grid(self.levels, device), read_table(X, device)
@@ -175,11 +194,23 @@ class QuantileEmulator(Predictor, Regressor):
 
     @within_means
     @outside_inference
-    def fit_quantiles(self, X: Any, Q: Any, levels: Any, replications: Any = None) -> Self:
+    def fit_quantiles(
+        self, X: Points, Q: Rows, levels: Numbers, replications: Numbers | None = None
+    ) -> Self:
         """Fit to quantiles Q (n, len(levels)), for simulators that report nothing else.
 
         `replications` is the number of draws behind each row, one number or n of them. Without
         it, the noise is learnt from the data. The given levels become the emulator's grid.
+
+        Returns:
+            The emulator itself.
+
+        Examples:
+            >>> import qfgp
+            >>> Q = [[0, 1, 2], [4, 5, 6], [8, 9, 10]]
+            >>> em = qfgp.QuantileEmulator().fit_quantiles([0, 1, 2], Q, [0.1, 0.5, 0.9], 1000)
+            >>> em.predict([1.5]).round()
+            array([7.])
         """
         device = resolve_device(self.device)
         (inputs, kinds, named), curves = read_table(X, device), arrays.as_tensor("Q", Q, device)
@@ -269,7 +300,7 @@ class QuantileEmulator(Predictor, Regressor):
         return self._surrogate.grid.levels.clone()
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Model:
         """The k coefficients' batched GPyTorch exact GP, which is also a BoTorch model.
 
         For several outputs, a BoTorch `ModelListGP` of theirs.
@@ -287,7 +318,17 @@ class QuantileEmulator(Predictor, Regressor):
     @within_means
     @outside_inference
     def validate(self) -> Validation:
-        """Leave-one-input-out error and coverage, with a verdict in plain words."""
+        """Leave-one-input-out error and coverage, with a verdict in plain words.
+
+        Returns:
+            The figures, and `trusted`. Print it for the verdict.
+
+        Examples:
+            >>> import qfgp
+            >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+            >>> em.validate().trusted  # three inputs are too few
+            False
+        """
         return validate(self._surrogate)
 
     @within_means
@@ -296,6 +337,16 @@ class QuantileEmulator(Predictor, Regressor):
         """Sobol' indices of an objective, for inputs uniform over their training ranges.
 
         A logarithmic input is uniform in its logarithm, and all categories are equally likely.
+
+        Returns:
+            Each input's share of the objective's variance, from about `n` points.
+
+        Examples:
+            >>> import numpy as np, qfgp
+            >>> X = (rng := np.random.default_rng(0)).random((20, 2))
+            >>> em = qfgp.QuantileEmulator().fit(X, rng.normal(9 * X[:, :1], 1, (20, 50)))
+            >>> em.sobol(qfgp.Mean(), n=256).total.round(1)
+            array([1., 0.])
         """
         forecast = self._outputs.forecast(check_objective("objective", objective).of)
         count, seed = arrays.as_count("n", n, 2), arrays.as_count("seed", seed, 0)
@@ -305,8 +356,14 @@ class QuantileEmulator(Predictor, Regressor):
         return found
 
     @outside_inference
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted emulator to one file, which holds no pickle."""
+    def save(self, path: StrPath) -> None:
+        """Write the fitted emulator to one file, which holds no pickle.
+
+        Examples:
+            >>> import qfgp
+            >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+            >>> em.save("model.qfgp")
+        """
         checked, levels = self._fit_settings(), self._outputs.main.grid.levels
         settings = {
             "method": self.method,
@@ -321,12 +378,23 @@ class QuantileEmulator(Predictor, Regressor):
 
     @classmethod
     @outside_inference
-    def load(
-        cls, path: str | os.PathLike[str], device: Device = None, *, kernel: Kernel | None = None
-    ) -> Self:
+    def load(cls, path: StrPath, device: Device = None, *, kernel: Kernel | None = None) -> Self:
         """Read an emulator that `save` wrote, onto any device.
 
         A file holds no code, so a GPyTorch `kernel` is given again; its fitted values are read.
+
+        Returns:
+            The fitted emulator.
+
+        Raises:
+            StorageError: The file is absent, damaged, or from a newer release.
+
+        Examples:
+            >>> import qfgp
+            >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+            >>> em.save("model.qfgp")
+            >>> qfgp.QuantileEmulator.load("model.qfgp").input_names
+            ('x1',)
         """
         outputs, about = file.read(path, resolve_device(device), kernel)
         try:
@@ -340,11 +408,25 @@ class QuantileEmulator(Predictor, Regressor):
             raise file.damaged(path, error) from error
 
     def score(
-        self, X: Any, y: Any = None, sample_weight: Any = None, *, draws: Any = None
+        self,
+        X: Points,
+        y: Targets | None = None,
+        sample_weight: Numbers | None = None,
+        *,
+        draws: Targets | None = None,
     ) -> float:
         """R² of the median against the draws, as for any scikit-learn regressor.
 
         For a dict of several outputs' draws, it is the mean of theirs.
+
+        Returns:
+            1 for a median that meets every draw, and 0 for one no better than their mean.
+
+        Examples:
+            >>> import qfgp
+            >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+            >>> em.score([0.5, 1.5], [3.1, 7.9]) > 0.9
+            True
         """
         given = _target(y, draws)
         if isinstance(given, Mapping):

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +12,7 @@ from qfgp._emulator import foresight
 from qfgp._emulator.forecast import Forecast
 from qfgp._emulator.pairing import Mates
 from qfgp._emulator.surrogate import Surrogate
+from qfgp._gp.model import CoefficientModel
 from qfgp._objectives import Term
 from qfgp._runtime import quiet_imports
 from qfgp._spaces.encoding import Encoding
@@ -20,6 +20,8 @@ from qfgp._spaces.environment import NO_ENVIRONMENT, Environment
 
 with quiet_imports():
     from botorch.models import ModelListGP
+
+Model = CoefficientModel | ModelListGP
 
 
 class Outputs(Mapping[str, Surrogate]):
@@ -64,7 +66,7 @@ class Outputs(Mapping[str, Surrogate]):
         return self.main.device
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Model:
         """The BoTorch model of all the outputs' coefficients, in order."""
         models = [surrogate.model for surrogate in self.values()]
         return models[0] if len(models) == 1 else ModelListGP(*models)

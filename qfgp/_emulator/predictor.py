@@ -1,12 +1,11 @@
 """The questions that a fitted emulator answers, with their checks and conversions."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from qfgp._arrays import as_count, as_levels, as_probability, as_vector, like
+from qfgp._arrays import Array, as_count, as_levels, as_probability, as_vector, like
 from qfgp._emulator import cautions
 from qfgp._emulator.forecast import Forecast
 from qfgp._emulator.outputs import Outputs
@@ -18,6 +17,7 @@ from qfgp._quantiles import distribution
 from qfgp._resources import chunk_rows, within_means
 from qfgp._runtime import outside_inference
 from qfgp._spaces.points import read_points
+from qfgp._types import Numbers, Points
 
 
 class _Questions:
@@ -57,7 +57,7 @@ class _Questions:
 
     @within_means
     @outside_inference
-    def _over(self, X: Any, answer: Callable[[Tensor], Tensor], width: int = 0) -> Any:
+    def _over(self, X: Points, answer: Callable[[Tensor], Tensor], width: int = 0) -> Array:
         """Apply `answer`, which needs `width` numbers per point, to chunks of the points."""
         main = self._outputs.main
         points = read_points(X, main.encoding.inputs, main.device, by_name=self._named)
@@ -73,32 +73,70 @@ class _Questions:
     def _curves(self, points: Tensor) -> Tensor:
         return self._forecast.curves(points)[:, 0]
 
-    def _levels(self, levels: Any) -> tuple[Tensor, bool]:
+    def _levels(self, levels: Numbers) -> tuple[Tensor, bool]:
         p, scalar = as_levels("levels", levels, self._device)
         cautions.check_levels(self._surrogate, p)
         return p, scalar
 
-    def quantile(self, X: Any, levels: Any) -> Any:
-        """Quantiles, shape (m, len(levels)), or (m,) for one level. They never decrease."""
+    def quantile(self, X: Points, levels: Numbers) -> Array:
+        """The output's quantiles, which never decrease with the level.
+
+        Returns:
+            Shape (m, len(levels)), or (m,) for one level.
+
+        Examples:
+            >>> import qfgp
+            >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+            >>> em.quantile([0.5, 1.5], [0.25, 0.5, 0.75]).shape
+            (2, 3)
+        """
         p, scalar = self._levels(levels)
         result = self._over(X, lambda points: self._forecast.quantiles(points, p), len(p))
         return result[:, 0] if scalar else result
 
-    def predict(self, X: Any) -> Any:
-        """The median, shape (m,)."""
+    def predict(self, X: Points) -> Array:
+        """The output's median.
+
+        Returns:
+            Shape (m,).
+
+        Examples:
+            >>> import qfgp
+            >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+            >>> em.predict([0.5, 1.5]).round()
+            array([3., 8.])
+        """
         return as_scored(self.quantile(X, 0.5))
 
-    def cdf(self, X: Any, y: Any) -> Any:
-        """P(output ≤ y), shape (m, len(y)), or (m,) for one threshold."""
+    def cdf(self, X: Points, y: Numbers) -> Array:
+        """P(output ≤ y).
+
+        Returns:
+            Shape (m, len(y)), or (m,) for one threshold.
+
+        Examples:
+            >>> import qfgp
+            >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+            >>> em.cdf([0.5, 1.5], 5.5).round()
+            array([1., 0.])
+        """
         values, scalar = as_vector("y", y, self._device)
         result = self._over(X, lambda x: self._forecast.below(x, values, False), len(values))
         return result[:, 0] if scalar else result
 
-    def pdf(self, X: Any, y: Any) -> Any:
-        """The density at y, shaped like `cdf`.
+    def pdf(self, X: Points, y: Numbers) -> Array:
+        """The density at y, which is infinite on an atom.
 
-        It is infinite on an atom. For an integer output, or one on any other lattice, it is the
-        probability of each value.
+        For an integer output, or one on any other lattice, it is the probability of each value.
+
+        Returns:
+            Shape (m, len(y)), or (m,) for one value.
+
+        Examples:
+            >>> import qfgp
+            >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+            >>> em.pdf([0.5], [2.5, 3.0, 3.5]).shape
+            (1, 3)
         """
         surrogate = self._surrogate
         support, grid, warp = surrogate.support, surrogate.grid.dense, surrogate.warp
@@ -117,12 +155,32 @@ class _Questions:
         result = self._over(X, answer, len(values))
         return result[:, 0] if scalar else result
 
-    def mean(self, X: Any) -> Any:
-        """The output's mean, shape (m,)."""
+    def mean(self, X: Points) -> Array:
+        """The output's mean.
+
+        Returns:
+            Shape (m,).
+
+        Examples:
+            >>> import qfgp
+            >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+            >>> em.mean([0.5, 1.5]).round()
+            array([3., 8.])
+        """
         return self._over(X, lambda points: self._forecast.values(Mean(), points))
 
-    def std(self, X: Any) -> Any:
-        """The output's standard deviation, shape (m,)."""
+    def std(self, X: Points) -> Array:
+        """The output's standard deviation.
+
+        Returns:
+            Shape (m,).
+
+        Examples:
+            >>> import qfgp
+            >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+            >>> em.std([0.5, 1.5]).shape
+            (2,)
+        """
         surrogate = self._surrogate
         cell = surrogate.support.step**2 / 12  # what spreading a lattice output has added
 
@@ -135,8 +193,18 @@ class _Questions:
         return self._over(X, answer)
 
     @within_means
-    def sample(self, X: Any, n: int, seed: int = 0) -> Any:
-        """n independent draws at each point, shape (m, n). The global generator is not used."""
+    def sample(self, X: Points, n: int, seed: int = 0) -> Array:
+        """n independent draws at each point. The global generator is not used.
+
+        Returns:
+            Shape (m, n).
+
+        Examples:
+            >>> import qfgp
+            >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+            >>> em.sample([0.5, 1.5], 100, seed=1).shape
+            (2, 100)
+        """
         count = as_count("n", n)
         generator = torch.Generator().manual_seed(as_count("seed", seed, 0) % 2**64)
 
@@ -148,8 +216,18 @@ class _Questions:
 
         return self._over(X, answer, count)
 
-    def evaluate(self, X: Any, objective: Objective) -> Any:
-        """Any objective at each point, shape (m,): `Probability(below=0)` gives P(output < 0)."""
+    def evaluate(self, X: Points, objective: Objective) -> Array:
+        """Any objective at each point.
+
+        Returns:
+            Shape (m,).
+
+        Examples:
+            >>> import qfgp
+            >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+            >>> em.evaluate([0.5, 1.5], qfgp.Probability(above=5.5)).round()
+            array([0., 1.])
+        """
         forecast = self._outputs.forecast(check_objective("objective", objective).of, self._doubt)
         if isinstance(objective, Quantile):
             cautions.check_levels(
@@ -161,8 +239,19 @@ class _Questions:
 class Predictor(_Questions):
     """The output's distribution as the emulator predicts it, and how sure that prediction is."""
 
-    def interval(self, X: Any, levels: Any, confidence: float = 0.95) -> tuple[Any, Any]:
-        """Lower and upper ends of where each true quantile lies, each shaped like `quantile`."""
+    def interval(self, X: Points, levels: Numbers, confidence: float = 0.95) -> tuple[Array, Array]:
+        """Where each true quantile lies: the emulator's doubt, not the output's spread.
+
+        Returns:
+            The lower and the upper ends, each shaped like `quantile`.
+
+        Examples:
+            >>> import qfgp
+            >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+            >>> lower, upper = em.interval([0.5], 0.5)
+            >>> bool(lower < em.quantile([0.5], 0.5) < upper)
+            True
+        """
         surrogate = self._surrogate
         p, scalar = self._levels(levels)
         reach = surrogate.multiplier(as_probability("confidence", confidence))

@@ -51,12 +51,34 @@ def as_scored(prediction: Any) -> Any:
 class Regressor:
     """scikit-learn's conventions, for a class that keeps its constructor's arguments by name."""
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments, for scikit-learn."""
+    def get_params(self, deep: bool = True) -> dict[str, object]:
+        """The constructor's arguments, for scikit-learn.
+
+        Returns:
+            Each argument by its name.
+
+        Examples:
+            >>> import qfgp
+            >>> qfgp.QuantileEmulator(n_basis=3).get_params()["n_basis"]
+            3
+        """
         return {name: getattr(self, name) for name in _PARAMETERS}
 
-    def set_params(self, **params: Any) -> Self:
-        """Change constructor arguments for the next fit, for scikit-learn."""
+    def set_params(self, **params: object) -> Self:
+        """Change constructor arguments for the next fit, for scikit-learn.
+
+        Args:
+            **params: Any of `method`, `n_basis`, `levels`, `device`, `kernel`, `tolerance`,
+                `nonnegative` and `bounds`.
+
+        Returns:
+            The emulator itself.
+
+        Examples:
+            >>> import qfgp
+            >>> qfgp.QuantileEmulator().set_params(kernel="rbf").kernel
+            'rbf'
+        """
         for name in params.keys() - set(_PARAMETERS):
             raise InputError(f"{name!r} is not a parameter.{suggestion(name, _PARAMETERS)}")
         vars(self).update(params)

@@ -15,7 +15,7 @@ import numpy as np
 from qfgp._draws import Draws, call_draws
 from qfgp._errors import InputError, SimulatorError
 
-Simulator = Callable[..., Any]  # of x, n and seed
+Work = Callable[..., Any]  # a simulator, or some runs of one: a function of x, n and seed
 
 
 class Call(NamedTuple):
@@ -60,7 +60,7 @@ class Engine(Protocol):
         """Start no further call."""
 
 
-def call(simulator: Simulator, x: list[float], n: int, seed: Any) -> Outcome:
+def call(simulator: Work, x: list[float], n: int, seed: Any) -> Outcome:
     """Run the simulator. Its failures come back as text, which any executor can carry."""
     start = time.monotonic()
     try:

@@ -17,11 +17,12 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._draws import UNNAMED, as_given, whose
+from qfgp._draws import UNNAMED, Returned, as_given, whose
 from qfgp._errors import InputError, SimulatorError, suggestion, warn
 from qfgp._execution.printed import beginning, read_draws
 from qfgp._execution.processes import check_timeout, describe_exit, supervised
-from qfgp._spaces.inputs import Input, Value
+from qfgp._spaces.inputs import Input
+from qfgp._types import Point, Value
 
 _LOST = " To keep a call that lost a few runs, set the option max_lost."
 # Ended by SIGINT or SIGTERM, as Python reports it and as a wrapping shell script does.
@@ -61,6 +62,12 @@ class Command:
         timeout: The seconds after which the program and its children are ended.
         folder: Where to keep each call's folder, with the program's output and errors.
             By default that folder is temporary.
+
+    Examples:
+        >>> import sys, qfgp
+        >>> program = [sys.executable, "-c", "print(*[2 * {a}] * {n})"]
+        >>> qfgp.simulators.Command(program, ["a"])([4], 3, seed=0)
+        array([8., 8., 8.])
     """
 
     _inputs: tuple[Input, ...] = ()  # a study's, for their categories
@@ -95,7 +102,7 @@ class Command:
     def __repr__(self) -> str:
         return f"Command({list(self.arguments)!r}, {list(self.names)!r})"
 
-    def __call__(self, x: Any, n: int, seed: int) -> Any:
+    def __call__(self, x: Point, n: int, seed: int) -> Returned:
         """Run the program and return its `n` draws, or raise `SimulatorError`.
 
         `x` is an array, or a dict such as `trial.params`. Named outputs give a dict of draws.

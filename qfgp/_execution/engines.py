@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 from qfgp._errors import InputError, SimulatorError, warn
-from qfgp._execution.call import Arrival, Call, Engine, Outcome, Simulator, call, failure
+from qfgp._execution.call import Arrival, Call, Engine, Outcome, Work, call, failure
 from qfgp._execution.cluster import DaskExecutor, as_dask
 from qfgp._execution.command import Command
 from qfgp._execution.runs import PerRun, Runs
@@ -176,7 +176,7 @@ def check_fork(executor: Any) -> None:
 
 @contextmanager
 def open_engine(
-    simulator: Simulator,
+    simulator: Work,
     inputs: tuple[Input, ...],
     max_lost: float,
     executor: Any,
@@ -197,7 +197,7 @@ def open_engine(
 
 @contextmanager
 def _open(
-    simulator: Simulator, executor: Any, workers: int | None, timeout: float | None, stop: Stop
+    simulator: Work, executor: Any, workers: int | None, timeout: float | None, stop: Stop
 ) -> Iterator[Engine]:
     task: Task = partial(call, simulator)
     if executor is not None:

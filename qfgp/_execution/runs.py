@@ -9,11 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qfgp._draws import UNNAMED, Draws, as_given, by_name, call_draws
+from qfgp._draws import UNNAMED, Draws, Returned, as_given, by_name, call_draws
 from qfgp._errors import InputError
 from qfgp._execution.call import Outcome, failure
 from qfgp._execution.command import Command
-from qfgp._spaces.inputs import Input, Value, params_of
+from qfgp._spaces.inputs import Input, params_of
+from qfgp._types import Value
+
+OneRun = Callable[..., float | Mapping[str, float | None] | None]
+"""A function of the inputs and `seed`, by name. None stands for a lost run."""
 
 
 def run_seeds(seed: int, n: int) -> list[int]:
@@ -32,9 +36,9 @@ class Share(NamedTuple):
 class PerRun:
     """What `per_run` returns."""
 
-    function: Callable[..., Any]
+    function: OneRun | Command
 
-    def __call__(self, params: Mapping[str, Value], n: int, seed: int) -> Any:
+    def __call__(self, params: Mapping[str, Value], n: int, seed: int) -> Returned:
         """The draws of the n runs that a study would make for a trial's `params` and `seed`."""
         if not isinstance(params, Mapping):
             raise InputError(
@@ -87,7 +91,7 @@ class PerRun:
             ) from None
 
 
-def per_run(function: Callable[..., Any]) -> PerRun:
+def per_run(function: OneRun | Command) -> PerRun:
     """A simulator from a function that makes one run.
 
     Args:
@@ -99,7 +103,7 @@ def per_run(function: Callable[..., Any]) -> PerRun:
         A simulator for `optimize` and `Study.run`, which choose the runs' number and their seeds.
         Some inputs get the same seeds, so that they differ by less luck.
 
-    Example:
+    Examples:
         >>> import random, qfgp
         >>> def profit(order, seed):
         ...     return 3 * min(order, random.Random(seed).gauss(50, 10)) - order

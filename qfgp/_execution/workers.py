@@ -18,7 +18,7 @@ import cloudpickle
 
 from qfgp._cores import cores
 from qfgp._errors import InputError
-from qfgp._execution.call import Outcome, Simulator
+from qfgp._execution.call import Outcome, Work
 from qfgp._execution.processes import describe_exit, supervised
 
 _START = "import sys; sys.path[:] = sys.argv[2:]; import qfgp._execution.call as c; c.serve({})"
@@ -31,7 +31,7 @@ def thread_share(workers: int) -> int:
     return max(1, cores() // workers)
 
 
-def pack(simulator: Simulator) -> bytes:
+def pack(simulator: Work) -> bytes:
     """Serialise a simulator, with its code if a new process could not import its module."""
     name = getattr(getattr(simulator, "func", simulator), "__module__", None) or "__main__"
     root = name.partition(".")[0]

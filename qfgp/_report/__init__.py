@@ -1,7 +1,5 @@
 """One self-contained HTML page for a study or an emulator, for a reader who knows neither."""
 
-import os
-
 import jinja2
 
 from qfgp import __version__
@@ -9,10 +7,21 @@ from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._files import replacing
 from qfgp._report.content import contents
 from qfgp._results.result import Result
+from qfgp._types import StrPath
 
 
-def write_report(subject: Result | QuantileEmulator, path: str | os.PathLike[str]) -> None:
-    """Write the page whole or not at all. It has no script, and loads nothing from elsewhere."""
+def write_report(subject: Result | QuantileEmulator, path: StrPath) -> None:
+    """Write one HTML page about a result or an emulator, whole or not at all.
+
+    It has no script, and loads nothing from elsewhere.
+
+    Examples:
+        >>> import qfgp
+        >>> from qfgp.simulators import bimodal
+        >>> space = qfgp.Box(bimodal.inputs)
+        >>> result = qfgp.optimize(bimodal, space, qfgp.Mean(), n_iterations=0)
+        >>> qfgp.write_report(result, "report.html")
+    """
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__name__, "."),
         autoescape=True,

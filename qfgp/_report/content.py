@@ -12,7 +12,7 @@ from qfgp._objectives import Probability
 from qfgp._report import outputs, words
 from qfgp._report.figures import svg
 from qfgp._report.start import against_start
-from qfgp._results.result import Choice, Result
+from qfgp._results.result import Choice, Result, by_objective
 from qfgp._spaces.inputs import Input, shown
 from qfgp._storage.trial import Trial
 from qfgp.plots._view import Subject, View
@@ -69,11 +69,8 @@ def _range(one: Input, column: np.ndarray) -> str:
 
 
 def _amounts(view: View, result: Result, choice: Choice | Result) -> list[words.Amount]:
-    objectives, values, intervals = result._settings.objectives, choice.value, choice.interval
-    if len(objectives) == 1:
-        values, intervals = [values], [intervals]
-    rows = zip(objectives, values, intervals, strict=True)
-    return [outputs.amount(view.about(row[0]), *row) for row in rows]
+    rows = zip(result._settings.objectives, by_objective(choice), strict=True)
+    return [outputs.amount(view.about(one), one, *own) for one, own in rows]
 
 
 def _tied(view: View, result: Result, choice: Choice) -> bool:

@@ -8,7 +8,7 @@ from qfgp._objectives import Objective, Probability
 from qfgp._report import words
 from qfgp._report.outputs import amount, amount_at
 from qfgp._results.estimate import judged
-from qfgp._results.result import Result
+from qfgp._results.result import Result, by_objective
 from qfgp.plots._view import View
 
 
@@ -37,19 +37,16 @@ def against_start(view: View, result: Result) -> dict[str, Any] | None:
 def _gain(
     view: View, result: Result, x: np.ndarray, objective: Objective, direction: str
 ) -> dict[str, Any]:
-    found = result.compare(x, objective)
-    low, high = found.interval
-    size = amount(
-        view, objective, abs(found.value), (low, high) if found.value >= 0 else (-high, -low)
-    )
+    ((value, (low, high)),) = by_objective(result.compare(x, objective))
+    size = amount(view, objective, abs(value), (low, high) if value >= 0 else (-high, -low))
     if isinstance(objective, Probability):
         points = size.value.replace("%", " percentage points")
         size = words.Amount(points, size.interval.replace("%", ""))
     unsure = low <= 0 <= high
     return {
         "title": words.sentence(view.title(objective)),
-        "equal": found.value == 0 or (unsure and not size.interval),
-        "better": (found.value > 0) == (direction == "maximize"),
+        "equal": value == 0 or (unsure and not size.interval),
+        "better": (value > 0) == (direction == "maximize"),
         "size": size,
         "before": amount_at(view, objective, x).value,
         "unsure": unsure and bool(size.interval),

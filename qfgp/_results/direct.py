@@ -24,8 +24,16 @@ def optimize_emulator(
 ) -> Choice:
     """The point of `space` with the best predicted `Quantile`, `Mean` or `CVaR`.
 
-    The result has `x`, `params`, `value` and `interval`. It is only as good as the emulator:
-    `optimize` runs the simulator to make sure.
+    It is only as good as the emulator: `optimize` runs the simulator to make sure.
+
+    Returns:
+        The point as `x` and `params`, with its `value` and `interval`.
+
+    Examples:
+        >>> import qfgp
+        >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+        >>> qfgp.optimize_emulator(em, qfgp.Grid({"x": [0, 1, 2]}), qfgp.Mean()).params
+        {'x': 2}
     """
     acquisition = LinearAcquisition(outputs_of(emulator), Goal.create(objective, direction))
     names, environment = emulator.input_names, check_space(space)._environment

@@ -35,6 +35,17 @@ class History(Sequence[Trial]):
         """One row per trial: its inputs, its call, its state, and each objective on its draws.
 
         The inputs keep their names; a column that would clash with one gets "trial_" before it.
+
+        Returns:
+            A pandas data frame.
+
+        Examples:
+            >>> import qfgp
+            >>> from qfgp.simulators import bimodal
+            >>> space = qfgp.Box(bimodal.inputs)
+            >>> result = qfgp.optimize(bimodal, space, qfgp.Mean(), n_iterations=0)
+            >>> result.history.to_frame().columns.tolist()
+            ['id', 'x', 'n', 'seed', 'kind', 'state', 'mean', 'reason']
         """
         import pandas as pd
 

@@ -21,8 +21,15 @@ from qfgp._results.history import History
 from qfgp._results.views import Views
 from qfgp._runtime import outside_inference
 from qfgp._search.settings import Settings
-from qfgp._spaces.inputs import Value, describe, params_of
+from qfgp._spaces.inputs import describe, params_of
 from qfgp._spaces.points import read_points
+from qfgp._types import Numbers, Point, Value
+
+Score = float | tuple[float, ...]
+"""An objective's value, or those of several."""
+
+Interval = tuple[float, float] | tuple[tuple[float, float], ...]
+"""Its lower and upper end, or those of several."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +45,8 @@ class Choice:
     """
 
     x: np.ndarray
-    value: Any
-    interval: Any
+    value: Score
+    interval: Interval
     chance_better: float | None = None
     params: dict[str, Value] = field(default_factory=dict)
 
@@ -53,8 +60,14 @@ class Difference:
         interval: Its 95% interval, (lower, upper).
     """
 
-    value: Any
-    interval: Any
+    value: Score
+    interval: Interval
+
+
+def by_objective(found: "Choice | Difference | Result") -> list[tuple[float, tuple[float, float]]]:
+    """Each objective's value and interval, whether there is one or several."""
+    ends = map(tuple, np.reshape(found.interval, (-1, 2)).tolist())
+    return list(zip(np.ravel(found.value).tolist(), ends, strict=True))
 
 
 def with_interval(value: float, interval: tuple[float, float]) -> str:
@@ -69,11 +82,11 @@ def with_interval(value: float, interval: tuple[float, float]) -> str:
 
 def _gain(found: Difference, direction: str) -> str:
     """A difference in words, with its sign turned into better or worse."""
-    if found.interval == (0.0, 0.0):
+    ((value, (low, high)),) = by_objective(found)
+    if low == high == 0:
         return "the same"
-    low, high = found.interval
-    word = "better" if (found.value > 0) == (direction == "maximize") else "worse"
-    size = (found.value, (low, high)) if found.value > 0 else (abs(found.value), (-high, -low))
+    word = "better" if (value > 0) == (direction == "maximize") else "worse"
+    size = (value, (low, high)) if value > 0 else (abs(value), (-high, -low))
     return f"{word} by {with_interval(*size)}"
 
 
@@ -82,9 +95,9 @@ class Result:
     """The best input that a study has run, judged by the emulator unless its own draws object.
 
     Attributes:
-        x: The (d,) input, without environmental ones; `params` has it by name.
-            For several objectives, the most balanced
-            point of `pareto`. If nothing is feasible, the input that comes nearest.
+        x: The (d,) input, without environmental ones; `params` has it by name. For several
+            objectives, the most balanced point of `pareto`. If nothing is feasible, the input that
+            comes nearest.
         value: The objective there; a tuple for several objectives.
         interval: Its 95% interval, (lower, upper); a tuple of them for several objectives.
         history: Every trial; `history.to_frame()` is a data frame.
@@ -98,11 +111,19 @@ class Result:
         possible_gain: For one objective, the most by which any input might still be better: the
             upper end of a 95% interval, in the objective's units.
         cautions: Reasons to doubt the answer, each with what to do next.
+
+    Examples:
+        >>> import qfgp
+        >>> from qfgp.simulators import bimodal
+        >>> space = qfgp.Box(bimodal.inputs)
+        >>> result = qfgp.optimize(bimodal, space, qfgp.Mean(), n_iterations=0)
+        >>> result.interval[0] < result.value < result.interval[1], list(result.params)
+        (True, ['x'])
     """
 
     x: np.ndarray
-    value: Any
-    interval: Any
+    value: Score
+    interval: Interval
     history: History
     emulator: QuantileEmulator
     feasible: bool
@@ -149,20 +170,44 @@ class Result:
     @within_means
     @outside_inference
     def estimate(self, objective: Objective) -> tuple[float, tuple[float, float]]:
-        """Any other objective at `x`, and its 95% interval, with the environment mixed in."""
+        """Any other objective at `x`, with the environment mixed in.
+
+        Returns:
+            Its value, and its 95% interval.
+
+        Examples:
+            >>> import qfgp
+            >>> from qfgp.simulators import bimodal
+            >>> space = qfgp.Box(bimodal.inputs)
+            >>> result = qfgp.optimize(bimodal, space, qfgp.Mean(), n_iterations=0)
+            >>> risk, (least, most) = result.estimate(qfgp.Probability(below=3))
+            >>> least < risk < most
+            True
+        """
         forecast = self._views.near.forecast(check_objective("objective", objective).of)
         found = estimate(forecast, objective, self._point)
         return found.values[0], found.intervals[0]
 
     @within_means
     @outside_inference
-    def compare(self, other: Any, objective: Objective | None = None) -> Difference:
+    def compare(self, other: Point, objective: Objective | None = None) -> Difference:
         """The answer's objective less that of another input, such as today's practice.
 
         Args:
             other: A dict of the inputs' values, or an array like `x`. It need not have been run,
                 but the interval is narrower if it has.
             objective: What to compare; by default the study's objective, or each of several.
+
+        Returns:
+            The difference as `value`, with its 95% `interval`.
+
+        Examples:
+            >>> import qfgp
+            >>> from qfgp.simulators import bimodal
+            >>> space = qfgp.Box(bimodal.inputs)
+            >>> result = qfgp.optimize(bimodal, space, qfgp.Mean(), n_iterations=0)
+            >>> result.compare({"x": 0.2}).interval[0] > 0  # surely better
+            True
         """
         X = read_points(other, self._settings.space._inputs, self._outputs.device)
         if len(X) != 1:
@@ -180,8 +225,20 @@ class Result:
 
     @within_means
     @outside_inference
-    def quantile(self, levels: Any, *, of: str | None = None) -> Any:
-        """Quantiles at `x` of the first objective's output or `of`, the environment mixed in."""
+    def quantile(self, levels: Numbers, *, of: str | None = None) -> float | np.ndarray:
+        """Quantiles at `x` of the first objective's output or `of`, the environment mixed in.
+
+        Returns:
+            A number for one level, and else an array.
+
+        Examples:
+            >>> import qfgp
+            >>> from qfgp.simulators import bimodal
+            >>> space = qfgp.Box(bimodal.inputs)
+            >>> result = qfgp.optimize(bimodal, space, qfgp.Mean(), n_iterations=0)
+            >>> result.quantile([0.1, 0.5, 0.9]).round()
+            array([3., 4., 5.])
+        """
         forecast = self._views.near.forecast(self._settings.objectives[0].of if of is None else of)
         p, scalar = as_levels("levels", levels, self._outputs.device)
         check_levels(forecast.surrogate, p)
@@ -198,8 +255,20 @@ class Result:
             "interval": np.asarray(found.interval).tolist(),
         }
 
-    def to_dict(self) -> dict[str, Any]:
-        """The answer as plain values, ready for JSON."""
+    def to_dict(self) -> dict[str, object]:
+        """The answer as plain values, ready for JSON.
+
+        Returns:
+            The fields by name, but for the history and the emulator.
+
+        Examples:
+            >>> import qfgp
+            >>> from qfgp.simulators import bimodal
+            >>> space = qfgp.Box(bimodal.inputs)
+            >>> result = qfgp.optimize(bimodal, space, qfgp.Mean(), n_iterations=0)
+            >>> result.to_dict()["objectives"]
+            ['mean']
+        """
 
         def plain(choice: "Choice | Result") -> dict[str, Any]:
             value, interval = (np.asarray(v).tolist() for v in (choice.value, choice.interval))
@@ -223,19 +292,14 @@ class Result:
         point = describe(self.params)
         title = "Most balanced input" if several else "Best input"
         lines = [(title if self.feasible else "No feasible input; the nearest", point)]
-        pairs = (
-            zip(self.value, self.interval, strict=True)
-            if several
-            else [(self.value, self.interval)]
-        )
-        for objective, (value, interval) in zip(settings.objectives, pairs, strict=True):
-            lines.append((objective.label, with_interval(value, interval)))
+        for objective, own in zip(settings.objectives, by_objective(self), strict=True):
+            lines.append((objective.label, with_interval(*own)))
         for constraint in settings.constraints:
             lines.append((constraint.label, with_interval(*self.estimate(constraint.objective))))
         if settings.constraints:
             lines.append(("Chance that it is feasible", f"{self.chance_feasible:.0%}"))
         if self.possible_gain is not None:
-            lines.append(("Could still gain", f"up to {self.possible_gain:.2g}"))
+            lines.append(("Could still gain", f"up to {float(f'{self.possible_gain:.2g}'):,g}"))
         if settings.start:
             lines.append(("Start", describe(params_of(settings.inputs, settings.start[0]))))
             for objective, way in zip(settings.objectives, settings.directions, strict=True):

@@ -39,6 +39,11 @@ class Options:
             they are, which is fair only if the loss does not depend on the outcome.
         common_seeds: Give short blocks of calls the same seed, and learn how much that helps. By
             default a study does so for a `per_run` simulator.
+
+    Examples:
+        >>> import qfgp
+        >>> options = qfgp.Options(patience=10, max_lost=0.05)
+        >>> study = qfgp.Study(qfgp.Box({"x": (0, 1)}), qfgp.Mean(), options=options)
     """
 
     design: str = "space-filling"

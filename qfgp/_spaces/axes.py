@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,8 @@ from torch import Tensor
 
 from qfgp._arrays import as_count, as_vector
 from qfgp._errors import InputError
-from qfgp._spaces.inputs import Input, Value, are_categories, categories
+from qfgp._spaces.inputs import Input, are_categories, categories
+from qfgp._types import ArrayLike, Value
 
 _PER_DECADE = 10
 
@@ -27,7 +28,7 @@ class Log:
         count: Take only this many values, evenly spaced in the logarithm. By default a `Box` takes
             every number, and a `Grid` ten values per factor of ten, and at least eleven.
 
-    Example:
+    Examples:
         >>> import qfgp
         >>> qfgp.Grid({"rate": qfgp.Log(0.01, 100, count=5)}).size
         5
@@ -55,7 +56,7 @@ class Categorical:
 
     Text and bools are categories without it.
 
-    Example:
+    Examples:
         >>> import qfgp
         >>> qfgp.Grid({"supplier": qfgp.Categorical([3, 7, 12])}).size
         3
@@ -67,6 +68,10 @@ class Categorical:
         if isinstance(self.values, str | Mapping) or not np.iterable(self.values):
             raise InputError(f"Categorical was given {self.values!r:.60}; expected a list.")
         vars(self)["values"] = categories("Categorical", _ordered(self.values))[0]
+
+
+Choices = Sequence[Value] | ArrayLike | Log | Categorical
+"""What one input of a `Grid` or a `Box` can be."""
 
 
 class Axis(ABC):

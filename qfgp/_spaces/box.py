@@ -1,11 +1,10 @@
 """`Box`: continuous and integer inputs within limits."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-from qfgp._spaces.axes import box_axis
+from qfgp._spaces.axes import Choices, box_axis
 from qfgp._spaces.product import Product
-from qfgp._spaces.space import Where
+from qfgp._types import Laws, Where
 
 
 class Box(Product):
@@ -19,7 +18,7 @@ class Box(Product):
         environment: As for `Grid`.
         subject_to: As for `Grid`.
 
-    Example:
+    Examples:
         >>> import qfgp
         >>> qfgp.Box({"a": (0, 1), "b": (0, 1), "rule": ["FIFO", "LIFO"]}, subject_to=["a <= b"])
         Box(a, b, rule; continuous)
@@ -27,9 +26,9 @@ class Box(Product):
 
     def __init__(
         self,
-        bounds: Mapping[str, Any],
+        bounds: Mapping[str, Choices],
         where: Where | None = None,
-        environment: Mapping[str, Any] | None = None,
+        environment: Laws | None = None,
         *,
         subject_to: Sequence[str] = (),
     ) -> None:

@@ -1,7 +1,7 @@
 """`Candidates`: an explicit list of points."""
 
 import base64
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,7 @@ from qfgp._spaces.grid import MAX_EXHAUSTIVE, Grid
 from qfgp._spaces.inputs import Input
 from qfgp._spaces.points import read_table
 from qfgp._spaces.space import Space, recoded, unit_stream
+from qfgp._types import Laws, Points
 
 _SPARSEST = 20  # a list is scanned as part of a grid at most this many times its size
 
@@ -31,7 +32,7 @@ class Candidates(Space):
         environment: As for `Grid`.
         subject_to: As for `Grid`; the rows that break a limit are left out.
 
-    Example:
+    Examples:
         >>> import qfgp
         >>> qfgp.Candidates([{"pumps": 2, "make": "A"}, {"pumps": 3, "make": "B"}])
         Candidates(pumps, make; 2 points)
@@ -41,9 +42,9 @@ class Candidates(Space):
 
     def __init__(
         self,
-        X: Any,
+        X: Points,
         names: Sequence[str] | None = None,
-        environment: Mapping[str, Any] | None = None,
+        environment: Laws | None = None,
         *,
         subject_to: Sequence[str] = (),
     ) -> None:

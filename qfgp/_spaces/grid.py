@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from qfgp._spaces.axes import Discrete, discrete_axis
+from qfgp._spaces.axes import Choices, Discrete, discrete_axis
 from qfgp._spaces.product import Product
-from qfgp._spaces.space import Where
+from qfgp._types import Laws, Where
 
 MAX_EXHAUSTIVE = 10**8
 
@@ -26,7 +25,7 @@ class Grid(Product):
             `scipy.stats` distribution.
         subject_to: Linear limits with <=, >= or ==, such as "front + 2*back <= 20".
 
-    Example:
+    Examples:
         >>> import qfgp
         >>> qfgp.Grid({"front": range(1, 16), "back": range(1, 16)}, subject_to=["front >= back"])
         Grid(front, back; 225 points)
@@ -37,9 +36,9 @@ class Grid(Product):
 
     def __init__(
         self,
-        axes: Mapping[str, Any],
+        axes: Mapping[str, Choices],
         where: Where | None = None,
-        environment: Mapping[str, Any] | None = None,
+        environment: Laws | None = None,
         *,
         subject_to: Sequence[str] = (),
     ) -> None:

@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from qfgp._errors import InputError, suggestion
-
-Value = int | float | str | bool
+from qfgp._types import Value
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from qfgp._spaces.box import Box
 from qfgp._spaces.candidates import Candidates
 from qfgp._spaces.environment import Environment
 from qfgp._spaces.grid import Grid
-from qfgp._spaces.space import Space, Where
+from qfgp._spaces.space import Space
+from qfgp._types import Where
 
 
 def check_space(space: object) -> Space:
@@ -37,7 +38,7 @@ def space_from_dict(stored: dict[str, Any], where: Where | None) -> Space:
         raise InputError("where= was given, but the stored space has none. Leave it out.")
     if stored["kind"] == "Candidates":
         return Candidates._from_dict(stored, environment)
-    axes = dict(zip(stored["names"], map(axis_from_dict, stored["axes"]), strict=True))
+    axes: Any = dict(zip(stored["names"], map(axis_from_dict, stored["axes"]), strict=True))
     kind = {"Grid": Grid, "Box": Box}[stored["kind"]]
     space = kind(axes, where, environment, subject_to=stored.get("subject_to", ()))
     if where is None:

@@ -13,7 +13,8 @@ from torch.quasirandom import SobolEngine
 from qfgp._errors import InputError
 from qfgp._spaces.axes import Axis, Categories
 from qfgp._spaces.region import Region
-from qfgp._spaces.space import Space, Where, recoded, unit_stream
+from qfgp._spaces.space import Space, recoded, unit_stream
+from qfgp._types import Where
 
 _DESIGN_TRIES = 2**21  # points drawn in search of feasible, distinct ones
 _WALKED_TRIES = 2**13  # the same with `subject_to`, which no point drawn breaks

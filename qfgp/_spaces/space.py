@@ -1,10 +1,9 @@
 """What all spaces share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
@@ -14,8 +13,8 @@ from qfgp._spaces.encoding import Encoding
 from qfgp._spaces.environment import as_environment
 from qfgp._spaces.inputs import Input
 from qfgp._spaces.limits import parse_limits
+from qfgp._types import Where
 
-Where = Callable[[np.ndarray], Any]
 DESIGNS = ("space-filling", "random")
 
 

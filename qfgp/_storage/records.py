@@ -1,4 +1,4 @@
-"""The study file: its tables, their checksums, and who may write. Imports no torch.
+"""A study's storage: its tables, their checksums, and who may write. Imports no torch.
 
 Every write raises the study's revision and stamps the trials it touched, so a reader catches up
 by fetching the trials stamped since it last looked. Draws are read only when asked for.
@@ -27,6 +27,7 @@ from qfgp._storage.claim import Claim
 from qfgp._storage.database import LARGEST, Database
 from qfgp._storage.trial import Trial
 from qfgp._storage.upgrades import upgraded
+from qfgp._types import StrPath
 
 FORMAT = 2
 APPLICATION = int.from_bytes(b"qfgp")
@@ -39,8 +40,6 @@ _TABLES = (
     "CREATE TABLE draws (id INTEGER PRIMARY KEY, data BLOB NOT NULL)",
 )
 _INDEX = "CREATE INDEX IF NOT EXISTS revisions ON trials (revision)"
-
-StrPath = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -72,7 +71,7 @@ class Snapshot:
 
 
 def read_study(path: StrPath) -> Snapshot:
-    """Read a study file, without its draws, even while a driver runs it."""
+    """Read a study's storage, without its draws, even while a driver runs it."""
     store = Storage.open(path, read_only=True)
     running = store.running()
     driver = store.progress.driver if running else None

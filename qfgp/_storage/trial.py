@@ -5,7 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from qfgp._spaces.inputs import Input, Value, params_of
+from qfgp._spaces.inputs import Input, params_of
+from qfgp._types import Value
 
 State = Literal["pending", "complete", "failed"]
 Kind = Literal["added", "initial", "search"]
@@ -26,6 +27,13 @@ class Trial:
         values: Each objective on this call's own draws, once it is complete.
         reason: Why the trial failed.
         lost: How many of a complete trial's `n` draws are NaN or missing.
+
+    Examples:
+        >>> import qfgp
+        >>> study = qfgp.Study(qfgp.Box({"x": (0, 1)}), qfgp.Mean(), replications=2)
+        >>> trial = study.ask()
+        >>> trial.id, trial.n, trial.state
+        (0, 2, 'pending')
     """
 
     id: int

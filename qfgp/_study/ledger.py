@@ -18,12 +18,12 @@ from qfgp._results.result import Result
 from qfgp._runtime import Device, outside_inference, resolve_device
 from qfgp._search.planner import Planner
 from qfgp._search.settings import Settings
-from qfgp._spaces.space import Where
-from qfgp._storage.records import Change, Storage, StrPath, checksum
+from qfgp._storage.records import Change, Storage, checksum
 from qfgp._storage.trial import Trial
 from qfgp._study.intake import EarlierRun, completed, without
 from qfgp._study.resuming import Record, amendments, from_record, to_record
 from qfgp._study.settings import check_starts, sized
+from qfgp._types import StrPath, Where
 
 _FEW_DRAWS = 10  # so few that two honest runs may give the same ones
 _IDENTICAL_CALLS = 3

@@ -15,8 +15,8 @@ from qfgp._objectives import Constraint, objective_from_dict, objective_to_dict
 from qfgp._search.settings import Options, Settings
 from qfgp._spaces.inputs import own_numbers
 from qfgp._spaces.plain import space_from_dict, space_to_dict
-from qfgp._spaces.space import Where
 from qfgp._study.settings import make_settings
+from qfgp._types import Where
 
 Record = dict[str, Any]
 _PLAIN = ("n_initial", "replications", "max_draws", "seed")

@@ -1,34 +1,32 @@
-"""`Study`, the record of a search and the way to advance it, and `optimize` on top of it."""
+"""`Study`, the record of a search and the way to advance it."""
 
-import inspect
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any, Self
-
-import numpy as np
+from typing import Self
 
 from qfgp._arrays import as_count
 from qfgp._cores import cores
-from qfgp._draws import as_given
-from qfgp._errors import InputError, suggestion
-from qfgp._execution.call import Simulator
+from qfgp._draws import Returned, as_given
+from qfgp._errors import InputError
 from qfgp._execution.engines import check_fork, check_simulator, open_engine
 from qfgp._execution.processes import check_timeout
 from qfgp._execution.runs import PerRun
 from qfgp._execution.signals import Stop
 from qfgp._gp.stock import Kernel
+from qfgp._objectives import Constraint, Objective
 from qfgp._resources import threads_at_most
 from qfgp._results.result import Result
 from qfgp._runtime import Device
 from qfgp._search.settings import Options
-from qfgp._storage.records import StrPath
+from qfgp._spaces.space import Space
 from qfgp._storage.trial import Trial
 from qfgp._study.intake import runs_of_study, runs_of_table
 from qfgp._study.ledger import Ledger
 from qfgp._study.loop import Run
 from qfgp._study.settings import make_settings
+from qfgp._types import Outcomes, Points, Rows, Simulator, StrPath, Value, Where
 
 Callback = Callable[["Study", Trial], object]
 
@@ -54,12 +52,17 @@ class Study:
         device: Where the emulator is fitted and the space is searched: "cpu" or "cuda".
         start: Inputs to run first, such as today's practice, each a dict of values by name. The
             result is compared with the first.
+
+    Examples:
+        >>> import qfgp
+        >>> qfgp.Study(qfgp.Grid({"spares": range(9)}), qfgp.Quantile(0.1), storage="run.db")
+        <Study: maximize 10% quantile over spares; 0 complete, 0 pending, 0 failed; in ...>
     """
 
     def __init__(
         self,
-        space: Any,
-        objective: Any,
+        space: Space,
+        objective: Objective | Sequence[Objective],
         *,
         direction: str | Sequence[str] = "maximize",
         method: str = "auto",
@@ -67,11 +70,11 @@ class Study:
         replications: int | str | None = None,
         max_draws: int | None = None,
         seed: int = 0,
-        constraints: Sequence[Any] = (),
+        constraints: Sequence[Constraint] = (),
         options: Options | None = None,
         storage: StrPath | None = None,
         device: Device = None,
-        start: Sequence[Mapping[str, Any]] = (),
+        start: Sequence[Mapping[str, Value]] = (),
     ) -> None:
         settings = make_settings(
             space,
@@ -99,7 +102,7 @@ class Study:
         cls,
         path: StrPath,
         *,
-        where: Callable[[np.ndarray], Any] | None = None,
+        where: Where | None = None,
         device: Device = None,
         read_only: bool = False,
         kernel: Kernel | None = None,
@@ -108,6 +111,18 @@ class Study:
 
         A file holds no code. If the space has a `where=` test, give it again to get new trials,
         and likewise a GPyTorch `kernel`, which an answer needs too.
+
+        Returns:
+            The study, as it was last stored.
+
+        Raises:
+            StorageError: The file is absent, damaged, or from a newer release.
+
+        Examples:
+            >>> import qfgp
+            >>> trial = qfgp.Study(qfgp.Box({"x": (0, 1)}), qfgp.Mean(), storage="kept.db").ask()
+            >>> trial in qfgp.Study.open("kept.db", read_only=True).pending
+            True
         """
         return cls._on(Ledger.open(path, where, kernel, device, read_only))
 
@@ -121,10 +136,20 @@ class Study:
         """The trials that were issued and have no outcome yet."""
         return [trial for trial in self.trials if trial.state == "pending"]
 
-    def draws(self, trial: Trial | int) -> Any:
-        """A trial's draws as they were told: an array, or a dict of them. Lost ones are NaN.
+    def draws(self, trial: Trial | int) -> Returned:
+        """A trial's draws as they were told.
 
         A failed trial has draws if its call returned some that the study could not use.
+
+        Returns:
+            An array, or a dict with one for each output. Lost draws are NaN.
+
+        Examples:
+            >>> import qfgp
+            >>> study = qfgp.Study(qfgp.Box({"x": (0, 1)}), qfgp.Mean(), replications=2)
+            >>> study.tell(study.ask(), [1.5, 2.5])
+            >>> study.draws(0)
+            array([1.5, 2.5])
         """
         self._ledger.storage.refresh()
         found = self._ledger.find(trial)
@@ -132,7 +157,7 @@ class Study:
             raise InputError(f"Trial {found.id} is {found.state}, and has no draws.")
         return as_given(self._ledger.storage.draws(found.id))
 
-    def add(self, X: Any, draws: Any = None) -> None:
+    def add(self, X: Points | Self, draws: Rows | Mapping[str, Rows] | None = None) -> None:
         """Record runs made earlier. They count toward `n_initial`, but not toward `max_draws`.
 
         A run that the study already holds, with the same input and draws, is not added again.
@@ -141,6 +166,13 @@ class Study:
             X: The runs' inputs, as `QuantileEmulator.fit` takes them. Or another `Study` of the
                 same inputs, over any space and for any goal.
             draws: Their draws, likewise; none for a study.
+
+        Examples:
+            >>> import qfgp
+            >>> study = qfgp.Study(qfgp.Box({"x": (0, 1)}), qfgp.Mean(), replications=2)
+            >>> study.add([0.1, 0.9], [[1.5, 2.5], [3.0, 4.5, 4.0]])
+            >>> [trial.n for trial in study.trials]
+            [2, 3]
         """
         if isinstance(X, Study) != (draws is None):
             raise InputError("add takes inputs and their draws, add(X, draws), or a Study alone.")
@@ -152,26 +184,75 @@ class Study:
             self._ledger.add(runs_of_table(settings, X, draws))
 
     def ask(self) -> Trial:
-        """Issue a new trial, or raise `StudyFinished`. Those still out are in `pending`."""
+        """Issue a new trial. Those still out are in `pending`.
+
+        Returns:
+            The call to make, and then to `tell` or `fail`.
+
+        Raises:
+            StudyFinished: The budget is spent, or a stopping rule is met.
+
+        Examples:
+            >>> import qfgp
+            >>> study = qfgp.Study(qfgp.Box({"x": (0, 1)}), qfgp.Mean(), replications=2)
+            >>> list(study.ask().params)
+            ['x']
+        """
         return self._ledger.propose(1)[0]
 
     def ask_batch(self, size: int) -> list[Trial]:
-        """Issue `size` new trials to run side by side, or as many as the study has left."""
+        """Issue new trials to run side by side.
+
+        Returns:
+            `size` of them, or as many as the study has left.
+
+        Examples:
+            >>> import qfgp
+            >>> study = qfgp.Study(qfgp.Box({"x": (0, 1)}), qfgp.Mean(), replications=2)
+            >>> [trial.id for trial in study.ask_batch(3)]
+            [0, 1, 2]
+        """
         return self._ledger.propose(as_count("size", size, least=1))
 
-    def tell(self, trial: Trial | int, draws: Any) -> None:
+    def tell(self, trial: Trial | int, draws: Outcomes) -> None:
         """Record a trial's `trial.n` draws, or a dict of them, even if it had been given up.
 
         The same draws told again count once. Different ones are refused.
+
+        Examples:
+            >>> import qfgp
+            >>> study = qfgp.Study(qfgp.Box({"x": (0, 1)}), qfgp.Mean(), replications=2)
+            >>> study.tell(study.ask(), [1.5, 2.5])
+            >>> study.trials[0].values
+            (2.0,)
         """
         self._ledger.tell(self._ledger.read(trial, draws))
 
     def fail(self, trial: Trial | int, reason: object = "no reason given") -> None:
-        """Give a trial up. The search steers away from inputs that fail."""
+        """Give a trial up. The search steers away from inputs that fail.
+
+        Examples:
+            >>> import qfgp
+            >>> study = qfgp.Study(qfgp.Box({"x": (0, 1)}), qfgp.Mean(), replications=2)
+            >>> study.fail(study.ask(), "out of memory")
+            >>> study.trials[0].state
+            'failed'
+        """
         self._ledger.fail(trial, str(reason) or repr(reason))
 
     def result(self) -> Result:
-        """The best input, given all complete trials."""
+        """The best input, given all complete trials.
+
+        Returns:
+            The answer, its interval and its emulator. Print it for a summary.
+
+        Examples:
+            >>> import qfgp
+            >>> study = qfgp.Study(qfgp.Box({"x": (0, 1)}), qfgp.Mean(), replications=2)
+            >>> study.add([0.0, 0.5, 1.0], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+            >>> study.result().params
+            {'x': 1.0}
+        """
         return self._ledger.result()
 
     def run(
@@ -201,9 +282,19 @@ class Study:
             callback: Called as `callback(study, trial)` once a trial is stored as complete or
                 failed. If it raises `StudyFinished`, the run ends when the calls under way have.
 
+        Returns:
+            The `result()` at the end.
+
         Raises:
             SimulatorError: The first several calls all failed, or very many in a row did.
             StorageError: Another driver is running this study, or its file cannot be written.
+
+        Examples:
+            >>> import qfgp
+            >>> from qfgp.simulators import bimodal
+            >>> study = qfgp.Study(qfgp.Box(bimodal.inputs), qfgp.Mean(), n_initial=8)
+            >>> len(study.run(bimodal, n_iterations=1).history)
+            9
         """
         ledger = self._ledger
         check_simulator(simulator, ledger.settings.inputs)
@@ -246,7 +337,13 @@ class Study:
         return result
 
     def close(self) -> None:
-        """Refuse further changes through this object. Every change is already stored."""
+        """Refuse further changes through this object. Every change is already stored.
+
+        Examples:
+            >>> import qfgp
+            >>> with qfgp.Study(qfgp.Box({"x": (0, 1)}), qfgp.Mean()) as study:  # closes it
+            ...     trial = study.ask()
+        """
         self._ledger.storage.refusal = "was closed"
 
     def __enter__(self) -> Self:
@@ -263,48 +360,4 @@ class Study:
         return (
             f"<Study: {' and '.join(f'{way} {goal.label}' for way, goal in goals)} "
             f"over {', '.join(settings.space.names)}; {counts}; in {storage.path or 'memory'}>"
-        )
-
-
-def optimize(
-    simulator: Simulator,
-    space: Any,
-    objective: Any,
-    *,
-    n_iterations: int | None = None,
-    executor: Executor | None = None,
-    workers: int | None = None,
-    timeout: float | None = None,
-    progress: bool | None = None,
-    callback: Callback | None = None,
-    **study_arguments: Any,
-) -> Result:
-    """Find the input with the best objective: make a `Study` and run it.
-
-    `n_iterations` is 50 by default, or without limit if `max_draws` is given. The other named
-    arguments are those of `Study.run`, and all further ones are those of `Study`.
-    """
-    known = [*inspect.signature(Study).parameters, *inspect.signature(Study.run).parameters]
-    for name in study_arguments:
-        if name not in known:
-            hint = suggestion(name, known)
-            if name in inspect.signature(Options).parameters:
-                hint = f" Give it as options=qfgp.Options({name}=...)."
-            raise InputError(f"optimize() has no argument {name!r}.{hint}")
-    check_simulator(simulator)
-    if n_iterations is None and study_arguments.get("max_draws") is None:
-        n_iterations = 50
-    storage, device = (study_arguments.pop(name, None) for name in ("storage", "device"))
-    per_run = isinstance(simulator, PerRun)
-    settings = make_settings(space, objective, per_run=per_run, **study_arguments)
-    check_simulator(simulator, settings.inputs)  # before a file fixes the settings
-    with Study._on(Ledger.create(settings, storage, device)) as study:
-        return study.run(
-            simulator,
-            n_iterations,
-            executor,
-            workers=workers,
-            timeout=timeout,
-            progress=progress,
-            callback=callback,
         )

@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from qfgp._errors import InputError, suggestion, warn
-from qfgp._spaces.inputs import Input, Value, own_numbers
+from qfgp._spaces.inputs import Input, own_numbers
 from qfgp._tables.header import clean, is_number, key, listed
 from qfgp._tables.table import Table
 from qfgp._tables.text import ASSUMED
 from qfgp._tables.words import MAX_WORDS, Words
+from qfgp._types import Value
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -142,7 +142,7 @@ def _named(
         except InputError as error:
             raise InputError(
                 f"{error} The study's goal is about {listed(needed)}. Give the draws those names, "
-                "or correct of in the study file."
+                "or correct of in the config file."
             ) from error
     taken = {j for own in found.values() for j in own}
     widths = {len(own) for own in found.values()}

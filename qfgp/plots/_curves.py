@@ -10,6 +10,7 @@ from qfgp._arrays import as_vector
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError
 from qfgp._quantiles.empirical import summarise
+from qfgp._types import Numbers, Point, Points
 from qfgp.plots import _style as style
 from qfgp.plots._view import Subject, View, array
 
@@ -34,11 +35,19 @@ def _dots(surrogate: Surrogate, steps: Tensor, count: float) -> tuple[np.ndarray
 
 
 def quantiles(
-    subject: Subject, X: Any = None, *, of: str | None = None, ax: Axes | None = None
+    subject: Subject, X: Points | None = None, *, of: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """Emulated quantile functions with 95% bands, and as dots the draws of simulated points.
 
     `X` is by default a result's answer, or ten of an emulator's training inputs.
+
+    Returns:
+        The axes drawn on.
+
+    Examples:
+        >>> import qfgp
+        >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+        >>> ax = qfgp.plots.quantiles(em, [[0.5], [1.5]])
     """
     view = View.of(subject, of)
     points, p, seen = view.points(X), view.levels(), view.surrogate.observed
@@ -62,11 +71,24 @@ def quantiles(
 
 
 def approximation(
-    subject: Subject, x: Any, draws: Any = None, *, of: str | None = None, ax: Axes | None = None
+    subject: Subject,
+    x: Point,
+    draws: Numbers | None = None,
+    *,
+    of: str | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The observed quantile function at `x`, its projection on the basis, and its emulation.
 
     `x` holds all of the simulator's inputs. `draws` are needed unless it is a training input.
+
+    Returns:
+        The axes drawn on.
+
+    Examples:
+        >>> import qfgp
+        >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+        >>> ax = qfgp.plots.approximation(em, [1])
     """
     view = View.of(View.of(subject, of).emulator)
     surrogate, point = view.surrogate, view.point("x", x)
@@ -109,6 +131,14 @@ def basis(subject: Subject, *, of: str | None = None, ax: Axes | None = None) ->
 
     The paper's are observed quantile functions. Those of `method="auto"` are departures from
     the average quantile function. Past the fifth, they are drawn thin and grey.
+
+    Returns:
+        The axes drawn on.
+
+    Examples:
+        >>> import qfgp
+        >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+        >>> ax = qfgp.plots.basis(em)
     """
     view = View.of(subject, of)
     surrogate, p = view.surrogate, view.levels()

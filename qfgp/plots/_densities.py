@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter1d
 
 from qfgp._objectives import Mean
+from qfgp._types import Point, Points
 from qfgp.plots import _style as style
 from qfgp.plots._curves import MOST_NAMED
 from qfgp.plots._view import Subject, View
@@ -59,11 +60,19 @@ def _certain(view: View, X: np.ndarray, ax: Axes | None, y: str) -> Axes:
 
 
 def densities(
-    subject: Subject, X: Any = None, *, of: str | None = None, ax: Axes | None = None
+    subject: Subject, X: Points | None = None, *, of: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """Emulated densities, lightly smoothed; for an output with few values, their probabilities.
 
     `X` is by default a result's answer, or ten of an emulator's training inputs.
+
+    Returns:
+        The axes drawn on.
+
+    Examples:
+        >>> import qfgp
+        >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+        >>> ax = qfgp.plots.densities(em, [[0.5], [1.5]])
     """
     view = View.of(subject, of)
     points = view.points(X)
@@ -94,12 +103,20 @@ def densities(
 
 
 def outcomes(
-    subject: Subject, x: Any = None, *, of: str | None = None, ax: Axes | None = None
+    subject: Subject, x: Point | None = None, *, of: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """The emulated outcomes at one input as a histogram, with its median and central 90%.
 
     `x` is by default a result's answer, or the middle of an emulator's training inputs. If the
     outcomes lie on both sides of zero, those below it have a colour of their own.
+
+    Returns:
+        The axes drawn on.
+
+    Examples:
+        >>> import qfgp
+        >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+        >>> ax = qfgp.plots.outcomes(em, [0.5])
     """
     view = View.of(subject, of)
     point = view.point("x", x)[None]

@@ -16,7 +16,16 @@ _MOST_BARS = 12
 
 
 def validation(subject: Subject, *, of: str | None = None, ax: Axes | None = None) -> Axes:
-    """Each input's 5%, 50% and 95% quantiles, against their prediction from the other inputs."""
+    """Each input's 5%, 50% and 95% quantiles, against their prediction from the other inputs.
+
+    Returns:
+        The axes drawn on.
+
+    Examples:
+        >>> import qfgp
+        >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+        >>> ax = qfgp.plots.validation(em)
+    """
     view = View.of(subject, of)
     found = view.emulator.validate()
     columns = np.unique(np.abs(found.levels - np.array([[0.05], [0.5], [0.95]])).argmin(1))
@@ -42,7 +51,16 @@ def validation(subject: Subject, *, of: str | None = None, ax: Axes | None = Non
 
 
 def calibration(subject: Subject, *, of: str | None = None, ax: Axes | None = None) -> Axes:
-    """How often the left-out quantiles fall in their bands, against how often they should."""
+    """How often the left-out quantiles fall in their bands, against how often they should.
+
+    Returns:
+        The axes drawn on.
+
+    Examples:
+        >>> import qfgp
+        >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+        >>> ax = qfgp.plots.calibration(em)
+    """
     nominal, covered = View.of(subject, of).emulator.validate().calibration.T
     ax = style.axes(ax)
     (line,) = ax.plot(nominal, covered, "o-", color=style.BLUE, ms=4, clip_on=False)
@@ -66,6 +84,14 @@ def sensitivity(
     """Sobol' indices, as `QuantileEmulator.sobol` gives them, of the twelve inputs that weigh most.
 
     `objective` is by default the first that a result asks of the output, or the median.
+
+    Returns:
+        The axes drawn on.
+
+    Examples:
+        >>> import qfgp
+        >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+        >>> ax = qfgp.plots.sensitivity(em, qfgp.Mean())
     """
     own = None if objective is None else check_objective("objective", objective).of
     if own is not None and of not in (None, own):

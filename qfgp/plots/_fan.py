@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from qfgp._errors import InputError, check_choice
 from qfgp._objectives import LinearObjective, Mean, Probability
 from qfgp._spaces.inputs import Input, shown
+from qfgp._types import Point
 from qfgp.plots import _style as style
 from qfgp.plots._path import path, refused
 from qfgp.plots._view import Subject, View, summary
@@ -21,13 +22,26 @@ Entries = list[tuple[Any, str]]
 
 
 def fan(
-    subject: Subject, name: str, at: Any = None, *, of: str | None = None, ax: Axes | None = None
+    subject: Subject,
+    name: str,
+    at: Point | None = None,
+    *,
+    of: str | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The median and the central 50% and 90% of new runs, as the input `name` varies.
 
     The other inputs stay as in the point `at`: by default a result's answer, which is then
     marked, or the middle of an emulator's training inputs. Those that share an equality with
     `name` move to keep it. What a result first asks of the output is drawn too, with its limits.
+
+    Returns:
+        The axes drawn on.
+
+    Examples:
+        >>> import qfgp
+        >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+        >>> ax = qfgp.plots.fan(em, "x1")
     """
     view = View.of(subject, of)
     check_choice("name", name, view.names)

@@ -68,6 +68,16 @@ def convergence(
 
     The best is judged by the final emulator, as the answer is: the best of the calls' own values
     would reward lucky draws. `objective` picks one of several, by default the first.
+
+    Returns:
+        The axes drawn on.
+
+    Examples:
+        >>> import qfgp
+        >>> from qfgp.simulators import bimodal
+        >>> space = qfgp.Box(bimodal.inputs)
+        >>> result = qfgp.optimize(bimodal, space, qfgp.Mean(), n_iterations=0)
+        >>> ax = qfgp.plots.convergence(result)
     """
     view, settings = _view(result), result._settings
     j = 0 if objective is None else _position(result, objective)
@@ -112,6 +122,16 @@ def pareto(
     """The Pareto set with its 95% intervals, among all inputs run, as the emulator judges them.
 
     `objectives` picks two of the study's, by default the first two.
+
+    Returns:
+        The axes drawn on.
+
+    Examples:
+        >>> import qfgp
+        >>> from qfgp.simulators import brownian
+        >>> goals = [qfgp.Quantile(0.1), qfgp.Quantile(0.9)]
+        >>> result = qfgp.optimize(brownian, qfgp.Box(brownian.inputs), goals, n_iterations=0)
+        >>> ax = qfgp.plots.pareto(result)
     """
     view, known = _view(result), result._settings.objectives
     if len(known) < 2:

@@ -228,7 +228,8 @@ class View:
     def band(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Levels (P,), and the ends (m, P) of the 95% interval of each quantile."""
         if not self.outputs.environment.names:
-            return self.levels(), *self.emulator.interval(X, self.levels())
+            lower, upper = map(np.asarray, self.emulator.interval(X, self.levels()))
+            return self.levels(), lower, upper
         p = self.levels(_MIXED_BAND_LEVELS)
         lower, upper = np.array([self.estimate(Quantile(one), X).intervals for one in p]).T
         return p, lower, upper

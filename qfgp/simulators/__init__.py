@@ -28,7 +28,7 @@ __all__ = [
     "toy",
 ]
 
-# The ready-made instances, which a study file can name, and the module of each.
+# The ready-made instances, which a config file can name, and the module of each.
 _BUILT_IN = {
     "bimodal": "_problems",
     "brownian": "_problems",

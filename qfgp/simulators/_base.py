@@ -1,13 +1,15 @@
 """What the built-in simulators share: the call, its checks, and exact quantiles."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 
-from qfgp._arrays import as_count, as_levels, as_points, like
+from qfgp._arrays import Array, as_count, as_levels, as_points, like
 from qfgp._errors import InputError
+from qfgp._types import Numbers, Point, Points
 
 
 def uniform(generator: torch.Generator, *shape: int) -> torch.Tensor:
@@ -26,7 +28,7 @@ class Simulator(ABC):
 
     @property
     @abstractmethod
-    def inputs(self) -> dict[str, Any]:
+    def inputs(self) -> dict[str, Sequence[float]]:
         """Each input's name and its values or limits, for `qfgp.Grid` or `qfgp.Box`."""
 
     @abstractmethod
@@ -40,7 +42,7 @@ class Simulator(ABC):
     def _device(self, x: Any) -> torch.device:
         return x.device if isinstance(x, torch.Tensor) else torch.device("cpu")
 
-    def __call__(self, x: Any, n: int, seed: int) -> Any:
+    def __call__(self, x: Point, n: int, seed: int) -> Array:
         """Return `n` draws at the input `x` (d,): an array, or a tensor if `x` is one."""
         points = self._points(x)
         if len(points) != 1:
@@ -66,7 +68,7 @@ class KnownLaw(Simulator):
     _inputs: ClassVar[dict[str, Any]]
 
     @property
-    def inputs(self) -> dict[str, Any]:
+    def inputs(self) -> dict[str, Sequence[float]]:
         """Each input's name and its values or limits, for `qfgp.Grid` or `qfgp.Box`."""
         return {name: axis[:] for name, axis in self._inputs.items()}
 
@@ -74,8 +76,17 @@ class KnownLaw(Simulator):
     def _quantile(self, X: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """Return (m, L) quantiles for checked inputs (m, d) and levels (L,)."""
 
-    def quantile(self, X: Any, levels: Any) -> Any:
-        """Return the exact quantiles at the inputs `X` (m, d): (m, L), or (m,) for one level."""
+    def quantile(self, X: Points, levels: Numbers) -> Array:
+        """The exact quantiles at the inputs `X` (m, d).
+
+        Returns:
+            Shape (m, len(levels)), or (m,) for one level.
+
+        Examples:
+            >>> from qfgp.simulators import toy
+            >>> toy.quantile([[1.0, 0.1, 0.1]], 0.4).round(3)
+            array([0.874])
+        """
         p, scalar = as_levels("levels", levels)
         values = self._quantile(self._points(X), p.numpy())
         return like(torch.from_numpy(values[:, 0] if scalar else values), X)

@@ -1,6 +1,7 @@
 """An open maintenance model with the inputs of the paper's case study. It is not EDF's VME."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -56,6 +57,11 @@ class Maintenance(Simulator):
         discount_rate: The continuous rate: a cost at year t counts exp(-rate t) times.
         costs: A `Maintenance.Costs`.
         device: Where to simulate. By default on a tensor input's device, or else on the CPU.
+
+    Examples:
+        >>> from qfgp.simulators import Maintenance
+        >>> Maintenance(ages=[5, 12])([45, 43, 14], 1000, seed=0).shape
+        (1000,)
     """
 
     @dataclass(frozen=True, kw_only=True)
@@ -126,7 +132,7 @@ class Maintenance(Simulator):
         resolve_device(self.device)
 
     @property
-    def inputs(self) -> dict[str, Any]:
+    def inputs(self) -> dict[str, Sequence[float]]:
         """The years of x1, x2, … for `qfgp.Grid`: the replacements, then the spares."""
         axes = [self.replacement_years] * len(self.ages) + list(self.spare_years)
         return {

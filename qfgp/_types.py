@@ -1,0 +1,50 @@
+"""The types of the public calls' arguments. Imports no torch."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Protocol
+
+import numpy as np
+
+
+class ArrayLike(Protocol):
+    """A NumPy array, a tensor, or a pandas series or data frame."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+class Distribution(Protocol):
+    """A frozen `scipy.stats` distribution."""
+
+    def ppf(self, q: np.ndarray, /) -> np.ndarray: ...
+
+
+Value = int | float | str | bool
+"""One input's value."""
+
+Numbers = float | Sequence[float] | ArrayLike
+"""One number, or a vector of them."""
+
+Point = Mapping[str, Value] | Sequence[Value] | ArrayLike
+"""The d inputs of one run: by name, or in their order."""
+
+Points = Point | Sequence[Point]
+"""One point, or m of them, as an (m, d) array, a data frame or a list."""
+
+Rows = Sequence[Numbers] | ArrayLike
+"""Numbers for each of n points: (n, N), n vectors of any lengths, or one number each."""
+
+Outcomes = Numbers | Mapping[str, Numbers]
+"""What a simulator returns: its draws, or those of each output by name."""
+
+Simulator = Callable[..., Outcomes]
+"""A function `(x, n, seed)`, or what `per_run` returns."""
+
+Where = Callable[[np.ndarray], ArrayLike | Sequence[bool]]
+"""A test of (m, d) points, which gives m bools."""
+
+Laws = Mapping[str, Sequence[Value] | ArrayLike | Mapping[Value, float] | Distribution]
+"""For each random input, its equally likely values, their probabilities, or its distribution."""
+
+StrPath = str | os.PathLike[str]
+"""A file's name."""
