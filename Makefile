@@ -5,7 +5,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint test-browser test-cluster test-cuda benchmarks
+.PHONY: demo test lint docs pictures test-browser test-cluster test-cuda benchmarks
 
 demo: $(VENV)/.core
 	$(BIN)/qfgp demo
@@ -18,6 +18,15 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Builds the manual into site/, and fails on a broken link.
+docs: $(VENV)/.dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+# Redraws the tutorial's pictures and the benchmarks' charts, and stores the notebooks' outputs.
+pictures: $(VENV)/.dev
+	$(BIN)/python docs/redraw.py
+	$(BIN)/python benchmarks/charts.py
 
 # Installs Debian's Chromium if there is none on the PATH, which needs root or sudo.
 test-browser: $(VENV)/.dev

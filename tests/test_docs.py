@@ -26,14 +26,19 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), vars(module))
     assert any(not name.startswith("__") for name in vars(module))
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    if page.name == "tutorial.md":  # the decision that its text tells of
+        assert module.result.compare(module.today).interval[0] > 0
+        drawn = {f"tutorial-{picture.name}" for picture in tmp_path.glob("*.png")}
+        assert drawn == set(re.findall(r"images/(.*?)\)", page.read_text("utf-8")))
 
 
 def test_the_reference_names_everything_public():
-    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in qfgp.__all__ if f"`{name}" not in reference] == []
+    overview, full = (
+        (ROOT / "docs" / page).read_text("utf-8") for page in ("api.md", "reference.md")
+    )
+    assert [name for name in qfgp.__all__ if f"`{name}" not in overview] == []
+    assert [name for name in qfgp.__all__ if f"::: qfgp.{name}\n" not in full] == []
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {qfgp.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

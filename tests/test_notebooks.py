@@ -39,7 +39,7 @@ RUNS = {
         from qfgp._config.study import declared_cluster
         from qfgp._config.file import Config
         from pathlib import Path
-        assert main(["ask", "study.toml"]) == 0  # the study file that the text shows
+        assert main(["ask", "study.toml"]) == 0  # the config file that the text shows
         assert declared_cluster(Config.read(Path("study.toml")), None).jobs == 8
         """,
         2,
@@ -51,17 +51,25 @@ def read(name):
     return nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
 
 
+def outputs(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", ())]
+
+
+def count_pictures(notebook):
+    return sum("image/png" in output.get("data", ()) for output in outputs(notebook))
+
+
 def test_every_notebook_is_run():
     assert sorted(path.stem for path in FOLDER.glob("*.ipynb")) == sorted(RUNS)
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_a_notebook_is_stored_clean_and_uses_only_public_names(name):
+def test_a_notebook_is_stored_with_its_pictures_and_uses_only_public_names(name):
     notebook = read(name)
     nbformat.validate(notebook)
+    assert count_pictures(notebook) == RUNS[name][2]
+    assert not re.search(r"""["' ]/(home|tmp|work|root|Users)/""", nbformat.writes(notebook))
     for cell in notebook.cells:
-        assert not cell.get("outputs") and cell.get("execution_count") is None
-        assert not re.search(r"""["' ]/(home|tmp|work|root|Users)/""", cell.source)
         if cell.cell_type == "code":
             assert not re.search(r"\._[a-z]|import _", cell.source)
 
@@ -82,6 +90,5 @@ def test_a_notebook_runs(name, tmp_path, monkeypatch):
     (tmp_path / "empty").mkdir()
     NotebookClient(notebook, timeout=600).execute(cwd=str(tmp_path / "empty"))
 
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert sum("image/png" in output.get("data", ()) for output in outputs) == pictures
-    assert not [output.text for output in outputs if "Warning" in output.get("text", "")]
+    assert count_pictures(notebook) == pictures
+    assert not [output.text for output in outputs(notebook) if "Warning" in output.get("text", "")]

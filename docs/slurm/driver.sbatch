@@ -3,7 +3,7 @@
 #
 #     sbatch driver.sbatch study.toml [further arguments of `qfgp run`]
 #
-# Submit it from the environment that has qfgp. The study file must name a storage.
+# Submit it from the environment that has qfgp. The config file must name a storage.
 # Five minutes before the limit, the job stops the driver and puts itself back in the queue.
 # Started again, after that or after pre-emption or a node's failure, the driver resumes.
 # If no call finished within a whole time limit, none ever would: the job ends, and says so.

@@ -1,4 +1,4 @@
-"""A study file gives the study that the same words give in Python."""
+"""A config file gives the study that the same words give in Python."""
 
 import re
 from pathlib import Path
@@ -210,9 +210,9 @@ def test_clusters(read, tmp_path):
     assert declared_cluster(file, None) == Scheduler("tls://localhost:1", pem, pem)
 
 
-def test_the_manuals_study_files(read, tmp_path, qfgp_command):
+def test_the_manuals_config_files(read, tmp_path, qfgp_command):
     (tmp_path / "centre.py").write_text("def run(front, back, rule, patience, seed): ...")
-    page = (Path(__file__).parents[2] / "docs" / "cli.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "config.md").read_text("utf-8")
     found = []
     for text in re.findall(r"(?s)```toml\n(.*?)```", page):
         settings = make_settings(**study_arguments(file := read(text)))

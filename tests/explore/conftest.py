@@ -39,6 +39,6 @@ def new_study():
 
 @pytest.fixture(scope="session")
 def stored(tmp_path_factory):
-    """A study's file, and its result."""
+    """A study's storage, and its result."""
     path = tmp_path_factory.mktemp("explore") / "shop.db"
     return path, make_study(path).run(qfgp.per_run(shop), 4)

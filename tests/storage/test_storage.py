@@ -1,4 +1,4 @@
-"""The study file: other settings, other files, damage and a full disk."""
+"""A study's storage: other settings, other files, damage and a full disk."""
 
 import resource
 import shutil

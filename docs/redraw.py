@@ -1,0 +1,36 @@
+"""For `make pictures`: runs the tutorial and the notebooks, and keeps what they draw and print."""
+
+import contextlib
+import re
+import shutil
+import tempfile
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+DOCS = Path(__file__).resolve().parent
+
+
+def tutorial() -> None:
+    """Its pictures are stored. What it prints is shown, to be checked against its text."""
+    text = (DOCS / "tutorial.md").read_text(encoding="utf-8")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        exec("".join(re.findall(r"^```python\n(.*?)^```", text, re.S | re.M)), {})
+        for picture in Path(folder).glob("*.png"):
+            shutil.copy(picture, DOCS / "images" / f"tutorial-{picture.name}")
+
+
+def notebook(path: Path) -> None:
+    stored = nbformat.read(path, as_version=4)
+    metadata = dict(stored.metadata)
+    with tempfile.TemporaryDirectory() as folder:
+        NotebookClient(stored, timeout=600, record_timing=False).execute(cwd=folder)
+    stored.metadata = metadata
+    nbformat.write(stored, path)
+
+
+if __name__ == "__main__":
+    tutorial()
+    for path in sorted(DOCS.parent.glob("notebooks/*.ipynb")):
+        notebook(path)
