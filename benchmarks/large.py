@@ -2,14 +2,15 @@
 
 python benchmarks/large.py [--keep FOLDER] [--cases small large huge deep busy]
 
-Each fit has a new process to itself. Its time includes predicting the test inputs.
+Each fit has a new process to itself, after a tiny one that loads the libraries. Its time includes
+predicting the test inputs.
 """
 
 import argparse
 import subprocess
 import sys
 import time
-from importlib import import_module
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -38,19 +39,25 @@ def _exactly() -> None:
             module.EXACT = 10**9
 
 
+def _fitted(method: str, X: np.ndarray, Y: np.ndarray, points: np.ndarray) -> tuple[Any, Any]:
+    """The quantiles at the points, and any emulator."""
+    if hasattr(large_problems, method):
+        return getattr(large_problems, method)(X, Y[:, 0], points), None
+    emulator = qfgp.QuantileEmulator().fit(X, Y)
+    return emulator.quantile(points, LEVELS), emulator
+
+
 def measure(method: str, X: np.ndarray, Y: np.ndarray, test: Any) -> tuple[float, float, Any]:
     """Seconds, the error, and the share of true quantiles within any 95% bands."""
-    (points, truth), emulator = test, None
-    if hasattr(large_problems, method):
-        import_module("quantile_forest" if method == "forest" else method)
+    points, truth = test
     if method == "exact":
         _exactly()
         X, Y = X[:2000], Y[:2000]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        _fitted(method, X[:40], Y[:40], X[:2])
     start = time.perf_counter()
-    if hasattr(large_problems, method):
-        found = getattr(large_problems, method)(X, Y[:, 0], points)
-    else:
-        found = (emulator := qfgp.QuantileEmulator().fit(X, Y)).quantile(points, LEVELS)
+    found, emulator = _fitted(method, X, Y, points)
     seconds, covered = time.perf_counter() - start, None
     if emulator is not None:
         low, high = emulator.interval(points, LEVELS)

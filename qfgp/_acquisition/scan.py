@@ -26,7 +26,7 @@ from qfgp._spaces.candidates import Candidates
 from qfgp._spaces.grid import Grid
 
 _COARSE, _FINE = 18, 48  # training inputs behind the first variance bound, and the second
-_OUTLINES = (44, 96)  # the same for the bounds of scattered points
+_OUTLINES = (28, 64, 128)  # the same for the bounds of scattered points
 # With these shares of a slab left standing, the next variances cost less for all of it at once.
 _COARSE_FAILED, _FINE_FAILED = 0.12, 0.15
 

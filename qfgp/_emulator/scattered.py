@@ -17,6 +17,7 @@ from torch import Tensor
 from qfgp._bases.basis import Basis
 from qfgp._bases.principal import Size, level_metric, principal_basis
 from qfgp._bases.smoothing import roughness
+from qfgp._emulator.cautions import check_independence
 from qfgp._emulator.curves import untold
 from qfgp._emulator.data import Data, summarise_all
 from qfgp._emulator.pilot import fit_pilot
@@ -98,7 +99,7 @@ def fit_scattered(
     pilot = scale[rows, None] * shapes[region[torch.searchsorted(table.at, rows)]]
     curves, variance = _curves(summarise_all(latent.take(rows).split(), grid).curves, pilot, data)
     samples, draws = data.samples, float(sample.counts.median() if shared_seed else len(table.y))
-    return Surrogate(
+    surrogate = Surrogate(
         grid=grid,
         basis=basis,
         fit=fit,
@@ -120,6 +121,8 @@ def fit_scattered(
         warp=warp,
         table=table,
     )
+    check_independence(data, surrogate)
+    return surrogate
 
 
 def _sampled_rows(table: Table) -> Tensor:

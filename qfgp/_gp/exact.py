@@ -1,7 +1,7 @@
 """The exact fit of k GPs, in any units, which accounts for the error of the fit itself."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -109,6 +109,10 @@ class Frame:
         bare = Problem(coordinates.layout, coordinates.scale(data.X), data.Y.T, data.noise)
         prior = newton.make_prior(bare, noise_doubt)
         return Frame(coordinates, data.Y.mean(0), torch.where(unit > 0, unit, 1.0), prior)
+
+    def select(self, rows: Tensor) -> "Frame":
+        """For some of the k GPs."""
+        return replace(self, middle=self.middle[rows], unit=self.unit[rows])
 
     def problem(self, data: Sample) -> Problem:
         return Problem(

@@ -15,7 +15,7 @@ from qfgp._gp import newton
 from qfgp._gp.exact import Frame, Sample, Solved, Start
 from qfgp._gp.likelihood import NUGGET, SCALE, SIGNAL
 from qfgp._gp.solver import Solver
-from qfgp._gp.sparse import summarise_runs
+from qfgp._gp.sparse import by_size, needs, summarise_runs
 from qfgp._gp.stock import GIVEN, KernelChoice
 from qfgp._ordered import shuffled
 
@@ -52,7 +52,9 @@ def solve_many(
         found = [(own, torch.cat([theta[:, :SCALE], logs], 1)) for own, theta in found]
         kernel, theta = found[0]
         if len(summary.X) == _SEARCHED and size == sizes[-1] and not quick:
-            kernel, theta = _best_held_out(frame, some, found, most // 2)
+            wanted = (needs(frame.solver(*one, some), _SEARCHED, _FINER) for one in found)
+            if _SEARCHED in wanted:
+                kernel, theta = _best_held_out(frame, some, found, most // 2)
     solver = summarise_runs(frame.solver(kernel, theta, data), most)
     factor = torch.ones_like(frame.unit)
     if isinstance(kernel, str):
@@ -70,7 +72,7 @@ def _first_theta(frame: Frame, data: Sample, kernel: KernelChoice) -> Tensor:
     few = data.take(_first_rows(frame, data.X))
     if not isinstance(kernel, str):
         return frame.solve(few, [kernel], None).theta
-    theta = newton.search(kernel, frame.problem(few), frame.prior, None, True, False).theta
+    theta = newton.likelier_mode(kernel, frame.problem(few), frame.prior, rough=True)
     theta[:, :SIGNAL].clamp_(max=math.log(_LONGEST))
     return theta
 
@@ -93,15 +95,18 @@ def _searched(
     theta: Tensor,
 ) -> list[Tuned]:
     """Each kernel with its theta, from those of the `last`; the likeliest first."""
-    data, theta = _as_data(summary), _plain(frame, theta)
+    theta = _plain(frame, theta)
     if not isinstance(last, str):
-        return [(last, frame.solve(data, kernels, Start(GIVEN, theta)).theta)]
-    problem, found = frame.problem(data), {}
+        return [(last, frame.solve(_as_data(summary), kernels, Start(GIVEN, theta)).theta)]
+    groups = [(rows, frame.select(rows).problem(_as_data(own))) for rows, own in by_size(summary)]
+    found = []
     for name in dict.fromkeys([last, *map(str, kernels)]):
-        found[name] = newton.roughly(name, problem, frame.prior, theta)
-        theta = found[name].theta
-    ranked = sorted(found, key=lambda name: float(found[name].loss.sum()))
-    return [(name, found[name].theta) for name in ranked]
+        theta, loss = theta.clone(), 0.0
+        for rows, problem in groups:
+            best = newton.roughly(name, problem, frame.prior, theta[rows])
+            theta[rows], loss = best.theta, loss + float(best.loss.sum())
+        found.append((loss, (name, theta)))
+    return [tuned for _, tuned in sorted(found, key=lambda one: one[0])]
 
 
 def _best_held_out(frame: Frame, data: Sample, found: list[Tuned], most: int) -> Tuned:
@@ -125,10 +130,14 @@ def _first_rows(frame: Frame, X: Tensor) -> Tensor:
 
 def _noise_logs(frame: Frame, summary: Solver, data: Sample, logs: Tensor) -> tuple[Tensor, float]:
     """The likeliest logarithms (k, 2) of the noise's scale and the nugget, and their loss."""
-    assert summary.runs is not None and data.noise is not None
+    assert data.noise is not None
     rows = torch.arange(min(len(data.X), _CHECKED), device=logs.device)
-    runs, stated, unit, prior = summary.runs.take(rows), data.noise[rows].T, frame.unit, frame.prior
-    squares, own = runs.misses.square(), runs.held_out[1].T + 1e-300
+    stated, unit, prior = data.noise[rows].T, frame.unit, frame.prior
+    squares, own = torch.empty_like(stated), torch.empty_like(stated)
+    for gps, part in by_size(summary):
+        assert part.runs is not None
+        runs = part.runs.take(rows)
+        squares[gps], own[gps] = runs.misses.square(), runs.held_out[1].T + 1e-300
     parts = torch.stack([stated, unit[:, None].expand_as(stated)], 2)
     centre, precision = prior.centre[SCALE:], prior.precision[SCALE:]
     for _ in range(12):  # Fisher scoring

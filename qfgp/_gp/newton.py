@@ -106,20 +106,22 @@ def _descend(kernel: str, problem: Problem, prior: Prior, theta: Tensor, gain: f
     return best
 
 
+def likelier_mode(kernel: str, problem: Problem, prior: Prior, rough: bool = False) -> Tensor:
+    """Theta from the better of two starts: the likelihood often has a smooth and a rough mode."""
+    k, gain = len(problem.y), _ROUGH_GAIN if rough else _WARM_GAIN
+    starts = prior.centre.repeat(2, k, 1)
+    starts[1, :, :SIGNAL] -= math.log(5)
+    outputs = torch.arange(k, device=problem.U.device)
+    both = _descend(kernel, problem.select(outputs.repeat(2)), prior, starts.flatten(0, 1), gain)
+    return both.theta[outputs + k * (both.loss[k:] < both.loss[:k] - gain)]
+
+
 def _cold(kernel: str, problem: Problem, prior: Prior) -> Likelihood:
-    k, n = problem.y.shape
-    if n > 1.5 * _PILOT_INPUTS:
+    if (n := len(problem.U)) > 1.5 * _PILOT_INPUTS:
         rows = shuffled(n, problem.U.device)[:_PILOT_INPUTS]
         pilot = _cold(kernel, problem.given(rows), prior)
         return _descend(kernel, problem, prior, pilot.theta, _WARM_GAIN)
-    starts = prior.centre.repeat(2, k, 1)
-    starts[1, :, :SIGNAL] -= math.log(5)  # the likelihood often has a smooth and a rough mode
-    outputs = torch.arange(k, device=problem.U.device)
-    both = _descend(
-        kernel, problem.select(outputs.repeat(2)), prior, starts.flatten(0, 1), _WARM_GAIN
-    )
-    winners = outputs + k * (both.loss[k:] < both.loss[:k] - _WARM_GAIN)
-    return _descend(kernel, problem, prior, both.theta[winners], _COLD_GAIN)
+    return _descend(kernel, problem, prior, likelier_mode(kernel, problem, prior), _COLD_GAIN)
 
 
 def roughly(kernel: str, problem: Problem, prior: Prior, start: Tensor | None) -> Likelihood:

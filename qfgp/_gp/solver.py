@@ -72,7 +72,7 @@ class Solver(ABC):
     def prior_covariance(self, A: Tensor, B: Tensor) -> Tensor:
         """(k, a, b)"""
         linear = (self.regressors(A) * self.trend_variance[:, None, :]) @ self.regressors(B).T
-        return self.correlation(A, B) * self.signal[:, None, None] + linear
+        return linear.addcmul_(self.correlation(A, B), self.signal[:, None, None])
 
     def prior_variance(self, X: Tensor) -> Tensor:
         """(k, m)"""
@@ -220,8 +220,8 @@ class Solver(ABC):
         white = self._whiten(R, H)
         if shared is not None:
             white = white + shared @ self.root.mT
-        prior = self.signal[:, None] * self.own_correlation(X) + self.trend_variance @ H.square().T
-        variance = (prior + noise - white.square().sum(-1)).maximum(_LEAST_NEWS * noise)
+        variance = self.prior_variance(X) + noise - white.square().sum(-1)
+        variance = variance.maximum(_LEAST_NEWS * noise)
         cross = self.prior_covariance(Z, X) - self._whiten(*self._terms(Z)) @ white.mT
         return cross / variance.clamp(min=1e-150).sqrt()[:, None]
 

@@ -11,12 +11,14 @@ the result is an exact GP of m points, which every solver and stock GPyTorch ser
 takes time n m², and no memory that grows with n.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.linalg import cholesky_ex, solve_triangular
 
+from qfgp._gp.likelihood import invert_factor
 from qfgp._gp.solver import Solver
 from qfgp._progress import advance
 from qfgp._resources import chunk_rows
@@ -24,6 +26,8 @@ from qfgp._resources import chunk_rows
 _CANDIDATES = 4096  # of the inputs, among which Z is chosen
 _JITTER, _RIDGE = 1e-11, 1e-6  # of the prior variance; of the prior's precision
 _IGNORED = 1e12  # times the prior variance: the noise at an inducing input that a GP does without
+_BLOCK = 128  # rows of a triangular matrix in one product
+_SIZES = 3  # groups of GPs, each with half the last one's inducing inputs
 # Z grows until the prior variance that it cannot hold is a small share of the posterior's, which is
 # about m / n of the noise. Past a size that is dear, a small share of the noise will do.
 _OF_POSTERIOR, _DEAR, _OF_NOISE = 0.3, 512, 0.05
@@ -34,7 +38,7 @@ def summarise_runs(prior: Solver, most: int, finer: float = 1.0) -> Solver:
 
     Its rows are in no particular order. It holds so many times `finer` detail than it needs to.
     """
-    ones = [prior.select(row) for row in torch.arange(len(prior.y), device=prior.X.device)[:, None]]
+    ones = _each(prior)
     rows, sizes = _choose(ones, min(most, len(prior.X)), finer)
     Z, m = prior.X[rows], len(rows)
     y, noise, shared = prior.trend @ prior.regressors(Z).T, [], Z.new_zeros(len(ones), m, m)
@@ -49,10 +53,30 @@ def summarise_runs(prior: Solver, most: int, finer: float = 1.0) -> Solver:
     return summary.standing_for(prior.X, prior.y, prior.noise)
 
 
-def _covariance(one: Solver, X: Tensor, Z: Tensor) -> Tensor:
-    """(n, m) for one GP."""
-    parts = X.split(chunk_rows(X.device, Z.numel()))
-    return torch.cat([one.prior_covariance(part, Z)[0] for part in parts])
+def needs(prior: Solver, most: int, finer: float) -> int:
+    """The number of inducing inputs that `summarise_runs` would take."""
+    return len(_choose(_each(prior), min(most, len(prior.X)), finer)[0])
+
+
+def by_size(summary: Solver) -> Iterator[tuple[Tensor, Solver]]:
+    """Rows of GPs that need about as many inducing inputs, and their summary on just those."""
+    sizes = (summary.noise <= summary.noise[:, :1]).sum(1)
+    ranks = (sizes.max() / sizes).log2().floor().clamp(max=_SIZES - 1)
+    for rows in ((ranks == rank).nonzero()[:, 0] for rank in ranks.unique()):
+        part = summary.select(rows)
+        runs, first = part.runs, torch.arange(int(sizes[rows].max()), device=rows.device)
+        assert runs is not None
+        yield rows, replace(part, runs=None).given(first).standing_for(runs.X, runs.y, runs.noise)
+
+
+def _each(prior: Solver) -> list[Solver]:
+    return [prior.select(row) for row in torch.arange(len(prior.y), device=prior.X.device)[:, None]]
+
+
+def _covariance(one: Solver, Z: Tensor, X: Tensor) -> Tensor:
+    """(m, n) for one GP. The longer side comes last, where the loops over it are vectorised."""
+    rows = chunk_rows(X.device, X.numel())
+    return torch.cat([one.prior_covariance(part, X)[0] for part in Z.split(rows)])
 
 
 def _factor(matrix: Tensor, added: Tensor) -> Tensor:
@@ -85,7 +109,7 @@ def _choose(ones: list[Solver], most: int, finer: float) -> tuple[Tensor, list[i
         chosen.append(block := (need / luck).where(free, -1.0).topk(size).indices)
         free[block] = False
         for j, factor in list(factors.items()):
-            cross = _covariance(ones[j], X, X[block]).T - factor[:m, block].T @ factor[:m]
+            cross = _covariance(ones[j], X[block], X) - factor[:m, block].T @ factor[:m]
             new = solve_triangular(_factor(cross[:, block], jitters[j]), cross, upper=False)
             factor[m : m + size], sizes[j] = new, m + size
             left[j] = (left[j] - new.square().sum(0)).clamp(min=0) * free
@@ -102,17 +126,21 @@ def _choose(ones: list[Solver], most: int, finer: float) -> tuple[Tensor, list[i
 def _equivalent(one: Solver, Z: Tensor, jitter: Tensor) -> tuple[Tensor, Tensor]:
     """One GP's values at Z, less its prior mean, and the covariance of their noise."""
     L, m = _factor(_covariance(one, Z, Z), jitter), len(Z)
-    P, b, half = Z.new_zeros(m, m), Z.new_zeros(m), m // 2
-    rows = max(chunk_rows(Z.device, m), 1024)
+    P, b, inverse = Z.new_zeros(m, m), Z.new_zeros(m), invert_factor(L)
+    count = -(-m // (m if Z.is_cuda else _BLOCK))
+    blocks = [(m * i // count, m * (i + 1) // count) for i in range(count)]
+    rows = max(chunk_rows(Z.device, max(m, 256)), 1024)
     for X, y, noise in zip(
         *(part.split(rows) for part in (one.X, one.y[0], one.noise[0])), strict=True
     ):
-        w = solve_triangular(L, _covariance(one, X, Z).T, upper=False)
-        unheld = one.prior_variance(X)[0] - torch.linalg.vector_norm(w, dim=0).square()
+        w = _covariance(one, Z, X)
+        for low, high in reversed(blocks):  # in place, and skipping the zeros of the triangle
+            w[low:high] = inverse[low:high, :high] @ w[:high]
+        unheld = one.prior_variance(X)[0] - w.square().sum(0)
         weight = (noise + unheld.clamp(min=0) + jitter).rsqrt()
         w *= weight
-        P[:, :half].addmm_(w, w[:half].T)  # the lower triangle is all that is read
-        P[half:, half:].addmm_(w[half:], w[half:].T)
+        for low, high in blocks:  # the lower triangle is all that is read
+            P[low:high, :high].addmm_(w[low:high], w[:high].T)
         b.addmv_(w, (y - one.regressors(X) @ one.trend[0]) * weight)
         advance(len(X))
     root = _factor(P, _RIDGE + 1e-14 * P.diagonal())

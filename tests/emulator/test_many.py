@@ -162,3 +162,9 @@ def test_a_study_of_many_inputs_finds_the_best_and_resumes_alike(tmp_path):
 def test_a_design_that_could_not_be_fitted_is_refused_at_once(method, count):
     with pytest.raises(InputError, match=f"n_initial is {count:,}"):
         qfgp.Study(qfgp.Box({"a": (0, 1)}), qfgp.Mean(), method=method, n_initial=count)
+
+
+def test_a_large_table_made_with_one_seed_is_warned_of():
+    X = np.random.default_rng(0).random((700, 1))
+    with pytest.warns(qfgp.QFGPWarning, match="one shared seed"):
+        qfgp.QuantileEmulator().fit(X, X + np.random.default_rng(1).normal(size=12))

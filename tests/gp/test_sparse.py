@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from qfgp._gp import kernels
 from qfgp._gp.exact import Frame, Sample
 from qfgp._gp.fit import solve_gps
-from qfgp._gp.sparse import summarise_runs
+from qfgp._gp.sparse import by_size, needs, summarise_runs
 from qfgp._gp.tuned import TunedSolver
 from qfgp._spaces.encoding import Encoding
 from qfgp._spaces.inputs import Input
@@ -76,6 +76,15 @@ def test_left_to_choose_its_size_it_is_close_to_the_exact_gp(kernel, noise):
     assert ((mean - exact).square().mean(0) < 0.3 * doubt.mean(0)).all()
     assert ((variance.mean(0) / doubt.mean(0)).log().abs() < 0.5).all()
     assert noise < 0.1 or len(summary.X) < 200
+
+
+def test_gps_on_their_own_inducing_inputs_answer_as_on_all():
+    whole = prior(700, 0.02, 0, "matern52")
+    summary = summarise_runs(whole, 300)
+    (first, large), (second, small) = by_size(summary)
+    assert len(large.X) == needs(whole, 300, 1.0) == len(summary.X) >= 2 * len(small.X)
+    for rows, part in ((first, large), (second, small)):
+        torch.testing.assert_close(part.seen.misses, summary.seen.misses[rows], atol=1e-6, rtol=0)
 
 
 @pytest.mark.parametrize(("noise", "rate"), [(0.3, 4), (0.003, 9)])
