@@ -9,6 +9,8 @@ from torch import Tensor
 
 _UNITS = 2**32  # in the largest weight
 
+_LENDERS = 600
+
 
 def running_shares(weights: Tensor) -> Tensor:
     """(n,) each running total of weights (n,) over their sum, added exactly as integers."""
@@ -40,3 +42,8 @@ def shuffled(count: int, device: torch.device) -> Tensor:
 def some_rows(count: int, most: int, device: torch.device) -> Tensor:
     """All of so many rows or, past `most`, a random choice of them; in their own order."""
     return shuffled(count, device)[:most].sort().values
+
+
+def lending(count: int, device: torch.device) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """The rows that stand for all as neighbours, and all rows in blocks of as many."""
+    return some_rows(count, _LENDERS, device), torch.arange(count, device=device).split(_LENDERS)

@@ -8,7 +8,7 @@ from torch import Tensor
 from qfgp._emulator.surrogate import Surrogate
 from qfgp._emulator.table import Table
 from qfgp._objectives import CVaR, Objective, Probability
-from qfgp._ordered import some_rows
+from qfgp._ordered import lending
 from qfgp._quantiles.distribution import cdf
 from qfgp._quantiles.empirical import Samples
 from qfgp._quantiles.levels import LevelGrid
@@ -17,7 +17,7 @@ from qfgp._quantiles.warp import Warp
 from qfgp._spaces.encoding import Encoding
 
 _NEIGHBOURS = 8  # the fewest inputs whose draws tell what an input's own may have missed
-_NEAR_SHARE, _LENDERS = 0.25, 600  # of all inputs, or of so many, if that is more
+_NEAR_SHARE = 0.25  # of the inputs that lend, if that is more
 _STEADY = 0.1  # a sample variance's squared relative variance, at which it counts for half
 _REMOTE = 6.0  # interquartile ranges from an input's median, beyond which an outcome is a rare one
 _PLENTY = 18.0  # rare outcomes at an input, at which its own count for half of their variance
@@ -131,9 +131,9 @@ def _share(surrogate: Source, objective: Probability) -> Tensor:
 def _neighbours(surrogate: Source) -> Tensor:
     """(n, k) the rows of each input and those nearest to it, itself first."""
     X, found = surrogate.X, []
-    lenders = some_rows(len(X), _LENDERS, X.device)
+    lenders, blocks = lending(len(X), X.device)
     count = min(max(_NEIGHBOURS, int(_NEAR_SHARE * len(lenders))), len(lenders))
-    for rows in torch.arange(len(X), device=X.device).split(_LENDERS):
+    for rows in blocks:
         distance = surrogate.encoding.distance(X[rows], X[lenders])
         distance.masked_fill_(rows[:, None] == lenders, torch.inf)
         found.append(

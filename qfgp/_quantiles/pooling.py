@@ -6,12 +6,11 @@ from scipy.optimize import nnls
 from torch import Tensor
 from torch.special import ndtr
 
-from qfgp._ordered import kth_least, running_shares, some_rows
+from qfgp._ordered import kth_least, lending, running_shares
 from qfgp._quantiles.empirical import sort_rows
 from qfgp._quantiles.levels import LevelGrid
 
 _THRESHOLDS = 161
-_LENDERS = 600  # of many inputs, so many lend to all
 _NEIGHBOURHOODS = (0.01, 0.04, 0.15)  # shares of the other inputs that a kernel reaches
 _SCALE_NEIGHBOURS = 3
 _FULL_VOICE = 200.0  # draws beyond which an input says little more about its neighbours' shape
@@ -33,10 +32,8 @@ def pooled_shapes(
     that best predict each input's own draws, in the continuous ranked probability score. An
     input lends to another only as far as their draws are `apart` (n, n), not made with one seed.
     """
-    voice, lenders = (
-        counts / (1 + counts / _FULL_VOICE),
-        some_rows(len(counts), _LENDERS, counts.device),
-    )
+    voice = counts / (1 + counts / _FULL_VOICE)
+    lenders, blocks = lending(len(counts), counts.device)
     thresholds = _thresholds(steps[lenders], voice[lenders], grid)
     below = torch.searchsorted(steps[lenders], thresholds.repeat(len(lenders), 1), right=True)
     own, share = grid.edges[below], voice[lenders] / voice[lenders].sum()
@@ -62,7 +59,7 @@ def pooled_shapes(
     candidates = torch.stack([normal.expand_as(own), *(pool @ own for pool in pools)])
     measure = (share[:, None] * torch.gradient(thresholds)[0]).sqrt()
     mix, shapes, worth = _best_mixture(((candidates - own) * measure).flatten(1)), [], []
-    for rows in torch.arange(len(counts), device=counts.device).split(_LENDERS):
+    for rows in blocks:
         pools = pools if len(lenders) == len(counts) else pools_of(rows)
         pool = torch.tensordot(mix[1:], torch.stack(pools), 1)
         shapes.append(_invert(mix[0] * normal + pool @ own, thresholds, grid))
@@ -81,8 +78,8 @@ def steadied_scales(centred: Tensor, counts: Tensor, U: Tensor, grid: LevelGrid)
     second, fourth = standard @ grid.weights, standard.square() @ grid.weights
     kurtosis = fourth.sum() / second.square().sum().clamp(min=1e-300)
     chance = (kurtosis - 1).clamp(min=1e-9) / counts  # relative variance of a sample variance
-    lenders, found = some_rows(len(U), _LENDERS, U.device), []
-    for rows in torch.arange(len(U), device=U.device).split(_LENDERS):
+    (lenders, blocks), found = lending(len(U), U.device), []
+    for rows in blocks:
         distance = _square_distances(U[rows], U[lenders])
         width = kth_least(distance, min(_SCALE_NEIGHBOURS + 1, len(lenders)), 1) + 1e-12
         weights = (-distance / width).clamp(min=-30).exp() * counts[lenders]

@@ -7,13 +7,13 @@ from functools import partial
 from typing import Self
 
 from qfgp._arrays import as_count
-from qfgp._cores import cores
 from qfgp._draws import Returned, as_given
 from qfgp._errors import InputError
 from qfgp._execution.engines import check_fork, check_simulator, open_engine
 from qfgp._execution.processes import check_timeout
 from qfgp._execution.runs import PerRun
 from qfgp._execution.signals import Stop
+from qfgp._execution.workers import thread_share
 from qfgp._gp.stock import Kernel
 from qfgp._objectives import Constraint, Objective
 from qfgp._resources import threads_at_most
@@ -328,7 +328,7 @@ class Study:
                 timeout,
                 stop,
             ) as engine,
-            threads_at_most(cores() // (workers if workers and executor is None else 1)),
+            threads_at_most(thread_share(workers if workers and executor is None else 1)),
         ):
             told = partial(callback or (lambda study, trial: None), self)
             Run(ledger, engine, stop, n_iterations, told).complete(progress)
