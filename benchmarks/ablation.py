@@ -23,7 +23,7 @@ import qfgp
 from qfgp._search import policy
 from qfgp._search.sight import Sight
 
-DEFAULT, _FIRST_SEED = policy.Policy(), 100
+DEFAULT = policy.Policy()
 _CENTRE, _WEIGHTS = np.linspace(0.25, 0.75, 8), np.geomspace(0.3, 3, 8)
 
 
@@ -48,6 +48,9 @@ VARIANTS = {
     "smaller local models": replace(DEFAULT, fewest=1),
     "narrower local boxes": replace(DEFAULT, width=0.5),
     "no margin for local models": replace(DEFAULT, margin=0.0),
+    "five small parts left out": replace(
+        _budget(growth=1.001), wide=None, margin=0.0, sight=Sight(reaches=(), settled=1e-12)
+    ),
 }
 
 
@@ -147,13 +150,14 @@ def work(job: tuple[str, str, int, Path | None]) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--first", type=int, default=100, help="the first seed")
     parser.add_argument("--variants", nargs="+", default=list(VARIANTS), choices=VARIANTS)
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--keep", type=Path)
     args = parser.parse_args()
     variants = list(dict.fromkeys(["default", *args.variants]))
     jobs = [
-        (name, variant, _FIRST_SEED + seed, args.keep)
+        (name, variant, args.first + seed, args.keep)
         for seed in range(args.seeds)
         for variant in variants
         for name in PROBLEMS

@@ -54,13 +54,14 @@ def robust_loss(result: qfgp.Result) -> float:
 GRID, TAIL, MEDIAN = qfgp.Grid(risky.inputs), qfgp.Quantile(0.05), qfgp.Quantile(0.5)
 ROBUST = qfgp.Grid({"x1": risky.inputs["x1"]}, environment={"x2": ENVIRONMENT})
 GOALS = {
-    # At 0.1 the best hill is feasible at its top alone, and by a tenth of one call's noise.
+    # At 0.1 the best hill is feasible at its top alone, and by a tenth of one call's noise;
+    # at 0.08, by half of it.
     **{
         f"Best median with the 5% quantile ≥ {floor}: regret plus shortfall": (
             (GRID, MEDIAN, [qfgp.Constraint(TAIL, at_least=floor)], 1),
             partial(constrained_loss, floor),
         )
-        for floor in (0, 0.1)
+        for floor in (0, 0.08, 0.1)
     },
     "Pareto set of both: hypervolume missed": ((GRID, [TAIL, MEDIAN], [], 1), pareto_loss),
     "5% quantile with x2 random, half the calls: regret": ((ROBUST, TAIL, [], 2), robust_loss),
