@@ -26,6 +26,7 @@ DRAWS, P, INITIAL, ITERATIONS, LEADERS = 10_000, 0.4, 200, 50, 200
 PLANS = np.random.default_rng(0).permutation(all_points(maintenance.inputs))[:5000]
 ROWS = {tuple(x): row for row, x in enumerate(PLANS)}
 SEEDS = {"shared": True, "independent": False}
+BASES = {"paper": 5, "paper, k = 2": 2, "auto": None}
 
 
 def table(keep: Path, shared: bool) -> np.ndarray:
@@ -49,18 +50,31 @@ def truth(keep: Path, row: int) -> float:
     return kept(keep, ["truth", row], partial(simulated_quantile, maintenance, (*PLANS[row],), P))
 
 
+def design(keep: Path, shared: bool, seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).permutation(np.argsort(-values(keep, shared))[1:])[:INITIAL]
+
+
+def first_fit(keep: Path, k: int, seed: int) -> tuple[float, float]:
+    """The paper's emulator's error over all plans of the shared table, and its estimate of it."""
+    start = design(keep, True, seed)
+    emulator = qfgp.QuantileEmulator("paper", k)
+    emulator.fit(PLANS[start], table(keep, True)[start], shared_seed=True)
+    lower, upper = emulator.interval(PLANS, P, confidence=0.6827)
+    misses = emulator.quantile(PLANS, P) - values(keep, True)
+    return np.sqrt(np.mean(misses**2)), np.sqrt(np.mean((upper - lower) ** 2)) / 2
+
+
 def _search(keep: Path, method: str, shared: bool, seed: int) -> list[int]:
-    """The answer's row; for the paper's method, also that of the best projection of all plans."""
-    draws, paper = table(keep, shared), method == "paper"
-    start = np.random.default_rng(seed).permutation(np.argsort(-values(keep, shared))[1:])[:INITIAL]
+    """The rows of the answer, and of the plan run that is best in the table."""
+    draws, start, paper = table(keep, shared), design(keep, shared, seed), method != "auto"
     study = qfgp.Study(
         qfgp.Candidates(PLANS),
         qfgp.Quantile(P),
-        method=method,
+        method="paper" if paper else "auto",
         n_initial=INITIAL,
         replications=DRAWS,
         seed=seed,
-        options=qfgp.Options(n_basis=5) if paper else qfgp.Options(shared_seed=shared),
+        options=qfgp.Options(n_basis=BASES[method], shared_seed=shared and not paper),
     )
     study.add(PLANS[start], draws[start])
 
@@ -85,7 +99,7 @@ def _top(ranks: np.ndarray) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=50)
-    parser.add_argument("--methods", nargs="+", default=["paper", "auto"])
+    parser.add_argument("--methods", nargs="+", default=list(BASES), choices=BASES)
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--keep", type=Path, required=True)
     args = parser.parse_args()
@@ -114,6 +128,9 @@ def main() -> None:
     noise, gaps = np.std(tables[1][leaders] - true), true.max() - np.sort(true)[[-2, -6]]
     print(f"The second plan is {gaps[0]:.2f} behind the best, and the sixth {gaps[1]:.2f}.")
     print(f"One run's quantile has a standard deviation of {noise:.2f}.")
+    for k in (5, 2):
+        error, claimed = np.median([first_fit(keep, k, seed) for seed in range(5)], 0)
+        print(f"With k = {k}, the first emulator errs by {error:.2f}, and claims {claimed:.2f}.")
 
 
 if __name__ == "__main__":

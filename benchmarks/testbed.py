@@ -142,9 +142,9 @@ def mean_row(bench: Bench, problem: Problem, paths: dict[str, Any]) -> list[str]
 
 
 def quantile_row(bench: Bench, problem: Problem, paths: dict[str, Any], peers: list[str]) -> list:
-    """Regret is measured from the best answer of any run, two very long ones among them."""
+    """Regret is measured from the best answer of any run, a very long one among them."""
     every = {method: losses(bench.runs(problem, method)) for method in [OURS, *peers]}
-    least = min(*map(np.min, every.values()), losses(bench.runs(problem, LONG, seeds=2)).min())
+    least = min(*map(np.min, every.values()), losses(bench.runs(problem, LONG, seeds=1)).min())
     name = bench.best(problem, peers)
     paths[problem.label] = {method: bench.runs(problem, method, True) for method in (OURS, name)}
     ratio = (every[OURS] - least).mean() / (every[name] - least).mean()
