@@ -91,8 +91,7 @@ def written(objective: Objective, view: View) -> dict[str, Any]:
         kind, number = "below" if objective._lower else "above", objective._cut
     elif isinstance(objective, Quantile | CVaR):
         kind, number = getattr(objective, "tail", "quantile"), objective.p
-    about = View.of(view.subject, objective.of) if view.result else view
-    return {"kind": kind, "number": number, "output": about.output}
+    return {"kind": kind, "number": number, "output": view.about(objective).output}
 
 
 def objective_of(row: dict[str, Any], edition: Edition) -> Objective:
