@@ -5,7 +5,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs pictures test-browser test-cluster test-cuda benchmarks
+.PHONY: demo test lint docs pictures test-examples test-browser test-cluster test-cuda benchmarks
 
 demo: $(VENV)/.core
 	$(BIN)/qfgp demo
@@ -27,6 +27,10 @@ docs: $(VENV)/.dev
 pictures: $(VENV)/.dev
 	$(BIN)/python docs/redraw.py
 	$(BIN)/python benchmarks/charts.py
+
+# Runs the code of the README, the tutorial and the other pages, and the notebooks.
+test-examples: $(VENV)/.dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -m examples
 
 # Installs Debian's Chromium if there is none on the PATH, which needs root or sudo.
 test-browser: $(VENV)/.dev

@@ -74,6 +74,7 @@ def test_a_notebook_is_stored_with_its_pictures_and_uses_only_public_names(name)
             assert not re.search(r"\._[a-z]|import _", cell.source)
 
 
+@pytest.mark.examples
 @pytest.mark.parametrize("name", RUNS)
 def test_a_notebook_runs(name, tmp_path, monkeypatch):
     sizes, checks, pictures = RUNS[name]

@@ -12,7 +12,6 @@ from matplotlib import pyplot
 from scipy import stats
 
 import qfgp
-from qfgp import _report
 from qfgp._report import content, outputs, write_report
 
 AXES = {"a": [0.0, 0.25, 0.5, 0.75, 1.0], "b": range(2)}
@@ -180,7 +179,7 @@ def test_the_page_is_written_whole_or_not_at_all(tmp_path, monkeypatch):
         raise OSError(28, "No space left on device")
 
     with monkeypatch.context() as patch, pytest.raises(qfgp.StorageError, match="No space left"):
-        patch.setattr(_report.os, "fsync", full)
+        patch.setattr("os.fsync", full)
         write_report(emulator, target)
     assert list(tmp_path.iterdir()) == [target] and target.read_text() == "earlier"
     write_report(emulator, target)
