@@ -11,16 +11,16 @@ from qfgp._bases.mmp import mmp_basis
 from qfgp._bases.principal import Size, principal_basis
 from qfgp._emulator import cautions
 from qfgp._emulator.curves import prepare
-from qfgp._emulator.data import MAX_INPUTS, MOST_CURVES, Data, summarise_all
+from qfgp._emulator.data import MAX_INPUTS, Data, summarise_all
 from qfgp._emulator.direct import fit_direct
 from qfgp._emulator.pairing import learn_pairing, orders_of, solve_paired
 from qfgp._emulator.scales import FitSettings, known_levels, scales_of, support_of
-from qfgp._emulator.scattered import fit_scattered
+from qfgp._emulator.scattered import better_without_curves, fit_scattered
 from qfgp._emulator.statistics import Sampled
 from qfgp._emulator.surrogate import SAMPLED, Observed, Surrogate, surprises
 from qfgp._emulator.table import Table
 from qfgp._errors import InputError
-from qfgp._gp.fit import EXACT, fit_gps
+from qfgp._gp.fit import fit_gps
 from qfgp._gp.stock import check_width
 from qfgp._objectives import Mean
 from qfgp._ordered import some_rows
@@ -32,7 +32,6 @@ from qfgp._runtime import outside_inference
 from qfgp._spaces.inputs import Input
 
 _PAPER_BASIS = 5
-_FEW_DRAWS = 16  # at a typical input
 _NOISE_KNOWN, _NOISE_UNKNOWN = 0.2, 4.0  # prior deviations of the logarithm of its scale
 
 
@@ -182,11 +181,10 @@ class Method:
     ) -> Surrogate:
         """The same from the draws themselves, with warnings of what does not suit the method."""
         self._check(table, grid, table.y, settings)
-        n, few = len(table.X), table.counts.median() < _FEW_DRAWS
-        if self.replicates and n > (EXACT if few else MOST_CURVES):
+        if self.replicates and better_without_curves(table, grid, shared_seed, settings):
             if (table.y != table.y[0]).any():
                 return fit_scattered(table, grid, shared_seed, settings)
-            table = table.take(some_rows(n, SAMPLED, table.X.device))
+            table = table.take(some_rows(len(table.X), SAMPLED, table.X.device))
         data = Data(table.encoding, table.X, summarise_all(table.split(), grid), grid, shared_seed)
         surrogate = self.fit(data, settings)
         cautions.check_independence(data, surrogate)

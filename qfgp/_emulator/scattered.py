@@ -19,12 +19,12 @@ from qfgp._bases.principal import Size, level_metric, principal_basis
 from qfgp._bases.smoothing import roughness
 from qfgp._emulator.cautions import check_independence
 from qfgp._emulator.curves import untold
-from qfgp._emulator.data import Data, summarise_all
+from qfgp._emulator.data import MOST_CURVES, Data, summarise_all
 from qfgp._emulator.pilot import fit_pilot
-from qfgp._emulator.scales import FitSettings, known_levels, scales_of
+from qfgp._emulator.scales import FitSettings, known_levels, scales_of, support_of
 from qfgp._emulator.surrogate import SAMPLED, Observed, Surrogate, surprises
 from qfgp._emulator.table import Table
-from qfgp._gp.fit import solve_gps
+from qfgp._gp.fit import EXACT, solve_gps
 from qfgp._ordered import shuffled, some_rows
 from qfgp._progress import stage
 from qfgp._quantiles.empirical import summarise
@@ -35,6 +35,8 @@ from qfgp._quantiles.regions import regions
 from qfgp._quantiles.support import Support
 from qfgp._quantiles.warp import Warp
 
+_FEW_DRAWS, _MANY_DRAWS = 16, 400  # at a typical input
+_INPUTS_PER_DRAW = 40  # from which the curves' bias outweighs their noise
 _PILOT_SHARE, _PILOT_INPUTS = 8, 4096  # the pilot sees one input in so many, or so many if more
 _PILOT_ERROR = 0.1  # of a draw's variance: a pilot that misses by more is fitted to all inputs
 _MOST_SHAPES = 14
@@ -51,13 +53,28 @@ class _Standard(NamedTuple):
     draws: Tensor
 
 
+def better_without_curves(
+    table: Table, grid: LevelGrid, shared_seed: bool, settings: FitSettings
+) -> bool:
+    """Whether `fit_scattered` serves these draws better than a curve for each input.
+
+    Short curves share a small bias in their tails, which more inputs do not average away. But a
+    draw's influence holds neither across a gap nor for draws that share their seeds.
+    """
+    n, typical = len(table.X), float(table.counts.median())
+    if n > MOST_CURVES or (n > EXACT and typical < _FEW_DRAWS):
+        return True
+    if shared_seed or typical >= _MANY_DRAWS or n <= max(EXACT, _INPUTS_PER_DRAW * typical):
+        return False
+    return not support_of(_sample(table, _sampled_rows(table), grid, False), settings)[1].gaps
+
+
 def fit_scattered(
     table: Table, grid: LevelGrid, shared_seed: bool, settings: FitSettings
 ) -> Surrogate:
     """Fit to draws that are not all equal."""
     rows = _sampled_rows(table)
-    sample = table.take(rows)
-    data = Data(table.encoding, sample.X, summarise_all(sample.split(), grid), grid, shared_seed)
+    data = _sample(table, rows, grid, shared_seed)
     support, warp, bends = scales_of(data, settings)
     support, warp = _true_of_all(support, warp, table.y)
     table = replace(table, encoding=table.encoding.bent(bends.inputs))
@@ -98,7 +115,7 @@ def fit_scattered(
         region[own] = i
     pilot = scale[rows, None] * shapes[region[torch.searchsorted(table.at, rows)]]
     curves, variance = _curves(summarise_all(latent.take(rows).split(), grid).curves, pilot, data)
-    samples, draws = data.samples, float(sample.counts.median() if shared_seed else len(table.y))
+    samples, draws = data.samples, float(data.counts.median() if shared_seed else len(table.y))
     surrogate = Surrogate(
         grid=grid,
         basis=basis,
@@ -134,6 +151,11 @@ def _sampled_rows(table: Table) -> Tensor:
     ]
     count = SAMPLED if len(table.X) <= SAMPLED else SAMPLED - sum(map(len, ends))
     return torch.cat([some_rows(len(table.X), count, table.X.device), *ends]).unique()
+
+
+def _sample(table: Table, rows: Tensor, grid: LevelGrid, shared_seed: bool) -> Data:
+    some = table.take(rows)
+    return Data(table.encoding, some.X, summarise_all(some.split(), grid), grid, shared_seed)
 
 
 def _true_of_all(support: Support, warp: Warp, y: Tensor) -> tuple[Support, Warp]:
@@ -216,19 +238,21 @@ def _observations(
     """(n, k) each input's coefficients about its origin, by its own draws; and their variances."""
     density = projector / grid.weights
     rates = torch.cat([density[:, :1], (density[:, 1:] + density[:, :-1]) / 2, density[:, -1:]], 1)
-    values, variances = (standard.draws.new_empty(len(projector), len(table.y)) for _ in range(2))
     before = density.new_ones(len(grid) - 1, len(grid)).triu(1)
+    values, variances = (standard.scale.new_empty(len(projector), len(table.X)) for _ in range(2))
     for own, shape in zip(parts, shapes, strict=True):
-        # A draw's influence is the integral, up to it, of the weight at each value's level.
-        knots, draws = (rates[:, 1:-1] * shape.diff()) @ before, standard.draws[own]
+        rows, draws = table.at[own].unique_consecutive(), standard.draws[own]
+        region = replace(table, X=table.X[rows], counts=table.counts[rows], y=draws)
         piece = torch.searchsorted(shape, draws)
         knot = (piece - 1).clamp(min=0)
-        pull = knots[:, knot] + rates[:, piece] * (draws - shape[knot])
-        values[:, own] = pull + (projector @ shape - pull.mean(1))[:, None]
-        variances[:, own] = pull.var(1, keepdim=True)
-    variances = variances.maximum(variances.mean(1, keepdim=True) / 100)
-    scale = standard.scale
-    return (table.means(values) * scale).T, (table.means(variances) * scale**2 / table.counts).T
+        past = draws - shape[knot]
+        for j, (rate, coefficient) in enumerate(zip(rates, projector @ shape, strict=True)):
+            # A draw's influence is the integral, up to it, of the weight at each value's level.
+            pull = ((rate[1:-1] * shape.diff()) @ before)[knot] + rate[piece] * past
+            values[j, rows] = region.means(pull) + coefficient - pull.mean()
+            variances[j, rows] = pull.var()
+    variances = variances.maximum((variances @ table.counts)[:, None] / len(table.y) / 100)
+    return (values * standard.scale).T, (variances * standard.scale**2 / table.counts).T
 
 
 def _curves(empirical: Tensor, pilot: Tensor, data: Data) -> tuple[Tensor, Tensor]:

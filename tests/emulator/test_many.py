@@ -69,6 +69,25 @@ def test_more_inputs_with_several_draws_beat_fewer(count):
     assert error(QuantileEmulator().fit(X, Y)) < error(QuantileEmulator().fit(X[:100], Y[:100]))
 
 
+def test_short_samples_at_very_many_inputs_leave_no_bias_in_a_long_tail():
+    def long_tail(X, p):
+        return X[:, :1] + np.exp(0.7 * stats.norm.ppf(p))
+
+    emulator = QuantileEmulator().fit(*runs(3000, 50, long_tail))
+    miss = emulator.quantile(TEST, [0.995]) - long_tail(TEST, 0.995)
+    assert abs(miss.mean()) < 0.12  # the pooled draws' own error is 0.05
+    found = emulator.validate()
+    assert found.trusted and found.draw_coverage == pytest.approx(0.9, abs=0.01)
+
+
+def test_short_samples_with_a_penalty_keep_it_where_it_is():
+    def penalised(X, p):
+        return np.where(X[:, :1] > 0.8, 1e8, X[:, 1:2] + p + 6 * (p > 0.7))
+
+    emulator = QuantileEmulator().fit(*runs(700, 16, penalised))
+    assert emulator.quantile(TEST[TEST[:, 0] < 0.6], 0.9).max() < 10
+
+
 def test_a_probability_is_fitted_to_every_run():
     X, Y = runs(20_000, law=lambda X, p: 1.0 * (p < 0.02 + 0.3 * X[:, :1] ** 2))
     emulator, truth = QuantileEmulator().fit(X, Y), 0.02 + 0.3 * TEST[:, 0] ** 2
