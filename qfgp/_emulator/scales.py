@@ -1,7 +1,7 @@
 """What a fit is given, and the values and scales that it reads off the draws."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from qfgp._quantiles.warp import Warp
 
 MAX_BASIS = 24
 _SIGN_DRAWS = 20  # of one sign, from which the other is ruled out
+_CROSSING = 0.05  # of the inputs may cross zero by less than a bend's scale
 _SUMMARY_DRAWS = 8  # from which an input's draws tell the error of its quantiles
 _ERROR_PER_SPREAD = 0.97  # of a normal 20% quantile, times √N, over the rise from 7% to 50%
 
@@ -85,7 +86,20 @@ def scales_of(data: Data, settings: FitSettings) -> tuple[Support, Warp, Bends]:
         bends = choose_bends(
             data.encoding, data.X, summaries, errors, gaps, settings.bends_inputs, support.atoms
         )
+        bends = _eased(bends, curves, float(gaps.forward(curves.new_zeros(1))))
     return support, gaps.bent(*bends.output, ordered), bends
+
+
+def _eased(bends: Bends, curves: Tensor, zero: float) -> Bends:
+    """A bend at zero, made no sharper than nearly all inputs' tails reach across zero.
+
+    The summaries that chose it may all have one sign, and it would put a cliff into those tails.
+    """
+    centre, scale = bends.output
+    if not scale or centre != zero:
+        return bends
+    crossing = (zero - curves[:, 0]).minimum(curves[:, -1] - zero).quantile(_CROSSING)
+    return replace(bends, output=(centre, max(scale, float(crossing))))
 
 
 def _summaries(curves: Tensor, grid: LevelGrid, counts: Tensor) -> tuple[Tensor, Tensor | None]:

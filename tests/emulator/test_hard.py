@@ -58,6 +58,17 @@ def test_an_input_that_saturates_is_taken_by_its_logarithm(tmp_path):
     assert np.mean((found - 9000 / t) ** 2) <= 2 * np.mean((by_hand - 9000 / t) ** 2)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_logarithm_leaves_no_cliff_in_tails_that_cross_zero(sign):
+    def law(X, p):  # the body is positive and multiplicative, and one run in ten is a loss
+        return np.exp(X @ [[2], [1]]) * (1 + p) - 400 * np.maximum(0.1 - p, 0)
+
+    levels = np.arange(0.01, 0.3, 0.02)
+    emulator = QuantileEmulator().fit(X, sign * law(X, rng_of(1).random((60, 400))))
+    found = sign * emulator.quantile(T, levels if sign > 0 else 1 - levels)
+    assert np.abs(found - law(T, levels)).mean() < 0.45
+
+
 @pytest.mark.parametrize("count", [1, 20, 500])
 def test_smooth_data_get_no_transform(count):
     draws = 5 + np.sin(4 * X[:, :1]) + X[:, 1:] + 0.3 * rng_of(count).normal(size=(60, count))
