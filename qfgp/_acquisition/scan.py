@@ -158,33 +158,48 @@ class _Scan:
         bound[likely] = -torch.inf
 
         rows = (bound > self.shortlist.cut).nonzero()[:, 0]
-        if len(rows) > 4 * FIRST_BATCH:  # those ruled out would else stand to the end
-            rows = rows[self.shortlist.space._feasible(slab.points(rows))]
+        bound = bound[rows]
+        penalty = torch.zeros_like(bound)
+        if len(rows) > 4 * FIRST_BATCH:
+            kept, penalty = self.penalised(slab.points(rows), bound)
+            rows, bound, penalty = rows[kept], bound[kept], penalty[kept]
         if len(rows) > _COARSE_FAILED * slab.size:
             bound = acquisition.bound(mean[rows], self.variance(slab.variances, _FINE, rows))
-            if (bound > self.shortlist.cut).sum() > _FINE_FAILED * slab.size:
+            if (bound + penalty > self.shortlist.cut).sum() > _FINE_FAILED * slab.size:
                 bound = acquisition.value(mean[rows], self.variance(slab.variances, None, rows))
         elif len(rows) > 4 * FIRST_BATCH:
             X = slab.points(rows)
             variance = self.variance(lambda gps: gps.moments(X)[1].T, _FINE, every)
             bound = acquisition.bound(mean[rows], variance)
-        else:
-            bound = bound[rows]
 
-        self.shortlist.offer_best(bound, lambda index: slab.points(rows[index]))
+        self.shortlist.offer_best(bound + penalty, lambda index: slab.points(rows[index]))
+
+    def penalised(self, X: Tensor, bound: Tensor) -> tuple[Tensor, Tensor]:
+        """(m,) which points could enter despite their penalties, and those penalties.
+
+        Shunned points with high bounds would else stand to the end, and set too low a bar.
+        """
+        penalty = self.shortlist.penalties(X)
+        if penalty[bound.argmax()] < 0:
+            self.shortlist.offer(X[(bound + penalty).topk(FIRST_BATCH).indices])
+        return bound + penalty > self.shortlist.cut, penalty
 
     def take_listed(self, X: Tensor) -> None:
         """Scattered points share no factors, so their means are bounded too, ever more closely."""
         acquisition, X = self.acquisition, X[self.shortlist.space._limits.allows(X)]
+        penalty = torch.zeros_like(X[:, 0])
         for count in _OUTLINES:
             means, variances = zip(*(part.hopes(X, count) for part in self.parts), strict=True)
-            bound = acquisition.bound(
+            bound = penalty + acquisition.bound(
                 reduce(torch.add, means, acquisition.offsets), reduce(torch.add, variances)
             )
             likely = bound.topk(min(FIRST_BATCH, len(X))).indices
             self.shortlist.offer(X[likely[bound[likely] > self.shortlist.cut]])
             bound[likely] = -torch.inf
-            X, bound = (one[bound > self.shortlist.cut] for one in (X, bound))
+            X, bound, penalty = (one[bound > self.shortlist.cut] for one in (X, bound, penalty))
+            if count == _OUTLINES[0] and len(X) > 4 * FIRST_BATCH:
+                kept, penalty = self.penalised(X, bound)
+                X, bound, penalty = X[kept], (bound + penalty)[kept], penalty[kept]
             if len(X) <= 4 * FIRST_BATCH:
                 break
         self.shortlist.offer_best(bound, X.__getitem__)

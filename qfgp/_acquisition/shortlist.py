@@ -45,6 +45,11 @@ class Shortlist:
             self._admit(torch.cat([self.X, X[entering]]), torch.cat([self.scores, found[entering]]))
         return scores
 
+    def penalties(self, X: Tensor) -> Tensor:
+        """(m,) what `offer` would add to the scores of points (m, d): -inf where infeasible."""
+        added = torch.zeros_like(X[:, 0]) if self.penalty is None else self.penalty(X)
+        return added.masked_fill(~self.space._feasible(X), -torch.inf)
+
     @property
     def cut(self) -> float:
         """What a bound must exceed for its candidate to beat the last by more than rounding."""

@@ -130,6 +130,23 @@ def test_a_penalty_bars_the_best_points(emulator):
     assert torch.equal(maximise(space, acquisition, 1, penalty).X[0], best.X[2])
 
 
+@pytest.mark.parametrize("scattered", [False, True])
+@pytest.mark.parametrize("reach", [0.2, 0.6, 2])
+def test_a_shunned_region_is_pruned_like_any_other(emulator, scattered, reach):
+    space, acquisition = grid_of((30, 30, 30)), qfgp.QFEI(emulator, qfgp.Mean())
+    if scattered:
+        space = qfgp.Candidates(np.random.default_rng(0).random((27_000, 3)))
+    X, peak = torch.cat(list(space._listed())), maximise(space, acquisition).X[0]
+
+    def penalty(X):
+        return -1e6 * ((X - peak).abs().amax(1) < reach).double() - X[:, 0]
+
+    found = maximise(space, acquisition, 5, penalty)
+    expected = (acquisition(X[:, None]) + penalty(X)).topk(5).values
+    torch.testing.assert_close(found.scores, expected, rtol=1e-9, atol=1e-6)
+    assert found.scored < len(X) / 10
+
+
 @pytest.mark.parametrize("name", ["smooth", "paper", "rough", "noise-free"])
 def test_grid_products_equal_the_plain_posterior(fitted, name):
     solver, grid = fitted(name).model.solver, grid_of((5, 6, 7))
