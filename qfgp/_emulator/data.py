@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from qfgp._arrays import as_tensor, group_rows
 from qfgp._emulator.pairing import Seeding
+from qfgp._emulator.table import Table
 from qfgp._errors import InputError
 from qfgp._ordered import segment_sums
 from qfgp._quantiles.empirical import Samples, summarise
@@ -95,6 +96,11 @@ def summarise_all(draws: Sequence[Tensor], grid: LevelGrid) -> Samples:
             parts.append(summarise(torch.stack([draws[i] for i in rows[first:][:size]]), grid))
         order += rows
     return Samples.join(parts).take(torch.tensor(order, device=grid.levels.device).argsort())
+
+
+def drawn_data(table: Table, grid: LevelGrid, shared_seed: bool) -> Data:
+    """Data from a table's draws."""
+    return Data(table.encoding, table.X, summarise_all(table.split(), grid), grid, shared_seed)
 
 
 def reported_data(

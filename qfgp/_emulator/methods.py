@@ -11,7 +11,7 @@ from qfgp._bases.mmp import mmp_basis
 from qfgp._bases.principal import Size, principal_basis
 from qfgp._emulator import cautions
 from qfgp._emulator.curves import prepare
-from qfgp._emulator.data import MAX_INPUTS, Data, summarise_all
+from qfgp._emulator.data import MAX_INPUTS, Data, drawn_data
 from qfgp._emulator.direct import fit_direct
 from qfgp._emulator.pairing import learn_pairing, orders_of, solve_paired
 from qfgp._emulator.scales import FitSettings, known_levels, scales_of, support_of
@@ -185,7 +185,7 @@ class Method:
             if (table.y != table.y[0]).any():
                 return fit_scattered(table, grid, shared_seed, settings)
             table = table.take(some_rows(len(table.X), SAMPLED, table.X.device))
-        data = Data(table.encoding, table.X, summarise_all(table.split(), grid), grid, shared_seed)
+        data = drawn_data(table, grid, shared_seed)
         surrogate = self.fit(data, settings)
         cautions.check_independence(data, surrogate)
         for check in self.cautions:

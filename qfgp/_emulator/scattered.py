@@ -19,7 +19,7 @@ from qfgp._bases.principal import Size, level_metric, principal_basis
 from qfgp._bases.smoothing import roughness
 from qfgp._emulator.cautions import check_independence
 from qfgp._emulator.curves import untold
-from qfgp._emulator.data import MOST_CURVES, Data, summarise_all
+from qfgp._emulator.data import MOST_CURVES, Data, drawn_data, summarise_all
 from qfgp._emulator.pilot import fit_pilot
 from qfgp._emulator.scales import FitSettings, known_levels, scales_of, support_of
 from qfgp._emulator.surrogate import SAMPLED, Observed, Surrogate, surprises
@@ -66,7 +66,9 @@ def better_without_curves(
         return True
     if shared_seed or typical >= _MANY_DRAWS or n <= max(EXACT, _INPUTS_PER_DRAW * typical):
         return False
-    return not support_of(_sample(table, _sampled_rows(table), grid, False), settings)[1].gaps
+    sample = drawn_data(table.take(_sampled_rows(table)), grid, shared_seed)
+    _, warp, _ = support_of(sample, settings)
+    return not warp.gaps
 
 
 def fit_scattered(
@@ -74,7 +76,7 @@ def fit_scattered(
 ) -> Surrogate:
     """Fit to draws that are not all equal."""
     rows = _sampled_rows(table)
-    data = _sample(table, rows, grid, shared_seed)
+    data = drawn_data(table.take(rows), grid, shared_seed)
     support, warp, bends = scales_of(data, settings)
     support, warp = _true_of_all(support, warp, table.y)
     table = replace(table, encoding=table.encoding.bent(bends.inputs))
@@ -151,11 +153,6 @@ def _sampled_rows(table: Table) -> Tensor:
     ]
     count = SAMPLED if len(table.X) <= SAMPLED else SAMPLED - sum(map(len, ends))
     return torch.cat([some_rows(len(table.X), count, table.X.device), *ends]).unique()
-
-
-def _sample(table: Table, rows: Tensor, grid: LevelGrid, shared_seed: bool) -> Data:
-    some = table.take(rows)
-    return Data(table.encoding, some.X, summarise_all(some.split(), grid), grid, shared_seed)
 
 
 def _true_of_all(support: Support, warp: Warp, y: Tensor) -> tuple[Support, Warp]:

@@ -44,9 +44,8 @@ class Table:
         return torch.repeat_interleave(self.counts.long())
 
     def means(self, values: Tensor) -> Tensor:
-        """(..., n) each input's mean of values (..., draws)."""
-        sums = segment_sums(values.reshape(-1, len(self.y)), self._edges)
-        return sums.view(*values.shape[:-1], -1) / self.counts
+        """(n,) each input's mean of values (draws,)."""
+        return segment_sums(values[None], self._edges)[0] / self.counts
 
     def take(self, rows: Tensor) -> "Table":
         """Some of the inputs, given in rising order."""
