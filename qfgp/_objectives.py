@@ -9,8 +9,8 @@ from torch import Tensor
 
 from qfgp._arrays import as_number, as_probability
 from qfgp._errors import InputError, check_choice
-from qfgp._quantiles import mixture
 from qfgp._quantiles.levels import LevelGrid
+from qfgp._quantiles.mixture import Gradient, Mixture
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,8 +43,8 @@ class Objective(ABC):
         """The objective of a sample."""
 
     @abstractmethod
-    def _linearise(self, curves: Tensor, mass: Tensor, grid: LevelGrid) -> tuple[Tensor, Tensor]:
-        """Values (m,) for mixtures of curves (m, S, L), and their gradients in those curves."""
+    def _linearise(self, mixture: Mixture) -> tuple[Tensor, Gradient]:
+        """Its values (m, 1) for m mixtures, and its derivatives in their curves and shares."""
 
 
 class LinearObjective(Objective):
@@ -57,10 +57,6 @@ class LinearObjective(Objective):
 
     @abstractmethod
     def _dense_weights(self, grid: LevelGrid) -> Tensor: ...
-
-
-def _inside(levels: Tensor, grid: LevelGrid) -> Tensor:
-    return levels.clamp(grid.levels[0], grid.levels[-1])
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,13 +85,8 @@ class Quantile(LinearObjective):
     def _dense_weights(self, grid: LevelGrid) -> Tensor:
         return grid.matrix(grid.levels.new_full((), self.p))
 
-    def _linearise(self, curves: Tensor, mass: Tensor, grid: LevelGrid) -> tuple[Tensor, Tensor]:
-        # Σ mass · F(q) = p, so q moves by the members' own moves, weighted by their densities.
-        value = mixture.quantile(curves, mass, grid, grid.levels.new_full((1,), self.p))
-        levels = mixture.member_levels(curves, grid, value)[..., 0]
-        pull = mass * (mixture.member_densities(curves, grid, value[:, 0]) + 1e-300)
-        pull = pull / pull.sum(1, keepdim=True)
-        return value[:, 0], pull[..., None] * grid.matrix(_inside(levels, grid))
+    def _linearise(self, mixture: Mixture) -> tuple[Tensor, Gradient]:
+        return mixture.linearised_quantile(mixture.shares.new_full((1,), self.p))
 
 
 @dataclass(frozen=True, repr=False)
@@ -118,8 +109,10 @@ class Mean(LinearObjective):
     def _dense_weights(self, grid: LevelGrid) -> Tensor:
         return grid.weights
 
-    def _linearise(self, curves: Tensor, mass: Tensor, grid: LevelGrid) -> tuple[Tensor, Tensor]:
-        return curves @ grid.weights @ mass, mass.outer(grid.weights).expand_as(curves)
+    def _linearise(self, mixture: Mixture) -> tuple[Tensor, Gradient]:
+        means, weights = mixture.curves @ mixture.grid.weights, mixture.masses
+        gradient = Gradient(weights.view_as(mixture.curves)[:, None], means[:, None])
+        return mixture.total(means[..., None]), gradient
 
 
 @dataclass(frozen=True, repr=False)
@@ -163,12 +156,13 @@ class CVaR(LinearObjective):
     def _dense_weights(self, grid: LevelGrid) -> Tensor:
         return self._tail_weights(grid, grid.levels.new_full((), self.p))
 
-    def _linearise(self, curves: Tensor, mass: Tensor, grid: LevelGrid) -> tuple[Tensor, Tensor]:
-        cut = mixture.quantile(curves, mass, grid, grid.levels.new_full((1,), self.p))
-        levels = mixture.member_levels(curves, grid, cut)[..., 0]
-        weights = mass[:, None] * self._tail_weights(grid, levels)
+    def _linearise(self, mixture: Mixture) -> tuple[Tensor, Gradient]:
+        cut = mixture.quantile(mixture.shares.new_full((1,), self.p))
+        weights = self._tail_weights(mixture.grid, mixture.levels(cut)[..., 0])
         # Measuring from the cut gives an atom there just the weight that fills the tail.
-        return cut[:, 0] + (weights * (curves - cut[:, :, None])).sum((1, 2)), weights
+        excess = (weights * (mixture.curves - cut[:, :, None])).sum(2)
+        gradient = Gradient((mixture.shares[..., None] * weights)[:, None], excess[:, None])
+        return cut + mixture.total(excess[..., None]), gradient
 
 
 @dataclass(frozen=True, repr=False)
@@ -225,12 +219,16 @@ class Probability(Objective):
     def _of_draws(self, draws: np.ndarray) -> float:
         return float((draws < self._cut if self._lower else draws > self._cut).mean())
 
-    def _linearise(self, curves: Tensor, mass: Tensor, grid: LevelGrid) -> tuple[Tensor, Tensor]:
-        y = curves.new_full((len(curves), 1), self._cut)
-        levels = mixture.member_levels(curves, grid, y, strict=self._lower)[..., 0]
-        pull = mass * mixture.member_densities(curves, grid, y[:, 0])
-        gradient = pull[..., None] * grid.matrix(_inside(levels, grid))
-        return (levels @ mass, -gradient) if self._lower else ((1 - levels) @ mass, gradient)
+    def _linearise(self, mixture: Mixture) -> tuple[Tensor, Gradient]:
+        y = mixture.shares.new_full((len(mixture.shares), 1), self._cut)
+        levels, pull = (
+            mixture.levels(y, self._lower),
+            mixture.shares[..., None] * mixture.densities(y),
+        )
+        by_curve, below = mixture.on_levels(levels.mT, pull.mT), mixture.total(levels)
+        if self._lower:
+            return below, Gradient(-by_curve, levels.mT)
+        return 1 - below, Gradient(by_curve, -levels.mT)
 
 
 class Term(NamedTuple):

@@ -13,9 +13,14 @@ _LENDERS = 600
 
 
 def running_shares(weights: Tensor) -> Tensor:
-    """(n,) each running total of weights (n,) over their sum, added exactly as integers."""
-    totals = (weights * (_UNITS / weights.max())).round().long().cumsum(0)
-    return totals.double() / totals[-1]
+    """The running totals of weights (..., n) over their sum, added exactly as integers."""
+    totals = (weights * (_UNITS / weights.amax(-1, keepdim=True))).round().long().cumsum(-1)
+    return totals.double() / totals[..., -1:]
+
+
+def running_totals(shares: Tensor) -> Tensor:
+    """The running totals along the last axis of numbers within ±1, added exactly as integers."""
+    return (shares * _UNITS).round().long().cumsum(-1).double() / _UNITS
 
 
 def segment_sums(values: Tensor, edges: Tensor) -> Tensor:

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from qfgp._acquisition.goal import Goal
-from qfgp._emulator.outputs import Outputs
-from qfgp._emulator.pairing import Mates
 from qfgp._errors import InputError
+from qfgp._laws.curves.law import CurveLaw
+from qfgp._laws.outputs import Outputs
+from qfgp._laws.pairing import SeedGroup
 from qfgp._runtime import outside_inference, quiet_imports
 
 with quiet_imports():
@@ -21,8 +22,8 @@ class Acquisition(AcquisitionFunction):
     """The logarithm of what more simulator calls are worth, at points in the user's units.
 
     Attributes:
-        terms: The goal's, on the keys of the surrogates that serve them.
-        fitted: Those surrogates.
+        terms: The goal's, on the keys of the laws that serve them.
+        fitted: Those laws.
         outputs: The same, with the pending runs taken to come out as predicted.
     """
 
@@ -31,7 +32,7 @@ class Acquisition(AcquisitionFunction):
     def __init__(self, outputs: Outputs, goal: Goal) -> None:
         outputs, self.terms = outputs.serving(goal.terms)
         super().__init__(outputs.model)
-        if any(surrogate.logarithmic for surrogate in outputs.values()):
+        if any(isinstance(law, CurveLaw) and law.logarithmic for law in outputs.values()):
             raise InputError(
                 "QFEI needs a Gaussian objective, and with nonnegative=True the coefficients are "
                 "exp(φ) - 1 of Gaussian ones, so their sum is not. Fit with nonnegative=False."
@@ -58,13 +59,13 @@ class Acquisition(AcquisitionFunction):
 
     @outside_inference
     def expect(
-        self, X: Tensor | None, counts: Tensor | None = None, mates: Mates | None = None
+        self, X: Tensor | None, counts: Tensor | None = None, seed_group: SeedGroup | None = None
     ) -> None:
         """Believe that runs of `counts` draws at X, and no others, will turn out as predicted."""
         self.outputs, self.X_pending = self.fitted, None
         if X is not None and len(X):
             self.X_pending = X.detach().to(self.device, torch.float64, copy=True)
-            self.outputs = self.fitted.expecting(self.X_pending, counts, mates)
+            self.outputs = self.fitted.expecting(self.X_pending, counts, seed_group)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Cast or move, and leave the emulator's own model alone.

@@ -58,8 +58,8 @@ def _bound(
     higher = mean[:, :-1].maximum(mean[:, 1:])
     wider, narrower = deviation[:, :-1].maximum(deviation[:, 1:]), deviation[:, 1:]
     sags, drifts = torch.zeros_like(wider), torch.zeros_like(wider)
-    for surrogate, loadings in acquisition.parts():
-        solver, width = surrogate.model.solver, surrogate.encoding.scale(X)[..., j].diff().abs()
+    for law, loadings in acquisition.parts():
+        solver, width = law.model.solver, law.encoding.scale(X)[..., j].diff().abs()
         assert isinstance(solver, TunedSolver)
         sag, drift = solver.sag(j, width)
         higher = higher + (sag * solver.mean_norm) @ loadings.abs()

@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from qfgp._acquisition.qfei import LinearAcquisition
-from qfgp._emulator import foresight
-from qfgp._emulator.pairing import Mates
+from qfgp._laws import pending
+from qfgp._laws.pairing import SeedGroup
 from qfgp._resources import chunk_rows
 
 _SAMPLES = 128
@@ -34,15 +34,15 @@ def look_ahead(
     X: Tensor,
     count: int,
     floor: Tensor,
-    mates: Mates | None = None,
+    seed_group: SeedGroup | None = None,
 ) -> Tensor:
     """(m,) the worth of `count` draws at each of X, if the answer is one of `rivals` (z, d).
 
-    The draws have the seed of `mates`, or a new one. `floor` is as for `Goal.merit`.
+    The draws have the seed of `seed_group`, or a new one. `floor` is as for `Goal.merit`.
     """
     mean, variance = acquisition.moments(rivals)
     news = torch.cat(
-        [foresight.news(one, rivals, X, count, mates) for one, _ in acquisition.parts()]
+        [pending.news(one, rivals, X, count, seed_group) for one, _ in acquisition.parts()]
     )
     normals, worth = _normals(len(news)).to(X.device), []
     for part in news.split(4 * chunk_rows(X.device, _SAMPLES * mean.numel()), 2):

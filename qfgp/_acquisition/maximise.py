@@ -41,7 +41,8 @@ def maximise(
 
     That may be `rough`, where a noisy run could not tell the difference.
     """
-    device, linear = acquisition.device, isinstance(acquisition, LinearAcquisition)
+    device, smooth = acquisition.device, isinstance(acquisition, LinearAcquisition)
+    linear = isinstance(acquisition, LinearAcquisition) and acquisition.exact
     if isinstance(space, Candidates) and linear and space.size > _FEW:
         space = space._grid if space._grid and is_exhaustive(space._grid, True) else space
     shortlist = Shortlist(space, acquisition, count, penalty)
@@ -49,10 +50,10 @@ def maximise(
     if isinstance(space, Product) and (not exhaustive or (space.size or 0) > _MANY):
         samples = _SAMPLES // (4 if rough else 1 if linear else 2)
         refine(space, shortlist, shortlist.X if known is None else known, seed, samples, rough)
-        if linear and not rough:
+        if smooth and not rough:
             polish(space, shortlist)
     if exhaustive and isinstance(space, Grid | Candidates):
-        if isinstance(acquisition, LinearAcquisition) and space.size > _FEW:
+        if isinstance(acquisition, LinearAcquisition) and linear and space.size > _FEW:
             scan(space, acquisition, shortlist)
         else:
             for X in space._listed():

@@ -3,44 +3,52 @@
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from qfgp._acquisition import pointwise
 from qfgp._acquisition.base import Acquisition
 from qfgp._acquisition.batch import log_batch_improvement
 from qfgp._acquisition.goal import Goal
 from qfgp._acquisition.improvement import log_expected_improvement, log_improvement_bound
 from qfgp._arrays import as_number
 from qfgp._emulator.emulator import QuantileEmulator, outputs_of
-from qfgp._emulator.foresight import knowing
-from qfgp._emulator.outputs import Outputs
-from qfgp._emulator.pairing import Mates
-from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError
+from qfgp._laws.curves.law import CurveLaw
+from qfgp._laws.law import Law
+from qfgp._laws.outputs import Outputs
+from qfgp._laws.pairing import SeedGroup
+from qfgp._laws.pending import knowing
 from qfgp._objectives import Constraint, LinearObjective, Objective, Quantile, Term
 from qfgp._quantiles.warp import Warp
 from qfgp._runtime import outside_inference
 
 
-def _linear_form(
-    surrogate: Surrogate, objective: LinearObjective, term: Term
-) -> tuple[Tensor, Tensor]:
+def _linear_form(law: CurveLaw, objective: LinearObjective, term: Term) -> tuple[Tensor, Tensor]:
     """Weights (L,) and a constant that give the objective from a latent curve.
 
     A mean or a CVaR of a warped output is not linear. It is linearised at the input that matters
     most: the best so far, or for a constraint the nearest to its limit.
     """
-    grid = surrogate.grid
-    if not surrogate.warp or isinstance(objective, Quantile):
+    grid = law.grid
+    if not law.warp or isinstance(objective, Quantile):
         return objective._weights(grid), grid.levels.new_zeros(())
-    means = surrogate.model.fitted()
-    values, gradients = surrogate.linearise(
-        objective, surrogate.curves(means)[:, None], means.new_ones(1)
-    )
+    means = law.model.fitted()
+    found, gradient = law.linearise(objective, law.mixture(means))
+    values, gradients = found[:, 0], gradient.by_curve[:, 0]
     row = ((values - term.limit).abs() if term.margin else -term.sign * values).argmin()
     weights = gradients[row, 0] @ grid.matrix(grid.dense.levels)
-    return weights, values[row] - weights @ surrogate.raw_curves(means[row])
+    return weights, values[row] - weights @ law.raw_curves(means[row])
+
+
+def _is_linear(law: Law, objective: Objective, steer: bool) -> bool:
+    """Whether one set of weights on the coefficients serves an objective at every input."""
+    if not isinstance(law, CurveLaw):
+        return False
+    plain = not (law.warp or law.support.step or law.support.atoms)
+    return plain or steer or law.interpolates or isinstance(objective, Quantile)
 
 
 class LinearAcquisition(Acquisition):
@@ -48,6 +56,9 @@ class LinearAcquisition(Acquisition):
 
     With w an objective's weights over the levels, its posterior is normal with the mean
     w · centre + Σ (w · R_j) ψ_j(x) and the variance Σ (w · R_j)² MSE_j(x).
+
+    A mixture's statistics have no such weights, and nor has the mean of a transformed output. The
+    acquisition is then not `exact`: it linearises at each point, and the scan cannot bound it.
     """
 
     @outside_inference
@@ -55,39 +66,51 @@ class LinearAcquisition(Acquisition):
         super().__init__(outputs, goal)
         terms, blocks = self.terms, []
         self.offsets = torch.zeros(len(terms), dtype=torch.float64, device=self.device)
+        self.exact = all(
+            _is_linear(self.fitted.of(one.objective.of), one.objective, outputs.steer)
+            for one in terms
+        )
         for name, own in self.fitted.by_output(terms).items():
-            surrogate = self.fitted[name]
-            blocks.append(self.offsets.new_zeros(len(surrogate.basis.functions), len(terms)))
+            law = self.fitted[name]
+            blocks.append(self.offsets.new_zeros(law.model.num_outputs, len(terms)))
             for i in own:
-                term = surrogate.latent(terms[i])
+                term = law.latent(terms[i])
                 if not isinstance(term.objective, LinearObjective) or len(goal.objectives) > 1:
                     raise InputError(
                         f"objective is {goal.terms[i].objective!r}; expected one Quantile, Mean or "
                         "CVaR, which have a Gaussian posterior. Study optimises a probability, or "
                         "several objectives."
                     )
-                weights, constant = _linear_form(surrogate, term.objective, term)
-                blocks[-1][:, i] = term.sign * surrogate.basis.functions @ weights
-                self.offsets[i] = term.sign * (
-                    weights @ surrogate.basis.centre + constant - term.limit
-                )
+                if not self.exact or not isinstance(law, CurveLaw):
+                    continue
+                weights, constant = _linear_form(law, term.objective, term)
+                blocks[-1][:, i] = term.sign * law.basis.functions @ weights
+                self.offsets[i] = term.sign * (weights @ law.basis.centre + constant - term.limit)
         self._sizes = [len(block) for block in blocks]
         self.loadings = torch.cat(blocks)  # (all outputs' k, o)
 
-    def parts(self, outputs: Outputs | None = None) -> Iterator[tuple[Surrogate, Tensor]]:
-        """Each output's surrogate, and the (k, o) weights of its coefficients in the terms."""
-        surrogates = (self.outputs if outputs is None else outputs).values()
-        return zip(surrogates, self.loadings.split(self._sizes), strict=True)
+    def parts(self, outputs: Outputs | None = None) -> Iterator[tuple[Law, Tensor]]:
+        """Each output's law, and the (k, o) weights of its coefficients in the terms."""
+        laws = (self.outputs if outputs is None else outputs).values()
+        return zip(laws, self.loadings.split(self._sizes), strict=True)
 
-    def means(self, coefficients: Callable[[Surrogate], Tensor]) -> Tensor:
+    def means(self, coefficients: Callable[[Any], Tensor]) -> Tensor:
         """(m, o) means of the goal's terms, from each fitted output's coefficients (m, k)."""
         return self.offsets + sum(coefficients(one) @ own for one, own in self.parts(self.fitted))
 
+    def predicted(self, X: Tensor) -> Tensor:
+        """(m, o) the terms at points (m, d), at the coefficients' means."""
+        if self.exact:
+            return self.means(lambda law: law.model.mean(X))
+        return pointwise.values(self.fitted, self.terms, X)
+
     def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Means (m, q, o) of the terms at points (m, q, d), and covariances (m, o, q, q)."""
+        if not self.exact:
+            return pointwise.joint(self.outputs, self.terms, X)
         mean, covariance = self.offsets, self.offsets.new_zeros(())
-        for surrogate, own in self.parts():
-            posterior = surrogate.model.posterior(X)
+        for law, own in self.parts():
+            posterior = law.model.posterior(X)
             mean = mean + posterior.mean.double() @ own
             covariance = covariance + posterior.by_output.double().movedim(1, -1) @ own.square()
         return mean, covariance.movedim(-1, 1)
@@ -106,7 +129,7 @@ class LinearAcquisition(Acquisition):
         return self.value(mean, variance)
 
     def score(self, X: Tensor) -> Tensor:
-        return self.joint(X)[0][..., 0].amax(1)
+        return self.predicted(X.flatten(0, 1))[:, 0].view(X.shape[:2]).amax(1)
 
 
 class Merit(LinearAcquisition):
@@ -162,7 +185,7 @@ class QFEI(LinearAcquisition):
         super().__init__(outputs_of(emulator), Goal.create(objective, direction, constraints))
         self.best: Tensor | None  # signed, so that more is better
         if best_f is None:
-            self.best = self.goal.incumbent(self.moments(self.fitted.main.model.X)[0])
+            self.best = self.goal.incumbent(self.predicted(self.fitted.main.model.X))
         else:
             best = self.offsets.new_full((), as_number("best_f", best_f))
             self.best = self.terms[0].sign * self._warp.forward(best)
@@ -176,12 +199,12 @@ class QFEI(LinearAcquisition):
 
     @outside_inference
     def expect(
-        self, X: Tensor | None, counts: Tensor | None = None, mates: Mates | None = None
+        self, X: Tensor | None, counts: Tensor | None = None, seed_group: SeedGroup | None = None
     ) -> None:
-        super().expect(X, counts, mates)
+        super().expect(X, counts, seed_group)
         self._expected = None
         if self.X_pending is not None:
-            self._expected = self.goal.incumbent(self.means(lambda s: s.model.mean(self.X_pending)))
+            self._expected = self.goal.incumbent(self.predicted(self.X_pending))
 
     @property
     def incumbent(self) -> Tensor | None:
@@ -206,14 +229,14 @@ class QFEI(LinearAcquisition):
     def anchored(self, X: Tensor) -> "QFEI":
         """The same, with the objective at X (1, d) taken as known, but not the constraints."""
         parts = []
-        for surrogate, own in self.parts():
+        for law, own in self.parts():
             objective = torch.cat([own[:, :1], 0 * own[:, 1:]], 1)
             if objective.any():
-                parts.append((knowing(surrogate, X), objective))
+                parts.append((knowing(law, X), objective))
             if (own - objective).any() or not objective.any():
-                parts.append((surrogate, own - objective))
+                parts.append((law, own - objective))
         twin = copy(self)
-        twin.outputs = Outputs({str(i): surrogate for i, (surrogate, _) in enumerate(parts)})
+        twin.outputs = Outputs({str(i): law for i, (law, _) in enumerate(parts)})
         twin._sizes, twin.loadings = (
             [len(own) for _, own in parts],
             torch.cat([own for _, own in parts]),

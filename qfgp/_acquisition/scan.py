@@ -137,7 +137,7 @@ class _Part:
 class _Scan:
     def __init__(self, acquisition: LinearAcquisition, shortlist: Shortlist) -> None:
         self.acquisition, self.shortlist = acquisition, shortlist
-        self.parts = [_Part(surrogate.model, own) for surrogate, own in acquisition.parts()]
+        self.parts = [_Part(law.model, own) for law, own in acquisition.parts()]
 
     def variance(self, moments: Moments, count: int | None, rows: Tensor | slice) -> Tensor:
         """(m, o) the terms' variances at some rows, given `count` training inputs."""

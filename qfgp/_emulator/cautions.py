@@ -4,10 +4,11 @@ import torch
 from scipy.special import chdtr
 from torch import Tensor
 
-from qfgp._emulator.data import Data
-from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import warn
 from qfgp._gp.stock import GIVEN
+from qfgp._laws.data import Data
+from qfgp._laws.held_out import HeldOut
+from qfgp._laws.law import Law
 from qfgp._quantiles.distribution import moments
 from qfgp._spaces.encoding import Encoding
 
@@ -18,9 +19,9 @@ _FEWEST_SHARED = 10
 _FAR_FROM_ZERO = 30  # standard deviations of the output
 
 
-def check_levels(surrogate: Surrogate, levels: Tensor) -> None:
+def check_levels(law: Law, levels: Tensor) -> None:
     """Warn of levels that come from the tail rule and not from the data."""
-    low, high = surrogate.known_levels
+    low, high = law.known_levels
     beyond = levels[(levels < low - 1e-12) | (levels > high + 1e-12)]
     if len(beyond):
         warn(
@@ -30,12 +31,12 @@ def check_levels(surrogate: Surrogate, levels: Tensor) -> None:
         )
 
 
-def check_range(surrogate: Surrogate, X: Tensor) -> None:
+def check_range(law: Law, X: Tensor) -> None:
     """Warn of points far outside the training inputs, unless the user's kernel reaches there."""
-    if surrogate.model.kernel_name == GIVEN:
+    if law.model.kernel_name == GIVEN:
         return
-    encoding, names = surrogate.encoding.first(X.shape[1]), surrogate.encoding.names
-    low, high = surrogate.model.X[:, : X.shape[1]].aminmax(dim=0)
+    encoding, names = law.encoding.first(X.shape[1]), law.encoding.names
+    low, high = law.model.X[:, : X.shape[1]].aminmax(dim=0)
     own = Encoding.covering(encoding.inputs, torch.stack([low, high]))
     far = torch.where(high > low, own.scale(X).abs() > 0.5 + _FAR, low != X)
     far &= X.new_tensor(encoding.layout.categorical) == 0
@@ -48,7 +49,7 @@ def check_range(surrogate: Surrogate, X: Tensor) -> None:
         )
 
 
-def check_independence(data: Data, surrogate: Surrogate) -> None:
+def check_independence(data: Data, law: Law) -> None:
     """Warn when the inputs seem to share their random numbers."""
     if data.shared_seed and data.samples.counts.max() < _FEWEST_SHARED:
         warn(
@@ -56,7 +57,7 @@ def check_independence(data: Data, surrogate: Surrogate) -> None:
             f"{data.samples.counts.max():.0f} draws do, too few for reliable bands. Simulate at "
             f"least {_FEWEST_SHARED} at each input, or give each input its own seed."
         )
-    if surrogate.independent and (_in_step(data) or too_quiet(surrogate)):
+    if law.independent and (_in_step(data) or too_quiet(HeldOut(law))):
         warn(
             "The draws at different inputs look correlated, as with one shared seed. Their common "
             "error is then missing from the bands: pass shared_seed=True, or give each input its "
@@ -76,15 +77,22 @@ def check_offset(data: Data) -> None:
         )
 
 
-def too_quiet(surrogate: Surrogate) -> bool:
+def too_quiet(held_out: HeldOut) -> bool:
     """Whether the inputs' means follow one another more closely than their noise allows."""
-    grid, counts = surrogate.grid, surrogate.observed.counts
-    noise = moments(surrogate.warp.forward(surrogate.observed.steps), grid)[1].square() / counts
-    rows = (counts >= 20) & (noise > 0)
-    held_out = surrogate.raw_curves(surrogate.model.held_out()[0])
-    miss = (surrogate.observed.curves - held_out) @ grid.weights
-    total, count = float((miss.square() / noise)[rows].sum()), int(rows.sum())
+    law, counts = held_out.law, held_out.counts
+    mean, deviation = moments(law.warp.forward(held_out.steps), law.grid)
+    rows = (counts >= 20) & (deviation > 0)
+    if not rows.any():
+        return False
+    ratios = counts * ((mean - held_out.latent_means) / deviation).square()
+    total, count = float(ratios[rows].sum()), int(rows.sum())
     return total < _QUIET * count and chdtr(count, total) < _FALSE_ALARM
+
+
+def assumed_bounds(law: Law, given: tuple[float, float]) -> str:
+    """The bounds that a fit has read off its draws, in words; empty if it has none."""
+    ends = zip(("below", "above"), (law.support.lower, law.support.upper), given, strict=True)
+    return " and ".join(f"never {side} {end:g}" for side, end, own in ends if end != own)
 
 
 def _in_step(data: Data) -> bool:

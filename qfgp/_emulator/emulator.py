@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -12,18 +13,18 @@ from torch import Tensor
 from qfgp import _arrays as arrays
 from qfgp._draws import UNNAMED, by_name, output_named
 from qfgp._emulator import file
-from qfgp._emulator.data import as_draws, reported_data
+from qfgp._emulator.cautions import assumed_bounds
 from qfgp._emulator.methods import METHODS
-from qfgp._emulator.outputs import Model, Outputs
 from qfgp._emulator.predictor import Predictive, Predictor
-from qfgp._emulator.scales import FitSettings
 from qfgp._emulator.scikit import Regressor
 from qfgp._emulator.sensitivity import Sensitivity, sensitivity
-from qfgp._emulator.surrogate import Surrogate
-from qfgp._emulator.table import Table, pool
 from qfgp._emulator.validation import Validation, validate
 from qfgp._errors import InputError, check_choice, warn
 from qfgp._gp.stock import Kernel, KernelChoice, check_kernel
+from qfgp._laws.curves.scales import FitSettings
+from qfgp._laws.data import as_draws, reported_data
+from qfgp._laws.dataset import Dataset
+from qfgp._laws.outputs import Model, Outputs
 from qfgp._objectives import Objective, check_objective
 from qfgp._progress import fitting
 from qfgp._quantiles.levels import LevelGrid, default_levels
@@ -85,7 +86,7 @@ class QuantileEmulator(Predictor, Regressor):
         method: "auto", or "paper" for Browne et al.'s modified magic points (MMP) basis and
             interpolating kriging.
         n_basis: The number k of basis functions. By default "auto" takes it from the data, and
-            "paper" uses 5 or follows `tolerance`.
+            "paper" uses 5 or follows `tolerance`. Giving it rules out a mixture of regimes.
         levels: The grid on which quantile functions are held; any level can still be asked for.
         device: "cpu" (the default), "cuda" or "cuda:N".
         kernel: "matern52", "matern32" or "rbf" (squared exponential). By default "paper" uses
@@ -93,7 +94,8 @@ class QuantileEmulator(Predictor, Regressor):
             the inputs in their own units; it is copied, and its parameters are fitted.
         tolerance: For "paper": add functions until their mean relative L2 error is this small.
         nonnegative: For "paper": keep coefficients ψ ≥ 0, and model log(1 + ψ).
-        bounds: The output's known (lower, upper) support, with None for an open end.
+        bounds: The output's known (lower, upper) support, with None for an open end. By default
+            the draws may show a bound, which `repr` and `validate` then state.
 
     Examples:
         >>> import numpy as np, qfgp
@@ -181,13 +183,18 @@ class QuantileEmulator(Predictor, Regressor):
         """
         given, device = _target(y, draws), resolve_device(self.device)
         grid, (points, inputs, named) = _as_grid(self.levels, device), read_table(X, device)
-        encoding, tables, settings = Encoding.covering(inputs, points), {}, self._fit_settings()
-        for name, own in by_name(given).items():
-            label = f"draws[{name!r}]" if name else "draws"
-            tables[name] = Table(encoding, *pool(points, as_draws(own, len(points), device, label)))
+        encoding, settings = Encoding.covering(inputs, points), self._fit_settings()
+        dataset = Dataset.of(
+            points,
+            {
+                name: as_draws(own, len(points), device, f"draws[{name!r}]" if name else "draws")
+                for name, own in by_name(given).items()
+            },
+        )
         fit = partial(METHODS[self.method].fit_table, grid=grid, shared_seed=bool(shared_seed))
         with fitting(progress):
-            self._take({name: fit(one, settings=settings) for name, one in tables.items()}, named)
+            laws = {k: fit(dataset.table(k, encoding), settings=settings) for k in dataset.outputs}
+        self._take(Outputs(laws, dataset=dataset), named)
         if isinstance(title := getattr(given, "name", None), str):
             self.output_name = title
         return self
@@ -238,14 +245,15 @@ class QuantileEmulator(Predictor, Regressor):
             counts.copy_(given)
         data = reported_data(Encoding.covering(kinds, inputs), inputs, curves, counts, grid)
         with fitting(None):
-            self._take({UNNAMED: METHODS[self.method].fit(data, self._fit_settings())}, named)
+            law = METHODS[self.method].fit(data, self._fit_settings())
+        self._take(Outputs({UNNAMED: replace(law, training=None)}), named)
         return self
 
-    def _take(self, surrogates: Mapping[str, Surrogate], named: bool) -> None:
-        found = min(len(surrogate.basis.functions) for surrogate in surrogates.values())
+    def _take(self, outputs: Outputs, named: bool) -> None:
+        found = min(law.model.num_outputs for law in outputs.values())
         if found < (wanted := self.n_basis or 0):
             warn(f"n_basis is {wanted}, but {found} functions span the data; using those.")
-        self._adopt(Outputs(surrogates), named)
+        self._adopt(outputs, named)
 
     def _adopt(self, outputs: Outputs, named: bool = True) -> Self:
         if self._state is not None and UNNAMED not in self._state:
@@ -262,7 +270,7 @@ class QuantileEmulator(Predictor, Regressor):
         key = output_named(name, self._outputs)
         one = type(self).__new__(type(self))
         vars(one).update(vars(self))
-        return one._adopt(Outputs({key: self._outputs[key]}), self._named)
+        return one._adopt(self._outputs.only(key), self._named)
 
     def __contains__(self, name: object) -> bool:
         return name in self.output_names
@@ -291,19 +299,24 @@ class QuantileEmulator(Predictor, Regressor):
 
     @property
     def basis(self) -> Tensor:
-        """The (k, L) basis functions, on the levels `level_grid`."""
-        return self._surrogate.basis.functions.clone()
+        """The (k, L) basis functions, on the levels `level_grid`.
+
+        For a mixture of regimes they are the quantile function's derivatives in its k coefficients,
+        at the average of those.
+        """
+        return self._law.functions.clone()
 
     @property
     def level_grid(self) -> Tensor:
         """The (L,) levels on which quantile functions are held."""
-        return self._surrogate.grid.levels.clone()
+        return self._law.grid.levels.clone()
 
     @property
     def model(self) -> Model:
         """The k coefficients' batched GPyTorch exact GP, which is also a BoTorch model.
 
-        For several outputs, a BoTorch `ModelListGP` of theirs.
+        The coefficients of a mixture are its regimes' locations, their log scales, and its parts'
+        log odds. For several outputs, it is a BoTorch `ModelListGP` of theirs.
         """
         return self._outputs.model
 
@@ -329,7 +342,7 @@ class QuantileEmulator(Predictor, Regressor):
             >>> em.validate().trusted  # three inputs are too few
             False
         """
-        return validate(self._surrogate)
+        return validate(self._law, self._assumed)
 
     @within_means
     @outside_inference
@@ -449,11 +462,14 @@ class QuantileEmulator(Predictor, Regressor):
     def __repr__(self) -> str:
         if self._state is None:
             return f"QuantileEmulator(method={self.method!r}, not fitted)"
-        n, k = len(self._state.main.counts), len(self._state.main.basis.functions)
-        what = (
-            f"outputs {', '.join(self._state)}" if len(self._state) > 1 else f"{k} basis functions"
-        )
+        law, several = self._state.main, len(self._state) > 1
+        what = f"outputs {', '.join(self._state)}" if several else law.summary
+        assumed = "" if several or not self._assumed else f", assumed {self._assumed}"
         return (
-            f"QuantileEmulator(method={self.method!r}, {what}, fitted at {n} inputs "
-            f"of {', '.join(self.input_names)})"
+            f"QuantileEmulator(method={self.method!r}, {what}, fitted at "
+            f"{len(law.observed.all_counts)} inputs of {', '.join(self.input_names)}{assumed})"
         )
+
+    @property
+    def _assumed(self) -> str:
+        return assumed_bounds(self._law, as_bounds(self.bounds))

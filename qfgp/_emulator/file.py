@@ -1,24 +1,18 @@
-"""The model file: a NumPy archive of float64 arrays and one JSON header, with no pickle."""
+"""The model file: a NumPy archive of arrays and one JSON header, with no pickle."""
 
 import json
 import math
 import os
 import zipfile
 import zlib
-from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from qfgp._bases.basis import Basis
-from qfgp._draws import UNNAMED
-from qfgp._emulator.outputs import Outputs
-from qfgp._emulator.pairing import Pairing
-from qfgp._emulator.surrogate import Observed, Surrogate
-from qfgp._emulator.table import Table
 from qfgp._errors import InputError, StorageError
 from qfgp._files import replacing
 from qfgp._gp.fit import Fit
@@ -27,20 +21,28 @@ from qfgp._gp.model import CoefficientModel
 from qfgp._gp.solver import Solver
 from qfgp._gp.stock import GIVEN, Kernel, StockSolver, check_kernel, describe, parameters_of
 from qfgp._gp.tuned import TunedSolver
+from qfgp._laws.curves.law import CurveLaw
+from qfgp._laws.dataset import Dataset
+from qfgp._laws.law import Law, Observed
+from qfgp._laws.outputs import Outputs
+from qfgp._laws.pairing import Pairing
+from qfgp._laws.regimes.family import Shapes
+from qfgp._laws.regimes.law import Parts, RegimeLaw
+from qfgp._legacy.emulator import upgraded
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.support import Support
 from qfgp._quantiles.warp import Warp
 from qfgp._spaces.encoding import Encoding
 from qfgp._spaces.inputs import Input
 
-FORMAT, VERSION = "qfgp-emulator", 2
+FORMAT, VERSION = "qfgp-emulator", 3
 Header = dict[str, Any]
 Arrays = dict[str, np.ndarray]
-# One output's arrays and their shapes: n inputs of dimension d, k functions on L levels, and GPs
-# that hold m inputs. A table has all N inputs and T draws, of which the n are a sample.
+Groups = dict[str, dict[str, Any]]
+# One output's arrays and their shapes. It has N inputs of dimension d, of which n are summarised on
+# L levels, and k GPs that hold m inputs. A mixture has K regimes and A atoms.
 _ARRAYS = {
     "grid": {"levels": "L"},
-    "basis": {"centre": "L", "functions": "kL", "projector": "kL", "coefficients": "nk"},
     "kriging": {
         "centre": "d",
         "span": "d",
@@ -52,41 +54,22 @@ _ARRAYS = {
         "trend_variance": "kt",
     },
     "fit": {"theta": "kp", "nugget": "k", "noise_scale": "k"},
-    "observed": {
-        "curves": "nL",
-        "steps": "nL",
-        "variance": "nL",
-        "counts": "n",
-        "cells": "nc",
-        "spreads": "nc",
-        "surprises": "ns",
+    "observed": {"steps": "nL", "counts": "n", "all_counts": "N"},
+}
+_KINDS = {
+    "curves": {
+        "basis": {"centre": "L", "functions": "kL", "projector": "kL"},
+        "curves": {"leftover": "rL", "residuals": "ns"},
     },
-    "surrogate": {"leftover": "rL"},
+    "regimes": {"shapes": {"skew": "K", "tail": "K"}, "parts": {"atoms": "A"}},
 }
 _TUNED, _STOCK = {"lengthscale": "kd"}, {"raw": "kq", "probe": "kaa"}
-_FURTHER = {
+_OPTIONAL = {
     "pairing": {"overlap": "nn", "law": "w", "orders": "k"},
     "runs": {"X": "nd", "y": "kn", "noise": "kn"},
-    "table": {"X": "Nd", "counts": "N", "y": "T"},
 }
+_CALLS = ("X", "sizes", "seeds")
 _PROBED = 6  # inputs at which a user's kernel is recorded, to know it again
-
-
-def _from_version_1(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
-    """Format 1 has one output, inputs that are all plain numbers, and no transforms."""
-    about, X = header["about"], arrays["kriging.X"]
-    names = about["names"] or [f"x{j + 1}" for j in range(X.shape[1])]
-    inputs = [Input(name, bool((x == x.round()).all())) for name, x in zip(names, X.T, strict=True)]
-    shared = {"about": about, "inputs": [one.to_dict() for one in inputs]}
-    arrays = arrays | {"observed.surprises": np.zeros((len(X), 2))}
-    arrays |= dict.fromkeys(("observed.cells", "observed.spreads"), X[:, :0])
-    output = {key: value for key, value in header.items() if key not in shared}
-    return shared | {
-        "outputs": [output | {"name": UNNAMED, "warp": asdict(Warp()), "bends": []}]
-    }, {f"0.{name}": array for name, array in arrays.items()}
-
-
-_UPGRADES: dict[int, Callable[[Header, Arrays], tuple[Header, Arrays]]] = {1: _from_version_1}
 
 
 def finite(value: float) -> float | None:
@@ -96,52 +79,67 @@ def finite(value: float) -> float | None:
 
 def write(path: str | os.PathLike[str], outputs: Outputs, about: dict[str, Any]) -> None:
     """Write the file whole or not at all; `about` is kept in its header."""
+    laws, dataset = outputs.with_draws(), outputs.dataset
     header = {
         "format": FORMAT,
         "version": VERSION,
         "about": about,
         "inputs": [one.to_dict() for one in outputs.encoding.inputs],
-        "outputs": [_record(name, surrogate) for name, surrogate in outputs.items()],
+        "outputs": [_record(name, law) for name, law in laws.items()],
+        "dataset": dataset
+        and [{"name": k, "shape": list(own.shape[1:])} for k, own in dataset.outputs.items()],
     }
+    tensors: dict[str, Tensor] = {}
+    for i, law in enumerate(laws.values()):
+        tensors |= {f"{i}.{name}": value for name, value in _tensors(law).items()}
+    if dataset is not None:
+        tensors |= {f"dataset.{name}": getattr(dataset, name) for name in _CALLS}
+        tensors |= {f"dataset.{i}": own for i, own in enumerate(dataset.outputs.values())}
     arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-    for i, surrogate in enumerate(outputs.values()):
-        arrays |= {
-            f"{i}.{name}": value.cpu().numpy() for name, value in _tensors(surrogate).items()
-        }
+    arrays |= {name: value.cpu().numpy() for name, value in tensors.items()}
     with replacing(path, "model") as file:
         np.savez_compressed(file, allow_pickle=False, **arrays)
 
 
-def _record(name: str, surrogate: Surrogate) -> Header:
-    support, solver = surrogate.support, surrogate.model.solver
-    return {
+def _record(name: str, law: Law) -> Header:
+    support, solver = law.support, law.model.solver
+    record = {
         "name": name,
-        "kernel": surrogate.model.kernel_name,
+        "kernel": law.model.kernel_name,
         "given": describe(solver.kernels[0]) if isinstance(solver, StockSolver) else None,
         "support": asdict(support)
         | {"lower": finite(support.lower), "upper": finite(support.upper)},
-        "freedom": finite(surrogate.freedom),
-        "common": surrogate.shared_error,
-        "told": surrogate.known_levels,
-        "independent": surrogate.independent,
-        "logarithmic": surrogate.logarithmic,
-        "warp": asdict(surrogate.warp),
-        "bends": surrogate.encoding.scales,
+        "freedom": finite(law.freedom),
+        "common": law.shared_error,
+        "told": law.known_levels,
+        "independent": law.independent,
+        "rounds": law.rounds,
+        "noiseless": law.observed.noiseless,
+        "reported": law.observed.reported,
+        "warp": asdict(law.warp),
+        "bends": law.encoding.scales,
     }
+    if isinstance(law, RegimeLaw):
+        return record | {"kind": "regimes", "reference": law.parts.reference}
+    flags = {key: getattr(law, key) for key in ("logarithmic", "nugget_effects")}
+    return record | {"kind": "curves"} | flags
 
 
-def _tensors(surrogate: Surrogate) -> dict[str, Tensor]:
-    solver, encoding = surrogate.model.solver, surrogate.encoding
+def _tensors(law: Law) -> dict[str, Tensor]:
+    solver, encoding = law.model.solver, law.encoding
     own = solver.arrays() | {"centre": encoding.centre, "span": encoding.span}
     if isinstance(solver, StockSolver):
         own["probe"] = _probe(solver)
+    if solver.shared is not None:
+        own["shared"] = solver.shared.tril()  # it is symmetric, and zeros take no room
+    owners = vars(law) | {"curves": law, "runs": solver.runs}
+    if isinstance(law, RegimeLaw):
+        owners["shapes"] = law.parts.shapes
+    kind = _KINDS["regimes" if isinstance(law, RegimeLaw) else "curves"]
     tensors = {f"kriging.{name}": value for name, value in own.items()}
-    for part in _ARRAYS.keys() - {"kriging"}:
-        owner = surrogate if part == "surrogate" else getattr(surrogate, part)
-        tensors |= {f"{part}.{name}": getattr(owner, name) for name in _ARRAYS[part]}
-    further = {"pairing": surrogate.pairing, "runs": solver.runs, "table": surrogate.table}
-    for part, held in further.items():
-        tensors |= {f"{part}.{name}": getattr(held, name) for name in _FURTHER[part] if held}
+    for part, names in (_ARRAYS | kind | _OPTIONAL).items():
+        if owners.get(part) is not None:
+            tensors |= {f"{part}.{name}": getattr(owners[part], name) for name in names}
     return dict(sorted(tensors.items()))
 
 
@@ -171,16 +169,15 @@ def read(
                 f"The model {path} has format version {header['version']}, from a newer "
                 f"release of qfgp; this one reads up to version {VERSION}. Upgrade qfgp."
             )
-        for version in range(header["version"], VERSION):
-            header, arrays = _UPGRADES[version](header, arrays)
-        inputs, surrogates = tuple(map(Input.from_dict, header["inputs"])), {}
+        header, arrays = upgraded(header, arrays)
+        inputs, laws = tuple(map(Input.from_dict, header["inputs"])), {}
         for i, record in enumerate(header["outputs"]):
-            parts = _parts(arrays, f"{i}.", record["kernel"], len(inputs), device)
+            parts = _parts(arrays, f"{i}.", record, len(inputs), device)
             solver = _solver(record, parts["kriging"], inputs, kernel, path)
-            surrogates[str(record["name"])] = _surrogate(record, parts, solver)
-        if not surrogates:
+            laws[str(record["name"])] = _law(record, parts, solver)
+        if not laws:
             raise ValueError("it holds no output")
-        return Outputs(surrogates), header["about"]
+        return Outputs(laws, dataset=_dataset(header, arrays, device)), header["about"]
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError) as error:
@@ -196,15 +193,14 @@ def damaged(path: str | os.PathLike[str], error: Exception) -> StorageError:
     )
 
 
-def _parts(
-    arrays: Arrays, prefix: str, kernel: str, d: int, device: torch.device
-) -> dict[str, dict[str, Any]]:
-    if kernel not in (*KERNELS, GIVEN):
+def _parts(arrays: Arrays, prefix: str, record: Header, d: int, device: torch.device) -> Groups:
+    if (kernel := record["kernel"]) not in (*KERNELS, GIVEN):
         raise ValueError(f"its kernel is {kernel!r}")
     sizes = {"d": d}
     table = _ARRAYS | {"kriging": _ARRAYS["kriging"] | (_STOCK if kernel == GIVEN else _TUNED)}
-    table |= {k: own for k, own in _FURTHER.items() if f"{prefix}{k}.{next(iter(own))}" in arrays}
-    if table.keys() & _FURTHER.keys():
+    table |= _KINDS[record["kind"]]
+    table |= {k: own for k, own in _OPTIONAL.items() if f"{prefix}{k}.{next(iter(own))}" in arrays}
+    if table.keys() & _OPTIONAL.keys():
         table["kriging"] |= {"shared": "kmm"}
     parts: dict[str, dict[str, Tensor]] = {part: {} for part in table}
     for part, shapes in table.items():
@@ -216,7 +212,25 @@ def _parts(
             parts[part][name] = torch.tensor(array, dtype=torch.float64, device=device)
     if "runs" not in parts and sizes["m"] != sizes["n"]:
         raise ValueError("its GPs do not suit its inputs")
+    if "parts" in parts and sizes["k"] != 3 * sizes["K"] + sizes["A"] - 1:
+        raise ValueError("its GPs do not suit its regimes")
+    if (lower := parts["kriging"].get("shared")) is not None:
+        parts["kriging"]["shared"] = lower.tril() + lower.tril(-1).mT
     return parts
+
+
+def _dataset(header: Header, arrays: Arrays, device: torch.device) -> Dataset | None:
+    if not header["dataset"]:
+        return None
+    X, sizes, seeds = (torch.from_numpy(arrays[f"dataset.{name}"]).to(device) for name in _CALLS)
+    if X.shape != (len(sizes), len(header["inputs"])) or seeds.shape != sizes.shape:
+        raise ValueError("its runs do not suit its inputs")
+    outputs = {}
+    for i, record in enumerate(header["dataset"]):
+        values = outputs[str(record["name"])] = torch.from_numpy(arrays[f"dataset.{i}"]).to(device)
+        if values.shape != (int(sizes.sum()), *record["shape"]):
+            raise ValueError(f"dataset.{i} has the wrong shape")
+    return Dataset(X, sizes, seeds, outputs)
 
 
 def _solver(
@@ -252,33 +266,37 @@ def _number(value: float | None, null: float) -> float:
     return null if value is None else float(value)
 
 
-def _surrogate(record: Header, parts: dict[str, dict[str, Any]], solver: Solver) -> Surrogate:
-    low, high = map(float, record["told"])
-    support = record["support"]
-    return Surrogate(
-        grid=LevelGrid(**parts["grid"]),
-        basis=Basis(**parts["basis"]),
-        fit=Fit(
-            CoefficientModel(solver.standing_for(**parts["runs"]) if "runs" in parts else solver),
-            **parts["fit"],
-        ),
-        support=Support(
+def _law(record: Header, parts: Groups, solver: Solver) -> Law:
+    (low, high), support = map(float, record["told"]), record["support"]
+    solver = solver.standing_for(**parts["runs"]) if "runs" in parts else solver
+    flags: dict[str, Any] = {key: bool(record[key]) for key in ("noiseless", "reported")}
+    common: dict[str, Any] = {
+        "grid": LevelGrid(**parts["grid"]),
+        "fit": Fit(CoefficientModel(solver), **parts["fit"]),
+        "support": Support(
             lower=_number(support["lower"], -math.inf),
             upper=_number(support["upper"], math.inf),
             origin=float(support["origin"]),
             step=float(support["step"]),
             atoms=tuple(map(float, support["atoms"])),
         ),
-        observed=Observed(**parts["observed"]),
-        leftover=parts["surrogate"]["leftover"],
-        shared_error=float(record["common"]),
-        known_levels=(low, high),
-        freedom=_number(record["freedom"], math.inf),
-        independent=bool(record["independent"]),
-        logarithmic=bool(record["logarithmic"]),
-        warp=Warp.from_dict(record["warp"]),
-        pairing=Pairing(**parts["pairing"]) if "pairing" in parts else None,
-        table=Table(cast(Encoding, solver.coordinates), **parts["table"])
-        if "table" in parts
-        else None,
+        "observed": Observed(**parts["observed"], **flags),
+        "shared_error": float(record["common"]),
+        "known_levels": (low, high),
+        "freedom": _number(record["freedom"], math.inf),
+        "independent": bool(record["independent"]),
+        "rounds": bool(record["rounds"]),
+        "warp": Warp.from_dict(record["warp"]),
+        "pairing": Pairing(**parts["pairing"]) if "pairing" in parts else None,
+    }
+    if record["kind"] == "regimes":
+        own = Parts(Shapes(**parts["shapes"]), parts["parts"]["atoms"], int(record["reference"]))
+        return RegimeLaw(parts=own, **common)
+    logarithmic, observed = bool(record["logarithmic"]), solver.seen.y.T
+    return CurveLaw(
+        basis=Basis(**parts["basis"], coefficients=observed.expm1() if logarithmic else observed),
+        logarithmic=logarithmic,
+        nugget_effects=bool(record["nugget_effects"]),
+        **parts["curves"],
+        **common,
     )

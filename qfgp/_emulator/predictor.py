@@ -1,5 +1,6 @@
 """The questions that a fitted emulator answers, with their checks and conversions."""
 
+import zlib
 from collections.abc import Callable
 
 import torch
@@ -7,13 +8,13 @@ from torch import Tensor
 
 from qfgp._arrays import Array, as_count, as_levels, as_probability, as_vector, like
 from qfgp._emulator import cautions
-from qfgp._emulator.forecast import Forecast
-from qfgp._emulator.outputs import Outputs
 from qfgp._emulator.scikit import as_scored, not_fitted
-from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError
+from qfgp._laws.forecast import Forecast
+from qfgp._laws.law import Law
+from qfgp._laws.outputs import Outputs
+from qfgp._laws.posterior import bands
 from qfgp._objectives import Mean, Objective, Quantile, check_objective
-from qfgp._quantiles import distribution
 from qfgp._resources import chunk_rows, within_means
 from qfgp._runtime import outside_inference
 from qfgp._spaces.points import read_points
@@ -48,8 +49,8 @@ class _Questions:
         return self._outputs.forecast(None, self._doubt)
 
     @property
-    def _surrogate(self) -> Surrogate:
-        return self._forecast.surrogate
+    def _law(self) -> Law:
+        return self._forecast.law
 
     @property
     def _device(self) -> torch.device:
@@ -57,12 +58,16 @@ class _Questions:
 
     @within_means
     @outside_inference
-    def _over(self, X: Points, answer: Callable[[Tensor], Tensor], width: int = 0) -> Array:
-        """Apply `answer`, which needs `width` numbers per point, to chunks of the points."""
+    def _over(
+        self, X: Points, answer: Callable[[Tensor], Tensor], width: int = 0, law: Law | None = None
+    ) -> Array:
+        """Apply `answer`, which needs `width` numbers per point and part, in chunks."""
         main = self._outputs.main
         points = read_points(X, main.encoding.inputs, main.device, by_name=self._named)
         cautions.check_range(main, points)
-        rows = 2 * chunk_rows(main.device, width + len(main.grid.dense) + len(main.observed.counts))
+        law = main if law is None else law
+        width = law.parts_count * (width + len(law.grid.dense)) + len(law.observed.counts)
+        rows = 2 * chunk_rows(main.device, width)
         first = answer(points[:rows])
         result = first.new_empty(len(points), *first.shape[1:])
         result[:rows] = first
@@ -70,12 +75,9 @@ class _Questions:
             result[start : start + rows] = answer(points[start : start + rows])
         return like(result, X)
 
-    def _curves(self, points: Tensor) -> Tensor:
-        return self._forecast.curves(points)[:, 0]
-
     def _levels(self, levels: Numbers) -> tuple[Tensor, bool]:
         p, scalar = as_levels("levels", levels, self._device)
-        cautions.check_levels(self._surrogate, p)
+        cautions.check_levels(self._law, p)
         return p, scalar
 
     def quantile(self, X: Points, levels: Numbers) -> Array:
@@ -138,21 +140,8 @@ class _Questions:
             >>> em.pdf([0.5], [2.5, 3.0, 3.5]).shape
             (1, 3)
         """
-        surrogate = self._surrogate
-        support, grid, warp = surrogate.support, surrogate.grid.dense, surrogate.warp
         values, scalar = as_vector("y", y, self._device)
-
-        def answer(points: Tensor) -> Tensor:
-            if support.step:
-                under, upto = (self._forecast.below(points, values, s) for s in (True, False))
-                return upto - under
-            curves, latent = self._curves(points), warp.forward(values)
-            under, upto = (distribution.cdf(curves, grid, latent, s) for s in (True, False))
-            height = distribution.pdf(curves, grid, latent) / warp.slope(latent)
-            height = height.masked_fill(upto > under, torch.inf)
-            return torch.where(values == support.clip(values), height, 0.0)
-
-        result = self._over(X, answer, len(values))
+        result = self._over(X, lambda points: self._forecast.density(points, values), len(values))
         return result[:, 0] if scalar else result
 
     def mean(self, X: Points) -> Array:
@@ -181,20 +170,13 @@ class _Questions:
             >>> em.std([0.5, 1.5]).shape
             (2,)
         """
-        surrogate = self._surrogate
-        cell = surrogate.support.step**2 / 12  # what spreading a lattice output has added
-
-        def answer(points: Tensor) -> Tensor:
-            spread = distribution.moments(
-                surrogate.real(self._curves(points)), surrogate.grid.dense
-            )
-            return (spread[1].square() - cell).clamp(min=0).sqrt()
-
-        return self._over(X, answer)
+        return self._over(X, self._forecast.deviation)
 
     @within_means
     def sample(self, X: Points, n: int, seed: int = 0) -> Array:
-        """n independent draws at each point. The global generator is not used.
+        """n independent draws at each point. Each output has its own random numbers.
+
+        They follow from the `seed` and the output's name. The global generator is not used.
 
         Returns:
             Shape (m, n).
@@ -205,14 +187,15 @@ class _Questions:
             >>> em.sample([0.5, 1.5], 100, seed=1).shape
             (2, 100)
         """
-        count = as_count("n", n)
-        generator = torch.Generator().manual_seed(as_count("seed", seed, 0) % 2**64)
+        count, forecast = as_count("n", n), self._forecast
+        (name,) = self._outputs
+        generator = torch.Generator().manual_seed(
+            (as_count("seed", seed, 0) + zlib.crc32(name.encode())) % 2**64
+        )
 
         def answer(points: Tensor) -> Tensor:
             p = torch.rand(len(points), count, dtype=torch.float64, generator=generator)
-            surrogate, p = self._surrogate, p.clamp(min=2.0**-53).to(points.device)
-            draws = surrogate.real(surrogate.grid.dense.at(self._curves(points), p))
-            return surrogate.support.settle(surrogate.warp.outside_gaps(draws))
+            return forecast.sample(points, p.to(points.device))
 
         return self._over(X, answer, count)
 
@@ -230,10 +213,8 @@ class _Questions:
         """
         forecast = self._outputs.forecast(check_objective("objective", objective).of, self._doubt)
         if isinstance(objective, Quantile):
-            cautions.check_levels(
-                forecast.surrogate, torch.tensor([objective.p], dtype=torch.float64)
-            )
-        return self._over(X, lambda x: forecast.values(objective, x))
+            cautions.check_levels(forecast.law, torch.tensor([objective.p], dtype=torch.float64))
+        return self._over(X, lambda x: forecast.values(objective, x), law=forecast.law)
 
 
 class Predictor(_Questions):
@@ -252,23 +233,10 @@ class Predictor(_Questions):
             >>> bool(lower < em.quantile([0.5], 0.5) < upper)
             True
         """
-        surrogate = self._surrogate
         p, scalar = self._levels(levels)
-        reach = surrogate.multiplier(as_probability("confidence", confidence))
-        weights = surrogate.grid.matrix(p)
-
-        def ends(points: Tensor) -> Tensor:
-            means, variances = surrogate.model.moments(points)
-            means = means + surrogate.departures(points)
-            centre = surrogate.grid.dense.at(surrogate.curves(means), p).clamp(
-                *surrogate.latent_bounds
-            )
-            factor, added = surrogate.widening(points)
-            variances = variances * factor + added
-            half = reach * surrogate.variance(means, variances, weights).sqrt()
-            return torch.stack([surrogate.settle(centre + s * half, s) for s in (-1, 1)], 1)
-
-        result = self._over(X, ends, weights.numel())
+        forecast, share = self._forecast, as_probability("confidence", confidence)
+        width = len(p) * len(forecast.law.grid.dense)
+        result = self._over(X, lambda points: bands(forecast, points, p, share), width)
         result = result[..., 0] if scalar else result
         return result[:, 0], result[:, 1]
 

@@ -9,9 +9,11 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from qfgp._emulator.forecast import Forecast
+from qfgp._laws.accuracy import Accuracy
+from qfgp._laws.forecast import Forecast
+from qfgp._laws.held_out import HeldOut
 from qfgp._objectives import Objective, Term
-from qfgp._quantiles.distribution import repair
+from qfgp._quantiles.mixture import Mixture
 
 _ANCHORS, _SAMPLES, _SAMPLED_POINTS = 128, 60, 256
 _CLEAR = 2.0  # the prediction's variance over its error's, below which the shares are in doubt
@@ -59,7 +61,7 @@ class Sensitivity:
 
 def sensitivity(forecast: Forecast, objective: Objective, count: int, seed: int) -> Sensitivity:
     """The indices of the predicted objective, and their spread over the emulator's posterior."""
-    encoding, model = forecast.surrogate.encoding, forecast.surrogate.model
+    encoding, model = forecast.law.encoding, forecast.law.model
     (low, high), d = model.X.aminmax(dim=0), len(encoding.inputs)
     generator = torch.Generator().manual_seed(seed % 2**63)
     unit = torch.rand(_ANCHORS, d, dtype=torch.float64, generator=generator).to(low.device)
@@ -112,15 +114,13 @@ def _indices(of_unit: Callable[[Tensor], Tensor], d: int, count: int, seed: int)
 
 def _beats_a_constant(forecast: Forecast, objective: Objective) -> bool:
     """Whether held-out inputs' own values are predicted clearly better than by their average."""
-    own, term = forecast.serving(Term(objective))
-    surrogate, asked = own.surrogate, own.surrogate.latent(term).objective
-    seen = surrogate.grid.densify(repair(surrogate.observed.curves))
+    accuracy, grid = Accuracy(HeldOut(forecast.law)), forecast.law.grid
     observed, predicted = (
-        surrogate.linearise(asked, curves[:, None], own.mass)[0]
-        for curves in (seen, surrogate.curves(surrogate.model.held_out()[0]))
+        forecast.terms(Mixture.single(grid.densify(curves), grid.dense), [Term(objective)])[0]
+        for curves in (accuracy.observed, accuracy.predicted)
     )
     explained = 1 - (observed - predicted).square().mean() / observed.var().clamp(min=1e-300)
-    return bool(explained > min(_EXPLAINED / len(seen), 0.5))
+    return bool(explained > min(_EXPLAINED / len(observed), 0.5))
 
 
 def _dependence(names: Sequence[str], U: Tensor, categorical: Sequence[bool]) -> list[str]:

@@ -56,7 +56,7 @@ def _plain(value: float, quantiles: list[float]) -> dict[str, Any]:
 
 def _edges(view: View, low: float, high: float) -> np.ndarray:
     """Of equal bins that cover a range; on a lattice, each has as many of its values."""
-    support = view.surrogate.support
+    support = view.law.support
     if support.step:
         first, last = np.round((np.array([low, high]) - support.origin) / support.step)
         stride = np.ceil((last - first + 1) / _BINS)
@@ -72,9 +72,9 @@ def _unsure(view: View, X: np.ndarray, spread: float) -> str | None:
         if x not in runs if one.labels else not runs.min() - margin <= x <= runs.max() + margin:
             return f"No run had {one.name} near this value."
     low, high = view.estimate(view.typical, X).intervals[0]
-    steps = view.surrogate.observed.steps
+    steps = view.law.observed.steps
     allowed = _UNSURE_FIXED * float(steps.max() - steps.min()) if view.fixed else _UNSURE * spread
-    if high - low > max(allowed, view.surrogate.support.step):
+    if high - low > max(allowed, view.law.support.step):
         ends = words.amount(Mean(), low, (low, high)).interval
         return f"The {view.title(view.typical)} could be anywhere from {ends}."
     return None

@@ -35,7 +35,7 @@ def best(edition: Edition, asked: dict[str, Any]) -> dict[str, Any]:
         x, chance = result.x, result.chance_feasible  # which a local emulator may know better
     else:
         X = _candidates(edition, goal)
-        mean, variance = judged(view.outputs, X, goal.terms)
+        mean, variance = judged(view.subject._outputs, X, goal.terms)
         if not (feasible := goal.feasible(mean)).any():
             return {"x": None}
         row = goal.merit(mean, variance, goal.floor(mean)).where(feasible, -torch.inf).argmax()
@@ -57,7 +57,7 @@ def best(edition: Edition, asked: dict[str, Any]) -> dict[str, Any]:
 def _candidates(edition: Edition, goal: Goal) -> Tensor:
     """The runs that the space allows and, unless its `where` is lost, its best other points."""
     view, space = edition.views[0], edition.space
-    outputs, runs = view.outputs, view.tensor(view.trained)
+    outputs, runs = view.subject._outputs, view.tensor(view.trained)
     runs = runs[space._snap(runs)[1]]
     if space._lost_where:
         assert edition.result is not None

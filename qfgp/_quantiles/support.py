@@ -39,6 +39,15 @@ class Support:
             values = self.origin + self.step * ((values - self.origin) / self.step).round()
         return values.clamp(self.lower, self.upper)
 
+    def mean_rounding(self, edges: Tensor) -> Tensor | float:
+        """(..., L) what `settle` adds, on average, to values between the edges (..., L + 1)."""
+        if not self.step:
+            return 0.0
+        index = (edges - self.origin) / self.step
+        added = (self.settle(edges) - edges) / self.step  # its integral is -added² / 2
+        mean = (-added.square().diff() / (2 * index.diff())).clamp(-0.5, 0.5)
+        return self.step * mean.where(index.diff() > 1e-6, added[..., 1:])
+
     def cut(self, y: Tensor, strict: bool) -> Tensor:
         """Like `threshold`, but what the tails put outside a bound counts as lying on it."""
         passes = torch.gt if strict else torch.ge

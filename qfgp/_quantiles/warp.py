@@ -69,10 +69,11 @@ class Warp:
             y = end.where((y > low) & (y < high), y)
         return y
 
-    def amid_gaps(self, y: Tensor) -> Tensor:
+    def amid_gaps(self, y: Tensor, strict: bool) -> Tensor:
         """Cuts that count values as if they were `outside_gaps`: any within a gap is its middle."""
         for low, high in self.gaps:
-            y = y.masked_fill((y > low) & (y < high), (low + high) / 2)
+            inside = (y > low) & (y <= high) if strict else (y >= low) & (y < high)
+            y = y.masked_fill(inside, (low + high) / 2)
         return y
 
     @cached_property

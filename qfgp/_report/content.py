@@ -27,7 +27,7 @@ def contents(subject: Subject) -> dict[str, Any]:
     """The template's variables; `study` is None for an emulator alone."""
     views, others = _views(subject)
     view, result = views[0], views[0].result
-    counts, x = view.surrogate.counts, view.centre
+    counts, x = view.law.observed.all_counts, view.centre
     covered = outputs.in_full(views, x)
     inputs = zip(view.outputs.encoding.inputs, view.runs.T, strict=True)
     limits = view.space._limits if view.space else None

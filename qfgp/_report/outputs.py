@@ -24,7 +24,7 @@ _EXACT = 1e-3  # of a fixed output's range: an interval narrower than this is on
 def amount(view: View, objective: Objective, value: float, ends: Any) -> words.Amount:
     """An estimate in words; without its interval if the output is not random and is known."""
     if view.fixed and not isinstance(objective, Probability):
-        steps = view.surrogate.observed.steps
+        steps = view.law.observed.steps
         span = float(steps.max() - steps.min())
         if not span or ends[1] - ends[0] <= _EXACT * span:
             return words.exact(value, ends[1] - ends[0])
@@ -68,7 +68,7 @@ def in_brief(view: View, x: np.ndarray) -> dict[str, Any]:
     """One row for an output that the page does not cover in full."""
     if reason := fault(view):
         return {"name": view.output, "fault": reason}
-    low, high = view.surrogate.known_levels
+    low, high = view.law.known_levels
     spread = "the same in every run" if view.fixed else "too few runs to tell"
     if not view.fixed and low <= _TAIL and high >= 1 - _TAIL:
         median, *ends = view.quantiles(x[None], [0.5, _TAIL, 1 - _TAIL])[0].tolist()
@@ -103,7 +103,7 @@ def _bad_tails(view: View) -> set[str]:
 
 def _risks(view: View, x: np.ndarray) -> list[tuple[str, words.Amount]]:
     """Summaries of the distribution at x, leaving out tails that the data cannot tell."""
-    (low, high), bad = view.surrogate.known_levels, _bad_tails(view)
+    (low, high), bad = view.law.known_levels, _bad_tails(view)
     negative = view.below(x[None], np.zeros(1))[0, 0]
     lower, upper = low <= _TAIL, high >= 1 - _TAIL
     rows = [

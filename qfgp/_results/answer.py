@@ -1,6 +1,7 @@
 """From the final emulator to a study's answer."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 
 import torch
@@ -9,8 +10,8 @@ from torch import Tensor
 from qfgp._acquisition.joint import pareto_mask
 from qfgp._acquisition.maximise import is_exhaustive
 from qfgp._arrays import group_rows
-from qfgp._emulator.outputs import Outputs
 from qfgp._errors import InputError
+from qfgp._laws.outputs import Outputs
 from qfgp._objectives import Probability, Term
 from qfgp._results.doubts import doubts
 from qfgp._results.estimate import estimate, judged
@@ -20,6 +21,7 @@ from qfgp._results.rivals import chances_better, promising, rivals
 from qfgp._results.views import Views
 from qfgp._search.planner import Findings
 from qfgp._search.settings import Settings
+from qfgp._spaces.environment import NO_ENVIRONMENT
 from qfgp._spaces.inputs import params_of
 from qfgp._storage.trial import Trial
 
@@ -37,8 +39,7 @@ def answer(
 
     `kept` are the promising points of an answer that had the same trials, and knew `where`.
     """
-    space, goal, emulator = settings.space, settings.goal, findings.emulator
-    views = Views.of(findings)
+    space, goal, views = settings.space, settings.goal, Views.of(findings)
     outputs = views.near
     run = group_rows(views.whole.main.X[:, : len(space.names)])[0]
     inside = space._snap(run)[1]
@@ -95,7 +96,7 @@ def answer(
         value=choices[first].value,
         interval=choices[first].interval,
         history=History(settings, trials),
-        emulator=emulator,
+        emulator=copy(findings.emulator)._adopt(views.laws.mixing(NO_ENVIRONMENT)),
         feasible=feasible,
         chance_feasible=sure,
         exhaustive=is_exhaustive(space, settings.linear),

@@ -16,6 +16,8 @@ from qfgp._spaces.inputs import Input, own_numbers, params_of
 from qfgp._spaces.plain import check_space
 from qfgp._spaces.space import Space
 
+_SHORTLIST = 8  # the best by the GPs alone, which the whole law then ranks
+
 
 @within_means
 @outside_inference
@@ -44,10 +46,12 @@ def optimize_emulator(
             f"{list(names)}, in that order and with no environment."
         )
     space = _in_codes_of(space, acquisition.outputs.encoding.inputs)
-    X = maximise(space, acquisition).X
+    X = maximise(space, acquisition, _SHORTLIST).X
     if not len(X):
         raise InputError("where refuses every point tried; expected it to allow some.")
-    found = estimate(outputs_of(emulator).forecast(objective.of), objective, X)
+    forecast = outputs_of(emulator).forecast(objective.of)
+    X = X[(acquisition.terms[0].sign * forecast.values(objective, X, rounded=False)).argmax()][None]
+    found = estimate(forecast, objective, X)
     x = X[0].cpu().numpy()
     return Choice(x, found.values[0], found.intervals[0], params=params_of(space._inputs, x))
 

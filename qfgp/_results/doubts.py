@@ -27,21 +27,21 @@ def doubts(
             "or tighten the limit for a margin."
         )
     for name, own in outputs.by_output(goal.terms).items():
-        surrogate, whose = outputs[name], f"{name}: " if name and len(outputs) > 1 else ""
-        steps = surrogate.observed.steps
+        law, whose = outputs[name], f"{name}: " if name and len(outputs) > 1 else ""
+        steps = law.observed.steps
         if not (steps != steps[0]).any():
             found.append(
                 f"{whose}Every input so far gave the same values, so any other may differ. "
                 "Simulate more inputs, and check that the simulator uses them."
             )
-        elif not all_run and not (validation := validate(surrogate)).trusted:
+        elif not all_run and not (validation := validate(law, shape=False)).trusted:
             found.append(whose + validation.verdict)
-        low, high = surrogate.known_levels
+        low, high = law.known_levels
         for term in (goal.terms[i] for i in own):
             objective, label = term.objective, (term.original or term).objective.label
             if (
                 isinstance(objective, Quantile | CVaR)
-                and not surrogate.noiseless
+                and not law.noiseless
                 and not low <= objective.p <= high
             ):
                 found.append(

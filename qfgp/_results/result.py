@@ -12,8 +12,8 @@ import torch
 from qfgp._arrays import as_levels
 from qfgp._emulator.cautions import check_levels, check_range
 from qfgp._emulator.emulator import QuantileEmulator
-from qfgp._emulator.outputs import Outputs
 from qfgp._errors import InputError
+from qfgp._laws.outputs import Outputs
 from qfgp._objectives import Objective, check_objective
 from qfgp._resources import within_means
 from qfgp._results.estimate import differences, estimate
@@ -241,7 +241,7 @@ class Result:
         """
         forecast = self._views.near.forecast(self._settings.objectives[0].of if of is None else of)
         p, scalar = as_levels("levels", levels, self._outputs.device)
-        check_levels(forecast.surrogate, p)
+        check_levels(forecast.law, p)
         values = forecast.quantiles(self._point, p)[0].cpu().numpy()
         return float(values[0]) if scalar else values
 

@@ -12,9 +12,10 @@ from qfgp._acquisition.maximise import maximise
 from qfgp._acquisition.qfei import QFEI, LinearAcquisition
 from qfgp._arrays import group_rows
 from qfgp._emulator.emulator import QuantileEmulator
-from qfgp._emulator.outputs import Outputs
+from qfgp._laws.outputs import Outputs
+from qfgp._laws.posterior import Posterior
 from qfgp._objectives import Probability
-from qfgp._results.estimate import Estimate, differences, estimate, judged
+from qfgp._results.estimate import differences, estimate, judged
 from qfgp._results.views import Views
 from qfgp._search.planner import Findings
 from qfgp._search.settings import Settings
@@ -26,7 +27,7 @@ _NEAR = 0.02  # in the encoding's distance: a continuous rival this near is the 
 _POSSIBLE = 0.025  # the chance of being feasible, below which an input promises no gain
 
 
-def chances_better(found: Estimate, sign: float) -> Tensor:
+def chances_better(found: Posterior, sign: float) -> Tensor:
     """(m,) the probability that each point's objective is in truth better than the first's."""
     joint = found.covariance
     variance = joint.diagonal() + joint[0, 0] - 2 * joint[0]

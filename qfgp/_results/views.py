@@ -5,24 +5,28 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from qfgp._emulator.outputs import Outputs
+from qfgp._laws.outputs import Outputs
 from qfgp._search.planner import Findings
 from qfgp._spaces.space import Space
 
 
 @dataclass(frozen=True, eq=False)
 class Views:
-    """Both have the environment mixed in. Without a local emulator, `near` is `whole`."""
+    """All have the environment mixed in. Without a local emulator, `near` is `whole`.
+
+    Those two steer the study and judge its answer. `laws` are those of the result's emulator.
+    """
 
     whole: Outputs
     near: Outputs
     part: Space
+    laws: Outputs
 
     @staticmethod
     def of(findings: Findings) -> "Views":
         whole = findings.emulator._outputs.mixing(findings.part._environment)
         near = whole if findings.local is None else findings.local._outputs
-        return Views(whole, near, findings.part)
+        return Views(whole, near, findings.part, whole.chosen(findings.emulator._fit_settings()))
 
     def holds(self, X: Tensor) -> Tensor:
         """(m,) which points `near` serves: those of its part, and the inputs it was fitted to."""

@@ -9,13 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qfgp._arrays import CPU
 from qfgp._draws import Draws, kept, output_named
-from qfgp._emulator.bends import Bends
-from qfgp._emulator.data import Data
 from qfgp._emulator.emulator import QuantileEmulator
-from qfgp._emulator.outputs import Outputs
 from qfgp._errors import InputError
 from qfgp._gp.fit import EXACT, Start
+from qfgp._laws.curves.transforms import Transforms
+from qfgp._laws.data import Data
+from qfgp._laws.dataset import NO_SEED, Dataset, without_rounding_errors
+from qfgp._laws.outputs import Outputs
 from qfgp._objectives import LinearObjective
 from qfgp._quantiles.empirical import Samples, summarise
 from qfgp._quantiles.levels import LevelGrid, default_levels
@@ -25,6 +27,7 @@ from qfgp._spaces.encoding import Encoding
 from qfgp._storage.trial import Trial
 
 Groups = list[tuple[int, ...]]  # for each distinct input, the ids of its complete trials
+_MOST_HELD = 2**24  # draws in the emulator of an answer; the storage has them all
 _HEAD = 256  # of a call's draws, from which its tie to another call's is learnt
 
 
@@ -67,7 +70,7 @@ class Evidence:
             calls = [self._load(i) for i in ids]
             for name in missing:
                 draws = kept(np.concatenate([call.get(name, np.zeros(0)) for call in calls]))
-                row = torch.from_numpy(draws).to(self._device)[None]
+                row = without_rounding_errors(torch.from_numpy(draws).to(self._device))[None]
                 known[name] = summarise(row, self._grid) if len(draws) else None
         return known
 
@@ -93,7 +96,7 @@ class Evidence:
         groups: Groups,
         encoding: Encoding | None,
         max_basis: int,
-        starts: Mapping[str, tuple[Start, Bends]] | None,
+        starts: Mapping[str, tuple[Start, Transforms]] | None,
     ) -> Outputs:
         """Fit the goal's outputs, with bases that reproduce its linear objectives exactly.
 
@@ -138,4 +141,22 @@ class Evidence:
             data = Data(scale, points, samples, self._grid, settings.one_seed, seeding=seeding)
             fit = partial(settings.method.fit, data, how)
             parts[name] = fit() if name in asked else fit
-        return Outputs(parts)
+        whole = starts is None and encoding is None
+        return Outputs(
+            parts, dataset=self._dataset(trials, groups, every) if whole else None, steer=True
+        )
+
+    def _dataset(self, trials: Sequence[Trial], groups: Groups, names: Sequence[str]) -> Dataset:
+        """The trials' runs; of very many, the first of each call."""
+        calls = [trials[id] for ids in groups for id in ids]
+        most = max(_MOST_HELD // (len(calls) * len(names)), 1)
+        if sum(trial.n for trial in calls) * len(names) <= _MOST_HELD:
+            most = _MOST_HELD
+        draws: dict[str, Any] = {name: [] for name in names}
+        for trial in calls:
+            stored = self._load(trial.id)
+            for name in names:
+                own = stored[name][:most] if name in stored else np.full(1, np.nan)
+                draws[name].append(torch.tensor(own))
+        seeds = torch.tensor([NO_SEED if one.seed is None else one.seed for one in calls])
+        return Dataset.of(points_of(calls, len(self._settings.names), CPU), draws, seeds)

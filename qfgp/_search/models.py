@@ -6,12 +6,13 @@ from typing import Any
 import torch
 
 from qfgp._draws import UNNAMED
-from qfgp._emulator.bends import Bends
 from qfgp._emulator.emulator import QuantileEmulator
-from qfgp._emulator.outputs import Outputs
-from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError
 from qfgp._gp.fit import Start
+from qfgp._laws.curves.law import CurveLaw
+from qfgp._laws.curves.transforms import Transforms
+from qfgp._laws.law import Law
+from qfgp._laws.outputs import Outputs
 from qfgp._search.evidence import Evidence, Groups
 from qfgp._search.settings import Settings
 from qfgp._spaces.encoding import Encoding
@@ -25,10 +26,11 @@ _COLD_GROWTH = 1.25  # a fit also tries the standard starts once the trials have
 _TUNING_GROWTH = 0.04  # of a model's inputs: until so many results are new, it holds its theta
 
 
-def _remembered(surrogate: Surrogate) -> Memory:
-    start, warp = surrogate.fit.start, surrogate.warp
-    bends = [warp.centre, warp.scale, *surrogate.encoding.bends]
-    pilot = None if surrogate.pilot is None else surrogate.pilot.tolist()
+def _remembered(law: Law) -> Memory:
+    assert isinstance(law, CurveLaw)
+    start, warp = law.fit.start, law.warp
+    bends = [warp.centre, warp.scale, *law.encoding.bends]
+    pilot = None if law.pilot is None else law.pilot.tolist()
     return {"kernel": start.kernel, "theta": start.theta.tolist(), "bends": bends, "pilot": pilot}
 
 
@@ -79,10 +81,12 @@ class Models:
         )
         return emulator, memory | {"fit": {k: _remembered(v) for k, v in emulator._outputs.items()}}
 
-    def _start(self, fit: Memory, memory: Memory, encoding: Encoding | None) -> tuple[Start, Bends]:
+    def _start(
+        self, fit: Memory, memory: Memory, encoding: Encoding | None
+    ) -> tuple[Start, Transforms]:
         theta = torch.tensor(fit["theta"], dtype=torch.float64, device=self._device)
         centre, scale, *inputs = fit.get("bends", [0.0] * (2 + len(self._settings.inputs)))
-        bends = Bends((centre, scale), tuple(inputs) if encoding is None else encoding.bends)
+        bends = Transforms((centre, scale), tuple(inputs) if encoding is None else encoding.bends)
         pilot = theta.new_tensor(fit["pilot"]) if fit.get("pilot") else None
         held = memory.get("tuned_at", memory["complete"]) < memory["complete"]
         return Start(fit["kernel"], theta, memory["cold"], held, pilot, quick=True), bends

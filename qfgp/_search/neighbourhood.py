@@ -68,8 +68,8 @@ class _Table:
         self.encoding, self.X = qfei.fitted.encoding, qfei.fitted.main.X
         self.values = qfei.means(lambda one: one.model.solver.seen.y.T)
         self.noise, self.shared = torch.zeros_like(self.values), None
-        for surrogate, loadings in qfei.parts(qfei.fitted):
-            noise, shared = surrogate.fit.stated_noise
+        for law, loadings in qfei.parts(qfei.fitted):
+            noise, shared = law.fit.stated_noise
             self.noise += noise.T @ loadings.square()
             if shared is not None:
                 shared = torch.tensordot(loadings.square().T, shared, 1)

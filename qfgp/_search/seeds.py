@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
-from qfgp._emulator.pairing import Mates, Seeding
+from qfgp._laws.pairing import SeedGroup, Seeding
 from qfgp._search.tally import Tally
 from qfgp._storage.trial import Trial
 
@@ -31,7 +31,9 @@ class Seeds:
         return seed
 
 
-def mates_of(block: Sequence[Trial], trials: Sequence[Trial], device: torch.device) -> Mates:
+def seed_group_of(
+    block: Sequence[Trial], trials: Sequence[Trial], device: torch.device
+) -> SeedGroup:
     """A block's calls, which may be none, as the emulator pools them."""
     total: Counter[tuple[float, ...]] = Counter()
     for trial in trials:
@@ -40,7 +42,9 @@ def mates_of(block: Sequence[Trial], trials: Sequence[Trial], device: torch.devi
     X = np.array([trial.x for trial in done]).reshape(len(done), len(trials[0].x))
     shares = np.array([trial.n / total[tuple(trial.x)] for trial in done])
     pending = np.array([one.seed for one in trials if one.state == "pending"], dtype=np.int64)
-    return Mates(*(torch.from_numpy(one).to(device) for one in (X, shares, pending - (seed or 0))))
+    return SeedGroup(
+        *(torch.from_numpy(one).to(device) for one in (X, shares, pending - (seed or 0)))
+    )
 
 
 def seeding_of(

@@ -8,11 +8,11 @@ from typing import Any
 from qfgp._acquisition.goal import Goal
 from qfgp._arrays import as_count, as_number
 from qfgp._draws import output_named
-from qfgp._emulator.data import MOST_CURVES
 from qfgp._emulator.emulator import as_bounds
 from qfgp._emulator.methods import Method
 from qfgp._errors import InputError, check_choice
 from qfgp._gp.stock import KernelChoice, check_kernel
+from qfgp._laws.data import MOST_CURVES
 from qfgp._objectives import Constraint, Mean, Objective
 from qfgp._spaces.inputs import Input
 from qfgp._spaces.space import DESIGNS, Space

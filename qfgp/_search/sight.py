@@ -11,7 +11,7 @@ from qfgp._acquisition.lookahead import look_ahead
 from qfgp._acquisition.qfei import QFEI
 from qfgp._acquisition.shortlist import Shortlist
 from qfgp._arrays import group_rows
-from qfgp._emulator.pairing import Mates
+from qfgp._laws.pairing import SeedGroup
 from qfgp._spaces.encoding import Encoding
 
 _RIVALS = 24  # the most promising candidates, which may become the answer
@@ -25,7 +25,7 @@ class Outlook:
     floor: Tensor
     n: int
     block: Tensor  # (b, d) that block's inputs
-    mates: Mates
+    seed_group: SeedGroup
     tied: bool  # whether common seeds have been seen to tie the objective's errors
 
     def alone(self, rivals: Tensor, X: Tensor) -> Tensor:
@@ -35,15 +35,15 @@ class Outlook:
     def in_the_block(self, rivals: Tensor, X: Tensor) -> Tensor:
         """(m,) the same with the block's seed."""
         taken = (X[:, None] == self.block).all(2).any(1)
-        worth = look_ahead(self.qfei, rivals, X, self.n, self.floor, self.mates)
+        worth = look_ahead(self.qfei, rivals, X, self.n, self.floor, self.seed_group)
         return worth.masked_fill(taken, -torch.inf)
 
     def in_a_pair(self, rivals: Tensor, X: Tensor) -> Tensor:
         """(m,) the same with a new seed that the first rival gets too; alone, it tells little."""
-        qfei, others = copy(self.qfei), torch.ones_like(self.mates.pending)
+        qfei, others = copy(self.qfei), torch.ones_like(self.seed_group.pending)
         qfei.outputs = qfei.outputs.expecting(rivals[:1], X.new_tensor([self.n]))
-        mates = Mates(X[:0], X[:0, 0], torch.cat([others, others.new_zeros(1)]))
-        return look_ahead(qfei, rivals, X, self.n, self.floor, mates) / 2
+        seed_group = SeedGroup(X[:0], X[:0, 0], torch.cat([others, others.new_zeros(1)]))
+        return look_ahead(qfei, rivals, X, self.n, self.floor, seed_group) / 2
 
 
 @dataclass(frozen=True)

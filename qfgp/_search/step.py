@@ -18,14 +18,14 @@ from qfgp._acquisition.qfei import QFEI, Merit
 from qfgp._acquisition.shortlist import Shortlist
 from qfgp._arrays import group_rows
 from qfgp._emulator.emulator import QuantileEmulator
-from qfgp._emulator.outputs import Outputs
-from qfgp._emulator.pairing import Mates
 from qfgp._errors import StudyFinished
+from qfgp._laws.outputs import Outputs
+from qfgp._laws.pairing import SeedGroup
 from qfgp._objectives import Objective, Probability
 from qfgp._search.avoid import Avoid
 from qfgp._search.evidence import points_of
 from qfgp._search.neighbourhood import Neighbourhood
-from qfgp._search.seeds import mates_of
+from qfgp._search.seeds import seed_group_of
 from qfgp._search.settings import Settings
 from qfgp._search.sight import Outlook, Sight
 from qfgp._spaces.space import Space
@@ -99,14 +99,14 @@ class Step:
         encoding = self._outputs.encoding.first(failed.shape[1])
         return Avoid(encoding, barred, failed, succeeded, self.covered)
 
-    def _mates(self, call: Call) -> Mates:
-        return mates_of(call.block, self.trials, self.emulator._device)
+    def _seed_group(self, call: Call) -> SeedGroup:
+        return seed_group_of(call.block, self.trials, self.emulator._device)
 
     def _expect_pending(self, acquisition: Acquisition, call: Call) -> None:
         pending = self._points("pending", whole=True)
         if len(pending):
             counts = [trial.n for trial in self.trials if trial.state == "pending"]
-            acquisition.expect(pending, pending.new_tensor(counts), self._mates(call))
+            acquisition.expect(pending, pending.new_tensor(counts), self._seed_group(call))
 
     def _search(
         self, acquisition: Acquisition, count: int, known: Tensor, seed: int, rough: bool = False
@@ -132,11 +132,11 @@ class Step:
         if not isinstance(served.objective, Probability):
             return objective, way
         assert isinstance(objective, Probability)
-        surrogate, best = self._outputs.of(objective.of), None
+        law, best = self._outputs.of(objective.of), None
         if len(self._inside):
             outputs, terms = self._outputs.serving(goal.terms)
             best = goal.incumbent(outputs.moments(self._outputs.main.X[self._inside], terms)[0])
-        edge = max(surrogate.known_levels[0], 1 / float(surrogate.observed.counts.median() + 2))
+        edge = max(law.known_levels[0], 1 / float(law.observed.counts.median() + 2))
         chance = min(max(0.5 if best is None else DIRECTIONS[way] * float(best), edge), 1 - edge)
         quantile, thinning = objective._quantile(chance)
         return quantile, "maximize" if (thinning > 0) == (way == "minimize") else "minimize"
@@ -204,7 +204,7 @@ class Step:
             X = sight.candidates(shortlist, finalists, self._outputs.encoding)
             block = points_of(call.block, X.shape[1], X.device)
             outlook = Outlook(
-                qfei, self._standing[2], call.n, block, self._mates(call), self._paired
+                qfei, self._standing[2], call.n, block, self._seed_group(call), self._paired
             )
             x, paired = sight.choose(outlook, X, hope(X[:, None]), self._avoid(False)(X))
         gain = self._in_own_units(float(shortlist.scores[0].exp()))

@@ -22,14 +22,14 @@ import numpy as np
 
 from qfgp._draws import Draws
 from qfgp._errors import InputError, StorageError
+from qfgp._legacy.study import upgraded
 from qfgp._spaces.inputs import Input
 from qfgp._storage.claim import Claim
 from qfgp._storage.database import LARGEST, Database
 from qfgp._storage.trial import Trial
-from qfgp._storage.upgrades import upgraded
 from qfgp._types import StrPath
 
-FORMAT = 2
+FORMAT = 3
 APPLICATION = int.from_bytes(b"qfgp")
 MOST_DRAWS = LARGEST // 8  # of one trial, all outputs together
 
@@ -327,6 +327,7 @@ class Change:
             "lost": int(trial.lost),
             "allowed": trial._allowed,
             "outputs": list(draws or ()),
+            "shapes": [list(own.shape[1:]) for own in (draws or {}).values()],
             "draws": None if data is None else _digest(data),
         }
         self._db.execute(
@@ -368,4 +369,8 @@ def _trial(record: dict[str, Any], inputs: tuple[Input, ...]) -> Trial:
     values = None if record["values"] is None else tuple(record["values"])
     record.update(x=x, values=values, _outputs=tuple(record.pop("outputs")), _inputs=inputs)
     record["_allowed"] = record.pop("allowed")
+    if any(record.pop("shapes")):
+        raise StorageError(
+            f"Trial {record['id']} holds series, which this release cannot read. Upgrade qfgp."
+        )
     return Trial(**record)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qfgp._draws import UNNAMED, Draws, by_name, count_lost, kept, output_named, padded, whose
-from qfgp._emulator.data import as_draws
-from qfgp._emulator.table import pool
 from qfgp._errors import InputError, OutputError, warn
+from qfgp._laws.data import as_draws
+from qfgp._laws.table import pool
 from qfgp._search.settings import Settings
 from qfgp._spaces.points import read_points
 from qfgp._storage.trial import Trial

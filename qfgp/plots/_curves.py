@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from qfgp._arrays import as_vector
-from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError
+from qfgp._laws.curves.law import CurveLaw
+from qfgp._laws.law import Law
 from qfgp._quantiles.empirical import summarise
 from qfgp._types import Numbers, Point, Points
 from qfgp.plots import _style as style
@@ -26,9 +27,9 @@ def _level_axes(ax: Axes | None, y: str) -> Axes:
     return ax
 
 
-def _dots(surrogate: Surrogate, steps: Tensor, count: float) -> tuple[np.ndarray, np.ndarray]:
+def _dots(law: Law, steps: Tensor, count: float) -> tuple[np.ndarray, np.ndarray]:
     """Levels and values of up to 50 dots, and no more than there were draws."""
-    levels, size = array(surrogate.grid.levels), int(min(count, 50))
+    levels, size = array(law.grid.levels), int(min(count, 50))
     wanted = (np.arange(size) + 0.5) / size
     nearest = np.unique(np.abs(levels - wanted[:, None]).argmin(1))
     return levels[nearest], array(steps)[nearest]
@@ -50,7 +51,7 @@ def quantiles(
         >>> ax = qfgp.plots.quantiles(em, [[0.5], [1.5]])
     """
     view = View.of(subject, of)
-    points, p, seen = view.points(X), view.levels(), view.surrogate.observed
+    points, p, seen = view.points(X), view.levels(), view.law.observed
     curves, (band_levels, lower, upper) = view.quantiles(points, p, new=False), view.band(points)
     ax = _level_axes(ax, view.output)
     entries, dots = [], []
@@ -60,7 +61,7 @@ def quantiles(
         band = ax.fill_between(band_levels, lower[i], upper[i], color=colour, alpha=0.2, lw=0)
         entries.append(((band, line), view.describe(x)))
         if (row := view.row(x)) is not None:
-            where = _dots(view.surrogate, seen.steps[row], float(seen.counts[row]))
+            where = _dots(view.law, seen.steps[row], float(seen.counts[row]))
             dots = ax.plot(*where, color=colour, **_DOTS)
     if len(points) > MOST_NAMED:
         entries = [(entries[-1][0], "Emulated, with 95% band")]
@@ -80,7 +81,8 @@ def approximation(
 ) -> Axes:
     """The observed quantile function at `x`, its projection on the basis, and its emulation.
 
-    `x` holds all of the simulator's inputs. `draws` are needed unless it is a training input.
+    `x` holds all of the simulator's inputs. `draws` are needed unless it is a training input. A
+    mixture of regimes has no projection.
 
     Returns:
         The axes drawn on.
@@ -91,35 +93,38 @@ def approximation(
         >>> ax = qfgp.plots.approximation(em, [1])
     """
     view = View.of(View.of(subject, of).emulator)
-    surrogate, point = view.surrogate, view.point("x", x)
-    grid, fitted, seen = surrogate.grid, surrogate.basis, surrogate.observed
+    law, point = view.law, view.point("x", x)
+    grid, seen, row = law.grid, law.observed, view.row(point)
     if draws is not None:
         sample = summarise(as_vector("draws", draws, grid.levels.device)[0][None], grid)
-        curve = surrogate.warp.forward(sample.curves[0] + surrogate.support.step * sample.ties[0])
+        curve = law.warp.forward(sample.curves[0] + law.support.step * sample.ties[0])
         steps, count = sample.steps[0], sample.counts[0]
-        coefficients = (curve - fitted.centre) @ fitted.projector.T
-    elif (row := view.row(point)) is not None:
-        steps, count, coefficients = seen.steps[row], seen.counts[row], fitted.coefficients[row]
+    elif row is not None:
+        steps, count, curve = seen.steps[row], seen.counts[row], None
     else:
         raise InputError(
             f"x is ({view.describe(point)}), where the emulator has seen no draws; expected a "
             "training input. Pass draws= simulated at x, or use plots.quantiles."
         )
     p, lower, upper = view.band(point[None])
-    projected = grid.at(fitted.centre + coefficients @ fitted.functions, view.tensor(p))
-
     ax = _level_axes(ax, view.output)
-    (dots,) = ax.plot(*_dots(surrogate, steps, float(count)), color=style.INK, **_DOTS)
-    (projection,) = ax.plot(p, array(surrogate.real(projected)), color=style.ORANGE, lw=2.2)
+    (dots,) = ax.plot(*_dots(law, steps, float(count)), color=style.INK, **_DOTS)
+    entries: list[tuple[Any, str]] = [(dots, "Observed")]
+    if isinstance(law, CurveLaw):
+        fitted = law.basis
+        own = (
+            fitted.coefficients[row]
+            if curve is None
+            else (curve - fitted.centre) @ fitted.projector.T
+        )
+        projected = law.real(grid.at(fitted.centre + own @ fitted.functions, view.tensor(p)))
+        (projection,) = ax.plot(p, array(projected), color=style.ORANGE, lw=2.2)
+        entries.append((projection, "Projected on the basis"))
     (line,) = ax.plot(
         p, view.quantiles(point[None], p, new=False)[0], "--", color=style.BLUE, lw=1.4
     )
     band = ax.fill_between(p, lower[0], upper[0], color=style.LIGHT, alpha=0.5, lw=0)
-    entries = [
-        (dots, "Observed"),
-        (projection, "Projected on the basis"),
-        ((band, line), "Emulated, with 95% band"),
-    ]
+    entries.append(((band, line), "Emulated, with 95% band"))
     if view.fixed:
         style.widen(ax)
     style.legend(ax, entries)
@@ -130,7 +135,8 @@ def basis(subject: Subject, *, of: str | None = None, ax: Axes | None = None) ->
     """The basis functions, between the levels 1% and 99%.
 
     The paper's are observed quantile functions. Those of `method="auto"` are departures from
-    the average quantile function. Past the fifth, they are drawn thin and grey.
+    the average quantile function; for a mixture of regimes, its derivatives in the coefficients.
+    Past the fifth, they are drawn thin and grey.
 
     Returns:
         The axes drawn on.
@@ -141,10 +147,10 @@ def basis(subject: Subject, *, of: str | None = None, ax: Axes | None = None) ->
         >>> ax = qfgp.plots.basis(em)
     """
     view = View.of(subject, of)
-    surrogate, p = view.surrogate, view.levels()
-    functions = array(surrogate.grid.at(surrogate.basis.functions, view.tensor(p)))
-    centred = bool(surrogate.basis.centre.any())
-    name = f"{view.output}, transformed" if surrogate.warp else view.output
+    law, p = view.law, view.levels()
+    functions = array(law.grid.at(law.functions, view.tensor(p)))
+    centred = not isinstance(law, CurveLaw) or bool(law.basis.centre.any())
+    name = f"{view.output}, transformed" if law.warp else view.output
     ax = _level_axes(ax, f"{name}, less its average" if centred else name)
     entries = [
         (ax.plot(p, function, color=style.SERIES[j], lw=1.6)[0], f"Function {j + 1}")

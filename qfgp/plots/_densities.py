@@ -26,14 +26,14 @@ _BARS = 40
 def _range(view: View, X: np.ndarray) -> tuple[float, float]:
     ends = view.quantiles(X, [_TAIL, 1 - _TAIL])
     low, high = float(ends.min()), float(ends.max())
-    if high - low <= 1e-12 * abs(high) and not view.surrogate.support.step:
+    if high - low <= 1e-12 * abs(high) and not view.law.support.step:
         return low - (abs(low) or 1) / 20, high + (abs(low) or 1) / 20
     return low, high
 
 
 def _bar_edges(view: View, low: float, high: float) -> np.ndarray:
     """Round edges, which include zero if it is in range; on a lattice, whole cells."""
-    if step := view.surrogate.support.step:
+    if step := view.law.support.step:
         count = round((high - low) / step) + 1
         size = -(-count // _BARS)
         return low - step / 2 + step * size * np.arange(-(-count // size) + 1)
@@ -79,7 +79,7 @@ def densities(
     if view.fixed:
         return _certain(view, points, ax, "probability")
     low, high = _range(view, points)
-    step = view.surrogate.support.step
+    step = view.law.support.step
     discrete = bool(step) and (high - low) / step < _FEW
     if discrete:
         edges = np.arange(low - step / 2, high + step, step)
@@ -139,7 +139,7 @@ def outcomes(
     if marked.any():
         chance = f"{negative:.0%}" if 0.1 <= negative <= 0.9 else f"{negative:.1%}"
         entries.append((bars[0], f"Below zero: {chance}"))
-    if view.surrogate.support.step.is_integer() and view.surrogate.support.step:
+    if view.law.support.step.is_integer() and view.law.support.step:
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     style.label(ax, view.output, "share of outcomes")
     style.percent(ax.yaxis)

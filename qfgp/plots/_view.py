@@ -1,6 +1,6 @@
 """One output of an emulator or of a result, seen in one way: points in, NumPy arrays out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +11,13 @@ from qfgp._arrays import as_tensor, group_rows
 from qfgp._draws import UNNAMED, output_named
 from qfgp._emulator import cautions
 from qfgp._emulator.emulator import QuantileEmulator
-from qfgp._emulator.forecast import Forecast
-from qfgp._emulator.outputs import Outputs
-from qfgp._emulator.surrogate import Surrogate
 from qfgp._errors import InputError
+from qfgp._laws.forecast import Forecast
+from qfgp._laws.law import Law
+from qfgp._laws.outputs import Outputs
+from qfgp._laws.posterior import Posterior
 from qfgp._objectives import Constraint, Mean, Objective, Probability, Quantile, Term
-from qfgp._results.estimate import Estimate, estimate, judged
+from qfgp._results.estimate import estimate, judged
 from qfgp._results.result import Result
 from qfgp._spaces.inputs import Input, describe, params_of, shown
 from qfgp._spaces.points import read_points
@@ -76,7 +77,12 @@ class View:
 
     @property
     def outputs(self) -> Outputs:
-        return self.subject._outputs
+        return self.result._views.laws if self.result else self.subject._outputs
+
+    def judges(self, objective: Objective) -> Outputs:
+        """What gives an objective's figures: for a study's own goal, what gave its answer."""
+        asked = {replace(one, of=None) for one in self.asked}
+        return self.subject._outputs if replace(objective, of=None) in asked else self.outputs
 
     @cached_property
     def forecast(self) -> Forecast:
@@ -88,14 +94,15 @@ class View:
         return self.outputs.forecast(self.key, doubt=not self.fixed)
 
     @property
-    def surrogate(self) -> Surrogate:
-        return self.forecast.surrogate
+    def law(self) -> Law:
+        return self.forecast.law
 
     @cached_property
     def emulator(self) -> QuantileEmulator:
         """This output alone, with the environment's inputs like the others."""
         named = isinstance(self.subject, Result) or self.subject._named
-        alone = QuantileEmulator()._adopt(Outputs({self.key: self.surrogate}), named)
+        owner = self.subject.emulator if isinstance(self.subject, Result) else self.subject
+        alone = QuantileEmulator(bounds=owner.bounds)._adopt(Outputs({self.key: self.law}), named)
         alone.output_name = self.name
         return alone
 
@@ -151,7 +158,7 @@ class View:
 
     @property
     def noiseless(self) -> bool:
-        return self.surrogate.noiseless
+        return self.law.noiseless
 
     @property
     def fixed(self) -> bool:
@@ -161,7 +168,7 @@ class View:
     @cached_property
     def runs(self) -> np.ndarray:
         """The simulator's distinct inputs, with the environment's, as `observed` has them."""
-        return array(self.surrogate.model.X)
+        return array(self.law.model.X)
 
     @cached_property
     def trained(self) -> np.ndarray:
@@ -198,14 +205,14 @@ class View:
         if X is None and self.result is not None:
             return self.centre[None]
         if X is None:
-            surrogate = self.surrogate
-            order = array((surrogate.observed.curves @ surrogate.grid.weights).argsort())
+            law = self.law
+            order = array((law.warp.forward(law.observed.steps) @ law.grid.weights).argsort())
             ranks = np.unique(np.linspace(0, len(order) - 1, _EXAMPLES).round().astype(int))
             return self.trained[order[ranks]]
         points = read_points(X, self.inputs, self.outputs.device, by_name=self.emulator._named)
         if not len(points):
             raise InputError("X has no rows; expected at least one point.")
-        cautions.check_range(self.surrogate, points)
+        cautions.check_range(self.law, points)
         return array(points)
 
     def point(self, name: str, x: Any) -> np.ndarray:
@@ -217,7 +224,7 @@ class View:
 
     def levels(self, count: int = 99) -> np.ndarray:
         """Evenly spaced levels from 1% to 99%, or as far out as the data can tell."""
-        low, high = self.surrogate.known_levels
+        low, high = self.law.known_levels
         return np.linspace(max(low, 0.01), min(high, 0.99), count)
 
     def quantiles(self, X: np.ndarray, levels: Any, new: bool = True) -> np.ndarray:
@@ -231,7 +238,8 @@ class View:
             lower, upper = map(np.asarray, self.emulator.interval(X, self.levels()))
             return self.levels(), lower, upper
         p = self.levels(_MIXED_BAND_LEVELS)
-        lower, upper = np.array([self.estimate(Quantile(one), X).intervals for one in p]).T
+        each = (estimate(self.forecast, Quantile(one), self.tensor(X)) for one in p)
+        lower, upper = np.array([one.intervals for one in each]).T
         return p, lower, upper
 
     def below(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -240,17 +248,18 @@ class View:
 
     def values(self, objective: Objective, X: np.ndarray) -> np.ndarray:
         """(m,) an objective at many points, as the emulator predicts it."""
-        return array(self.forecast.values(objective, self.tensor(X)))
+        return array(self.judges(objective).forecast(self.key).values(objective, self.tensor(X)))
 
     def judged(self, objective: Objective, X: np.ndarray) -> np.ndarray:
         """(m,) the same as an answer is judged, with the last word to each point's own draws."""
-        forecast, term = self.forecast.serving(Term(objective))
-        mean = judged(self.outputs, self.tensor(X), [Term(objective)])[0][:, 0]
+        outputs = self.judges(objective)
+        forecast, term = outputs.forecast(self.key).serving(Term(objective))
+        mean = judged(outputs, self.tensor(X), [Term(objective)])[0][:, 0]
         return array(forecast.reported(term.objective, mean))
 
-    def estimate(self, objective: Objective, X: np.ndarray) -> Estimate:
+    def estimate(self, objective: Objective, X: np.ndarray) -> Posterior:
         """An objective and its 95% interval at a few points."""
-        return estimate(self.forecast, objective, self.tensor(X))
+        return estimate(self.judges(objective).forecast(self.key), objective, self.tensor(X))
 
     def title(self, objective: Objective) -> str:
         """An objective on this output in words, with the output's name."""

@@ -25,7 +25,7 @@ def test_a_batch_is_worth_its_best_improvement(vague, apart, constrained):
     with torch.no_grad(), torch.random.fork_rng():
         torch.manual_seed(0)
         posterior = BatchedMultiOutputGPyTorchModel.posterior(vague.model, X)
-        draws = vague._surrogate.raw_curves(posterior.rsample(torch.Size([40_000])))
+        draws = vague._law.raw_curves(posterior.rsample(torch.Size([40_000])))
     median, low = (draws[..., vague.level_grid.tolist().index(p)] for p in (0.5, 0.1))
     best, floor = float(median.mean(0).max()), float(low.mean())
     gain = (median - best).relu()

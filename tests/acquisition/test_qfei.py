@@ -21,7 +21,7 @@ def posterior_samples(emulator, X, levels, count):
     with torch.no_grad():
         posterior = BatchedMultiOutputGPyTorchModel.posterior(emulator.model, X[:, None])
     normal = torch.randn(count, *posterior.mean.shape, generator=torch.Generator().manual_seed(0))
-    curves = emulator._surrogate.raw_curves(posterior.mean + posterior.variance.sqrt() * normal)
+    curves = emulator._law.raw_curves(posterior.mean + posterior.variance.sqrt() * normal)
     return curves[:, :, 0, [emulator.level_grid.tolist().index(p) for p in levels]]
 
 
@@ -100,7 +100,7 @@ def test_refusals_say_why(fit, emulator):
 
 @pytest.mark.parametrize("limited", [False, True])
 def test_the_look_ahead_is_the_mean_gain_from_conditioning_on_the_run(emulator, limited):
-    near, x, surrogate = POINTS[0] + 0.1 * (POINTS - 0.5), POINTS[:1], emulator._surrogate
+    near, x, law = POINTS[0] + 0.1 * (POINTS - 0.5), POINTS[:1], emulator._law
     medians = torch.as_tensor(emulator.quantile(near.numpy(), 0.5))
     rivals = near[(medians - medians.median()).abs().argsort()[:3]]
     limit = float(emulator.quantile(rivals.numpy(), 0.8).mean())
@@ -110,7 +110,7 @@ def test_the_look_ahead_is_the_mean_gain_from_conditioning_on_the_run(emulator, 
     score = look_ahead(plain, rivals, x, 200, floor).item()
 
     solver = emulator.model.solver
-    after = solver.expecting(x, surrogate.noise_of(x, x.new_tensor([200])))
+    after = solver.expecting(x, law.noise_of(x, x.new_tensor([200])))
     spread = (solver.moments(x)[1][0] + after.noise[:, -1]).sqrt()
     # The new means are linear in the run's k coefficients, so take each one's effect in turn.
     moved = replace(after, y=after.y + spread[:, None] * (x == after.X).all(1))

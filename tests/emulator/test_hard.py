@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 import qfgp
 from qfgp import QFGPWarning, QuantileEmulator
-from qfgp._emulator.statistics import own_statistic
+from qfgp._laws.kriging.statistics import own_statistic
 
 rng_of = np.random.default_rng
 X, T = rng_of(0).random((60, 2)), rng_of(1).random((500, 2))
@@ -72,8 +72,8 @@ def test_a_logarithm_leaves_no_cliff_in_tails_that_cross_zero(sign):
 @pytest.mark.parametrize("count", [1, 20, 500])
 def test_smooth_data_get_no_transform(count):
     draws = 5 + np.sin(4 * X[:, :1]) + X[:, 1:] + 0.3 * rng_of(count).normal(size=(60, count))
-    surrogate = QuantileEmulator().fit(X, draws)._surrogate
-    assert not surrogate.warp and not any(surrogate.encoding.bends)
+    law = QuantileEmulator().fit(X, draws)._law
+    assert not law.warp and not any(law.encoding.bends)
 
 
 @pytest.mark.parametrize("whole", [False, True])
@@ -100,13 +100,13 @@ def test_a_small_chance_of_a_yes_agrees_with_the_counts():
 def test_an_inputs_own_statistics_are_those_of_its_draws():
     rng = rng_of(0)
     draws = rng.normal(size=(8, 50_000)) - 1e4 * (rng.random((8, 50_000)) < 6e-5)
-    surrogate, ordered = QuantileEmulator().fit(X[:8], draws)._surrogate, np.sort(draws)
+    law, ordered = QuantileEmulator().fit(X[:8], draws)._law, np.sort(draws)
     for objective, expected, slack in (
         (qfgp.Mean(), draws.mean(1), 1e-9),
         (qfgp.CVaR(0.05), ordered[:, :2500].mean(1), 0.01),
         (qfgp.Probability(below=-2), (draws < -2).mean(1), 3e-4),
     ):
-        assert_allclose(own_statistic(surrogate, objective).value, expected, atol=slack)
+        assert_allclose(own_statistic(law, objective).value, expected, atol=slack)
 
 
 @pytest.mark.parametrize("draws", [20, 100, 1000])
@@ -204,7 +204,7 @@ def test_sensitivity_warns_of_dependent_inputs():
 def test_a_count_that_is_mostly_one_value_lends_no_noise_to_the_other_inputs():
     rng, x = rng_of(0), np.linspace(0, 1, 30)[:, None]
     draws = (2 + np.where(x < 0.2, 0.4, 1.0 + x) * rng.normal(size=(30, 600))).round()
-    own = own_statistic(QuantileEmulator().fit(x, draws)._surrogate, qfgp.Mean())
+    own = own_statistic(QuantileEmulator().fit(x, draws)._law, qfgp.Mean())
     assert_allclose(own.variance, draws.var(1), rtol=0.2)
 
 

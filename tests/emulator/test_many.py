@@ -9,8 +9,8 @@ from scipy import stats
 
 import qfgp
 from qfgp import InputError, QuantileEmulator
-from qfgp._emulator import scattered
-from qfgp._emulator.table import Table, pool
+from qfgp._laws.curves import scattered
+from qfgp._laws.table import Table, pool
 from qfgp._quantiles.levels import LevelGrid, default_levels
 from qfgp._quantiles.regions import regions
 

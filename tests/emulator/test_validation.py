@@ -42,9 +42,9 @@ def test_a_response_too_rough_for_the_design_is_not_trusted(case, count):
 
 @pytest.mark.parametrize(("n", "count"), [(100, 1), (30, 300)])
 def test_a_predicted_law_that_is_too_narrow_is_caught(make, n, count):
-    surrogate = make(n=n, count=count).fit()._surrogate
-    centre = surrogate.basis.centre - 0.3 * surrogate.grid.scores
-    found = validate(replace(surrogate, basis=replace(surrogate.basis, centre=centre)))
+    law = make(n=n, count=count).fit()._law
+    centre = law.basis.centre - 0.3 * law.grid.scores
+    found = validate(replace(law, basis=replace(law.basis, centre=centre)))
     assert found.coverage < 0.8
     assert found.draw_coverage < 0.75
     assert not found.trusted

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from qfgp._emulator.data import summarise_all
+from qfgp._laws.data import summarise_all
 from qfgp._quantiles.empirical import expectation_matrix, summarise
 from qfgp._quantiles.levels import LevelGrid, default_levels
 from qfgp._quantiles.noise import CurveNoise, draw_variance, slopes, steady_slopes

@@ -50,7 +50,7 @@ def test_a_search_with_transforms_resumes_exactly(tmp_path):
 
     for count in range(1, 5):
         result = study(tmp_path / "run.db").run(simulator, count)
-    assert result.emulator._surrogate.warp.scale
+    assert result.emulator._law.warp.scale
     assert list(result.history) == list(study(None).run(simulator, 4).history)
     assert bowl(result.x) < 0.005
 

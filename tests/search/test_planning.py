@@ -34,7 +34,7 @@ def test_the_papers_answer_is_the_best_projected_quantile():
     result = qfgp.optimize(toy, TOY, qfgp.Quantile(0.4), **settings)
     levels, basis = result.emulator.level_grid.numpy(), result.emulator.basis.numpy()
     Q = [np.quantile(toy(t.x, t.n, t.seed), levels, method="hazen") for t in result.history]
-    root = np.sqrt(result.emulator._surrogate.grid.weights.numpy())
+    root = np.sqrt(result.emulator._law.grid.weights.numpy())
     projected = np.linalg.lstsq((basis * root).T, (Q * root).T)[0].T @ basis[:, levels == 0.4]
     assert len({trial.seed for trial in result.history}) == 1
     assert tuple(result.x) == inputs(result.history)[projected.argmax()]
@@ -43,7 +43,7 @@ def test_the_papers_answer_is_the_best_projected_quantile():
 
 def test_points_are_run_again_and_their_draws_pooled():
     result = qfgp.optimize(hill, FEW, MEDIAN, n_initial=5, n_iterations=12, replications=100)
-    counts = result.emulator._surrogate.observed.counts
+    counts = result.emulator._law.observed.counts
     assert counts.sum() == 1700 and counts.max() > 200
     assert len({trial.seed for trial in result.history}) == 17
     assert abs(result.x[0] - 0.5) <= 0.125

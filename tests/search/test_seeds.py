@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qfgp
-from qfgp._emulator.pairing import orders_of
+from qfgp._laws.pairing import orders_of
 from qfgp._quantiles.levels import LevelGrid, default_levels
 from qfgp._quantiles.noise import CurveNoise, slopes
 from qfgp._search.seeds import seeding_of
@@ -61,7 +61,7 @@ def test_the_answer_is_not_that_of_a_few_seeds_and_is_confirmed_on_new_ones(resu
 
 
 def test_a_study_learns_how_much_its_seeds_tie_the_inputs():
-    tied, free = (design(one).emulator._surrogate.pairing for one in (tilted, unrelated))
+    tied, free = (design(one).emulator._law.pairing for one in (tilted, unrelated))
     assert free is None or free.correlation(torch.tensor([[0.3]]).double()).max() < 0.1
     for distance in (0.2, 0.6):  # the mean of the exact correlation over the square's pairs
         rng = np.random.default_rng(0)

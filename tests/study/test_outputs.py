@@ -149,7 +149,7 @@ def test_lost_runs_are_counted_and_the_rest_are_used(threads):
         [trial.lost for trial in study.trials] == found.history.to_frame()["lost"].tolist() == lost
     )
     assert f"{sum(lost)} of them lost" in str(found) and sum(lost) > 10
-    assert found.emulator["wait"]._surrogate.observed.counts.sum() == 300 - sum(lost)
+    assert found.emulator["wait"]._law.observed.counts.sum() == 300 - sum(lost)
 
 
 def test_a_call_that_stops_at_a_raising_run_keeps_the_runs_before_it(tmp_path):

@@ -52,6 +52,10 @@ class Table:
         wanted = torch.zeros_like(self.counts, dtype=torch.bool).index_fill_(0, rows, True)
         return replace(self, X=self.X[rows], counts=self.counts[rows], y=self.y[wanted[self.at]])
 
+    def rows_of(self, X: Tensor) -> Tensor:
+        """(m,) where each of these inputs (m, d) is among the table's."""
+        return group_rows(torch.cat([self.X, X]))[1][len(self.X) :]
+
     def split(self) -> list[Tensor]:
         """Each input's draws."""
         return list(self.y.split(self.counts.long().tolist()))

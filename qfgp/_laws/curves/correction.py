@@ -20,15 +20,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from qfgp._emulator.data import Data
-from qfgp._emulator.pairing import Pairing
-from qfgp._emulator.pilot import fit_pilot
 from qfgp._gp.fit import Start
 from qfgp._gp.stock import KernelChoice
+from qfgp._laws.curves.pilot import fit_pilot
+from qfgp._laws.data import Data
+from qfgp._laws.law import UNKNOWN_COUNT
+from qfgp._laws.pairing import Pairing
 from qfgp._quantiles.distribution import moments
 from qfgp._quantiles.empirical import expectation_matrix
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.noise import CurveNoise, slopes
+from qfgp._quantiles.order import rounded_counts
 from qfgp._quantiles.pooling import pooled_shapes, steadied_scales
 from qfgp._quantiles.warp import Warp
 
@@ -39,8 +41,6 @@ _OWN_SLOPE = 1000.0  # draws at which its own slopes and the pilot's count equal
 _CORE = 4.0  # interquartile ranges from the median: the draws that set an input's scale
 _FENCE = 4.0  # scales from the centre, at least
 _FENCED_SHARE, _FENCED_DRAWS = 0.02, 0.5  # of the pilot beyond the fence, at most
-_COUNT_RATIO = 1.15  # of many different counts, those this close share one matrix A
-_UNKNOWN_COUNT = 1e4  # a first guess for reported quantiles; the fit learns the real noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ def prepare(
 
     A step of a search gives its last fit, as a `start` for the pilot.
     """
-    grid, counts = data.grid, data.samples.counts.nan_to_num(posinf=_UNKNOWN_COUNT)
+    grid, counts = data.grid, data.samples.counts.nan_to_num(posinf=UNKNOWN_COUNT)
     curves = warp.forward(data.samples.curves + step * data.samples.ties)
     steps = warp.forward(data.samples.steps + step * data.samples.ties)
     slope, scale, theta = slopes(curves, grid), moments(steps, grid)[1], None
@@ -101,7 +101,7 @@ def prepare(
         pilot_curves = scale[:, None] * shapes
         low, high = _fence(shapes, scale, counts, grid)
         origin = (mean - offset * scale)[:, None]
-        missing = untold(pilot_curves, pilot_curves.clamp(low, high), counts, grid)
+        missing = _untold(pilot_curves, pilot_curves.clamp(low, high), counts, grid)
         curves = curves.clamp(origin + low, origin + high) + missing
         own = torch.where(counts < _OWN_SHAPE, counts / (counts + _OWN_SLOPE), 1.0)
         slope = torch.lerp(slopes(pilot_curves, grid), slope, own[:, None])
@@ -139,12 +139,9 @@ def _fence(shapes: Tensor, scale: Tensor, counts: Tensor, grid: LevelGrid) -> tu
     return low.masked_fill(free, -torch.inf), high.masked_fill(free, torch.inf)
 
 
-def untold(pilot: Tensor, fenced: Tensor, counts: Tensor, grid: LevelGrid) -> Tensor:
+def _untold(pilot: Tensor, fenced: Tensor, counts: Tensor, grid: LevelGrid) -> Tensor:
     """(n, L) Q₀ - A fenced Q₀, with each input's own A."""
-    sizes = counts
-    if len(counts.unique()) > 8:
-        rungs = (counts / _OWN_SCALE).log().div(torch.tensor(_COUNT_RATIO).log()).round()
-        sizes = torch.where(counts > _OWN_SCALE, _OWN_SCALE * _COUNT_RATIO**rungs, counts).round()
+    sizes = rounded_counts(counts)
     missing = torch.zeros_like(pilot)
     for size in sizes[counts < _OWN_SHAPE].unique().tolist():
         rows = sizes == size

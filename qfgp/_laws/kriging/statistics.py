@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from qfgp._emulator.surrogate import Surrogate
-from qfgp._emulator.table import Table
+from qfgp._laws.curves.law import CurveLaw
 from qfgp._objectives import CVaR, Objective, Probability
 from qfgp._ordered import lending
 from qfgp._quantiles.distribution import cdf
@@ -25,8 +24,8 @@ FEWEST_DRAWS = 3.0  # at a typical input, or in a CVaR's tail there
 
 
 @dataclass(frozen=True, eq=False)
-class Sampled:
-    """The draws at inputs X (n, d), where no surrogate of their quantiles has been fitted."""
+class Source:
+    """The draws at inputs X (n, d), and the law of their quantiles if one has been fitted."""
 
     encoding: Encoding
     X: Tensor
@@ -34,9 +33,7 @@ class Sampled:
     observed: Samples
     support: Support
     warp: Warp
-
-
-Source = Surrogate | Sampled
+    curves: CurveLaw | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,43 +45,32 @@ class Statistic:
     rare: Tensor  # the part of that which is owed to rare outcomes
 
 
-def own_statistic(surrogate: Source, objective: Objective) -> Statistic:
+def own_statistic(source: Source, objective: Objective) -> Statistic:
     """The objective of each input's draws, from their means in the cells of the level grid."""
-    seen, grid = surrogate.observed, surrogate.grid
+    seen, grid = source.observed, source.grid
     if isinstance(objective, Probability):
-        value = _share(surrogate, objective)
+        value = _share(source, objective)
         second, nothing = value * (1 - value), torch.zeros_like(value)
-        rare = _rare_variance(surrogate, second, second * (1 - 3 * second), nothing)
+        rare = _rare_variance(source, second, second * (1 - 3 * second), nothing)
         return Statistic(value, rare, rare)
     low, middle, high = grid.at(seen.steps, grid.levels.new_tensor([0.25, 0.5, 0.75])).split(1, 1)
     remote = (seen.cells - middle).abs() + seen.spreads > _REMOTE * (high - low)
-    value, second, fourth = _moments(surrogate, objective, seen.cells, seen.spreads)
+    value, second, fourth = _moments(source, objective, seen.cells, seen.spreads)
     _, usual, tails = _moments(
-        surrogate, objective, seen.cells.where(~remote, middle), seen.spreads * ~remote
+        source, objective, seen.cells.where(~remote, middle), seen.spreads * ~remote
     )
     unit = second.max().clamp(min=1e-150)  # keeps the fourth powers finite
     second, usual = second / unit, usual.minimum(second) / unit
-    bulk = _steadied(surrogate, usual, tails * usual.square())
-    rare = _rare_variance(surrogate, second - usual, fourth * (second - usual).square(), bulk)
+    bulk = _steadied(source, usual, tails * usual.square())
+    rare = _rare_variance(source, second - usual, fourth * (second - usual).square(), bulk)
     return Statistic(value, unit * (bulk + rare), unit * rare)
 
 
-def table_statistic(table: Table, objective: Objective) -> Statistic:
-    """A mean or a probability, where each input has too few draws to tell its own variance."""
-    scores = table.y
-    if isinstance(objective, Probability):
-        scores = (scores < objective._cut if objective._lower else scores > objective._cut).double()
-    value = table.means(scores)
-    within = (scores - value[table.at]).square().sum() + scores.var()
-    variance = (within / (len(scores) - len(value) + 1)).expand_as(value)
-    return Statistic(value, variance, torch.zeros_like(value))
-
-
 def _moments(
-    surrogate: Source, objective: Objective, cells: Tensor, spreads: Tensor
+    source: Source, objective: Objective, cells: Tensor, spreads: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """(n,) a mean or a CVaR, with the variance and the kurtosis of each draw's part in it."""
-    seen, grid = surrogate.observed, surrogate.grid
+    seen, grid = source.observed, source.grid
     weights, scores = grid.weights, cells
     pull = (cells - seen.steps).abs() / spreads.clamp(min=1e-300)
     if isinstance(objective, CVaR):  # the mean of cut + (draw - cut) / share, within the tail
@@ -94,9 +80,10 @@ def _moments(
         cut = grid.at(seen.steps, level)
         few = seen.counts * objective._share < FEWEST_DRAWS
         if few.any():  # whose own cut would be a rare outcome itself, and hide its weight
-            assert isinstance(surrogate, Surrogate)
-            curves = surrogate.curves(surrogate.model.mean(surrogate.X))
-            cut = surrogate.real(grid.dense.at(curves, level)).where(few[:, None], cut)
+            law = source.curves
+            assert law is not None
+            curves = law.curves(law.model.mean(law.X))
+            cut = law.real(grid.dense.at(curves, level)).where(few[:, None], cut)
             inside = inside.where(~few[:, None], 1.0)
         inside = inside * (side * (cells - cut) + spreads > 0)
         scores = cut + (cells - cut) * inside / objective._share
@@ -111,30 +98,30 @@ def _moments(
     return value, second[:, 0], (squares.square() + (rarity - 1) * within.square()) @ weights
 
 
-def _share(surrogate: Source, objective: Probability) -> Tensor:
+def _share(source: Source, objective: Probability) -> Tensor:
     """(n,) the share of draws in the tail."""
-    seen, grid, cut = surrogate.observed, surrogate.grid, objective._cut
+    seen, grid, cut = source.observed, source.grid, objective._cut
     under = seen.steps < cut if objective._lower else seen.steps <= cut
     low = seen.steps.masked_fill(~under, -torch.inf).amax(1, keepdim=True)
     high = seen.steps.masked_fill(under, torch.inf).amin(1, keepdim=True)
     # Where the draws leap across the cut, a cell's mean says how many of them lie on each side.
     part = ((high - seen.cells) / (high - low)).clamp(0, 1)
     below = torch.where((high - low).isfinite(), part, under.double()) @ grid.weights
-    leap = any(a <= cut <= b for a, b in surrogate.warp.gaps) or cut in surrogate.support.atoms
-    if not (leap or surrogate.support.step):
+    leap = any(a <= cut <= b for a, b in source.warp.gaps) or cut in source.support.atoms
+    if not (leap or source.support.step):
         between = cdf(seen.steps, grid, low.new_full((1,), cut), objective._lower)[:, 0]
         below = between.where((high - low).isfinite()[:, 0], below)
     below = (below * seen.counts).round() / seen.counts
     return below if objective._lower else 1 - below
 
 
-def _neighbours(surrogate: Source) -> Tensor:
+def _neighbours(source: Source) -> Tensor:
     """(n, k) the rows of each input and those nearest to it, itself first."""
-    X, found = surrogate.X, []
+    X, found = source.X, []
     lenders, blocks = lending(len(X), X.device)
     count = min(max(_NEIGHBOURS, int(_NEAR_SHARE * len(lenders))), len(lenders))
     for rows in blocks:
-        distance = surrogate.encoding.distance(X[rows], X[lenders])
+        distance = source.encoding.distance(X[rows], X[lenders])
         distance.masked_fill_(rows[:, None] == lenders, torch.inf)
         found.append(
             torch.cat([rows[:, None], lenders[distance.topk(count - 1, largest=False).indices]], 1)
@@ -142,9 +129,9 @@ def _neighbours(surrogate: Source) -> Tensor:
     return torch.cat(found)
 
 
-def _steadied(surrogate: Source, second: Tensor, fourth: Tensor) -> Tensor:
+def _steadied(source: Source, second: Tensor, fourth: Tensor) -> Tensor:
     """(n,) variances per draw, leaning on the neighbours' where few draws make them erratic."""
-    counts, near = surrogate.observed.counts, _neighbours(surrogate)
+    counts, near = source.observed.counts, _neighbours(source)
     voice = counts[near] / counts[near].sum(1, keepdim=True)
     pooled = (voice * second[near]).sum(1) / (1 - 1 / counts[near].mean(1)).clamp(min=0.5)
     tails = (voice * fourth[near]).sum(1) / (voice * second[near].square()).sum(1).clamp(min=1e-300)
@@ -153,7 +140,7 @@ def _steadied(surrogate: Source, second: Tensor, fourth: Tensor) -> Tensor:
     return torch.lerp(own, pooled, erratic / (erratic + _STEADY))
 
 
-def _rare_variance(surrogate: Source, second: Tensor, fourth: Tensor, bulk: Tensor) -> Tensor:
+def _rare_variance(source: Source, second: Tensor, fourth: Tensor, bulk: Tensor) -> Tensor:
     """(n,) the variance that rare outcomes add to `bulk`, given their moments in each sample.
 
     An input that happened to see no rare loss must not claim to be known exactly, nor one that did
@@ -161,7 +148,7 @@ def _rare_variance(surrogate: Source, second: Tensor, fourth: Tensor, bulk: Tens
     other inputs tell their variance: its neighbours, and all inputs as far as the neighbours could
     have seen none by luck. Where it fits better, they are in proportion to `bulk` instead.
     """
-    counts, near = surrogate.observed.counts, _neighbours(surrogate)
+    counts, near = source.observed.counts, _neighbours(source)
     total, peaks = counts * second, counts * fourth
     if len(counts) < 2 or not peaks.any():
         return second

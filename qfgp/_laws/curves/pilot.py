@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from qfgp._emulator.data import Data
-from qfgp._emulator.pairing import Pairing, solve_paired
-from qfgp._emulator.table import Table
 from qfgp._gp.fit import EXACT, Solved, Start
 from qfgp._gp.solver import Solver
 from qfgp._gp.stock import KernelChoice
+from qfgp._laws.data import Data
+from qfgp._laws.pairing import Pairing, solve_paired
+from qfgp._laws.table import Table
 
 _ROUNDS, _WARM_ROUNDS = 3, 2
 _SCATTER = 1.5  # times that of normal draws: the scatter of sample variances put down to chance

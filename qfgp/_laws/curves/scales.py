@@ -3,13 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
-from qfgp._emulator.bends import Bends, choose_bends
-from qfgp._emulator.data import Data
 from qfgp._gp.fit import Start
 from qfgp._gp.stock import KernelChoice
+from qfgp._laws.curves.law import CurveLaw
+from qfgp._laws.curves.transforms import Transforms, choose_transforms
+from qfgp._laws.data import Data
+from qfgp._laws.law import UNKNOWN_COUNT
 from qfgp._quantiles.empirical import sort_rows
 from qfgp._quantiles.gaps import find_gaps
 from qfgp._quantiles.levels import LevelGrid
@@ -17,7 +18,7 @@ from qfgp._quantiles.support import Support, find_support
 from qfgp._quantiles.warp import Warp
 
 MAX_BASIS = 24
-_SIGN_DRAWS = 20  # of one sign, from which the other is ruled out
+_SIGN_EVIDENCE = 3.0  # log likelihood that a bound at zero must gain: a factor of 20
 _CROSSING = 0.05  # of the inputs may cross zero by less than a bend's scale
 _SUMMARY_DRAWS = 8  # from which an input's draws tell the error of its quantiles
 _ERROR_PER_SPREAD = 0.97  # of a normal 20% quantile, times √N, over the rise from 7% to 50%
@@ -37,16 +38,16 @@ class FitSettings:
     tolerance: float | None = None
     nonnegative: bool = False
     bounds: tuple[float, float] = (-math.inf, math.inf)
-    keeps_sign: bool = True  # whether draws that all have one sign bound the output by zero
+    keeps_sign: bool = True  # whether zero may be taken as a bound of draws that have one sign
     focus: Tensor | None = None
     max_basis: int = MAX_BASIS
     start: Start | None = None
-    bends: Bends | None = None
+    bends: Transforms | None = None
     keeps_bends: bool = False
     mean_only: bool = False
 
     @property
-    def kept_bends(self) -> Bends | None:
+    def kept_bends(self) -> Transforms | None:
         """The last fit's, unless it is time to choose again."""
         return None if self.start is None or self.start.also_cold else self.bends
 
@@ -66,9 +67,6 @@ def support_of(data: Data, settings: FitSettings) -> tuple[Support, Warp, Tensor
     """The values that the output can take, its gaps, and all its steps in order."""
     samples, grid, (lower, upper) = data.samples, data.grid, settings.bounds
     ordered = sort_rows(samples.steps.flatten())
-    ends = torch.cat([ordered[:1], ordered[-1:], samples.cells.flatten()]).aminmax()
-    if settings.keeps_sign and samples.counts.sum() >= _SIGN_DRAWS and ends.min < ends.max:
-        lower, upper = 0.0 if ends.min >= 0 else lower, 0.0 if ends.max <= 0 else upper
     support, gaps = Support(lower, upper), Warp()
     if not data.reported:
         gaps = find_gaps(samples.steps, ordered)
@@ -77,20 +75,41 @@ def support_of(data: Data, settings: FitSettings) -> tuple[Support, Warp, Tensor
     return support, gaps, ordered
 
 
-def scales_of(data: Data, settings: FitSettings) -> tuple[Support, Warp, Bends]:
+def with_sign(law: CurveLaw, draws: Tensor, settings: FitSettings) -> CurveLaw:
+    """The law, with zero as a bound if the draws have one sign and the likelihood prefers that.
+
+    It does if it chose a logarithmic scale about zero, or if the law expects draws of the other
+    sign where there were none. That no run came near zero is no reason to stop there.
+    """
+    least, most = (float(end) for end in draws.aminmax())
+    if not settings.keeps_sign or least == most or least < 0 < most:
+        return law
+    zero, positive = draws.new_zeros(len(law.X), 1), least >= 0
+    bounded = replace(law.support, lower=0.0) if positive else replace(law.support, upper=0.0)
+    if law.support.lower >= 0 or law.support.upper <= 0:
+        return law
+    if not law.warp.scale or law.warp.centre != float(replace(law.warp, scale=0).forward(zero[0])):
+        below = law.mixture(law.model.fitted()).cdf(law.cut(zero, positive), positive)[:, 0]
+        allowed = (1 - below if positive else below).clamp(min=1e-300)
+        if -law.observed.counts.nan_to_num(posinf=UNKNOWN_COUNT) @ allowed.log() < _SIGN_EVIDENCE:
+            return law
+    return replace(law, support=bounded)
+
+
+def scales_of(data: Data, settings: FitSettings) -> tuple[Support, Warp, Transforms]:
     """The values that the output can take, and the scales on which to emulate it."""
     samples, (support, gaps, ordered) = data.samples, support_of(data, settings)
     if (bends := settings.kept_bends) is None:
         curves = gaps.forward(samples.steps + support.step * samples.ties)
         summaries, errors = _summaries(curves, data.grid, samples.counts)
-        bends = choose_bends(
+        bends = choose_transforms(
             data.encoding, data.X, summaries, errors, gaps, settings.bends_inputs, support.atoms
         )
         bends = _eased(bends, curves, float(gaps.forward(curves.new_zeros(1))))
     return support, gaps.bent(*bends.output, ordered), bends
 
 
-def _eased(bends: Bends, curves: Tensor, zero: float) -> Bends:
+def _eased(bends: Transforms, curves: Tensor, zero: float) -> Transforms:
     """A bend at zero, made no sharper than nearly all inputs' tails reach across zero.
 
     The summaries that chose it may all have one sign, and it would put a cliff into those tails.

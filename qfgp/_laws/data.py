@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from qfgp._arrays import as_tensor, group_rows
-from qfgp._emulator.pairing import Seeding
-from qfgp._emulator.table import Table
 from qfgp._errors import InputError
+from qfgp._laws.pairing import Seeding
+from qfgp._laws.table import Table
 from qfgp._ordered import segment_sums
 from qfgp._quantiles.empirical import Samples, summarise
 from qfgp._quantiles.levels import LevelGrid

@@ -17,19 +17,18 @@ from torch import Tensor
 from qfgp._bases.basis import Basis
 from qfgp._bases.principal import Size, level_metric, principal_basis
 from qfgp._bases.smoothing import roughness
-from qfgp._emulator.cautions import check_independence
-from qfgp._emulator.curves import untold
-from qfgp._emulator.data import MOST_CURVES, Data, drawn_data, summarise_all
-from qfgp._emulator.pilot import fit_pilot
-from qfgp._emulator.scales import FitSettings, known_levels, scales_of, support_of
-from qfgp._emulator.surrogate import SAMPLED, Observed, Surrogate, surprises
-from qfgp._emulator.table import Table
 from qfgp._gp.fit import EXACT, solve_gps
+from qfgp._laws.curves.law import CurveLaw, studentised
+from qfgp._laws.curves.pilot import fit_pilot
+from qfgp._laws.curves.scales import FitSettings, known_levels, scales_of, support_of, with_sign
+from qfgp._laws.data import MOST_CURVES, Data, drawn_data
+from qfgp._laws.law import SAMPLED, Observed
+from qfgp._laws.table import Table
 from qfgp._ordered import shuffled, some_rows
 from qfgp._progress import stage
 from qfgp._quantiles.empirical import summarise
 from qfgp._quantiles.levels import LevelGrid
-from qfgp._quantiles.noise import CurveNoise, slopes, steady_slopes
+from qfgp._quantiles.noise import CurveNoise, steady_slopes
 from qfgp._quantiles.pooling import extend_tails
 from qfgp._quantiles.regions import regions
 from qfgp._quantiles.support import Support
@@ -73,8 +72,8 @@ def better_without_curves(
 
 def fit_scattered(
     table: Table, grid: LevelGrid, shared_seed: bool, settings: FitSettings
-) -> Surrogate:
-    """Fit to draws that are not all equal."""
+) -> tuple[CurveLaw, Data]:
+    """Fit to draws that are not all equal; and give the data of the inputs that stand for all."""
     rows = _sampled_rows(table)
     data = drawn_data(table.take(rows), grid, shared_seed)
     support, warp, bends = scales_of(data, settings)
@@ -112,36 +111,22 @@ def fit_scattered(
         Basis(centre, basis.functions[:k], basis.projector[:k], Y[rows, :k]),
     )
 
-    region = torch.empty_like(table.at)
-    for i, own in enumerate(parts):
-        region[own] = i
-    pilot = scale[rows, None] * shapes[region[torch.searchsorted(table.at, rows)]]
-    curves, variance = _curves(summarise_all(latent.take(rows).split(), grid).curves, pilot, data)
     samples, draws = data.samples, float(data.counts.median() if shared_seed else len(table.y))
-    surrogate = Surrogate(
+    law = CurveLaw(
         grid=grid,
         basis=basis,
         fit=fit,
         support=support,
-        observed=Observed(
-            curves,
-            samples.steps,
-            variance,
-            samples.counts,
-            samples.cells[:, :0],
-            samples.spreads[:, :0],
-            surprises(fit, basis.functions.square() @ grid.weights),
-        ),
+        observed=Observed.of(samples, table.counts),
+        residuals=studentised(fit, basis.functions.square() @ grid.weights),
         leftover=leftover * scale.square().mean().sqrt(),
         shared_error=(1.0 if shared_seed else _UNSEEN + len(parts)) / draws,
         known_levels=known_levels(grid, draws / len(parts)),
         freedom=len(table.X) - 1.0,
         independent=not shared_seed,
         warp=warp,
-        table=table,
     )
-    check_independence(data, surrogate)
-    return surrogate
+    return with_sign(law, table.y, settings), data
 
 
 def _sampled_rows(table: Table) -> Tensor:
@@ -250,13 +235,3 @@ def _observations(
             variances[j, rows] = pull.var()
     variances = variances.maximum((variances @ table.counts)[:, None] / len(table.y) / 100)
     return (values * standard.scale).T, (variances * standard.scale**2 / table.counts).T
-
-
-def _curves(empirical: Tensor, pilot: Tensor, data: Data) -> tuple[Tensor, Tensor]:
-    """(n, L) unbiased curves and their variances, as `curves.prepare` would give them."""
-    grid, counts = data.grid, data.counts
-    lent = 1 / float(counts.mean())
-    spread = (pilot - (pilot @ grid.weights)[:, None]).square() @ grid.weights
-    amplitude = slopes(pilot, grid) * ((1 - lent) / counts).sqrt()[:, None]
-    noise = CurveNoise(grid, amplitude, lent * spread / counts)
-    return empirical + untold(pilot, pilot, counts, grid), noise.by_level()

@@ -29,14 +29,14 @@ _Costs = dict[tuple[float, float], float]  # by the output's (centre, scale)
 
 
 @dataclass(frozen=True)
-class Bends:
+class Transforms:
     """The output's (centre, scale), and each input's scale; a scale of 0 means no bend."""
 
     output: tuple[float, float]
     inputs: tuple[float, ...]
 
 
-def choose_bends(
+def choose_transforms(
     encoding: Encoding,
     X: Tensor,
     summaries: Tensor,
@@ -44,13 +44,13 @@ def choose_bends(
     gaps: Warp,
     inputs: bool,
     atoms: Sequence[float] = (),
-) -> Bends:
+) -> Transforms:
     """Choose from summaries (n, P) of the output and their standard errors, if those are known.
 
     Both are on the scale of `gaps`. Without `inputs`, the encoding's own bends stay. A summary
     on one of the `atoms` has no density, and so says nothing for or against a bend.
     """
-    bends = Bends((0.0, 0.0), encoding.bends)
+    bends = Transforms((0.0, 0.0), encoding.bends)
     free = ~torch.isin(summaries, gaps.forward(summaries.new_tensor(atoms)))
     telling = free.double().mean(0) >= _FREE
     summaries, free = summaries[:, telling], free[:, telling]
@@ -83,7 +83,7 @@ def choose_bends(
 
 
 class _Verdict(NamedTuple):
-    bends: Bends
+    bends: Transforms
     score: float  # the mean log likelihood of the summaries, less what the bends cost
     theta: Tensor
 
@@ -112,7 +112,7 @@ class _Judge:
         i = int(scores.argmax())
         score = float(scores[i]) - _INPUT_COST * sum(map(bool, inputs))
         return _Verdict(
-            Bends(list(outputs)[i], inputs), score, theta.unflatten(0, (len(warps), -1))[i]
+            Transforms(list(outputs)[i], inputs), score, theta.unflatten(0, (len(warps), -1))[i]
         )
 
 

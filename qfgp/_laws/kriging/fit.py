@@ -1,8 +1,9 @@
-"""An objective emulated directly, by one GP on each input's own value of it.
+"""One GP on each input's own value of an objective (Ankenman, Nelson and Staum, 2010).
 
-Quantile functions hold a mean or a probability badly when the outcomes that matter lie beyond the
-grid's last level, across a gap, or on just two values. Such an objective gets a `Direct`
-surrogate, whose curves are flat at its value, so that every part of qfgp serves it unchanged.
+A study needs a model that is linear in its objective at every step. Quantile curves hold a mean or
+a probability badly when the outcomes that matter lie beyond the grid's last level, across a gap, or
+on just two values. Such an objective gets a `Kriging` law, whose curves are flat at its value, so
+that the search serves it unchanged. No figure of an emulator comes from one.
 """
 
 from collections.abc import Sequence
@@ -14,22 +15,23 @@ import torch
 from torch import Tensor
 
 from qfgp._bases.basis import Basis
-from qfgp._emulator.bends import Bends, choose_bends
-from qfgp._emulator.pairing import Pairing, Seeding, learn_pairing, solve_paired
-from qfgp._emulator.statistics import (
+from qfgp._gp.fit import Start, rough_fit
+from qfgp._gp.stock import KernelChoice, StockSolver
+from qfgp._laws.curves.law import CurveLaw, Training, studentised
+from qfgp._laws.curves.transforms import Transforms, choose_transforms
+from qfgp._laws.kriging.statistics import (
     FEWEST_DRAWS,
     Source,
     Statistic,
     own_statistic,
-    table_statistic,
 )
-from qfgp._emulator.surrogate import Observed, Surrogate, surprises
-from qfgp._gp.fit import Start, rough_fit
-from qfgp._gp.stock import KernelChoice, StockSolver
+from qfgp._laws.law import Observed
+from qfgp._laws.pairing import Pairing, Seeding, learn_pairing, solve_paired
 from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile
 from qfgp._quantiles.distribution import repair
 from qfgp._quantiles.gaps import find_gaps
 from qfgp._quantiles.levels import LevelGrid
+from qfgp._quantiles.mixture import Gradient, Mixture
 from qfgp._quantiles.support import Support
 from qfgp._quantiles.warp import Warp
 from qfgp._runtime import outside_inference
@@ -47,123 +49,104 @@ _FAR = 3.0  # scales of a bend that noise has widened: only values beyond make i
 _PRECISE = 0.25  # a statistic's error over the scale of a bend, below which that leaves it unbiased
 
 
-@dataclass(frozen=True, eq=False)
-class Direct(Surrogate):
-    """A surrogate whose one coefficient is an objective."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Kriging(CurveLaw):
+    """A law whose one coefficient is an objective."""
 
     objective: Objective = field(default_factory=Mean)
 
-    noiseless = False  # its curves are flat, whatever the draws
-
     def per_draw(self, X: Tensor) -> Tensor:
-        seen = self.observed
+        assert self.training is not None
         nearest = self.encoding.distance(X, self.X).argmin(1)
-        return (seen.variance[:, 0] * seen.counts)[nearest, None]
+        return (self.training.variance[:, 0] * self.observed.counts)[nearest, None]
 
-    def sampling_covariance(self, X: Tensor, curves: Tensor, gradients: Tensor) -> Tensor:
-        deviation = self.per_draw(X.flatten(0, 1)).sqrt().view(X.shape[:2])
-        shared = (deviation * gradients.sum(-1)).sum(1)
-        return shared.outer(shared)
+    def sampling_errors(self, X: Tensor, means: Tensor, gradient: Gradient) -> Tensor:
+        return self.per_draw(X).sqrt()[:, None] * gradient.by_curve.sum(-1)
 
-    def own_noise(self, rows: Tensor, gradients: Tensor) -> Tensor:
-        return self.observed.variance[rows, :1] * gradients.sum(-1).square()
+    def own_noise(self, rows: Tensor, by_curve: Tensor) -> Tensor:
+        assert self.training is not None
+        return self.training.variance[rows, 0] * by_curve.sum(-1).square()
+
+    def cell_means(self, latent: Tensor) -> Tensor:
+        return self.real(latent)
 
 
 @outside_inference
-def direct_surrogate(surrogate: Surrogate, objective: Objective) -> Direct | None:
-    """The objective's own surrogate, or None if the quantile functions hold it well."""
-    if isinstance(surrogate, Direct):
-        return surrogate if replace(objective, of=None) == surrogate.objective else None
-    if isinstance(objective, Quantile) or not surrogate.has_draws:
-        return None
+def kriged(law: CurveLaw, objective: Objective) -> Kriging | None:
+    """The objective's own model, or None if the quantile curves hold it well."""
     key = replace(objective, of=None)
-    if key not in surrogate.direct:
-        needed = _needed(surrogate, objective)
-        surrogate.direct[key] = _beside(surrogate, key) if needed else None
-    found = surrogate.direct[key]
-    return found if isinstance(found, Direct) else None
+    if isinstance(law, Kriging):
+        return law if key == law.objective else None
+    if isinstance(objective, Quantile) or law.training is None or law.training.samples is None:
+        return None
+    if key not in law.kriged:
+        source = Source(
+            law.encoding, law.X, law.grid, law.training.samples, law.support, law.warp, law
+        )
+        law.kriged[key] = _beside(source, law, key) if _needed(source, law, key) else None
+    found = law.kriged[key]
+    return found if isinstance(found, Kriging) else None
 
 
-def _needed(surrogate: Surrogate, objective: Objective) -> bool:
-    seen, support, grid = surrogate.observed, surrogate.support, surrogate.grid
+def _needed(source: Source, law: CurveLaw, objective: Objective) -> bool:
+    seen, support, grid = law.observed, law.support, law.grid
     draws = seen.counts.median() * (objective._share if isinstance(objective, CVaR) else 1)
-    if surrogate.noiseless:
+    if law.noiseless:
         return False
-    sampled = surrogate.table is not None
-    gaps = [gap for gap in surrogate.warp.gaps if sampled or _spanned(seen, *gap)]
+    gaps = any(seen.straddles(*gap) for gap in law.warp.gaps)
     if isinstance(objective, Probability):
         if not support.lower <= objective._cut <= support.upper:
             return False
-        return bool(two_values(surrogate) or gaps or objective._cut in support.atoms)
-    if sampled:
-        return isinstance(objective, Mean) and bool(gaps or two_values(surrogate))
-    if gaps or (isinstance(objective, Mean) and (two_values(surrogate) or surrogate.pairing)):
+        return bool(_two_values(source) or gaps or objective._cut in support.atoms)
+    if gaps or (isinstance(objective, Mean) and (_two_values(source) or law.pairing)):
         return True
     if seen.counts.median() < FEWEST_DRAWS:
         return False
-    own = own_statistic(surrogate, objective)
+    own = own_statistic(source, objective)
     if own.rare.sum() > _RULING * own.variance.sum():
         return True
     if draws < FEWEST_DRAWS:
         return False
     # How far the draws lie from the curves that were made of them, against those curves' noise.
-    curves = grid.densify(repair(seen.curves))[:, None]
-    held, gradient = surrogate.linearise(objective, curves, curves.new_ones(1))
-    rows = torch.arange(len(held), device=held.device)
-    noise = surrogate.own_noise(rows, gradient)[:, 0]
-    missed = (own.value - held).square()
+    assert law.training is not None
+    curves = Mixture.single(grid.densify(repair(law.training.curves)), grid.dense)
+    held, gradient = law.linearise(objective, curves)
+    noise = law.own_noise(torch.arange(len(held), device=held.device), gradient.by_curve[:, 0, 0])
+    missed = (own.value - held[:, 0]).square()
     return bool((missed / noise.clamp(min=1e-300))[noise > 0].mean() > _MISSED)
 
 
-def _spanned(seen: Observed, low: float, high: float) -> bool:
-    """Whether some input has draws on both sides of a gap."""
-    return bool(((seen.steps[:, 0] <= low) & (seen.steps[:, -1] >= high)).any())
-
-
-def two_values(surrogate: Source) -> tuple[float, float] | None:
+def _two_values(source: Source) -> tuple[float, float] | None:
     """The values of a yes-or-no output, or None for any other."""
-    if not surrogate.support.step:
-        return None
-    least, most = (float(end) for end in surrogate.observed.steps.aminmax())
-    step = surrogate.support.step
-    return (least, most) if most - least < 1.5 * step else None
+    least, most = (float(end) for end in source.observed.steps.aminmax())
+    return (least, most) if most - least < 1.5 * source.support.step else None
 
 
-def _beside(surrogate: Surrogate, objective: Objective) -> Direct:
-    """The objective's surrogate, with the kernel and the seeds of that of the curves."""
-    solver, model = surrogate.model.solver, surrogate.model
-    start = Start(
-        model.kernel_name, surrogate.fit.theta[:1], surrogate.fit.cold, quick=not surrogate.fit.cold
-    )
+def _beside(source: Source, law: CurveLaw, objective: Objective) -> Kriging:
+    """The objective's model, with the kernel and the seeds of the curves."""
+    solver, model = law.model.solver, law.model
+    start = Start(model.kernel_name, law.fit.theta[:1], law.fit.cold, quick=not law.fit.cold)
     kernel: Any = start.kernel
     if isinstance(solver, StockSolver):
         kernel = model.copy().covar_module.base_kernel
         kernel = kernel.parts[0] if len(solver.kernels) > 1 else kernel
-    return fit_direct(surrogate, objective, surrogate.pairing, [kernel], start)
+    return fit_kriging(source, objective, law.pairing, [kernel], start)
 
 
-def fit_direct(
+def fit_kriging(
     source: Source,
     objective: Objective,
     seeds: Seeding | Pairing | None,
     kernels: Sequence[KernelChoice],
     start: Start | None,
-    bends: Bends | None = None,
+    bends: Transforms | None = None,
     bends_inputs: bool = False,
-) -> Direct:
+) -> Kriging:
     """Fit the objective's GP. Without `bends` the output's is chosen, and perhaps the inputs'."""
     X, counts, encoding = source.X, source.observed.counts, source.encoding
-    support, pilot = source.support, None
-    if isinstance(source, Surrogate) and source.table is not None:
-        X, counts, own = (
-            source.table.X,
-            source.table.counts,
-            table_statistic(source.table, objective),
-        )
-    else:
-        own = own_statistic(source, objective)
+    support, pilot, own, law = source.support, None, own_statistic(source, objective), source.curves
     pairing = seeds if isinstance(seeds, Pairing) else learn_pairing(seeds, encoding, X)
-    ends = two_values(source) if isinstance(objective, Mean) else None
+    ends = _two_values(source) if isinstance(objective, Mean) else None
     if ends := (0.0, 1.0) if isinstance(objective, Probability) else ends:
         support, (warp, latent, noise) = Support(*ends), _shares(own, counts, ends)
     else:
@@ -176,25 +159,25 @@ def fit_direct(
     if isinstance(seeds, Seeding) and encoding is not source.encoding:
         pairing = learn_pairing(seeds, encoding, X)
     pairing = pairing and pairing.of_orders(X.new_full((1,), _order(objective)))
-    one_seed = isinstance(source, Surrogate) and not source.independent
+    one_seed = law is not None and not law.independent
     doubt = 0.2 if counts.median() >= FEWEST_DRAWS and not one_seed else 2.0
     fit = solve_paired(
         pairing, encoding, X, latent[:, None], noise[:, None], kernels, doubt, start
     ).modelled()
     flat = X.new_ones(1, 2)
     curves, steps, variance = (part[:, None] * flat for part in (latent, own.value, noise))
-    return Direct(
+    return Kriging(
         grid=LevelGrid(X.new_tensor([0.25, 0.75])),
         basis=Basis(0 * flat[0], flat, flat / 2, latent[:, None]),
         fit=fit,
         support=support,
-        observed=Observed(
-            curves, steps, variance, counts, X[:, :0], X[:, :0], surprises(fit, flat[0, :1])
-        ),
+        observed=Observed(steps, counts, counts),
+        training=Training(curves, variance, None),
+        residuals=studentised(fit, flat[0, :1]),
         leftover=flat[:0],
-        shared_error=source.shared_error if isinstance(source, Surrogate) and one_seed else 0.0,
+        shared_error=law.shared_error if law and one_seed else 0.0,
         known_levels=(0.0, 1.0),
-        freedom=source.freedom if isinstance(source, Surrogate) else len(X) - 1.0,
+        freedom=law.freedom if law else len(X) - 1.0,
         independent=not one_seed,
         warp=warp,
         pairing=pairing,
@@ -248,7 +231,7 @@ def _amounts(
     X: Tensor,
     counts: Tensor,
     own: Statistic,
-    bends: Bends | None,
+    bends: Transforms | None,
     bends_inputs: bool,
 ) -> tuple[Encoding, Warp, Tensor, Tensor]:
     """The same for a mean or a CVaR. A bend is straight across their noise, or losses fade."""
@@ -258,7 +241,7 @@ def _amounts(
     errors = (own.variance / counts).sqrt()
     warp = find_gaps(values, own.value.sort().values, least=float(errors.max()) / _PRECISE**2)
     closed = warp.forward(values)
-    bends = bends or choose_bends(encoding, X, closed, errors[:, None], warp, bends_inputs)
+    bends = bends or choose_transforms(encoding, X, closed, errors[:, None], warp, bends_inputs)
     centre, scale = bends.output
     offsets = (closed[:, 0] - centre).abs()
     wanted = (errors / _PRECISE).square() - offsets.square()

@@ -24,7 +24,12 @@ def _allowed(trial: Record) -> Record:
     return {"allowed": trial["kind"] != "added"} | trial
 
 
-_STEPS: tuple[Callable[[Record], Record], ...] = (_named_outputs, _allowed)
+def _shapes(trial: Record) -> Record:
+    """Before format 3 every output is one number per run."""
+    return {"shapes": [[] for _ in trial["outputs"]]} | trial
+
+
+_STEPS: tuple[Callable[[Record], Record], ...] = (_named_outputs, _allowed, _shapes)
 
 
 def upgraded(trial: Record) -> Record:

@@ -51,7 +51,7 @@ class Seeding:
     counts: Tensor
 
 
-class Mates(NamedTuple):
+class SeedGroup(NamedTuple):
     """The runs that had the next call's seed."""
 
     X: Tensor  # (b, d) the complete ones' inputs

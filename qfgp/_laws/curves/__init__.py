@@ -1,0 +1,1 @@
+"""A law whose quantile function is linear in a few basis functions."""

@@ -1,0 +1,1 @@
+"""Stochastic kriging of one objective, which steers a study where curves serve it badly."""

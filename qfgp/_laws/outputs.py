@@ -1,0 +1,167 @@
+"""A simulator's outputs, each with its own law. One output is the smallest case."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from qfgp._draws import output_named
+from qfgp._gp.model import CoefficientModel
+from qfgp._laws import pending
+from qfgp._laws.curves.law import CurveLaw
+from qfgp._laws.curves.scales import FitSettings
+from qfgp._laws.dataset import Dataset
+from qfgp._laws.forecast import Forecast
+from qfgp._laws.law import Law
+from qfgp._laws.pairing import SeedGroup
+from qfgp._laws.selection import choose_law
+from qfgp._objectives import Term
+from qfgp._runtime import quiet_imports
+from qfgp._spaces.encoding import Encoding
+from qfgp._spaces.environment import NO_ENVIRONMENT, Environment
+
+with quiet_imports():
+    from botorch.models import ModelListGP
+
+Model = CoefficientModel | ModelListGP
+
+
+class Outputs(Mapping[str, Law]):
+    """Laws by name, taken as independent, and the environment that forecasts mix in.
+
+    A function in place of a law is called when that output is first needed. The `dataset` holds
+    the runs behind them, if those are known. Outputs that `steer` a study are all quantile curves,
+    and may hand an objective to stochastic kriging.
+    """
+
+    def __init__(
+        self,
+        parts: Mapping[str, Law | Callable[[], Law]],
+        environment: Environment = NO_ENVIRONMENT,
+        dataset: Dataset | None = None,
+        steer: bool = False,
+    ) -> None:
+        self._parts, self.environment = dict(parts), environment
+        self.dataset, self.steer = dataset, steer
+        self._stand_in: Law | None = None  # for `main`, while no law is fitted
+
+    def __getitem__(self, name: str) -> Law:
+        part = self._parts[name]
+        found = self._parts[name] = (part if isinstance(part, Law) else part()).with_model()
+        return found
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._parts)
+
+    def __len__(self) -> int:
+        return len(self._parts)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._parts
+
+    @property
+    def main(self) -> Law:
+        """A law, if possible one that is already fitted, for what all have in common."""
+        fitted = [name for name, part in self._parts.items() if isinstance(part, Law)]
+        return self[fitted[0]] if fitted else self._stand_in or self[next(iter(self))]
+
+    @property
+    def encoding(self) -> Encoding:
+        return self.main.encoding
+
+    @property
+    def device(self) -> torch.device:
+        return self.main.device
+
+    @property
+    def model(self) -> Model:
+        """The BoTorch model of all the outputs' coefficients, in order."""
+        models = [law.model for law in self.values()]
+        return models[0] if len(models) == 1 else ModelListGP(*models)
+
+    def with_draws(self) -> dict[str, Law]:
+        """The laws, without any output of which every run was lost."""
+        runs = {} if self.dataset is None else self.dataset.outputs
+        return {k: self[k] for k in self if k not in runs or runs[k].isfinite().any()}
+
+    def of(self, name: str | None) -> Law:
+        """The law of the output that an objective's `of` means."""
+        return self[output_named(name, self)]
+
+    def forecast(self, name: str | None, doubt: bool = False) -> Forecast:
+        """That output's distribution, as the law now stands."""
+        return Forecast(self.of(name), self.environment, doubt, self.steer)
+
+    def by_output(self, terms: Sequence[Term]) -> dict[str, list[int]]:
+        """The positions of the terms that are about each output."""
+        groups: dict[str, list[int]] = {}
+        for i, term in enumerate(terms):
+            groups.setdefault(output_named(term.objective.of, self), []).append(i)
+        return groups
+
+    def moments(self, X: Tensor, terms: Sequence[Term]) -> tuple[Tensor, Tensor]:
+        """Means (m, o) and covariances (m, o, o) of the terms at each point."""
+        mean = X.new_zeros(len(X), len(terms))
+        covariance = X.new_zeros(len(X), len(terms), len(terms))
+        for name, own in self.by_output(terms).items():
+            index = torch.tensor(own, device=X.device)
+            found = self.forecast(name).moments(X, [terms[i] for i in own])
+            mean[:, index], covariance[:, index[:, None], index] = found
+        return mean, covariance
+
+    def information(self, x: Tensor, terms: Sequence[Term], count: int) -> Tensor:
+        """(S,) how much `count` draws at x, at each of the environment's nodes, would tell."""
+        groups = self.by_output(terms).items()
+        parts = [self.forecast(k).information(x, [terms[i] for i in v], count) for k, v in groups]
+        return torch.stack(parts).sum(0)
+
+    def serving(self, terms: Sequence[Term]) -> tuple["Outputs", list[Term]]:
+        """The laws that serve these terms, each under a key, and the terms on those keys."""
+        keys: dict[Law, str] = {}
+        served = []
+        for term in terms:
+            forecast, own = self.forecast(term.objective.of).serving(term)
+            key = keys.setdefault(forecast.law, str(len(keys)))
+            served.append(own._replace(objective=replace(own.objective, of=key), original=None))
+        laws = {key: one for one, key in keys.items()}
+        return Outputs(laws, self.environment, steer=self.steer), served
+
+    def only(self, name: str) -> "Outputs":
+        """One output by itself, without the environment."""
+        return Outputs({name: self[name]}, dataset=self.dataset and self.dataset.only(name))
+
+    def mixing(self, environment: Environment) -> "Outputs":
+        """The same laws, with their last inputs left to this environment."""
+        twin = copy(self)
+        twin.environment = environment
+        return twin
+
+    def chosen(self, settings: FitSettings) -> "Outputs":
+        """For a study's curves, the laws that `choose_law` prefers, each fitted when needed."""
+        parts = {name: partial(self._chosen, name, settings) for name in self}
+        found = Outputs(parts, self.environment, self.dataset)
+        found._stand_in = self.main
+        return found
+
+    def _chosen(self, name: str, settings: FitSettings) -> Law:
+        curves = self[name]
+        assert isinstance(curves, CurveLaw) and self.dataset is not None
+        return choose_law(curves, partial(self.dataset.table, name, curves.encoding), settings)
+
+    def expecting(
+        self, X: Tensor, counts: Tensor | None, seed_group: SeedGroup | None = None
+    ) -> "Outputs":
+        """As if runs of `counts` (m,) draws at X, or of the usual size, came out as predicted."""
+        return self._each(partial(pending.expecting, X=X, counts=counts, seed_group=seed_group))
+
+    def copy(self, device: torch.device | None = None) -> "Outputs":
+        """Equal outputs that share no model with these."""
+        return self._each(partial(Law.copy, device=device))
+
+    def _each(self, change: Callable[[Law], Law]) -> "Outputs":
+        parts = self._parts.items()
+        changed = {k: change(self[k]) if isinstance(v, Law) else v for k, v in parts}
+        return Outputs(changed, self.environment, self.dataset, self.steer)

@@ -1,0 +1,1 @@
+"""A law that is a mixture of regimes, whose shares, locations and scales are GPs."""

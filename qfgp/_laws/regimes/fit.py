@@ -1,0 +1,208 @@
+"""Fit the candidate mixtures, and keep the simplest that predicts left-out inputs well."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from qfgp._gp.fit import EXACT, Fit
+from qfgp._gp.model import CoefficientModel
+from qfgp._gp.sparse import summarise_runs
+from qfgp._gp.stock import KernelChoice, StockSolver
+from qfgp._gp.tuned import TunedSolver
+from qfgp._laws.curves.law import CurveLaw
+from qfgp._laws.law import Observed
+from qfgp._laws.regimes.cells import cells_of
+from qfgp._laws.regimes.family import Shapes
+from qfgp._laws.regimes.features import Features, spread_out, usual_log_length
+from qfgp._laws.regimes.law import Parts, RegimeLaw
+from qfgp._laws.regimes.scoring import PRIOR_DEVIATION, Estimate, Problem, iterate, smooth, working
+from qfgp._laws.regimes.starts import start
+from qfgp._laws.scores import crps, simplest
+from qfgp._laws.table import Table
+from qfgp._ordered import some_rows
+from qfgp._progress import stage
+from qfgp._quantiles.support import Support
+from qfgp._quantiles.warp import Warp
+from qfgp._resources import chunk_rows
+
+_ITERATIONS, _FURTHER_ITERATIONS = 36, 9  # on the inputs that choose; and then on all
+_CHOOSING = 2000  # inputs
+_INDUCING, _MOST_INDUCING = 56, 256  # while fitting; and in the fitted model
+_STANDS_OUT, _ATOM_SHARE = 3.0, 0.02  # a count that is an atom: times its neighbours; of all draws
+_LEAST_INFORMATION = 1e-8  # in a coefficient's unit
+_PLUG_IN = 1.5  # on the GPs' variances, for the error of the hyperparameters and the shapes
+
+
+def atoms_of(observed: Observed, law: CurveLaw) -> list[float]:
+    """The values that have a probability of their own, apart from any regime's.
+
+    They are the atoms of a continuous output, both values of a yes-or-no output, and any count
+    that is several times as common as its neighbours.
+    """
+    step = law.support.step
+    if not step:
+        return list(law.support.atoms)
+    values, repeats = observed.steps.unique(return_counts=True)
+    if len(values) == 2:
+        return values.tolist()
+    close = values.diff() < 1.5 * step
+    beside = pad(repeats[1:] * close, (0, 1)).maximum(pad(repeats[:-1] * close, (1, 0)))
+    common = repeats > _ATOM_SHARE * observed.steps.numel()
+    return values[common & (repeats > _STANDS_OUT * beside)].tolist()
+
+
+def fit_regimes(curves: CurveLaw, table: Table, kernel: KernelChoice) -> RegimeLaw:
+    """Fit to all the draws. The `curves` lend their transforms, and a start."""
+    table = replace(table, encoding=curves.encoding)
+    cuts = table.y.new_tensor([(low + high) / 2 for low, high in curves.warp.gaps])
+    support = _support(curves, table.y, cuts)
+    warp = Warp().bent(curves.warp.centre, curves.warp.scale, table.y)
+    atoms, held = table.y.new_tensor(support.atoms), table.rows_of(curves.X)
+    chosen = some_rows(len(held), _CHOOSING, held.device)
+    if len(chosen) < len(table.X):  # the rarest part must be among them too
+        chosen = _with_every_part(table, held, chosen, torch.cat([atoms, cuts]).sort().values)
+    rows = chosen if len(chosen) == len(table.X) else held[chosen]
+    part = table.take(rows)
+
+    stage("regimes")
+    cells = cells_of(part, support, warp, torch.cat([atoms, cuts]))
+    trend = warp.forward(curves.real(curves.curves(curves.model.held_out()[0][chosen])))
+    first = start(cells, trend @ curves.grid.dense.weights, atoms, cuts)
+    problem = Problem(
+        part.X, part.counts, cells, first.mixtures, first.origin, first.unit, support, warp
+    )
+    mean = ((first.values - first.origin[:, None]) / first.unit[:, None]).nan_to_num(0, 0, 0)
+    estimate = Estimate(
+        mean=mean,
+        variance=torch.zeros_like(mean),
+        deviations=mean.new_full((len(mean), 2), PRIOR_DEVIATION),
+        features=_features(curves, part.X, kernel),
+        shape=mean.new_zeros(2, first.mixtures.regimes),
+    )
+    estimate = iterate(problem, estimate, _ITERATIONS)
+    problem, estimate, weights = _choose(problem, estimate, curves, curves.observed.steps[chosen])
+    if len(rows) < len(table.X):
+        blocks = table.X.split(chunk_rows(rows.device, estimate.features.Z.numel()))
+        mean = torch.cat([weights @ estimate.features.at(X) for X in blocks], 1)
+        cells = cells_of(table, support, warp, torch.cat([atoms, cuts]))
+        problem = replace(problem, X=table.X, counts=table.counts, cells=cells)
+        estimate = replace(estimate, mean=mean, variance=torch.zeros_like(mean))
+        estimate = iterate(problem, estimate, _FURTHER_ITERATIONS)
+    return _law(problem, estimate, curves, held)
+
+
+def _with_every_part(table: Table, held: Tensor, chosen: Tensor, breaks: Tensor) -> Tensor:
+    """The `chosen` of the `held` inputs, and one more for each stratum that their draws lack."""
+    own = table.take(held)
+    stratum = torch.bucketize(own.y, breaks) + torch.bucketize(own.y, breaks, right=True)
+    found = [own.at[stratum == one][:2] for one in stratum.unique()]
+    return torch.cat([chosen, *found]).unique()
+
+
+def _support(curves: CurveLaw, y: Tensor, cuts: Tensor) -> Support:
+    """The curves' support with all the atoms, of which one at either end is also a bound."""
+    atoms, group = set(atoms_of(curves.observed, curves)), torch.bucketize(y, cuts)
+    free = ~torch.isin(y, y.new_tensor(sorted(atoms)))
+    for own in (y[free & (group == g)] for g in range(len(cuts) + 1)):
+        if len(own) > 1 and own.min() == own.max():  # a penalty value, however rare
+            atoms.add(float(own[0]))
+    support, (least, most) = curves.support, (float(end) for end in y.aminmax())
+    return replace(
+        support,
+        lower=least if least in atoms else support.lower,
+        upper=most if most in atoms else support.upper,
+        atoms=tuple(sorted(atoms)),
+    )
+
+
+def _features(curves: CurveLaw, X: Tensor, kernel: KernelChoice) -> Features:
+    """With inducing inputs that lie closest along the inputs in which the curves vary fastest."""
+    solver, encoding = curves.model.solver, curves.encoding
+    U = encoding.embed(X)
+    if isinstance(solver, TunedSolver):
+        U = U / solver.lengthscale[0, list(encoding.layout.owners[1:])].clamp(0.3, 3)
+    else:
+        assert isinstance(solver, StockSolver)
+        kernel = solver.kernels[0]
+    lengths = torch.full_like(X[0], usual_log_length(X.shape[1]))
+    return Features(encoding, kernel, X[spread_out(U, _INDUCING)], lengths)
+
+
+def _choose(
+    problem: Problem, estimate: Estimate, curves: CurveLaw, steps: Tensor
+) -> tuple[Problem, Estimate, Tensor]:
+    """The chosen mixture's own problem and estimate, and the weights (k, M) of its features.
+
+    An input is left out by taking its working response out of each regression.
+    """
+    sites = working(problem, estimate, torch.Generator().manual_seed(1), 4)
+    found, mixtures = smooth(problem.X, estimate, sites), problem.mixtures
+    score = sites.score - sites.information * (found.mean - estimate.mean)
+    kept = (1 - sites.information * found.variance).clamp(min=0.01)
+    held_out = problem.origin + problem.unit * (found.mean - score * found.variance / kept).T
+    candidates, scores = [], []
+    for members in mixtures.members.T > 0:
+        regimes = members[: mixtures.regimes]
+        rows = torch.cat([regimes, regimes, members])
+        own = replace(mixtures, members=torch.ones_like(mixtures.members[members, :1]))
+        one = replace(problem, mixtures=own, origin=problem.origin[rows], unit=problem.unit[rows])
+        mean, variance, deviations = (
+            values[rows] for values in (estimate.mean, estimate.variance, estimate.deviations)
+        )
+        fitted = Estimate(mean, variance, deviations, estimate.features, estimate.shape[:, regimes])
+        parts = _parts(one, fitted.shapes)
+        means = parts.without_reference(held_out[:, rows])
+        mixture = parts.mixture(*parts.split(means), curves.grid.dense)
+        values = problem.support.settle(problem.warp.inverse(mixture.curves))
+        scores.append(crps(replace(mixture, curves=values), steps, curves.grid))
+        candidates.append((one, fitted, found.weights[rows]))
+    return candidates[simplest(torch.stack(scores), problem.counts)]
+
+
+def _parts(problem: Problem, shapes: Shapes) -> Parts:
+    reference = int(problem.unit[2 * problem.mixtures.regimes :].argmin())
+    return Parts(shapes, problem.warp.forward(problem.mixtures.atoms), reference)
+
+
+def _law(problem: Problem, estimate: Estimate, curves: CurveLaw, held: Tensor) -> RegimeLaw:
+    """The mixture with exact GPs, whose data are the last working responses."""
+    sites = working(problem, estimate, torch.Generator().manual_seed(2), 16)
+    free, information = problem.unit > 0, sites.information.clamp(min=_LEAST_INFORMATION)
+    origin, unit = problem.origin[free], problem.unit[free]
+    y = origin[:, None] + unit[:, None] * (estimate.mean + sites.score / information)[free]
+    data = {"X": problem.X, "y": y, "noise": unit[:, None].square() / information[free]}
+    solver = estimate.features.gps(estimate.deviations[free], origin, unit, **data)
+    if len(problem.X) > EXACT:
+        solver = summarise_runs(solver, _MOST_INDUCING)
+        assert solver.runs is not None
+        solver = replace(solver, runs=solver.runs.take(held))
+    # Residuals that exceed their variance scale it, as in quasi-likelihood (Wedderburn, 1974).
+    seen = solver.seen
+    leverage = (1 - seen.noise * seen.precision).clamp(min=1e-12)
+    dispersion = (leverage * seen.misses.square() * seen.precision).sum(1) / leverage.sum(1)
+    model = CoefficientModel(solver.inflated(_PLUG_IN * dispersion.clamp(min=1)))
+    parts, draws = _parts(problem, estimate.shapes), float(problem.counts.sum())
+    return RegimeLaw(
+        parts=parts,
+        grid=curves.grid,
+        fit=Fit(model, y[:, :0], torch.zeros_like(unit), torch.ones_like(unit)),
+        support=problem.support,
+        warp=problem.warp,
+        observed=curves.observed,
+        shared_error=_shared_error(curves, parts.regimes, draws),
+        known_levels=curves.known_levels,
+        freedom=curves.freedom,
+        independent=curves.independent,
+    )
+
+
+def _shared_error(curves: CurveLaw, regimes: int, draws: float) -> float:
+    """The regimes' shapes are known from all the draws, unless those repeat their seeds."""
+    counts = curves.observed.counts
+    if not curves.independent:
+        return (1 + regimes / len(counts)) / float(counts.median())
+    if curves.pairing is None:
+        return regimes / draws
+    return (regimes + curves.pairing.redundancy(curves.encoding, curves.X, counts)) / draws

@@ -1,0 +1,144 @@
+"""A law with regimes: a mixture of experts whose gates and experts are GPs (Tresp, 2001)."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.quasirandom import SobolEngine
+
+from qfgp._laws.law import Law
+from qfgp._laws.regimes.family import Shapes
+from qfgp._laws.regimes.likelihood import Mixtures
+from qfgp._quantiles.levels import LevelGrid
+from qfgp._quantiles.mixture import Gradient, Mixture
+from qfgp._quantiles.noise import bridge, slopes
+from qfgp._resources import chunk_rows
+
+_SAMPLES, _FEW_SAMPLES = 128, 12  # of the coefficients: for a new run's law, and in validation
+_WIDEST = 3.0  # standard deviation of a log scale, far from the data
+
+
+@cache
+def _normals(count: int, width: int) -> Tensor:
+    """(count, width) antithetic quasi-random normals, each column with the variance 1."""
+    unit = SobolEngine(width, scramble=True, seed=0).draw(count // 2, dtype=torch.float64)
+    half = torch.special.ndtri(unit.clamp(1e-10, 1 - 1e-10))
+    return torch.cat([half, -half]) / half.square().mean(0).sqrt()
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """K regimes and A atoms, and how k = 3 K + A - 1 coefficients make a mixture of them.
+
+    The coefficients are the regimes' locations, their log scales, and the log odds of each part
+    but the `reference`, against that one.
+
+    Attributes:
+        atoms: (A,) their latent values.
+    """
+
+    shapes: Shapes
+    atoms: Tensor
+    reference: int
+
+    @property
+    def regimes(self) -> int:
+        return len(self.shapes.skew)
+
+    def with_reference(self, means: Tensor) -> Tensor:
+        """(..., k + 1) the coefficients, with the reference's log odds of 0 in its place."""
+        place = 2 * self.regimes + self.reference
+        return torch.cat([pad(means[..., :place], (0, 1)), means[..., place:]], -1)
+
+    def without_reference(self, values: Tensor) -> Tensor:
+        place = 2 * self.regimes + self.reference
+        return torch.cat([values[..., :place], values[..., place + 1 :]], -1)
+
+    @property
+    def likelihood(self) -> Mixtures:
+        return Mixtures(self.atoms.new_ones(self.regimes + len(self.atoms), 1), self.atoms)
+
+    def split(self, means: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Locations (..., K), scales (..., K) and shares (..., K + A)."""
+        return self.likelihood.split(self.with_reference(means))
+
+    def mixture(self, location: Tensor, scale: Tensor, shares: Tensor, grid: LevelGrid) -> Mixture:
+        standard = self.shapes.standardised(grid.scores[:, None]).T.contiguous()
+        curves = location[..., None].addcmul(scale[..., None], standard)
+        atoms = self.atoms[:, None].expand(len(curves), -1, len(grid))
+        return Mixture(torch.cat([curves, atoms], 1), shares, grid)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RegimeLaw(Law):
+    """Y is one of the atoms, or warp⁻¹(location + scale · U) with U of one regime's own shape."""
+
+    parts: Parts
+
+    @property
+    def summary(self) -> str:
+        counts = {"regime": self.parts.regimes, "atom": len(self.parts.atoms)}
+        return " and ".join(f"{n} {word}{'s' * (n > 1)}" for word, n in counts.items() if n)
+
+    @property
+    def parts_count(self) -> int:
+        return self.parts.regimes + len(self.parts.atoms)
+
+    @property
+    def functions(self) -> Tensor:
+        """The quantile function's derivatives, at the coefficients' average over the inputs."""
+        means = self.model.fitted().mean(0, keepdim=True)
+        gradient = self.mixture(means).linearised_quantile(self.grid.levels)[1]
+        return self.loadings(means, gradient)[0].T
+
+    def mixture(self, means: Tensor) -> Mixture:
+        return self.parts.mixture(*self.parts.split(means), self.grid.dense)
+
+    def _samples(self, means: Tensor, variances: Tensor, count: int) -> Tensor:
+        """(count, m, k)"""
+        deviations, regimes = variances.sqrt(), self.parts.regimes
+        deviations[:, regimes : 2 * regimes].clamp_(max=_WIDEST)
+        return means + _normals(count, means.shape[1]).to(means.device)[:, None] * deviations
+
+    def predictive(self, means: Tensor, variances: Tensor) -> Mixture:
+        """The shares are averaged, and each regime widens by the variance of its location."""
+        parts = self.parts
+        shares = parts.split(self._samples(means, variances, _SAMPLES))[2].mean(0)
+        location, scale, _ = parts.split(means)
+        doubt = variances[:, : parts.regimes] / parts.shapes.variance()
+        return parts.mixture(location, (scale.square() + doubt).sqrt(), shares, self.grid.dense)
+
+    def loadings(self, means: Tensor, gradient: Gradient) -> Tensor:
+        parts, (by_curve, by_share) = self.parts, gradient
+        _, scale, shares = (one[:, None] for one in parts.split(means))
+        by_curve = by_curve[:, :, : parts.regimes].expand(len(means), -1, -1, -1)
+        standard = parts.shapes.standardised(self.grid.dense.scores[:, None]).T
+        by_odds = shares * (by_share - (shares * by_share).sum(-1, keepdim=True))
+        found = [by_curve.sum(-1), scale * (by_curve * standard).sum(-1), by_odds]
+        return parts.without_reference(torch.cat(found, -1))
+
+    def sampling_errors(self, X: Tensor, means: Tensor, gradient: Gradient) -> Tensor:
+        """A draw picks its part by a multinomial law, and each part's curve has its own bridge."""
+        mixture, (by_curve, by_share) = self.mixture(means), gradient
+        shares, grid = mixture.shares[:, None], mixture.grid
+        weights = by_curve * slopes(mixture.curves, grid)[:, None]
+        within = (weights @ bridge(grid) * weights).sum(-1) / shares
+        between = shares * (by_share - (shares * by_share).sum(-1, keepdim=True)).square()
+        return (within + between).sum(-1, keepdim=True).clamp(min=0).sqrt()
+
+    def noise_of(self, X: Tensor, counts: Tensor) -> Tensor:
+        parts = self.parts
+        means = parts.with_reference(self.model.mean(X))
+        information = parts.likelihood.information(means, parts.shapes, self.support, self.warp)
+        return 1 / (parts.without_reference(information) * counts[..., None]).clamp(min=1e-290)
+
+    def variance_of(self, weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:
+        """By a few samples, since the delta method fails where a quantile may change its regime."""
+        samples, dense = self._samples(means, variances, _FEW_SAMPLES), self.grid.dense
+        parts = samples.flatten(0, 1).split(chunk_rows(means.device, self.parts_count * len(dense)))
+        curves = (self.mixture(part).tabulated().clamp(*self.latent_bounds) for part in parts)
+        weights = weights @ dense.matrix(self.grid.levels)
+        found = torch.cat([own @ weights.T for own in curves])
+        return found.unflatten(0, samples.shape[:2]).var(0, correction=0)
