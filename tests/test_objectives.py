@@ -11,6 +11,7 @@ from scipy import stats
 from qfgp import Constraint, CVaR, InputError, Mean, Probability, Quantile
 from qfgp._objectives import objective_from_dict, objective_to_dict
 from qfgp._quantiles.levels import LevelGrid, default_levels
+from qfgp._quantiles.mixture import Mixture
 
 GRID = LevelGrid(default_levels(torch.device("cpu")))
 LAW = stats.gamma(3)
@@ -26,7 +27,7 @@ each = pytest.mark.parametrize("objective", EXACT, ids=lambda objective: objecti
 
 
 def of_curves(objective, curves, grid):
-    return objective._linearise(curves[:, None], curves.new_ones(1), grid)[0]
+    return objective._linearise(Mixture.single(curves, grid))[0][:, 0]
 
 
 @each
@@ -48,15 +49,20 @@ def test_weights_give_the_value_on_any_grid(objective):
 
 @each
 def test_a_mixture_has_the_value_of_its_pooled_sample_and_the_right_gradient(objective):
-    other, mass = stats.norm(2, 1.5), torch.tensor([0.25, 0.75]).double()
+    other, mass = stats.norm(2, 1.5), torch.tensor([[0.25, 0.75]]).double()
     curves = torch.stack([CURVE, torch.tensor(other.ppf(GRID.levels))])[None]
-    value, gradient = objective._linearise(curves, mass, GRID)
+    value, gradient = objective._linearise(Mixture(curves, mass, GRID))
     parts = [law.ppf((np.arange(n) + 0.5) / n) for law, n in ((LAW, 10_000), (other, 30_000))]
     assert_allclose(value, objective._of_draws(np.concatenate(parts)), atol=6e-3)
 
     change = torch.stack([1 + 0.3 * GRID.scores, 2 + GRID.scores.sin()])
-    up, down = (objective._linearise(curves + h * change, mass, GRID)[0] for h in (1e-5, -1e-5))
-    assert_allclose((gradient * change).sum(), (up - down) / 2e-5, rtol=0.02)
+    for moved, shifted in ((change, 0 * mass), (0 * change, torch.tensor([[1.0, -1.0]]))):
+        up, down = (
+            objective._linearise(Mixture(curves + h * moved, mass + h * shifted.double(), GRID))[0]
+            for h in (1e-4, -1e-4)
+        )
+        slope = (gradient.by_curve * moved).sum() + (gradient.by_share * shifted).sum()
+        assert_allclose(slope, (up - down).item() / 2e-4, rtol=0.02)
 
 
 def test_an_atom_at_the_cut():

@@ -61,7 +61,7 @@ _KINDS = {
         "basis": {"centre": "L", "functions": "kL", "projector": "kL"},
         "curves": {"leftover": "rL", "residuals": "ns"},
     },
-    "regimes": {"shapes": {"skew": "K", "tail": "K"}, "parts": {"atoms": "A"}},
+    "regimes": {"shapes": {"skew": "K", "tail": "K"}, "parts": {"atoms": "A", "offsets": "k"}},
 }
 _TUNED, _STOCK = {"lengthscale": "kd"}, {"raw": "kq", "probe": "kaa"}
 _OPTIONAL = {
@@ -290,7 +290,7 @@ def _law(record: Header, parts: Groups, solver: Solver) -> Law:
         "pairing": Pairing(**parts["pairing"]) if "pairing" in parts else None,
     }
     if record["kind"] == "regimes":
-        own = Parts(Shapes(**parts["shapes"]), parts["parts"]["atoms"], int(record["reference"]))
+        own = Parts(Shapes(**parts["shapes"]), reference=int(record["reference"]), **parts["parts"])
         return RegimeLaw(parts=own, **common)
     logarithmic, observed = bool(record["logarithmic"]), solver.seen.y.T
     return CurveLaw(

@@ -91,7 +91,7 @@ class Method:
         cautions.check_independence(data, curves)
         for check in self.cautions:
             check(data)
-        return choose_law(curves, lambda: table, settings)
+        return choose_law(curves, table, settings)
 
     def _check(
         self, data: Data | Table, grid: LevelGrid, values: Tensor, settings: FitSettings

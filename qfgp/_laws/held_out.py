@@ -84,10 +84,16 @@ class HeldOut:
         curves = self.mixture.curves.clamp(*self.law.latent_bounds)
         return (self.mixture.masses * curves.flatten(1)).sum(1)
 
-    def crps(self) -> Tensor:
-        """(n,) in the output's own units."""
-        values = replace(self.mixture, curves=self.law.values(self.mixture.curves))
-        return crps(values, self.steps, self.law.grid)
+    def score(self, means: Tensor, spread: Tensor) -> Tensor:
+        """(n,) a proper score in the output's own units, given the `means` (n,) of the draws.
+
+        It is the CRPS, which hardly sees a rare loss, plus the squared error of the mean. That is
+        weighted as the CRPS weighs it for a normal output with the deviation `spread`.
+        """
+        law, mixture = self.law, self.mixture
+        values = replace(mixture, curves=law.values(mixture.curves))
+        miss = (mixture.masses * law.cell_means(mixture.curves).flatten(1)).sum(1) - means
+        return crps(values, self.steps, law.grid) + miss.square() / (2 * torch.pi**0.5 * spread)
 
     def _below(self, y: Tensor, strict: bool) -> Tensor:
         return self.predictive.cdf(self.law.cut(y, strict), strict)

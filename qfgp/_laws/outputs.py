@@ -149,7 +149,7 @@ class Outputs(Mapping[str, Law]):
     def _chosen(self, name: str, settings: FitSettings) -> Law:
         curves = self[name]
         assert isinstance(curves, CurveLaw) and self.dataset is not None
-        return choose_law(curves, partial(self.dataset.table, name, curves.encoding), settings)
+        return choose_law(curves, self.dataset.table(name, curves.encoding), settings)
 
     def expecting(
         self, X: Tensor, counts: Tensor | None, seed_group: SeedGroup | None = None

@@ -39,7 +39,7 @@ def standardised_excess(scores: Tensor, other: Tensor, counts: Tensor) -> float:
     weights, excess = input_weights(counts), scores - other
     mean = weights @ excess
     error = (weights * (excess - mean)).norm() * (len(counts) / (len(counts) - 1)) ** 0.5
-    return float((mean / error).nan_to_num())
+    return float(mean / error) if mean else 0.0
 
 
 def simplest(scores: Tensor, counts: Tensor) -> int:

@@ -47,6 +47,11 @@ class Table:
         """(n,) each input's mean of values (draws,)."""
         return segment_sums(values[None], self._edges)[0] / self.counts
 
+    def ranges(self) -> Tensor:
+        """(2, n) each input's least and greatest draw."""
+        ends = (torch.segment_reduce(self.y, how, offsets=self._edges) for how in ("min", "max"))
+        return torch.stack(list(ends))
+
     def take(self, rows: Tensor) -> "Table":
         """Some of the inputs, given in rising order."""
         wanted = torch.zeros_like(self.counts, dtype=torch.bool).index_fill_(0, rows, True)

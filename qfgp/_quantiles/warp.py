@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+Gaps = tuple[tuple[float, float], ...]
 _BEYOND = 0.25  # of the data's latent range: how far past it a bend goes on bending
 
 
@@ -28,7 +29,7 @@ class Warp:
         ends: For a share between these two values: arcsin √share, in place of all the above.
     """
 
-    gaps: tuple[tuple[float, float], ...] = ()
+    gaps: Gaps = ()
     closed: float = 0.0
     fixed: float = 0.0
     centre: float = 0.0

@@ -187,11 +187,11 @@ def test_the_papers_options(case):
         QuantileEmulator("paper", n_basis=4).fit(case.X, draws, shared_seed=True)
 
 
-def test_a_fine_lattice_rounds_samples_but_not_quantiles():
+def test_large_counts_have_whole_samples_and_quantiles():
     X = np.linspace(0, 1, 12)
     law = stats.poisson(3000 + 500 * X[:, None])
     emulator = QuantileEmulator().fit(X, law.rvs((12, 20_000), random_state=0))
     median, (lower, upper) = emulator.predict(X), emulator.interval(X, 0.5)
     assert (emulator.sample(X, 50) % 1 == 0).all()
-    assert (median % 1 != 0).all()
+    assert (median % 1 == 0).all()
     assert ((lower <= law.median()[:, 0]) & (law.median()[:, 0] <= upper)).all()

@@ -20,7 +20,8 @@ def test_the_error_is_near_the_true_one_and_the_bands_are_calibrated(make, law, 
     emulator, levels = case.fit(), np.linspace(0.005, 0.995, 100)
     truth, found = case.law(case.X, levels), emulator.validate()
     predicted = [np.interp(levels, found.levels, row) for row in found.predicted]
-    assert 1 / 3 < found.error / (np.mean((predicted - truth) ** 2) / truth.var()) < 3
+    by_fifth = (predicted - truth).reshape(n, 5, -1).mean(2)
+    assert 1 / 3 < found.error / (np.mean(by_fifth**2) / truth.var()) < 3
     assert found.trusted
     assert found.draw_coverage == pytest.approx(0.9, abs=0.04)
     assert_allclose(*found.calibration.T, atol=0.12)

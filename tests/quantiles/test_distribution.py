@@ -92,5 +92,5 @@ def test_mixture_quantiles_are_the_roots_of_the_mixed_cdf():
     def root(p):
         return optimize.brentq(lambda y: 0.3 * laws[0].cdf(y) + 0.7 * laws[1].cdf(y) - p, -9, 40)
 
-    found = mixture.quantile(curves, mass, GRID, ASKED)[0]
+    found = mixture.Mixture(curves, mass[None], GRID).quantile(ASKED)[0]
     assert_allclose(found, [root(p) for p in ASKED.tolist()], atol=3e-3)

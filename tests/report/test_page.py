@@ -254,7 +254,7 @@ def test_a_start_may_be_better_and_break_a_requirement(page):
     card = page(result)["answer"]
     assert f"worse by {result.compare(start).value:g}" in card
     assert "is not expected to meet the requirements: the chance that it does is under 1%" in card
-    assert f"wild: {result.emulator['wild'].validate().verdict}" in card
+    assert "wild: Do not trust this emulator yet: it predicts left-out inputs poorly" in card
 
 
 @pytest.mark.usefixtures("no_pictures")

@@ -54,7 +54,7 @@ def test_a_study_is_one_file_with_a_rollback_journal(path):
     Study.open(path).run(simulator, 0)
     assert list(path.parent.iterdir()) == [path]
     assert execute(path, "PRAGMA journal_mode") == [("delete",)]
-    assert execute(path, "PRAGMA user_version") == [(2,)]
+    assert execute(path, "PRAGMA user_version") == [(3,)]
 
 
 @pytest.mark.parametrize(

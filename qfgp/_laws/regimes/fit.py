@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from qfgp._gp.fit import EXACT, Fit
 from qfgp._gp.model import CoefficientModel
@@ -12,54 +11,31 @@ from qfgp._gp.sparse import summarise_runs
 from qfgp._gp.stock import KernelChoice, StockSolver
 from qfgp._gp.tuned import TunedSolver
 from qfgp._laws.curves.law import CurveLaw
-from qfgp._laws.law import Observed
 from qfgp._laws.regimes.cells import cells_of
 from qfgp._laws.regimes.family import Shapes
 from qfgp._laws.regimes.features import Features, spread_out, usual_log_length
 from qfgp._laws.regimes.law import Parts, RegimeLaw
 from qfgp._laws.regimes.scoring import PRIOR_DEVIATION, Estimate, Problem, iterate, smooth, working
 from qfgp._laws.regimes.starts import start
+from qfgp._laws.regimes.structure import Structure
 from qfgp._laws.scores import crps, simplest
 from qfgp._laws.table import Table
 from qfgp._ordered import some_rows
 from qfgp._progress import stage
-from qfgp._quantiles.support import Support
-from qfgp._quantiles.warp import Warp
 from qfgp._resources import chunk_rows
 
 _ITERATIONS, _FURTHER_ITERATIONS = 36, 9  # on the inputs that choose; and then on all
 _CHOOSING = 2000  # inputs
 _INDUCING, _MOST_INDUCING = 56, 256  # while fitting; and in the fitted model
-_STANDS_OUT, _ATOM_SHARE = 3.0, 0.02  # a count that is an atom: times its neighbours; of all draws
 _LEAST_INFORMATION = 1e-8  # in a coefficient's unit
 _PLUG_IN = 1.5  # on the GPs' variances, for the error of the hyperparameters and the shapes
 
 
-def atoms_of(observed: Observed, law: CurveLaw) -> list[float]:
-    """The values that have a probability of their own, apart from any regime's.
-
-    They are the atoms of a continuous output, both values of a yes-or-no output, and any count
-    that is several times as common as its neighbours.
-    """
-    step = law.support.step
-    if not step:
-        return list(law.support.atoms)
-    values, repeats = observed.steps.unique(return_counts=True)
-    if len(values) == 2:
-        return values.tolist()
-    close = values.diff() < 1.5 * step
-    beside = pad(repeats[1:] * close, (0, 1)).maximum(pad(repeats[:-1] * close, (1, 0)))
-    common = repeats > _ATOM_SHARE * observed.steps.numel()
-    return values[common & (repeats > _STANDS_OUT * beside)].tolist()
-
-
-def fit_regimes(curves: CurveLaw, table: Table, kernel: KernelChoice) -> RegimeLaw:
-    """Fit to all the draws. The `curves` lend their transforms, and a start."""
-    table = replace(table, encoding=curves.encoding)
-    cuts = table.y.new_tensor([(low + high) / 2 for low, high in curves.warp.gaps])
-    support = _support(curves, table.y, cuts)
-    warp = Warp().bent(curves.warp.centre, curves.warp.scale, table.y)
-    atoms, held = table.y.new_tensor(support.atoms), table.rows_of(curves.X)
+def fit_regimes(curves: CurveLaw, table: Table, form: Structure, kernel: KernelChoice) -> RegimeLaw:
+    """Fit to all the draws. The `curves` lend their inputs' transforms, and a start."""
+    table, support, warp = replace(table, encoding=curves.encoding), form.support, form.warp
+    cuts = table.y.new_tensor(form.cuts)
+    atoms, held = table.y.new_tensor(support.atoms), form.rows
     chosen = some_rows(len(held), _CHOOSING, held.device)
     if len(chosen) < len(table.X):  # the rarest part must be among them too
         chosen = _with_every_part(table, held, chosen, torch.cat([atoms, cuts]).sort().values)
@@ -99,22 +75,6 @@ def _with_every_part(table: Table, held: Tensor, chosen: Tensor, breaks: Tensor)
     stratum = torch.bucketize(own.y, breaks) + torch.bucketize(own.y, breaks, right=True)
     found = [own.at[stratum == one][:2] for one in stratum.unique()]
     return torch.cat([chosen, *found]).unique()
-
-
-def _support(curves: CurveLaw, y: Tensor, cuts: Tensor) -> Support:
-    """The curves' support with all the atoms, of which one at either end is also a bound."""
-    atoms, group = set(atoms_of(curves.observed, curves)), torch.bucketize(y, cuts)
-    free = ~torch.isin(y, y.new_tensor(sorted(atoms)))
-    for own in (y[free & (group == g)] for g in range(len(cuts) + 1)):
-        if len(own) > 1 and own.min() == own.max():  # a penalty value, however rare
-            atoms.add(float(own[0]))
-    support, (least, most) = curves.support, (float(end) for end in y.aminmax())
-    return replace(
-        support,
-        lower=least if least in atoms else support.lower,
-        upper=most if most in atoms else support.upper,
-        atoms=tuple(sorted(atoms)),
-    )
 
 
 def _features(curves: CurveLaw, X: Tensor, kernel: KernelChoice) -> Features:
@@ -163,7 +123,8 @@ def _choose(
 
 def _parts(problem: Problem, shapes: Shapes) -> Parts:
     reference = int(problem.unit[2 * problem.mixtures.regimes :].argmin())
-    return Parts(shapes, problem.warp.forward(problem.mixtures.atoms), reference)
+    atoms = problem.warp.forward(problem.mixtures.atoms)
+    return Parts(shapes, atoms, reference, torch.zeros_like(problem.unit[1:]))
 
 
 def _law(problem: Problem, estimate: Estimate, curves: CurveLaw, held: Tensor) -> RegimeLaw:
@@ -172,6 +133,13 @@ def _law(problem: Problem, estimate: Estimate, curves: CurveLaw, held: Tensor) -
     free, information = problem.unit > 0, sites.information.clamp(min=_LEAST_INFORMATION)
     origin, unit = problem.origin[free], problem.unit[free]
     y = origin[:, None] + unit[:, None] * (estimate.mean + sites.score / information)[free]
+    parts = _parts(problem, estimate.shapes)
+    centre, variance = (
+        origin + unit * estimate.mean[free].T,
+        unit.square() * estimate.variance[free].T,
+    )
+    parts = parts.calibrated(centre[held], variance[held], problem.counts[held])
+    origin, y = origin + parts.offsets, y + parts.offsets[:, None]
     data = {"X": problem.X, "y": y, "noise": unit[:, None].square() / information[free]}
     solver = estimate.features.gps(estimate.deviations[free], origin, unit, **data)
     if len(problem.X) > EXACT:
@@ -183,7 +151,7 @@ def _law(problem: Problem, estimate: Estimate, curves: CurveLaw, held: Tensor) -
     leverage = (1 - seen.noise * seen.precision).clamp(min=1e-12)
     dispersion = (leverage * seen.misses.square() * seen.precision).sum(1) / leverage.sum(1)
     model = CoefficientModel(solver.inflated(_PLUG_IN * dispersion.clamp(min=1)))
-    parts, draws = _parts(problem, estimate.shapes), float(problem.counts.sum())
+    draws = float(problem.counts.sum())
     return RegimeLaw(
         parts=parts,
         grid=curves.grid,

@@ -1,6 +1,6 @@
 """A law with regimes: a mixture of experts whose gates and experts are GPs (Tresp, 2001)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import torch
@@ -17,6 +17,7 @@ from qfgp._quantiles.noise import bridge, slopes
 from qfgp._resources import chunk_rows
 
 _SAMPLES, _FEW_SAMPLES = 128, 12  # of the coefficients: for a new run's law, and in validation
+_ROUNDS = 4
 _WIDEST = 3.0  # standard deviation of a log scale, far from the data
 
 
@@ -37,11 +38,13 @@ class Parts:
 
     Attributes:
         atoms: (A,) their latent values.
+        offsets: (k,) what `calibrated` has added to the coefficients' posterior means.
     """
 
     shapes: Shapes
     atoms: Tensor
     reference: int
+    offsets: Tensor
 
     @property
     def regimes(self) -> int:
@@ -63,6 +66,31 @@ class Parts:
     def split(self, means: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Locations (..., K), scales (..., K) and shares (..., K + A)."""
         return self.likelihood.split(self.with_reference(means))
+
+    def samples(self, means: Tensor, variances: Tensor, count: int) -> Tensor:
+        """(count, m, k) of coefficients with these posterior moments (m, k)."""
+        deviations = variances.sqrt()
+        deviations[:, self.regimes : 2 * self.regimes].clamp_(max=_WIDEST)
+        return means + _normals(count, means.shape[1]).to(means.device)[:, None] * deviations
+
+    def mean_shares(self, means: Tensor, variances: Tensor) -> Tensor:
+        """(m, K + A) the shares' posterior means."""
+        rows = chunk_rows(means.device, _SAMPLES * means.shape[1])
+        blocks = zip((means - self.offsets).split(rows), variances.split(rows), strict=True)
+        return torch.cat([self.split(self.samples(*one, _SAMPLES))[2].mean(0) for one in blocks])
+
+    def calibrated(self, means: Tensor, variances: Tensor, counts: Tensor) -> "Parts":
+        """With offsets that give each part as many of the draws as its posterior expects.
+
+        The share at the mean of uncertain log odds is less than the mean share of a rare part.
+        The offsets are found by iterative proportional fitting.
+        """
+        wanted, offsets = counts @ self.mean_shares(means, variances), self.offsets.clone()
+        for _ in range(_ROUNDS):
+            ratios = (wanted / (counts @ self.split(means + offsets)[2])).log()
+            change = pad(ratios - ratios[self.reference], (2 * self.regimes, 0))
+            offsets += self.without_reference(change)
+        return replace(self, offsets=offsets)
 
     def mixture(self, location: Tensor, scale: Tensor, shares: Tensor, grid: LevelGrid) -> Mixture:
         standard = self.shapes.standardised(grid.scores[:, None]).T.contiguous()
@@ -96,16 +124,10 @@ class RegimeLaw(Law):
     def mixture(self, means: Tensor) -> Mixture:
         return self.parts.mixture(*self.parts.split(means), self.grid.dense)
 
-    def _samples(self, means: Tensor, variances: Tensor, count: int) -> Tensor:
-        """(count, m, k)"""
-        deviations, regimes = variances.sqrt(), self.parts.regimes
-        deviations[:, regimes : 2 * regimes].clamp_(max=_WIDEST)
-        return means + _normals(count, means.shape[1]).to(means.device)[:, None] * deviations
-
     def predictive(self, means: Tensor, variances: Tensor) -> Mixture:
         """The shares are averaged, and each regime widens by the variance of its location."""
         parts = self.parts
-        shares = parts.split(self._samples(means, variances, _SAMPLES))[2].mean(0)
+        shares = parts.mean_shares(means, variances)
         location, scale, _ = parts.split(means)
         doubt = variances[:, : parts.regimes] / parts.shapes.variance()
         return parts.mixture(location, (scale.square() + doubt).sqrt(), shares, self.grid.dense)
@@ -136,7 +158,7 @@ class RegimeLaw(Law):
 
     def variance_of(self, weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:
         """By a few samples, since the delta method fails where a quantile may change its regime."""
-        samples, dense = self._samples(means, variances, _FEW_SAMPLES), self.grid.dense
+        samples, dense = self.parts.samples(means, variances, _FEW_SAMPLES), self.grid.dense
         parts = samples.flatten(0, 1).split(chunk_rows(means.device, self.parts_count * len(dense)))
         curves = (self.mixture(part).tabulated().clamp(*self.latent_bounds) for part in parts)
         weights = weights @ dense.matrix(self.grid.levels)
