@@ -1,7 +1,7 @@
 """A finite basis for GPs that share one kernel: its Nyström features, and a linear trend."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -33,6 +33,11 @@ class Features:
     @property
     def size(self) -> int:
         return len(self.Z)
+
+    def refined(self, X: Tensor, count: int) -> "Features":
+        """With so many of X as inducing inputs, which lie closest along the shortest scales."""
+        lengths = self.log_lengths.exp()[list(self.encoding.layout.owners[1:])]
+        return replace(self, Z=X[spread_out(self.encoding.embed(X) / lengths, count)])
 
     def _correlation(self, X: Tensor) -> Tensor:
         """(m, n), differentiable in the length scales."""

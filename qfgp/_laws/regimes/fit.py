@@ -24,9 +24,9 @@ from qfgp._ordered import some_rows
 from qfgp._progress import stage
 from qfgp._resources import chunk_rows
 
-_ITERATIONS, _FURTHER_ITERATIONS = 36, 9  # on the inputs that choose; and then on all
+_ITERATIONS, _FURTHER_ITERATIONS = 18, 15  # of all candidates; and then of the chosen one
 _CHOOSING = 2000  # inputs
-_INDUCING, _MOST_INDUCING = 56, 256  # while fitting; and in the fitted model
+_INDUCING, _FURTHER_INDUCING, _MOST_INDUCING = 56, 96, 256  # in those two stages; in the model
 _LEAST_INFORMATION = 1e-8  # in a coefficient's unit
 _PLUG_IN = 1.5  # on the GPs' variances, for the error of the hyperparameters and the shapes
 
@@ -59,14 +59,17 @@ def fit_regimes(curves: CurveLaw, table: Table, form: Structure, kernel: KernelC
     )
     estimate = iterate(problem, estimate, _ITERATIONS)
     problem, estimate, weights = _choose(problem, estimate, curves, curves.observed.steps[chosen])
+    coarse, estimate = (
+        estimate.features,
+        replace(estimate, features=estimate.features.refined(part.X, _FURTHER_INDUCING)),
+    )
     if len(rows) < len(table.X):
-        blocks = table.X.split(chunk_rows(rows.device, estimate.features.Z.numel()))
-        mean = torch.cat([weights @ estimate.features.at(X) for X in blocks], 1)
+        blocks = table.X.split(chunk_rows(rows.device, coarse.Z.numel()))
+        mean = torch.cat([weights @ coarse.at(X) for X in blocks], 1)
         cells = cells_of(table, support, warp, torch.cat([atoms, cuts]))
         problem = replace(problem, X=table.X, counts=table.counts, cells=cells)
         estimate = replace(estimate, mean=mean, variance=torch.zeros_like(mean))
-        estimate = iterate(problem, estimate, _FURTHER_ITERATIONS)
-    return _law(problem, estimate, curves, held)
+    return _law(problem, iterate(problem, estimate, _FURTHER_ITERATIONS), curves, held)
 
 
 def _with_every_part(table: Table, held: Tensor, chosen: Tensor, breaks: Tensor) -> Tensor:

@@ -33,6 +33,7 @@ _SHAPE_PRIOR = 0.35  # standard deviation of a skewness, and of the logarithm of
 _STEP, _MOMENTUM = 0.7, 0.5  # of the scoring steps
 _RATE = 0.12  # of the gradient steps, in the logarithms of length scales and in the shapes
 _FARTHEST, _WIDEST = 4.0, 12.0  # units from a coefficient to its working response; to its origin
+_KEPT = 4096  # inputs whose features are computed at once; of more, block by block and twice
 _SAMPLED_CELLS = 500  # the score is averaged over more posterior samples if the cells are fewer
 
 
@@ -134,14 +135,14 @@ def smooth(X: Tensor, estimate: Estimate, sites: Working) -> Smoothed:
     lengths = features.log_lengths.clone().requires_grad_()
     blocks = list(_blocks(len(X), prior.numel(), X.device))
 
-    def design(block: slice) -> Tensor:
+    def design(rows: slice) -> Tensor:
         with torch.enable_grad():
-            return replace(features, log_lengths=lengths).at(X[block])
+            return replace(features, log_lengths=lengths).at(X[rows])
 
-    kept = [design(block) for block in blocks] if len(blocks) < 16 else None
+    kept = design(slice(None)) if len(X) <= _KEPT else None
     precision, moment = prior.new_zeros(*prior.shape, prior.shape[1]), torch.zeros_like(prior)
-    for i, block in enumerate(blocks):
-        phi = (kept[i] if kept else design(block)).detach()
+    for block in blocks:
+        phi = design(block).detach() if kept is None else kept.detach()[:, block].contiguous()
         precision += ((information[:, None, block] * phi).flatten(0, 1) @ phi.T).view_as(precision)
         moment += target[:, block] @ phi.T
     outer, eye = prior[:, :, None] * prior[:, None], torch.diag(torch.ones_like(prior[0]))
@@ -149,9 +150,9 @@ def smooth(X: Tensor, estimate: Estimate, sites: Working) -> Smoothed:
     covariance = (white * outer).contiguous()
     weights = (covariance @ moment[..., None])[..., 0]
 
-    means, variances, signal = [], [], estimate.deviations[:, :1].square()
-    for i, block in enumerate(blocks):
-        graph = kept[i] if kept else design(block)
+    means, variances, pulls, signal = [], [], [], estimate.deviations[:, :1].square()
+    for block in blocks:
+        graph = design(block) if kept is None else kept.detach()[:, block].contiguous()
         phi, own = graph.detach(), information[:, block]
         spread = (covariance.flatten(0, 1) @ phi).view(*prior.shape, -1)
         means.append(weights @ phi)
@@ -160,7 +161,11 @@ def smooth(X: Tensor, estimate: Estimate, sites: Working) -> Smoothed:
         pull[: features.size] += phi[: features.size] * (signal * own).sum(0)
         if graph.requires_grad:
             graph.backward(pull)
+        elif kept is not None:
+            pulls.append(pull)
         advance(phi.shape[1])
+    if kept is not None and kept.requires_grad:
+        kept.backward(torch.cat(pulls, 1))
     freedom = 1 - white.diagonal(dim1=1, dim2=2)
     deviations = _mackay(
         estimate.deviations, *map(features.totals, ((weights / prior) ** 2, freedom))
