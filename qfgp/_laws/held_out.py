@@ -17,6 +17,10 @@ _ORDER_STATISTICS = 50  # of one input's draws, which stand for all
 _WAVES = 6  # cosines in the smooth test
 _FEWEST_INPUTS = 8  # in a region
 _SLICES = 3  # regions along each coordinate
+_VARIES = (
+    3.0  # times the change from leaving an input out: means that differ by more define regions
+)
+_COARSEST = 0.03  # probability that one level stands for
 _THRESHOLDS, _COMPARED = 128, 1500  # at which, and inputs with which, the neighbours are scored
 _NEIGHBOURS = (3, 8, 20, 50)
 
@@ -81,8 +85,15 @@ class HeldOut:
     @cached_property
     def latent_means(self) -> Tensor:
         """(n,) the predicted means on the latent scale."""
-        curves = self.mixture.curves.clamp(*self.law.latent_bounds)
-        return (self.mixture.masses * curves.flatten(1)).sum(1)
+        return self._latent_means(self.mixture)
+
+    def _latent_means(self, mixture: Mixture) -> Tensor:
+        return (mixture.masses * mixture.curves.clamp(*self.law.latent_bounds).flatten(1)).sum(1)
+
+    @property
+    def shows_draws(self) -> bool:
+        """Whether the levels lie close enough for the steps to stand for the draws."""
+        return bool(self.law.grid.weights.max() <= _COARSEST)
 
     def score(self, means: Tensor, spread: Tensor) -> Tensor:
         """(n,) a proper score in the output's own units, given the `means` (n,) of the draws.
@@ -121,7 +132,10 @@ class HeldOut:
         found: list[tuple[int | None, Tensor]] = [
             (None, torch.ones_like(X[:, 0], dtype=torch.bool))
         ]
-        for j, values in [(-1, self.latent_means), *enumerate(X.T)]:
+        # Where the output hardly varies, a held-out mean is mostly the opposite of the own draws.
+        own = self._latent_means(self.law.mixture(self.law.model.fitted()[self.rows]))
+        varies = self.latent_means.std() > _VARIES * (self.latent_means - own).std()
+        for j, values in [(-1, self.latent_means)] * bool(varies) + list(enumerate(X.T)):
             if j < 0 or not categorical[j]:
                 cuts = values.sort().values[[len(X) * i // _SLICES for i in range(1, _SLICES)]]
                 values = torch.bucketize(values.contiguous(), cuts, right=True)
@@ -134,6 +148,8 @@ class HeldOut:
         The regions are the thirds of each input's range and of the predicted mean, and each
         category. The variance is the larger of the draws' own and that between inputs.
         """
+        if not self.shows_draws:
+            return []
         under, upto = (one[..., None] for one in self._transforms)
         waves = torch.pi * torch.arange(1, _WAVES + 1, dtype=under.dtype, device=under.device)
         half = (upto - under) / 2 * waves
@@ -163,7 +179,7 @@ class HeldOut:
         pooled = steps[:, (grid.levels > 0.01) & (grid.levels < 0.99)].flatten()
         pooled = torch.cat([pooled, steps[:, 0], steps[:, -1]]).sort().values
         ends = torch.cat([pooled[:: -(-len(pooled) // _THRESHOLDS)], pooled[-1:]]).unique()
-        if len(ends) < 2:
+        if len(ends) < 2 or not self.shows_draws:
             return 0.0
         middles = (ends[:-1] + ends.diff() / 2).repeat(len(rows), 1)
         seen = grid.edges[torch.searchsorted(steps, middles, right=True)]

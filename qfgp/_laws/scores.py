@@ -8,6 +8,7 @@ from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.mixture import Mixture
 from qfgp._resources import chunk_rows
 
+_CLEARLY = 3.0  # standard errors
 _FULL_WEIGHT = 20.0  # draws at which an input counts half as much as one with very many
 
 
@@ -42,15 +43,17 @@ def standardised_excess(scores: Tensor, other: Tensor, counts: Tensor) -> float:
     return float(mean / error) if mean else 0.0
 
 
-def simplest(scores: Tensor, counts: Tensor) -> int:
-    """The first of C fits whose scores (C, n) are within one standard error of the best.
+def simplest(scores: Tensor, losses: Tensor, counts: Tensor) -> int:
+    """The first of C fits whose `scores` (C, n) are within one standard error of the best.
 
-    That is the one-standard-error rule (Breiman, Friedman, Olshen and Stone, 1984).
+    That is the one-standard-error rule (Breiman, Friedman, Olshen and Stone, 1984). The CRPS hardly
+    tells two modes from one, so the logarithmic `losses` must not be clearly worse either.
     """
     best = int((scores @ input_weights(counts)).nan_to_num(nan=torch.inf).argmin())
     near = (
         i
-        for i, own in enumerate(scores)
-        if own.isfinite().all() and standardised_excess(own, scores[best], counts) <= 1
+        for i in range(len(scores))
+        if standardised_excess(scores[i], scores[best], counts) <= 1
+        and standardised_excess(losses[i], losses[best], counts) <= _CLEARLY
     )
     return next(near, best)

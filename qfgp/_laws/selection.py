@@ -37,7 +37,9 @@ def choose_law(curves: CurveLaw, table: Table, settings: FitSettings) -> Law:
     kernel = (
         settings.kernels[0] if len(settings.kernels) == 1 else _ROUGHER[curves.model.kernel_name]
     )
-    mixture = HeldOut(fit_regimes(curves, table, form, kernel))
+    mixture = HeldOut(law := fit_regimes(curves, table, form, kernel))
+    if not law.parts.regimes:  # atoms alone can hold any law on those values
+        return law
     means = table.means(table.y)[form.rows][held_out.rows]
     ours, theirs = (one.score(means, table.y.std()) for one in (held_out, mixture))
     needed = -_FLATTERED * (1 + wrong) if form.cuts or form.atoms else 0

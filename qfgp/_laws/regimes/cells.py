@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from qfgp._laws.table import Table
-from qfgp._ordered import some_rows
+from qfgp._ordered import segment_sums, some_rows
 from qfgp._quantiles.support import Support
 from qfgp._quantiles.warp import Warp
 
@@ -26,6 +26,7 @@ class Cells:
         low: (r, w) the latent values, or for counts the lower edges of their cells.
         high: (r, w) the upper edges; None unless the output is a count.
         censored: (r, w) -1 on the lower bound, 1 on the upper one, and else 0.
+        span: The range of the latent values, which is the unit of densities.
     """
 
     at: Tensor
@@ -34,6 +35,11 @@ class Cells:
     low: Tensor
     high: Tensor | None
     censored: Tensor
+    span: float
+
+    def by_input(self, values: Tensor) -> Tensor:
+        """(k, n) the sums of values (k, r) over each input's rows."""
+        return segment_sums(values, pad(self.at.bincount().cumsum(0), (1, 0)))
 
     def of_inputs(self, first: int, count: int) -> "Cells":
         """The rows of `count` consecutive inputs, which are numbered from 0 again."""
@@ -41,7 +47,7 @@ class Cells:
         rows = slice(*ends.tolist())
         high = None if self.high is None else self.high[rows]
         own = (self.values[rows], self.weights[rows], self.low[rows], high, self.censored[rows])
-        return Cells(self.at[rows] - first, *own)
+        return Cells(self.at[rows] - first, *own, self.span)
 
 
 def cells_of(table: Table, support: Support, warp: Warp, breaks: Tensor) -> Cells:
@@ -67,6 +73,7 @@ def cells_of(table: Table, support: Support, warp: Warp, breaks: Tensor) -> Cell
         low=warp.forward(padded - half),
         high=warp.forward(padded + half) if half else None,
         censored=(padded >= support.upper).double() - (padded <= support.lower).double(),
+        span=float(warp.forward(torch.stack(values.aminmax())).diff()),
     )
 
 

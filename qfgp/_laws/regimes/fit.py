@@ -28,6 +28,7 @@ _ITERATIONS, _FURTHER_ITERATIONS = 18, 15  # of all candidates; and then of the 
 _CHOOSING = 2000  # inputs
 _INDUCING, _FURTHER_INDUCING, _MOST_INDUCING = 56, 96, 256  # in those two stages; in the model
 _LEAST_INFORMATION = 1e-8  # in a coefficient's unit
+_OUTLYING = 9.0  # a squared studentised residual counts for no more, as a rare event gives one
 _PLUG_IN = 1.5  # on the GPs' variances, for the error of the hyperparameters and the shapes
 
 
@@ -121,7 +122,10 @@ def _choose(
         values = problem.support.settle(problem.warp.inverse(mixture.curves))
         scores.append(crps(replace(mixture, curves=values), steps, curves.grid))
         candidates.append((one, fitted, found.weights[rows]))
-    return candidates[simplest(torch.stack(scores), problem.counts)]
+    cells = problem.cells
+    by_row = mixtures.log_likelihood(held_out[cells.at], estimate.shapes, cells)
+    losses = -cells.by_input(by_row.T) / problem.counts
+    return candidates[simplest(torch.stack(scores), losses, problem.counts)]
 
 
 def _parts(problem: Problem, shapes: Shapes) -> Parts:
@@ -152,7 +156,8 @@ def _law(problem: Problem, estimate: Estimate, curves: CurveLaw, held: Tensor) -
     # Residuals that exceed their variance scale it, as in quasi-likelihood (Wedderburn, 1974).
     seen = solver.seen
     leverage = (1 - seen.noise * seen.precision).clamp(min=1e-12)
-    dispersion = (leverage * seen.misses.square() * seen.precision).sum(1) / leverage.sum(1)
+    squares = (seen.misses.square() * seen.precision).clamp(max=_OUTLYING)
+    dispersion = (leverage * squares).sum(1) / leverage.sum(1)
     model = CoefficientModel(solver.inflated(_PLUG_IN * dispersion.clamp(min=1)))
     draws = float(problem.counts.sum())
     return RegimeLaw(

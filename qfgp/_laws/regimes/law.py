@@ -152,8 +152,10 @@ class RegimeLaw(Law):
 
     def noise_of(self, X: Tensor, counts: Tensor) -> Tensor:
         parts = self.parts
-        means = parts.with_reference(self.model.mean(X))
-        information = parts.likelihood.information(means, parts.shapes, self.support, self.warp)
+        means, variances = map(parts.with_reference, self.model.moments(X))
+        information = parts.likelihood.information(
+            means, parts.shapes, self.support, self.warp, variances
+        )
         return 1 / (parts.without_reference(information) * counts[..., None]).clamp(min=1e-290)
 
     def variance_of(self, weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:

@@ -55,11 +55,11 @@ class Mixtures:
         )
 
     def log_likelihood(self, coefficients: Tensor, shapes: Shapes, cells: Cells) -> Tensor:
-        """(..., C) that of the cells, given coefficients (..., r, k) at each of their rows."""
+        """(..., r, C) that of each row of cells, given coefficients (..., r, k) there."""
         location, scale, shares = (one[..., None, :] for one in self.split(coefficients))
         low, slope = shapes.scores((cells.low[..., None] - location) / scale)
         if cells.high is None:
-            each = (-low.square() / 2).exp() * slope / (scale * (2 * math.pi) ** 0.5)
+            each = (-low.square() / 2).exp() * slope / (scale * ((2 * math.pi) ** 0.5 / cells.span))
             each = each * ~torch.isin(cells.values, self.atoms)[..., None]
             if cells.censored.any():
                 side = cells.censored[..., None]
@@ -76,10 +76,10 @@ class Mixtures:
             hit = (cells.values[..., None] == self.atoms).double()
             own = shares[..., 0, count:].unflatten(-1, (-1, len(self.atoms)))
             total = total + hit @ own.mT
-        return ((total + _LEAST_LIKELIHOOD).log() * cells.weights[..., None]).sum((-3, -2))
+        return ((total + _LEAST_LIKELIHOOD).log() * cells.weights[..., None]).sum(-2)
 
     def information(
-        self, coefficients: Tensor, shapes: Shapes, support: Support, warp: Warp
+        self, coefficients: Tensor, shapes: Shapes, support: Support, warp: Warp, variances: Tensor
     ) -> Tensor:
         """(n, k) one draw's Fisher information on each coefficient, if its part were known.
 
@@ -96,4 +96,7 @@ class Mixtures:
         on_location, on_scale = shapes.information()
         blur = 1 + (support.step / (warp.slope(location) * scale)).square() / 12  # by rounding
         own = [seen * on_location / (scale.square() * blur), seen * on_scale / blur.square()]
-        return torch.cat([*own, shares * (1 - shares)], 1)
+        # That of log odds is averaged over their posterior, by the probit approximation.
+        damping = (1 + math.pi / 8 * variances[:, 2 * self.regimes :]).rsqrt()
+        mean = (damping * shares.logit(1e-15)).sigmoid()
+        return torch.cat([*own, damping * mean * (1 - mean)], 1)

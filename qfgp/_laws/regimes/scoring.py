@@ -16,19 +16,20 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from qfgp._laws.regimes.cells import Cells
 from qfgp._laws.regimes.family import Shapes
 from qfgp._laws.regimes.features import Features
 from qfgp._laws.regimes.likelihood import Mixtures
-from qfgp._ordered import segment_sums
 from qfgp._progress import advance
 from qfgp._quantiles.support import Support
 from qfgp._quantiles.warp import Warp
 from qfgp._resources import chunk_rows
 
 PRIOR_DEVIATION = 0.6  # of a GP's smooth part and of its slopes, in its unit; lognormal about this
+_SHRINKING = (
+    2.0  # of its logarithm on the lower side, so that it may all but vanish; 1 on the upper
+)
 _SHAPE_PRIOR = 0.35  # standard deviation of a skewness, and of the logarithm of a tail weight
 _STEP, _MOMENTUM = 0.7, 0.5  # of the scoring steps
 _RATE = 0.12  # of the gradient steps, in the logarithms of length scales and in the shapes
@@ -96,19 +97,19 @@ def working(problem: Problem, estimate: Estimate, generator: torch.Generator, mo
     pairs = min(max(most**2 * _SAMPLED_CELLS // cells.values.numel(), 1), most)
     shape, scores = estimate.shape.clone().requires_grad_(), []
     centre = problem.origin + unit * estimate.mean.T
+    deviation = unit * estimate.variance.T.sqrt().clamp(max=1)
     for block in _blocks(n, pairs * k * cells.values.numel() // n, unit.device):
         own = cells.of_inputs(block.start, block.stop - block.start)
         noise = torch.randn(pairs, *centre[block].shape, dtype=unit.dtype, generator=generator)
-        noise = noise.to(unit.device) * unit * estimate.variance[:, block].T.sqrt().clamp(max=1)
+        noise = noise.to(unit.device) * deviation[block]
         samples = (centre[block] + torch.cat([noise, -noise]))[:, own.at].requires_grad_()
         with torch.enable_grad():
             shapes = Shapes(shape[0], shape[1].exp())
             problem.mixtures.log_likelihood(samples, shapes, own).sum().backward()
         assert samples.grad is not None
-        edges = pad(own.at.bincount().cumsum(0), (1, 0))
-        scores.append(segment_sums(samples.grad.mean(0).T, edges))
+        scores.append(own.by_input(samples.grad.mean(0).T))
     information = problem.mixtures.information(
-        centre, estimate.shapes, problem.support, problem.warp
+        centre, estimate.shapes, problem.support, problem.warp, deviation.square()
     )
     information = (information * problem.counts[:, None] * unit.square()).T
     assert shape.grad is not None
@@ -177,7 +178,8 @@ def smooth(X: Tensor, estimate: Estimate, sites: Working) -> Smoothed:
 def _mackay(deviations: Tensor, squares: Tensor, freedom: Tensor) -> Tensor:
     """Move toward where the weights' squares match their degrees of freedom, given the prior."""
     offset = (deviations / PRIOR_DEVIATION).log()
-    move = (squares - freedom - offset) / (squares + freedom + 1)
+    precision = torch.ones_like(offset).masked_fill(offset < 0, _SHRINKING**-2)
+    move = (squares - freedom - precision * offset) / (squares + freedom + precision)
     return deviations * move.clamp(-0.5, 0.5).exp()
 
 
