@@ -39,10 +39,8 @@ class Structure:
 
     @cached_property
     def gaps(self) -> Gaps:
-        """The curves' gaps, and any that lie beyond their outermost levels."""
+        """The empty stretches of the output's range, also beyond the curves' outermost levels."""
         steps, (least, most) = self.curves.observed.steps, self._ranges
-        if least.min() >= steps.min() and most.max() <= steps.max():
-            return self.curves.warp.gaps
         steps = torch.cat([least[:, None], steps, most[:, None]], 1)
         return find_gaps(steps, sort_rows(steps.flatten())).gaps
 
