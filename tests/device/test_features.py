@@ -27,6 +27,7 @@ FITS = {
     "an atom": ({}, SMOOTH.clip(1)),
     "decades": ({}, np.exp(12 * X[:, :1] + NOISE / 3)),
     "a gap": ({}, SMOOTH + 200 * (RNG.random((24, 60)) < X[:, :1] / 2)),
+    "yes or no": ({}, SMOOTH > 2),
     "the paper's": ({"method": "paper", "nonnegative": True}, SMOOTH + 20),
     "a given kernel": ({"kernel": gpytorch.kernels.RQKernel(), "n_basis": 1}, SMOOTH),
 }
@@ -72,6 +73,18 @@ def test_many_inputs(gpu, count, tmp_path):
         qfgp.QuantileEmulator(device=device).fit(many, draws).save(tmp_path / "m")
         one = qfgp.QuantileEmulator.load(tmp_path / "m", device)
         return [*one.interval(X, 0.7), one.mean(X), one.validate().error]
+
+    same_on_both(gpu, work)
+
+
+def test_what_is_built_on_a_mixture(gpu):
+    def work(device):
+        one = qfgp.QuantileEmulator(device=device).fit(X, FITS["a gap"][1])
+        assert "regimes" in repr(one)
+        qfei, pairs = qfgp.QFEI(one, Mean()), torch.tensor(X[:4], device=device).view(2, 2, 2)
+        qfei.set_X_pending(pairs[0] / 2)
+        best = qfgp.optimize_emulator(one, qfgp.Candidates(X), CVaR(0.5))
+        return [qfei(pairs).tolist(), best.interval, one.sobol(Mean(), 64).total]
 
     same_on_both(gpu, work)
 

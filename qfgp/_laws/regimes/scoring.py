@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.special import ndtri
 
 from qfgp._laws.regimes.cells import Cells
 from qfgp._laws.regimes.family import Shapes
@@ -100,8 +101,9 @@ def working(problem: Problem, estimate: Estimate, generator: torch.Generator, mo
     deviation = unit * estimate.variance.T.sqrt().clamp(max=1)
     for block in _blocks(n, pairs * k * cells.values.numel() // n, unit.device):
         own = cells.of_inputs(block.start, block.stop - block.start)
-        noise = torch.randn(pairs, *centre[block].shape, dtype=unit.dtype, generator=generator)
-        noise = noise.to(unit.device) * deviation[block]
+        # Uniform numbers come in the same order whatever the size of the blocks.
+        level = torch.rand(len(centre[block]), pairs, k, dtype=unit.dtype, generator=generator)
+        noise = ndtri(level.to(unit.device).clamp(min=1e-15)).transpose(0, 1) * deviation[block]
         samples = (centre[block] + torch.cat([noise, -noise]))[:, own.at].requires_grad_()
         with torch.enable_grad():
             shapes = Shapes(shape[0], shape[1].exp())

@@ -1,4 +1,4 @@
-"""What the draws show of a mixture before any is fitted: atoms, gaps and outliers."""
+"""What the draws show of a mixture before any is fitted: atoms, gaps, modes and outliers."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,6 +17,8 @@ from qfgp._quantiles.support import Support
 from qfgp._quantiles.warp import Gaps, Warp
 
 _STANDS_OUT, _ATOM_SHARE = 3.0, 0.02  # a count that is an atom: times its neighbours; of all draws
+_LOOKED_AT, _SLICES = 500, 16  # inputs, and stretches of levels, in the search for two modes
+_TROUGH = 4.0  # times less dense than the modes on either side
 _FENCE = 3.0  # times the central 80% of all draws: an outlier lies farther from their median
 
 
@@ -68,6 +70,21 @@ class Structure:
         beside = pad(repeats[1:] * close, (0, 1)).maximum(pad(repeats[:-1] * close, (1, 0)))
         common = repeats > _ATOM_SHARE * steps.numel()
         return values[common & (repeats > _STANDS_OUT * beside)].tolist()
+
+    @cached_property
+    def shows_parts(self) -> bool:
+        """Whether the output is evidently a mixture."""
+        return bool(self.gaps or self.atoms or self._dip > _TROUGH)
+
+    @property
+    def _dip(self) -> float:
+        """How many times denser two modes are than the trough between, at a tenth of the inputs."""
+        law, rows = self.curves, some_rows(len(self.rows), _LOOKED_AT, self.rows.device)
+        levels = torch.linspace(0.02, 0.98, _SLICES + 1, dtype=law.X.dtype, device=law.device)
+        curves = law.grid.dense.at(law.curves(law.model.fitted()[rows]), levels)
+        widths = law.real(curves).diff()  # of slices with equal probability
+        before, after = widths.cummin(1).values, widths.flip(1).cummin(1).values.flip(1)
+        return float((widths / before.maximum(after)).nan_to_num(1, 1).amax(1).quantile(0.9))
 
     @cached_property
     def support(self) -> Support:

@@ -1,0 +1,53 @@
+"""Files of format 3 open whole, and their script resumes them. Run as a script, it writes them."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qfgp
+
+FOLDER = Path(__file__).parent / "format3"
+ANSWERS = []  # of `answers`, when the file was written
+
+
+def outbreak(contact, seed):
+    share = (seed % 997 + 0.5) / 997
+    return {"cases": 0.0 if share > contact else 40 + 30 * share, "cost": contact + share}
+
+
+def study(path):
+    space, objective = qfgp.Box({"contact": (0.1, 0.9)}), qfgp.Mean(of="cases")
+    return qfgp.Study(space, objective, n_initial=8, replications=20, storage=path)
+
+
+def answers(emulator):
+    cases, cost = emulator["cases"], emulator["cost"]
+    found = cases.cdf(0.4, 0), *cases.interval(0.4, 0.9), cost.quantile(0.4, 0.3)
+    return np.ravel(found).tolist()
+
+
+def test_the_study_opens_whole_and_its_script_resumes_it(tmp_path):
+    path = shutil.copy(FOLDER / "regimes.db", tmp_path)
+    opened = qfgp.Study.open(path)
+    assert [trial.state for trial in opened.trials] == ["complete"] * 9 + ["pending"]
+    for trial in opened.trials[:-1]:
+        for name, draws in qfgp.per_run(outbreak)(trial.params, trial.n, trial.seed).items():
+            np.testing.assert_allclose(opened.draws(trial)[name], draws)
+    history = study(path).run(qfgp.per_run(outbreak), 3).history
+    assert list(history)[:9] == list(opened.trials[:9]) and len(history) == 11
+
+
+def test_the_emulator_gives_the_answers_it_gave():
+    emulator = qfgp.QuantileEmulator.load(FOLDER / "regimes.qfgp")
+    assert "1 atom" in repr(emulator["cases"]) and "basis" in repr(emulator["cost"])
+    assert answers(emulator) == pytest.approx(ANSWERS)
+
+
+if __name__ == "__main__":
+    made = study(FOLDER / "regimes.db")
+    fitted = made.run(qfgp.per_run(outbreak), 1).emulator
+    made.ask()
+    print(answers(fitted))
+    fitted.save(FOLDER / "regimes.qfgp")
