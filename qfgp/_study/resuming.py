@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import fields, replace
 from typing import Any
 
-from qfgp._errors import InputError, warn
+from qfgp._errors import InputError, StorageError, warn
 from qfgp._gp.stock import Kernel, describe
 from qfgp._objectives import Constraint, objective_from_dict, objective_to_dict
 from qfgp._search.settings import Options, Settings
@@ -19,6 +19,7 @@ from qfgp._study.settings import make_settings
 from qfgp._types import Where
 
 Record = dict[str, Any]
+_PURPOSE = "optimize"  # as that of every study before format 3
 _PLAIN = ("n_initial", "replications", "max_draws", "seed")
 
 
@@ -28,6 +29,7 @@ def to_record(settings: Settings) -> Record:
     if isinstance(options["kernel"], Kernel):
         options["kernel"] = {"given": describe(options["kernel"])}
     record = {
+        "purpose": _PURPOSE,
         "space": space_to_dict(settings.space),
         "objectives": [objective_to_dict(objective) for objective in settings.objectives],
         "directions": settings.directions,
@@ -45,6 +47,10 @@ def to_record(settings: Settings) -> Record:
 
 def from_record(record: Record, where: Where | None, kernel: Any) -> Settings:
     """Stored settings, with the `where` and the GPyTorch `kernel` that no file can hold."""
+    if (purpose := record.get("purpose", _PURPOSE)) != _PURPOSE:
+        raise StorageError(
+            f"This study's purpose is {purpose!r}, which this release does not have. Upgrade qfgp."
+        )
     options, lost = dict(record["options"]), None
     if isinstance(options["kernel"], dict):
         lost = options["kernel"]["given"]

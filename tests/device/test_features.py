@@ -63,18 +63,19 @@ def test_an_emulator(gpu, name, tmp_path):
     same_on_both(gpu, work)
 
 
-@pytest.mark.parametrize("count", [1, 50])
-def test_many_inputs(gpu, count, tmp_path):
+@pytest.mark.parametrize(("count", "n_basis"), [(1, 4), (50, 4), (1, None)])
+def test_many_inputs(gpu, count, n_basis, tmp_path):
     rng = np.random.default_rng(count)
     many = rng.random((900, 2))
     draws = 3 * many[:, :1] + rng.gamma(0.3 + 9 * many[:, 1:] ** 4, size=(900, count))
 
     def work(device):
-        qfgp.QuantileEmulator(device=device).fit(many, draws).save(tmp_path / "m")
+        qfgp.QuantileEmulator(n_basis=n_basis, device=device).fit(many, draws).save(tmp_path / "m")
         one = qfgp.QuantileEmulator.load(tmp_path / "m", device)
         return [*one.interval(X, 0.7), one.mean(X), one.validate().error]
 
-    same_on_both(gpu, work)
+    # A mixture's iterations amplify the rounding of sums, whose blocks differ between devices.
+    same_on_both(gpu if n_basis else (gpu[0], 1e-3), work)
 
 
 def test_what_is_built_on_a_mixture(gpu):

@@ -1,6 +1,9 @@
 """Files of format 3 open whole, and their script resumes them. Run as a script, it writes them."""
 
 import shutil
+import sqlite3
+from contextlib import closing
+from hashlib import sha256
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +12,7 @@ import pytest
 import qfgp
 
 FOLDER = Path(__file__).parent / "format3"
-ANSWERS = []  # of `answers`, when the file was written
+ANSWERS = [0.59890798, 45.706735, 52.793373, 0.68253431]  # of `answers`, when the file was written
 
 
 def outbreak(contact, seed):
@@ -37,6 +40,20 @@ def test_the_study_opens_whole_and_its_script_resumes_it(tmp_path):
             np.testing.assert_allclose(opened.draws(trial)[name], draws)
     history = study(path).run(qfgp.per_run(outbreak), 3).history
     assert list(history)[:9] == list(opened.trials[:9]) and len(history) == 11
+
+
+@pytest.mark.parametrize(
+    ("table", "old", "new"),
+    [("study", '"optimize"', '"other"'), ("trials", "[[], []]", "[[7], []]")],
+)
+def test_a_purpose_or_a_shape_of_a_later_release_is_refused(tmp_path, table, old, new):
+    path = shutil.copy(FOLDER / "regimes.db", tmp_path)
+    with closing(sqlite3.connect(path)) as db, db:
+        db.create_function("digest", 1, lambda text: sha256(text.encode()).hexdigest()[:32])
+        db.execute(f"UPDATE {table} SET record = replace(record, ?, ?)", (old, new))
+        db.execute(f"UPDATE {table} SET checksum = digest(record)")
+    with pytest.raises(qfgp.StorageError, match="Upgrade qfgp"):
+        qfgp.Study.open(path)
 
 
 def test_the_emulator_gives_the_answers_it_gave():
