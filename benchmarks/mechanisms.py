@@ -76,9 +76,6 @@ MECHANISMS = {
         partial(_awkward, _GAPS),
         _GAPS,
     ),
-    "snapping to atoms": Mechanism(
-        partial(patch.object, CurveLaw, "_atoms", []), partial(_awkward, ("atoms",)), ("atoms",)
-    ),
     "kriging an objective": Mechanism(
         partial(patch, "qfgp._laws.kriging.fit._needed", lambda *_: False), None, _RARE
     ),

@@ -28,6 +28,7 @@ from qfgp._laws.outputs import Outputs
 from qfgp._laws.pairing import Pairing
 from qfgp._laws.regimes.family import Shapes
 from qfgp._laws.regimes.law import Parts, RegimeLaw
+from qfgp._legacy.curves import EarlierCurves
 from qfgp._legacy.emulator import upgraded
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.support import Support
@@ -113,7 +114,6 @@ def _record(name: str, law: Law) -> Header:
         "common": law.shared_error,
         "told": law.known_levels,
         "independent": law.independent,
-        "rounds": law.rounds,
         "noiseless": law.observed.noiseless,
         "reported": law.observed.reported,
         "warp": asdict(law.warp),
@@ -122,7 +122,8 @@ def _record(name: str, law: Law) -> Header:
     if isinstance(law, RegimeLaw):
         return record | {"kind": "regimes", "reference": law.parts.reference}
     flags = {key: getattr(law, key) for key in ("logarithmic", "nugget_effects")}
-    return record | {"kind": "curves"} | flags
+    earlier = {"rounds": law.rounds} if isinstance(law, EarlierCurves) else None
+    return record | {"kind": "curves", "earlier": earlier} | flags
 
 
 def _tensors(law: Law) -> dict[str, Tensor]:
@@ -285,7 +286,6 @@ def _law(record: Header, parts: Groups, solver: Solver) -> Law:
         "known_levels": (low, high),
         "freedom": _number(record["freedom"], math.inf),
         "independent": bool(record["independent"]),
-        "rounds": bool(record["rounds"]),
         "warp": Warp.from_dict(record["warp"]),
         "pairing": Pairing(**parts["pairing"]) if "pairing" in parts else None,
     }
@@ -293,7 +293,9 @@ def _law(record: Header, parts: Groups, solver: Solver) -> Law:
         own = Parts(Shapes(**parts["shapes"]), reference=int(record["reference"]), **parts["parts"])
         return RegimeLaw(parts=own, **common)
     logarithmic, observed = bool(record["logarithmic"]), solver.seen.y.T
-    return CurveLaw(
+    if earlier := record["earlier"]:
+        common["rounds"] = bool(earlier["rounds"])
+    return (EarlierCurves if earlier else CurveLaw)(
         basis=Basis(**parts["basis"], coefficients=observed.expm1() if logarithmic else observed),
         logarithmic=logarithmic,
         nugget_effects=bool(record["nugget_effects"]),

@@ -154,8 +154,8 @@ class Accuracy:
     def draw_coverage(self) -> float:
         """The share of the draws in the central 90% of their predictive distributions."""
         law, grid, steps = self.law, self.law.grid, self.held_out.steps
-        ends = law.settle(self.held_out.predictive.quantile(steps.new_tensor([0.05, 0.95])))
-        slack = 1e-12 * ends.abs().amax(1, keepdim=True) + law.rounds * law.support.step / 2
+        ends = law.values(self.held_out.predictive.quantile(steps.new_tensor([0.05, 0.95])))
+        slack = 1e-12 * ends.abs().amax(1, keepdim=True) + law.support.step / 2
         low, high = ends[:, :1] - slack, ends[:, 1:] + slack
         counted = ((steps >= low) & (steps <= high)).double() @ grid.weights
         read = (cdf(steps, grid, high) - cdf(steps, grid, low, strict=True))[:, 0]

@@ -76,7 +76,6 @@ class Law(ABC):
         freedom: Degrees of freedom of the Student law that bands use; infinite for the normal.
         independent: Whether the data are draws, made with each input's own seed.
         pairing: How the noise of different inputs is tied, if they had common random numbers.
-        rounds: Whether quantiles are put on the output's lattice. Only old files say no.
     """
 
     grid: LevelGrid
@@ -89,7 +88,6 @@ class Law(ABC):
     independent: bool
     warp: Warp = field(default_factory=Warp)
     pairing: Pairing | None = None
-    rounds: bool = True
 
     # What a kind of law defines. Coefficients `means` and their `variances` have the shape (m, k).
 
@@ -208,10 +206,7 @@ class Law(ABC):
 
     def settle(self, quantiles: Tensor, side: Tensor | float = 0.0) -> Tensor:
         """Latent quantiles as they are reported; `side` is -1 or 1 for an interval's ends."""
-        if self.rounds:
-            return self.values(quantiles)
-        support, quantiles = self.support, self.warp.outside_gaps(self.real(quantiles))
-        return (quantiles + side * support.step / 2).clamp(support.lower, support.upper)
+        return self.values(quantiles)
 
     def cut(self, y: Tensor, strict: bool, gaps: bool = True) -> Tensor:
         """The latent value below which lies P(Y < y) if `strict`, and P(Y ≤ y) if not.

@@ -52,7 +52,7 @@ def _flags(record: Header, own: Arrays) -> Header:
     cells = bool(own["observed.cells"].size)
     return {
         "kind": "curves",
-        "rounds": bool(record["support"]["step"] > _FINE_LATTICE * spread),
+        "earlier": {"rounds": bool(record["support"]["step"] > _FINE_LATTICE * spread)},
         "noiseless": bool(alike and (counts - 1).sum() >= _FEWEST_REPEATS),
         "nugget_effects": cells,
         "reported": not (record["independent"] or cells or "table.y" in own),

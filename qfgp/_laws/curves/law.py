@@ -1,8 +1,6 @@
 """The paper's form of law: one quantile function, linear in the coefficients (Browne et al.)."""
 
-import math
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import torch
 from scipy.special import stdtrit
@@ -12,7 +10,7 @@ from qfgp._bases.basis import Basis
 from qfgp._gp.fit import EXACT, Fit
 from qfgp._laws.law import Law
 from qfgp._objectives import Objective
-from qfgp._ordered import kth_least, middle_row, running_shares
+from qfgp._ordered import kth_least, middle_row
 from qfgp._quantiles import distribution
 from qfgp._quantiles.empirical import Samples
 from qfgp._quantiles.mixture import Gradient, Mixture
@@ -20,8 +18,6 @@ from qfgp._quantiles.noise import bridge, draw_variance, slopes, steady_slopes
 from qfgp._resources import chunk_rows
 from qfgp._runtime import constant
 
-_SNAP = 1.5  # typical errors within which a prediction is taken to be on an atom
-_SWALLOWED = 0.1  # of the draws on one side of an atom: so many at most lie within that reach
 _NEIGHBOUR = 3  # the distance to this nearest input is the bandwidth of the local variance
 _OUTLYING = 2.5  # a squared studentised residual beyond which it hints at a jump
 _SPREAD = 3.0  # a jump shows in only some of the runs that lie near it
@@ -84,27 +80,28 @@ class CurveLaw(Law):
 
     def curves(self, means: Tensor) -> Tensor:
         """Increasing latent curves on `grid.dense`, within the support."""
-        error = self._typical_error
-        curves = distribution.restrain(self.raw_curves(means), error)
-        for atom, below, above in self._atoms:
-            reach = _SNAP * error
-            near = (atom - curves <= reach.clamp(max=below)) & (
-                curves - atom <= reach.clamp(max=above)
-            )
-            curves = torch.where(near, atom, curves)
-        return self.grid.densify(distribution.repair(curves)).clamp(*self.latent_bounds)
+        return self._repaired(self._restrained(means)).clamp(*self.latent_bounds)
+
+    def _restrained(self, means: Tensor) -> Tensor:
+        return distribution.restrain(self.raw_curves(means), self._typical_error)
+
+    def _repaired(self, curves: Tensor) -> Tensor:
+        return self.grid.densify(distribution.repair(curves))
 
     def mixture(self, means: Tensor) -> Mixture:
         return Mixture.single(self.curves(means), self.grid.dense)
 
     def predictive(self, means: Tensor, variances: Tensor) -> Mixture:
+        curves = distribution.repair(self._widened(means, variances))
+        return Mixture.single(curves.clamp(*self.latent_bounds), self.grid.dense)
+
+    def _widened(self, means: Tensor, variances: Tensor) -> Tensor:
         """Each level's distance from the median and its own error add in quadrature.
 
         That is exact when both are normal.
         """
         grid, p = self.grid, self.grid.levels
-        raw = distribution.restrain(self.raw_curves(means), self._typical_error)
-        curves = grid.densify(distribution.repair(raw))
+        curves = self._repaired(self._restrained(means))
         doubt = self.variance_of(torch.diag(torch.ones_like(p)), means, variances)
         if self.shared_error:
             doubt = doubt + self._slopes(means).square() * p * (1 - p) * self.shared_error
@@ -112,12 +109,7 @@ class CurveLaw(Law):
         known = grid.dense.levels.clamp(*self.known_levels)
         doubt = grid.at(doubt.nan_to_num(1e290, 1e290).sqrt(), known) * self._student_scores
         middle = grid.dense.at(curves, curves.new_tensor([0.5]))
-        wider = middle + grid.dense.scores.sign() * doubt.hypot(curves - middle)
-        if self._atoms:  # what was put on an atom stays there
-            plain = self.curves(means)
-            atoms = plain.new_tensor([atom for atom, _, _ in self._atoms])
-            wider = wider.where(~torch.isin(plain, atoms), plain)
-        return Mixture.single(distribution.repair(wider).clamp(*self.latent_bounds), grid.dense)
+        return middle + grid.dense.scores.sign() * doubt.hypot(curves - middle)
 
     def loadings(self, means: Tensor, gradient: Gradient) -> Tensor:
         found = self._on_grid(gradient.by_curve[:, :, 0]) @ self.basis.functions.T
@@ -208,29 +200,6 @@ class CurveLaw(Law):
             found.append(weights @ table / (_PRIOR_INPUTS + weights @ shares)[:, None])
         sums = torch.cat(found)
         return 1 + sums[:, :1].clamp(min=0), _SPREAD * sums[:, 1:]
-
-    @cached_property
-    def _atoms(self) -> list[tuple[float, float, float]]:
-        """Each latent atom, and how far below and above it a prediction may be put on it.
-
-        However large the emulator's error, an atom must not swallow the draws that are not on it.
-        """
-        if not self.support.atoms:
-            return []
-        found, seen = [], self.warp.forward(self.observed.steps)
-        for atom in self.warp.forward(seen.new_tensor(self.support.atoms)).tolist():
-            sides = []
-            for distance in (atom - seen, seen - atom):
-                mass = self.grid.weights.expand_as(seen)[distance > 0]
-                distance, order = distance[distance > 0].sort()
-                if not len(distance):
-                    sides.append(math.inf)
-                    continue
-                within = distance[running_shares(mass[order]) >= _SWALLOWED]
-                empty = float(distance[0])  # of which the far half belongs to the draws beyond
-                sides.append(max(float(within[0]) - empty, empty / 2))
-            found.append((atom, sides[0], sides[1]))
-        return found
 
     @constant
     def _student_scores(self) -> Tensor:

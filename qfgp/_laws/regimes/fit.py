@@ -45,8 +45,9 @@ def fit_regimes(curves: CurveLaw, table: Table, form: Structure, kernel: KernelC
 
     stage("regimes")
     cells = cells_of(part, support, warp, torch.cat([atoms, cuts]))
-    trend = warp.forward(curves.real(curves.curves(curves.model.held_out()[0][chosen])))
-    first = start(cells, trend @ curves.grid.dense.weights, atoms, cuts)
+    guess = curves.curves(curves.model.held_out()[0][chosen])
+    guess = curves.grid.dense.at(guess, torch.linspace(0.025, 0.975, 20).to(guess))
+    first = start(cells, warp.forward(curves.real(guess)), atoms, cuts)
     problem = Problem(
         part.X, part.counts, cells, first.mixtures, first.origin, first.unit, support, warp
     )

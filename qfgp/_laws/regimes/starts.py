@@ -33,11 +33,11 @@ class Start:
     values: Tensor
 
 
-def start(cells: Cells, trend: Tensor, atoms: Tensor, cuts: Tensor) -> Start:
+def start(cells: Cells, guess: Tensor, atoms: Tensor, cuts: Tensor) -> Start:
     """Share the draws out among each candidate's regimes, by their order.
 
-    `trend` (n,) is a guess of the output's latent value at each input. `cuts` lie in the gaps of
-    the output's range, and the draws beyond each get a regime of their own.
+    `guess` (n, ·) holds rough latent quantiles at each input, at equal steps of level. `cuts` lie in
+    the gaps of the output's range, and the draws beyond each get a regime of their own.
     """
     latent = cells.low if cells.high is None else (cells.low + cells.high) / 2
     free = cells.weights * ~torch.isin(cells.values, atoms)
@@ -49,6 +49,7 @@ def start(cells: Cells, trend: Tensor, atoms: Tensor, cuts: Tensor) -> Start:
         least = float((cells.high - cells.low).min()) / 2
 
     def regimes(weights: Tensor, count: int, parallel: bool) -> list[_Regime]:
+        trend = guess.clamp(*latent[weights > 0].aminmax()).mean(1)
         return _regimes(latent, weights, cells.at, trend * parallel, count, least)
 
     remote = [regime for own in groups[1:] for regime in regimes(own, 1, False)]
@@ -65,7 +66,7 @@ def start(cells: Cells, trend: Tensor, atoms: Tensor, cuts: Tensor) -> Start:
     odds_unit = torch.full_like(draws, _ODDS_UNIT).index_fill_(0, largest, 0.0)
     others = torch.cat([latent.new_tensor([math.log(one.scale) for one in flat]), log_odds])
     values = torch.cat(
-        [*(one.location[None] for one in flat), others[:, None].expand(-1, len(trend))]
+        [*(one.location[None] for one in flat), others[:, None].expand(-1, len(guess))]
     )
     unit = latent.new_tensor([one.unit for one in flat] + [_SCALE_UNIT] * len(flat))
     return Start(Mixtures(members, atoms), values.mean(1), torch.cat([unit, odds_unit]), values)
