@@ -62,7 +62,10 @@ _KINDS = {
         "basis": {"centre": "L", "functions": "kL", "projector": "kL"},
         "curves": {"leftover": "rL", "residuals": "ns"},
     },
-    "regimes": {"shapes": {"skew": "K", "tail": "K"}, "parts": {"atoms": "A", "offsets": "k"}},
+    "regimes": {
+        "shapes": {"skew": "K", "tail": "K"},
+        "parts": {"atoms": "A", "offsets": "k", "sides": "S"},
+    },
 }
 _TUNED, _STOCK = {"lengthscale": "kd"}, {"raw": "kq", "probe": "kaa"}
 _OPTIONAL = {
@@ -213,7 +216,10 @@ def _parts(arrays: Arrays, prefix: str, record: Header, d: int, device: torch.de
             parts[part][name] = torch.tensor(array, dtype=torch.float64, device=device)
     if "runs" not in parts and sizes["m"] != sizes["n"]:
         raise ValueError("its GPs do not suit its inputs")
-    if "parts" in parts and sizes["k"] != 3 * sizes["K"] + sizes["A"] - 1:
+    if (
+        "parts" in parts
+        and not sizes["k"] + 1 - 2 * sizes["K"] == sizes["K"] + sizes["A"] == sizes["S"]
+    ):
         raise ValueError("its GPs do not suit its regimes")
     if (lower := parts["kriging"].get("shared")) is not None:
         parts["kriging"]["shared"] = lower.tril() + lower.tril(-1).mT

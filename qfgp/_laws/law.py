@@ -141,6 +141,10 @@ class Law(ABC):
         """A factor (m, 1) on the GPs' variances at X, and a variance (m, k) to add to them."""
         return torch.ones_like(X[:, :1]), torch.zeros_like(X[:, :1] * self.fit.nugget)
 
+    def across_jumps(self, means: Tensor, reach: Tensor) -> list[Tensor]:
+        """For each side of any jumps, the coefficients within `reach` that favour it most."""
+        return []
+
     def truncation_variance(self, by_curve: Tensor) -> Tensor | float:
         """(m, o) the variance that no coefficient holds, of statistics with weights (m, o, L)."""
         return 0.0

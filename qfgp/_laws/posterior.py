@@ -97,9 +97,8 @@ def between(forecast: Forecast, X: Tensor, linear: Linearised, errors: Errors) -
 def bands(forecast: Forecast, X: Tensor, levels: Tensor, confidence: float) -> Tensor:
     """(m, 2, P) the ends of the intervals of quantiles, as they are reported."""
     linear = forecast.linearised(X, forecast.means(X), lambda one: one.linearised_quantile(levels))
-    half = forecast.law.multiplier(confidence) * errors_of(forecast, X, linear).total.sqrt()
-    own = levels.repeat(len(X))[:, None]
-    ends = _ends(forecast, linear, half, lambda one: one.quantile(own))
+    errors, own = errors_of(forecast, X, linear), levels.repeat(len(X))[:, None]
+    ends = _ends(forecast, linear, errors, confidence, lambda one: one.quantile(own))
     return forecast.law.settle(ends, ends.new_tensor([[-1], [1]]))
 
 
@@ -111,11 +110,13 @@ def posterior(forecast: Forecast, objective: Objective, X: Tensor) -> Posterior:
     shared = errors.sampling[:, 0] * errors.shared_error**0.5
     covariance = between(forecast, X, linear, errors) + shared @ shared.T
     covariance.diagonal().copy_(errors.total[:, 0])
-    half = forecast.law.multiplier(0.95) * errors.total.sqrt()
     if isinstance(objective, Probability) and _is_linear(forecast):
-        ends = probit_ends(mean, half[:, 0], forecast.law.known_levels)
+        half = forecast.law.multiplier(0.95) * errors.total[:, 0].sqrt()
+        ends = probit_ends(mean, half, forecast.law.known_levels)
     else:
-        ends = _ends(forecast, linear, half, lambda one: forecast.terms(one, terms)[0])[..., 0]
+        ends = _ends(forecast, linear, errors, 0.95, lambda one: forecast.terms(one, terms)[0])[
+            ..., 0
+        ]
     table = torch.cat([mean[:, None], ends], 1)
     table = forecast.reported(objective, table, table.new_tensor([0, -1, 1]))
     return Posterior.of(table, mean, covariance)
@@ -145,20 +146,28 @@ def _is_linear(forecast: Forecast) -> bool:
 
 
 def _ends(
-    forecast: Forecast, linear: Linearised, half: Tensor, statistic: Callable[[Mixture], Tensor]
+    forecast: Forecast,
+    linear: Linearised,
+    errors: Errors,
+    confidence: float,
+    statistic: Callable[[Mixture], Tensor],
 ) -> Tensor:
-    """(m, 2, o) intervals whose half-widths (m, o) by the delta method are given.
+    """(m, 2, o) the intervals of statistics, by the delta method where that will do.
 
     A statistic of a mixture is far from linear: a small change of a share can move a quantile to
     another regime. So the coefficients are moved to their likeliest values that would change the
     linearised statistic by that much, and the statistic is computed there (Hasofer and Lind, 1974).
     """
-    values = linear.values
+    values, multiplier = linear.values, forecast.law.multiplier(confidence)
+    half = multiplier * errors.total.sqrt()
     if _is_linear(forecast):
         return torch.stack([values - half, values + half], 1)
     loadings = linear.loadings[..., 0].permute(1, 2, 0)
-    direction = loadings * forecast.law.model.moments(linear.runs)[1][:, None]
+    law, variances = forecast.law, forecast.law.model.moments(linear.runs)[1]
+    direction = loadings * variances[:, None]
     move = (direction * (half / (direction * loadings).sum(-1))[..., None]).nan_to_num(0, 0, 0)
-    moved = ((linear.means[:, None] + side * move).flatten(0, 1) for side in (-1, 1))
-    low, high = (statistic(forecast.law.mixture(means)).view_as(values) for means in moved)
-    return torch.stack([low.minimum(values), high.maximum(values)], 1)
+    across = law.across_jumps(linear.means, multiplier * variances.sqrt())
+    moved = [linear.means[:, None] + side * move for side in (-1, 1)]
+    moved += [one[:, None].expand_as(move) for one in across]
+    found = [statistic(law.mixture(means.flatten(0, 1))).view_as(values) for means in moved]
+    return torch.stack(torch.stack([values, *found]).aminmax(dim=0), 1)

@@ -29,7 +29,7 @@ def choose_law(curves: CurveLaw, table: Table, settings: FitSettings) -> Law:
     if curves.interpolates or settings.n_basis or len(curves.X) < _FEWEST_INPUTS:
         return curves
     form, held_out = Structure(curves, table), HeldOut(curves)
-    if curves.noiseless or table.y.min() == table.y.max() or form.jumps:
+    if curves.noiseless or table.y.min() == table.y.max():
         return curves
     misfits = (one.chance < _CHANCE and one.size > _SIZE for one in held_out.misfits())
     if not (form.shows_parts or any(misfits)):
@@ -37,7 +37,7 @@ def choose_law(curves: CurveLaw, table: Table, settings: FitSettings) -> Law:
     kernel = (
         settings.kernels[0] if len(settings.kernels) == 1 else _ROUGHER[curves.model.kernel_name]
     )
-    mixture = HeldOut(law := fit_regimes(curves, table, form, kernel))
+    mixture = HeldOut(law := fit_regimes(form, kernel))
     if not law.parts.regimes:  # atoms alone can hold any law on those values
         return law
     means = table.means(table.y)[form.rows][held_out.rows]

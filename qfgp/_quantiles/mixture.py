@@ -18,7 +18,7 @@ from qfgp._quantiles.empirical import sort_rows
 from qfgp._quantiles.levels import LevelGrid
 
 _BISECTIONS = 24
-_DENSEST, _SPARSEST = 1e6, 1e-3  # over a mixture's range: a quantile's slope stays finite
+_DENSEST, _SPARSEST = 1e6, 1e-3  # over a part's range, and over a mixture's: slopes stay finite
 
 
 class Gradient(NamedTuple):
@@ -65,9 +65,16 @@ class Mixture:
         ends = self.curves[..., -1].amax(1) - self.curves[..., 0].amin(1)
         return ends.clamp(min=1e-150)[:, None, None]
 
+    @property
+    def _densest(self) -> Tensor:
+        """(m, 1, 1) what stands for the density of an atom: far more than any part's."""
+        widths = (self.curves[..., -1] - self.curves[..., 0])[..., None]
+        narrowest = widths.where(widths > 0, self._range).amin(1, keepdim=True)
+        return _DENSEST / narrowest.clamp(min=1e-150)
+
     def densities(self, y: Tensor) -> Tensor:
         """(m, S, T) each part's density, kept finite."""
-        return distribution.pdf(self.curves, self.grid, y[:, None]).minimum(_DENSEST / self._range)
+        return distribution.pdf(self.curves, self.grid, y[:, None]).minimum(self._densest)
 
     def quantile(self, p: Tensor) -> Tensor:
         """(m, P) the least values at which the distribution functions reach p, (P,) or (m, P)."""
@@ -114,7 +121,7 @@ class Mixture:
         if self.shares.shape[1] == 1:
             return values, Gradient(self.grid.matrix(p)[None, :, None], 0 * p[None, :, None])
         under, upto = self.levels(values, strict=True), self.levels(values)
-        densities = self.densities(values).where(upto == under, _DENSEST / self._range)
+        densities = self.densities(values).where(upto == under, self._densest)
         pull, levels = (self.shares[..., None] * densities).mT, ((under + upto) / 2).mT
         density = pull.sum(2, keepdim=True).maximum(_SPARSEST / self._range)
         return values, Gradient(self.on_levels(levels, pull / density), -levels / density)

@@ -30,6 +30,7 @@ KINDS = {
     "often zero": lambda x, rng: _either(0.2 + 0.6 * x, rng, rng.gamma(2, 1 + x), 0.0),
     "inner atom": lambda x, rng: _either(0.2 + 0.5 * x, rng, 1.5, rng.normal(x, 2)),
     "two regimes": lambda x, rng: _either(x, rng, rng.normal(9 + x, 1.5), rng.gamma(1 + x)),
+    "penalty": lambda x, rng: np.where(x > 0.7, 1e6, rng.normal(x)),
     "rare loss": lambda x, rng: rng.normal(x) - 500 * (rng.random(x.shape) < 0.02),
 }
 

@@ -126,7 +126,7 @@ def test_a_scoring_step_on_all_inputs_is_an_exact_gp_regression(kernel):
 
 
 def test_calibrated_shares_of_a_rare_part_are_its_posterior_mean():
-    parts = Parts(Shapes(tensor([]), tensor([])), tensor([0, 1]), 0, tensor([0]))
+    parts = Parts(Shapes(tensor([]), tensor([])), tensor([0, 1]), 0, tensor([0]), tensor([0, 0]))
     means, variances = tensor([[-5.0]]), tensor([[1.0]])
     parts = parts.calibrated(means, variances, tensor([10]))
     expected = stats.norm(-5).expect(stats.logistic.cdf)

@@ -108,6 +108,16 @@ def test_the_outputs_units_change_nothing(shift, factor):
     assert np.abs(found - truth(T, LEVELS)).mean() < 0.45
 
 
+def test_a_penalty_stays_on_its_side_and_the_bands_allow_for_where_it_begins():
+    X = rng_of(0).random((50, 2))
+    draws = np.where(X[:, :1] > 0.7, 1e9, rng_of(1).normal(3 * X[:, 1:], 0.5, (50, 20)))
+    emulator, clear = QuantileEmulator().fit(X, draws), T[T[:, 0] < 0.6]
+    assert_allclose(emulator.mean(clear), 3 * clear[:, 1], atol=0.1)
+    assert_allclose(emulator.pdf(clear[0], 3 * clear[0, 1]), stats.norm(0, 0.5).pdf(0), rtol=0.15)
+    low, high = emulator.interval([[0.2, 0.5], [0.7, 0.5], [0.95, 0.5]], 0.5)
+    assert (low == 1e9).tolist() == [0, 0, 1] and (high == 1e9).tolist() == [0, 1, 1]
+
+
 def test_a_sharp_boundary_between_yes_and_no_leaves_no_doubt_far_from_it():
     X = rng_of(0).random((100, 2))
     law = QuantileEmulator().fit(X, X[:, 0] > 0.5).predictive

@@ -12,7 +12,7 @@ import pytest
 import qfgp
 
 FOLDER = Path(__file__).parent / "format3"
-ANSWERS = [0.59890798, 45.706735, 52.793373, 0.68253431]  # of `answers`, when the file was written
+ANSWERS = [0.59892938, 45.708918, 52.795649, 0.68253431]  # of `answers`, when the file was written
 
 
 def outbreak(contact, seed):

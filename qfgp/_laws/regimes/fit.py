@@ -32,9 +32,10 @@ _OUTLYING = 9.0  # a squared studentised residual counts for no more, as a rare 
 _PLUG_IN = 1.5  # on the GPs' variances, for the error of the hyperparameters and the shapes
 
 
-def fit_regimes(curves: CurveLaw, table: Table, form: Structure, kernel: KernelChoice) -> RegimeLaw:
-    """Fit to all the draws. The `curves` lend their inputs' transforms, and a start."""
-    table, support, warp = replace(table, encoding=curves.encoding), form.support, form.warp
+def fit_regimes(form: Structure, kernel: KernelChoice) -> RegimeLaw:
+    """Fit to all the draws. The curves lend their inputs' transforms, and a start."""
+    curves, support, warp = form.curves, form.support, form.warp
+    table = replace(form.table, encoding=curves.encoding)
     cuts = table.y.new_tensor(form.cuts)
     atoms, held = table.y.new_tensor(support.atoms), form.rows
     chosen = some_rows(len(held), _CHOOSING, held.device)
@@ -71,7 +72,7 @@ def fit_regimes(curves: CurveLaw, table: Table, form: Structure, kernel: KernelC
         cells = cells_of(table, support, warp, torch.cat([atoms, cuts]))
         problem = replace(problem, X=table.X, counts=table.counts, cells=cells)
         estimate = replace(estimate, mean=mean, variance=torch.zeros_like(mean))
-    return _law(problem, iterate(problem, estimate, _FURTHER_ITERATIONS), curves, held)
+    return _law(problem, iterate(problem, estimate, _FURTHER_ITERATIONS), form)
 
 
 def _with_every_part(table: Table, held: Tensor, chosen: Tensor, breaks: Tensor) -> Tensor:
@@ -132,16 +133,25 @@ def _choose(
 def _parts(problem: Problem, shapes: Shapes) -> Parts:
     reference = int(problem.unit[2 * problem.mixtures.regimes :].argmin())
     atoms = problem.warp.forward(problem.mixtures.atoms)
-    return Parts(shapes, atoms, reference, torch.zeros_like(problem.unit[1:]))
+    return Parts(
+        shapes,
+        atoms,
+        reference,
+        torch.zeros_like(problem.unit[1:]),
+        torch.zeros_like(problem.mixtures.members[:, 0]),
+    )
 
 
-def _law(problem: Problem, estimate: Estimate, curves: CurveLaw, held: Tensor) -> RegimeLaw:
+def _law(problem: Problem, estimate: Estimate, form: Structure) -> RegimeLaw:
     """The mixture with exact GPs, whose data are the last working responses."""
     sites = working(problem, estimate, torch.Generator().manual_seed(2), 16)
     free, information = problem.unit > 0, sites.information.clamp(min=_LEAST_INFORMATION)
     origin, unit = problem.origin[free], problem.unit[free]
     y = origin[:, None] + unit[:, None] * (estimate.mean + sites.score / information)[free]
-    parts = _parts(problem, estimate.shapes)
+    curves, held, parts = form.curves, form.rows, _parts(problem, estimate.shapes)
+    places = torch.cat([problem.origin[: parts.regimes], parts.atoms])
+    jumps = problem.warp.forward(places.new_tensor(form.jumps))
+    parts = replace(parts, sides=torch.bucketize(places, jumps).double())
     centre, variance = (
         origin + unit * estimate.mean[free].T,
         unit.square() * estimate.variance[free].T,

@@ -39,12 +39,14 @@ class Parts:
     Attributes:
         atoms: (A,) their latent values.
         offsets: (k,) what `calibrated` has added to the coefficients' posterior means.
+        sides: (K + A,) the number of jumps below each part. All runs at one input lie on one side.
     """
 
     shapes: Shapes
     atoms: Tensor
     reference: int
     offsets: Tensor
+    sides: Tensor
 
     @property
     def regimes(self) -> int:
@@ -66,6 +68,13 @@ class Parts:
     def split(self, means: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Locations (..., K), scales (..., K) and shares (..., K + A)."""
         return self.likelihood.split(self.with_reference(means))
+
+    def on_one_side(self, means: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """As `split`, with all the probability on the likeliest side of any jumps."""
+        location, scale, shares = self.split(means)
+        together = (self.sides[:, None] == self.sides).double()
+        shares = shares * together[(shares @ together).argmax(-1)]
+        return location, scale, shares / shares.sum(-1, keepdim=True)
 
     def samples(self, means: Tensor, variances: Tensor, count: int) -> Tensor:
         """(count, m, k) of coefficients with these posterior moments (m, k)."""
@@ -122,7 +131,7 @@ class RegimeLaw(Law):
         return self.loadings(means, gradient)[0].T
 
     def mixture(self, means: Tensor) -> Mixture:
-        return self.parts.mixture(*self.parts.split(means), self.grid.dense)
+        return self.parts.mixture(*self.parts.on_one_side(means), self.grid.dense)
 
     def predictive(self, means: Tensor, variances: Tensor) -> Mixture:
         """The shares are averaged, and each regime widens by the variance of its location."""
@@ -132,9 +141,16 @@ class RegimeLaw(Law):
         doubt = variances[:, : parts.regimes] / parts.shapes.variance()
         return parts.mixture(location, (scale.square() + doubt).sqrt(), shares, self.grid.dense)
 
+    def across_jumps(self, means: Tensor, reach: Tensor) -> list[Tensor]:
+        parts, found = self.parts, []
+        for side in parts.sides.unique() if parts.sides.any() else ():
+            toward = pad(2 * (parts.sides == side).double() - 1, (2 * parts.regimes, 0))
+            found.append(means + reach * parts.without_reference(toward))
+        return found
+
     def loadings(self, means: Tensor, gradient: Gradient) -> Tensor:
         parts, (by_curve, by_share) = self.parts, gradient
-        _, scale, shares = (one[:, None] for one in parts.split(means))
+        _, scale, shares = (one[:, None] for one in parts.on_one_side(means))
         by_curve = by_curve[:, :, : parts.regimes].expand(len(means), -1, -1, -1)
         standard = parts.shapes.standardised(self.grid.dense.scores[:, None]).T
         by_odds = shares * (by_share - (shares * by_share).sum(-1, keepdim=True))
@@ -146,7 +162,7 @@ class RegimeLaw(Law):
         mixture, (by_curve, by_share) = self.mixture(means), gradient
         shares, grid = mixture.shares[:, None], mixture.grid
         weights = by_curve * slopes(mixture.curves, grid)[:, None]
-        within = (weights @ bridge(grid) * weights).sum(-1) / shares
+        within = (weights @ bridge(grid) * weights).sum(-1) / shares.clamp(min=1e-290)
         between = shares * (by_share - (shares * by_share).sum(-1, keepdim=True)).square()
         return (within + between).sum(-1, keepdim=True).clamp(min=0).sqrt()
 

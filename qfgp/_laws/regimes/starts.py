@@ -36,8 +36,8 @@ class Start:
 def start(cells: Cells, guess: Tensor, atoms: Tensor, cuts: Tensor) -> Start:
     """Share the draws out among each candidate's regimes, by their order.
 
-    `guess` (n, ·) holds rough latent quantiles at each input, at equal steps of level. `cuts` lie in
-    the gaps of the output's range, and the draws beyond each get a regime of their own.
+    `guess` (n, ·) holds rough latent quantiles at each input, at equal steps of level. The draws
+    beyond each of the `cuts` get a regime of their own.
     """
     latent = cells.low if cells.high is None else (cells.low + cells.high) / 2
     free = cells.weights * ~torch.isin(cells.values, atoms)

@@ -47,11 +47,12 @@ class Structure:
         return find_gaps(steps, sort_rows(steps.flatten())).gaps
 
     @property
-    def jumps(self) -> bool:
-        """Whether there are gaps that repeated runs never cross, and so are no matter of chance."""
+    def jumps(self) -> list[float]:
+        """The middles of the gaps that repeated runs never cross, where the response jumps."""
+        if self.curves.observed.counts.median() < 2:
+            return []
         least, most = self._ranges
-        crossed = any(((least <= low) & (most >= high)).any() for low, high in self.gaps)
-        return bool(self.gaps and not crossed and self.curves.observed.counts.median() > 1)
+        return [(a + b) / 2 for a, b in self.gaps if not ((least <= a) & (most >= b)).any()]
 
     @cached_property
     def atoms(self) -> list[float]:
