@@ -9,6 +9,7 @@ import argparse
 import time
 import warnings
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +51,8 @@ class Case:
             data, start = (*self.runs(), self.runs(TRUTH)[0]), time.perf_counter()
             return {"quantiles": predict(name, *data).tolist(), "time": time.perf_counter() - start}
 
-        found = kept(self.folder, [name, self.model, self.output, self.design], work)
+        folder = None if name == "network" else self.folder  # it is timed beside qfgp
+        found = kept(folder, [name, self.model, self.output, self.design], work)
         return {"error": self.error(found["quantiles"]), "time": found["time"]}
 
 
@@ -76,7 +78,6 @@ def measure(case: Case) -> dict[str, Any]:
     """qfgp's figures on one case."""
     warnings.simplefilter("ignore")
     (X, Y), (test, draws), truth = case.runs(), case.runs(TRUTH), case.truth
-    qfgp.QuantileEmulator().fit(X[:10], Y[:10])  # which loads what a first fit needs
     start = time.perf_counter()
     emulator = qfgp.QuantileEmulator().fit(X, Y)
     quantiles, seconds = emulator.quantile(test, LEVELS), time.perf_counter() - start
@@ -92,7 +93,16 @@ def measure(case: Case) -> dict[str, Any]:
     }
 
 
+@cache
+def _warm_up() -> None:
+    """Load what a first fit of either kind needs."""
+    X = np.random.default_rng(0).random((20, 3))
+    predict("network", X, X, X)
+    qfgp.QuantileEmulator().fit(X, X.clip(0.3))
+
+
 def _both(case: Case) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    _warm_up()
     return measure(case), {name: case.peer(name) for name in PEERS}
 
 

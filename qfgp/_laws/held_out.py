@@ -136,7 +136,10 @@ class HeldOut:
         own = self._latent_means(self.law.mixture(self.law.model.fitted()[self.rows]))
         varies = self.latent_means.std() > _VARIES * (self.latent_means - own).std()
         for j, values in [(-1, self.latent_means)] * bool(varies) + list(enumerate(X.T)):
-            if j < 0 or not categorical[j]:
+            if j < 0:  # by value, since ranks would sort a cluster of inputs by their own draws
+                steps = (values - values.min()) / (values.max() - values.min())
+                values = (_SLICES * steps).floor().clamp(max=_SLICES - 1)
+            elif not categorical[j]:
                 cuts = values.sort().values[[len(X) * i // _SLICES for i in range(1, _SLICES)]]
                 values = torch.bucketize(values.contiguous(), cuts, right=True)
             found += [(j, values == one) for one in values.unique()]
@@ -145,8 +148,9 @@ class HeldOut:
     def misfits(self) -> list[Misfit]:
         """Neyman's (1937) smooth test of the transforms' uniformity, region by region.
 
-        The regions are the thirds of each input's range and of the predicted mean, and each
-        category. The variance is the larger of the draws' own and that between inputs.
+        The regions are the thirds of the runs along each input, the thirds of the predicted mean's
+        range, and each category. The variance is the larger of the draws' own and that between
+        inputs.
         """
         if not self.shows_draws:
             return []

@@ -88,7 +88,7 @@ def test_a_gap_whose_level_moves_stays_a_gap(whole):
         assert np.diff(law.cdf(T, [20.0, 80.0]), axis=1).mean() <= 0.01
     chance = 0.05 + 0.9 * T[:, 0]
     assert_allclose(emulator.evaluate(T, qfgp.Probability(above=50)), chance, atol=0.07)
-    assert_allclose(emulator.mean(T), chance * (128 + 40 * T[:, 1]) + 2, atol=10)
+    assert_allclose(emulator.mean(T), chance * (128 + 40 * T[:, 1]) + 2, atol=0.07 * 170)
 
 
 def test_a_small_chance_of_a_yes_agrees_with_the_counts():
