@@ -1,5 +1,7 @@
 """Warnings for data and questions that an emulator can only partly answer."""
 
+import math
+
 import torch
 from scipy.special import chdtr
 from torch import Tensor
@@ -92,7 +94,9 @@ def too_quiet(held_out: HeldOut) -> bool:
 def assumed_bounds(law: Law, given: tuple[float, float]) -> str:
     """The bounds that a fit has read off its draws, in words; empty if it has none."""
     ends = zip(("below", "above"), (law.support.lower, law.support.upper), given, strict=True)
-    return " and ".join(f"never {side} {end:g}" for side, end, own in ends if end != own)
+    return " and ".join(
+        f"never {side} {end:g}" for side, end, own in ends if end != own and math.isfinite(end)
+    )
 
 
 def _in_step(data: Data) -> bool:

@@ -243,8 +243,8 @@ def _dataset(header: Header, arrays: Arrays, device: torch.device) -> Dataset | 
 def _solver(
     record: Header, arrays: dict[str, Any], inputs: tuple[Input, ...], kernel: Any, path: object
 ) -> Solver:
-    bends = tuple(map(float, record["bends"]))
-    encoding = Encoding(inputs, arrays.pop("centre"), arrays.pop("span"), bends)
+    transforms = tuple(map(float, record["bends"]))
+    encoding = Encoding(inputs, arrays.pop("centre"), arrays.pop("span"), transforms)
     arrays["coordinates"] = encoding
     if arrays["trend"].shape[1] != len(encoding.layout.owners):
         raise ValueError("its trend does not suit its inputs")

@@ -31,7 +31,7 @@ def _fit_auto(data: Data, settings: FitSettings) -> CurveLaw:
         return fit_curves(data, settings)
     support, gaps, _ = support_of(data, settings)
     source = Source(data.encoding, data.X, data.grid, data.samples, support, gaps)
-    how = (settings.kernels, settings.start, settings.kept_bends, settings.bends_inputs)
+    how = (settings.kernels, settings.start, settings.kept_transforms, settings.transforms_inputs)
     return fit_kriging(source, Mean(), data.seeding, *how)
 
 

@@ -7,16 +7,17 @@ from functools import cached_property
 import torch
 from scipy.special import betainc
 from torch import Tensor
-from torch.special import ndtri
+from torch.special import ndtr, ndtri
 
 from qfgp._laws.held_out import HeldOut
 from qfgp._laws.law import UNKNOWN_COUNT, Law
-from qfgp._quantiles.distribution import cdf, repair
+from qfgp._quantiles.distribution import cdf, repair, score_of
 from qfgp._quantiles.noise import draw_variance, steady_slopes
 from qfgp._quantiles.order import order_moments, ranks, rounded_counts
 
 _TRIM = 0.005  # of either tail, left out of the error: a heavy one has no finite square
 _SLICES = 5
+_FARTHEST = 3.0  # normal scores from its usual level, up to which a draw follows the curve
 _NOISE_DOUBT = 0.2  # relative error of the stated noise, given many draws
 _FULL_WEIGHT = 40.0  # draws from which all inputs count alike in the error
 
@@ -60,8 +61,25 @@ class Accuracy:
 
     @cached_property
     def observed(self) -> Tensor:
-        """(n, L) the draws' own quantile functions, with their bias taken out."""
-        return repair(self.predicted + self._draws[0])
+        """(n, L) the draws' own quantile functions, with their bias taken out.
+
+        Few draws do not reach the outer levels. Each is moved along the predicted curve, by the
+        difference in normal score between its level and the usual level of a draw of its rank, but
+        not beyond the range of all draws.
+        """
+        law, dense = self.law, self.law.grid.dense
+        draws = law.warp.forward(self.held_out.steps)
+        if law.observed.reported:
+            return draws
+        usual = ndtri(self._usual_levels)
+        own = (score_of(self._dense, dense, draws) - usual).clamp(-_FARTHEST, _FARTHEST)
+        start, end = (dense.at(self._dense, ndtr(one + own)) for one in (usual, law.grid.scores))
+        return repair(draws + end - start).clamp(*draws.aminmax())
+
+    @cached_property
+    def _usual_levels(self) -> Tensor:
+        """(n, L) nearly the median level of the draw that each level falls on."""
+        return (ranks(self.law.grid.levels, self.counts) - 1 / 3) / (self.counts[:, None] + 1 / 3)
 
     @cached_property
     def _slices(self) -> Tensor:
@@ -144,7 +162,7 @@ class Accuracy:
         law, counts, mixture = self.law, self.counts[:, None], self.held_out.mixture
         mixture = replace(mixture, curves=mixture.curves.clamp(*law.latent_bounds))
         a, steps = ranks(law.grid.levels, self.counts), self.held_out.steps
-        median = law.grid.dense.at(self._dense, (a - 1 / 3) / (counts + 1 / 3))
+        median = law.grid.dense.at(self._dense, self._usual_levels)
         cell = (law.warp.forward(steps + side * law.support.step / 2) for side in (-1, 1))
         draws = median.clamp(*cell)
         level = mixture.cdf(draws, strict=True).where(draws > median, mixture.cdf(draws))

@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 Gaps = tuple[tuple[float, float], ...]
-_BEYOND = 0.25  # of the data's latent range: how far past it a bend goes on bending
+_BEYOND = 0.25  # of the data's latent range: how far past it a transform stays curved
 
 
 @dataclass(frozen=True)
 class Warp:
-    """Gaps are closed, then the values are bent by asinh((y - centre) / scale) if scale > 0.
+    """Gaps are closed, then the values are transformed by asinh((y - centre) / scale) if scale > 0.
 
-    The bend is linear near its centre and logarithmic far from it. Outside `reach` it goes on
+    The transform is linear near its centre and logarithmic far from it. Outside `reach` it goes on
     straight, so that no extrapolation explodes.
 
     Attributes:
@@ -41,8 +41,8 @@ class Warp:
         """Whether it changes anything."""
         return bool(self.gaps or self.scale or self.ends)
 
-    def bent(self, centre: float, scale: float, values: Tensor) -> "Warp":
-        """These gaps with that bend, or none for the scale 0, over the range of these values."""
+    def transformed(self, centre: float, scale: float, values: Tensor) -> "Warp":
+        """These gaps with that transform, or none for the scale 0, over these values' range."""
         straight = replace(self, centre=0.0, scale=0.0)
         if not scale:
             return straight
@@ -114,7 +114,7 @@ class Warp:
             return inside.asinh() + (u - inside) / inside.hypot(inside.new_ones(()))
         return y
 
-    def _unbent(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
+    def _unscaled(self, z: Tensor) -> tuple[Tensor, Tensor | float]:
         if not self.scale:
             return z, 1.0
         inside = z.clamp(*self.reach)
@@ -126,7 +126,7 @@ class Warp:
         if self.ends:
             share = z.clamp(0, math.pi / 2).sin().square()
             return self.ends[0] + share * (self.ends[1] - self.ends[0])
-        y = self._unbent(z)[0]
+        y = self._unscaled(z)[0]
         if self.gaps:
             before, after, slope = self._piece(y, latent=True)
             return before + (y - after) / slope
@@ -136,7 +136,7 @@ class Warp:
         """The derivative of `inverse`."""
         if self.ends:
             return (2 * z.clamp(0.01, math.pi / 2 - 0.01)).sin() * (self.ends[1] - self.ends[0])
-        y, slope = self._unbent(z)
+        y, slope = self._unscaled(z)
         return slope / self._piece(y, latent=True)[2] if self.gaps else slope * torch.ones_like(z)
 
     @staticmethod

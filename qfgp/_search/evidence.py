@@ -125,7 +125,7 @@ class Evidence:
                 ]
                 seeding = seeding_of(calls, partial(self._head, name), self._device)
             weights = [objective._weights(self._grid) for objective in asked.get(name, ())]
-            start, bends = (starts or {}).get(name, (None, None))
+            start, transforms = (starts or {}).get(name, (None, None))
             how = replace(
                 self.blank(len(found))._fit_settings(),
                 bounds=settings.bounds(name, every),
@@ -133,8 +133,8 @@ class Evidence:
                 focus=torch.stack(weights) if weights else None,
                 max_basis=max_basis,
                 start=start,
-                bends=bends,
-                keeps_bends=encoding is not None,
+                transforms=transforms,
+                keeps_transforms=encoding is not None,
                 mean_only=starts is not None and settings.pairs and settings.only_mean(name, every),
             )
             scale, points = encoding or settings.space._encoding(X), X[list(found)]

@@ -29,9 +29,14 @@ _TUNING_GROWTH = 0.04  # of a model's inputs: until so many results are new, it 
 def _remembered(law: Law) -> Memory:
     assert isinstance(law, CurveLaw)
     start, warp = law.fit.start, law.warp
-    bends = [warp.centre, warp.scale, *law.encoding.bends]
+    transforms = [warp.centre, warp.scale, *law.encoding.transforms]
     pilot = None if law.pilot is None else law.pilot.tolist()
-    return {"kernel": start.kernel, "theta": start.theta.tolist(), "bends": bends, "pilot": pilot}
+    return {
+        "kernel": start.kernel,
+        "theta": start.theta.tolist(),
+        "bends": transforms,
+        "pilot": pilot,
+    }
 
 
 class Models:
@@ -86,10 +91,12 @@ class Models:
     ) -> tuple[Start, Transforms]:
         theta = torch.tensor(fit["theta"], dtype=torch.float64, device=self._device)
         centre, scale, *inputs = fit.get("bends", [0.0] * (2 + len(self._settings.inputs)))
-        bends = Transforms((centre, scale), tuple(inputs) if encoding is None else encoding.bends)
+        transforms = Transforms(
+            (centre, scale), tuple(inputs) if encoding is None else encoding.transforms
+        )
         pilot = theta.new_tensor(fit["pilot"]) if fit.get("pilot") else None
         held = memory.get("tuned_at", memory["complete"]) < memory["complete"]
-        return Start(fit["kernel"], theta, memory["cold"], held, pilot, quick=True), bends
+        return Start(fit["kernel"], theta, memory["cold"], held, pilot, quick=True), transforms
 
     def final(
         self, trials: Sequence[Trial], groups: Groups, encoding: Encoding | None
@@ -104,4 +111,4 @@ class Models:
 
 
 def _key(encoding: Encoding | None) -> object:
-    return encoding and (encoding.centre.tolist(), encoding.span.tolist(), encoding.bends)
+    return encoding and (encoding.centre.tolist(), encoding.span.tolist(), encoding.transforms)

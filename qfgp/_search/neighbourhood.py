@@ -32,25 +32,28 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True)
 class Neighbourhood:
-    """The `count` inputs nearest to `centre`, with the inputs' `bends`.
+    """The `count` inputs nearest to `centre`, with the inputs' transforms.
 
     `gain` is the improvement last expected there, if any has been.
     """
 
     centre: list[float]
     count: int
-    bends: list[float]
+    bends: list[float]  # the transforms, under the name that studies store
     gain: float | None = None
 
     def window(self, space: Space, X: Tensor, width: float) -> Window:
         """Among the inputs X (n, d). The part reaches `width` times their median distance."""
-        encoding, centre = space._encoding(X).bent(self.bends), X.new_tensor(self.centre)
+        encoding, centre = (
+            space._encoding(X).transformed(self.bends),
+            X.new_tensor(self.centre),
+        )
         distance, rows = _nearest(encoding, X, centre, self.count)
         reach = width * distance.median().clamp(min=_NARROWEST) / len(centre) ** 0.5
         ends = encoding.unscale(encoding.scale(centre) + reach * X.new_tensor([[-1], [1]]))
         part = space._around(centre, ends[0].minimum(centre), ends[1].maximum(centre))
         rows = rows.sort().values
-        return Window(rows.tolist(), part, part._encoding(X[rows]).bent(self.bends))
+        return Window(rows.tolist(), part, part._encoding(X[rows]).transformed(self.bends))
 
     def to_dict(self) -> dict[str, Any]:
         return dict(vars(self))
@@ -78,7 +81,7 @@ class _Table:
     def fit(self, rows: Tensor) -> RoughFit:
         """Given these rows alone."""
         X, whole = self.X[rows], self.encoding
-        encoding = Encoding.covering(whole.inputs, X).bent(whole.bends)
+        encoding = Encoding.covering(whole.inputs, X).transformed(whole.transforms)
         shared = None if self.shared is None else self.shared[:, rows][:, :, rows]
         return rough_fit(encoding, X, self.values[rows], self.noise[rows], shared)
 
@@ -111,9 +114,9 @@ def choose_neighbourhood(
         density = -((variances + floor).log() + misses.square() / (variances + floor)) / 2
         scores.append(float(density.sum(1).mean().nan_to_num(-torch.inf)) - margin * step)
     count = counts[scores.index(max(scores))]
-    bends = list(table.encoding.bends)
+    transforms = list(table.encoding.transforms)
     gain = last.gain if last and last.centre == centre.tolist() else None
-    return Neighbourhood(centre.tolist(), count, bends, gain) if count < len(X) else None
+    return Neighbourhood(centre.tolist(), count, transforms, gain) if count < len(X) else None
 
 
 def _better_centre(qfei: QFEI, table: _Table, ranked: Tensor, last: Neighbourhood) -> Tensor:

@@ -178,7 +178,9 @@ class Step:
         """The same emulator on a part of the space, as wide as the best input's neighbours lie."""
         if not len(self.ranked):
             return self
-        near = Neighbourhood(self._finalists[0].tolist(), count, list(self._outputs.encoding.bends))
+        near = Neighbourhood(
+            self._finalists[0].tolist(), count, list(self._outputs.encoding.transforms)
+        )
         return replace(self, space=near.window(self.space, self._outputs.main.X, width).space)
 
     def beyond(self, near: Neighbourhood, width: float) -> "Step":

@@ -18,14 +18,14 @@ class Encoding:
     """A number's coordinate spans [-1/2, 1/2] over its range, or over that of its logarithm.
 
     One that never varies has an infinite span, and so no effect. Categories lie at least 1 apart,
-    and any two count as just that far. A number with a bend b is first taken to asinh(x / b),
+    and any two count as just that far. A number with a transform b is first taken to asinh(x / b),
     which is its logarithm well above b, and is defined everywhere.
     """
 
     inputs: tuple[Input, ...]
     centre: Tensor  # (d,)
     span: Tensor  # (d,)
-    scales: tuple[float, ...] = ()  # each input's bend, or 0; none if empty
+    scales: tuple[float, ...] = ()  # each input's transform, or 0; none if empty
 
     @staticmethod
     def covering(inputs: Sequence[Input], X: Tensor) -> "Encoding":
@@ -42,20 +42,20 @@ class Encoding:
         return tuple(one.name for one in self.inputs)
 
     @property
-    def bends(self) -> tuple[float, ...]:
+    def transforms(self) -> tuple[float, ...]:
         return self.scales or (0.0,) * len(self.inputs)
 
-    def bent(self, bends: Sequence[float]) -> "Encoding":
-        """The same ranges, with these bends."""
-        if tuple(bends) == self.bends:
+    def transformed(self, transforms: Sequence[float]) -> "Encoding":
+        """The same ranges, with these transforms."""
+        if tuple(transforms) == self.transforms:
             return self
         ends = torch.stack([self.centre - self.span / 2, self.centre + self.span / 2])
-        for j, (old, new) in enumerate(zip(self.bends, bends, strict=True)):
+        for j, (old, new) in enumerate(zip(self.transforms, transforms, strict=True)):
             ends[:, j] = ends[:, j].sinh() * old if old else ends[:, j]
             ends[:, j] = (ends[:, j] / new).asinh() if new else ends[:, j]
-        changed = ends.new_tensor(bends) != ends.new_tensor(self.bends)
+        changed = ends.new_tensor(transforms) != ends.new_tensor(self.transforms)
         centre, span = ends.mean(0).where(changed, self.centre), ends.diff(dim=0)[0]
-        return Encoding(self.inputs, centre, span.where(changed, self.span), tuple(bends))
+        return Encoding(self.inputs, centre, span.where(changed, self.span), tuple(transforms))
 
     @cached_property
     def layout(self) -> Layout:
@@ -75,14 +75,16 @@ class Encoding:
         X = _logarithms(self.inputs, X)
         if any(self.scales):
             columns = zip(X.unbind(-1), self.scales, strict=True)
-            X = torch.stack([(x / bend).asinh() if bend else x for x, bend in columns], -1)
+            X = torch.stack(
+                [(x / transform).asinh() if transform else x for x, transform in columns], -1
+            )
         return (X - self.centre) / self.span
 
     def unscale(self, U: Tensor) -> Tensor:
         """(m, d) the inverse of `scale`; an input that never varies is at its one value."""
         X = U * self.span.nan_to_num(posinf=0.0) + self.centre
-        for j, (one, bend) in enumerate(zip(self.inputs, self.bends, strict=True)):
-            X[:, j] = X[:, j].sinh() * bend if bend else X[:, j]
+        for j, (one, transform) in enumerate(zip(self.inputs, self.transforms, strict=True)):
+            X[:, j] = X[:, j].sinh() * transform if transform else X[:, j]
             X[:, j] = X[:, j].exp() if one.log else X[:, j]
         return X
 

@@ -75,7 +75,7 @@ def test_a_logarithm_leaves_no_cliff_in_tails_that_cross_zero(sign):
 def test_smooth_data_get_no_transform(count):
     draws = 5 + np.sin(4 * X[:, :1]) + X[:, 1:] + 0.3 * rng_of(count).normal(size=(60, count))
     law = QuantileEmulator().fit(X, draws)._law
-    assert not law.warp and not any(law.encoding.bends)
+    assert not law.warp and not any(law.encoding.transforms)
 
 
 @pytest.mark.parametrize("whole", [False, True])

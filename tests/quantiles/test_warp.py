@@ -22,7 +22,7 @@ VALUES = torch.linspace(-30, 30, 601, dtype=torch.float64) + 0.013
     scale=st.sampled_from([0.0, 0.1, 5.0]),
 )
 def test_a_warp_rises_and_has_its_inverse_and_slope(gaps, fixed, scale):
-    warp = Warp(tuple(sorted(gaps)), 0.1, fixed).bent(1.0, scale, VALUES[250:350])
+    warp = Warp(tuple(sorted(gaps)), 0.1, fixed).transformed(1.0, scale, VALUES[250:350])
     values = VALUES.clone().requires_grad_()
     latent = warp.forward(values)
     assert (latent.diff() > 0).all()

@@ -50,9 +50,9 @@ def fit_paper(data: Data, settings: FitSettings) -> CurveLaw:
 def fit_curves(data: Data, settings: FitSettings) -> CurveLaw:
     """Corrected curves on a principal basis, with GPs that know each input's noise."""
     samples, grid, counts = data.samples, data.grid, data.samples.counts
-    support, warp, bends = scales_of(data, settings)
-    start = settings.start if settings.bends == bends else None
-    data = replace(data, encoding=data.encoding.bent(bends.inputs))
+    support, warp, transforms = scales_of(data, settings)
+    start = settings.start if settings.transforms == transforms else None
+    data = replace(data, encoding=data.encoding.transformed(transforms.inputs))
     U = data.encoding.embed(data.X)
     pairing = learn_pairing(data.seeding, data.encoding, data.X)
     warm = start if start is not None and not start.also_cold else None

@@ -19,7 +19,7 @@ from qfgp._quantiles.warp import Warp
 
 MAX_BASIS = 24
 _SIGN_EVIDENCE = 3.0  # log likelihood that a bound at zero must gain: a factor of 20
-_CROSSING = 0.05  # of the inputs may cross zero by less than a bend's scale
+_CROSSING = 0.05  # of the inputs may cross zero by less than a transform's scale
 _SUMMARY_DRAWS = 8  # from which an input's draws tell the error of its quantiles
 _ERROR_PER_SPREAD = 0.97  # of a normal 20% quantile, times √N, over the rise from 7% to 50%
 
@@ -29,7 +29,7 @@ class FitSettings:
     """The choices that a fit is given.
 
     A study adds the last six: the summaries (f, L) that the basis must reproduce exactly, a
-    smaller basis, the last fit with its bends, whether the inputs keep the encoding's bends, and
+    smaller basis, the last fit with its transforms, whether the inputs keep the encoding's, and
     whether it needs nothing but the mean.
     """
 
@@ -42,19 +42,19 @@ class FitSettings:
     focus: Tensor | None = None
     max_basis: int = MAX_BASIS
     start: Start | None = None
-    bends: Transforms | None = None
-    keeps_bends: bool = False
+    transforms: Transforms | None = None
+    keeps_transforms: bool = False
     mean_only: bool = False
 
     @property
-    def kept_bends(self) -> Transforms | None:
+    def kept_transforms(self) -> Transforms | None:
         """The last fit's, unless it is time to choose again."""
-        return None if self.start is None or self.start.also_cold else self.bends
+        return None if self.start is None or self.start.also_cold else self.transforms
 
     @property
-    def bends_inputs(self) -> bool:
+    def transforms_inputs(self) -> bool:
         """A user's kernel sees the user's units."""
-        return isinstance(self.kernels[0], str) and not self.keeps_bends
+        return isinstance(self.kernels[0], str) and not self.keeps_transforms
 
 
 def known_levels(grid: LevelGrid, draws: float) -> tuple[float, float]:
@@ -99,26 +99,32 @@ def with_sign(law: CurveLaw, draws: Tensor, settings: FitSettings) -> CurveLaw:
 def scales_of(data: Data, settings: FitSettings) -> tuple[Support, Warp, Transforms]:
     """The values that the output can take, and the scales on which to emulate it."""
     samples, (support, gaps, ordered) = data.samples, support_of(data, settings)
-    if (bends := settings.kept_bends) is None:
+    if (transforms := settings.kept_transforms) is None:
         curves = gaps.forward(samples.steps + support.step * samples.ties)
         summaries, errors = _summaries(curves, data.grid, samples.counts)
-        bends = choose_transforms(
-            data.encoding, data.X, summaries, errors, gaps, settings.bends_inputs, support.atoms
+        transforms = choose_transforms(
+            data.encoding,
+            data.X,
+            summaries,
+            errors,
+            gaps,
+            settings.transforms_inputs,
+            support.atoms,
         )
-        bends = _eased(bends, curves, float(gaps.forward(curves.new_zeros(1))))
-    return support, gaps.bent(*bends.output, ordered), bends
+        transforms = _eased(transforms, curves, float(gaps.forward(curves.new_zeros(1))))
+    return support, gaps.transformed(*transforms.output, ordered), transforms
 
 
-def _eased(bends: Transforms, curves: Tensor, zero: float) -> Transforms:
-    """A bend at zero, made no sharper than nearly all inputs' tails reach across zero.
+def _eased(transforms: Transforms, curves: Tensor, zero: float) -> Transforms:
+    """A transform at zero, made no sharper than nearly all inputs' tails reach across zero.
 
     The summaries that chose it may all have one sign, and it would put a cliff into those tails.
     """
-    centre, scale = bends.output
+    centre, scale = transforms.output
     if not scale or centre != zero:
-        return bends
+        return transforms
     crossing = (zero - curves[:, 0]).minimum(curves[:, -1] - zero).quantile(_CROSSING)
-    return replace(bends, output=(centre, max(scale, float(crossing))))
+    return replace(transforms, output=(centre, max(scale, float(crossing))))
 
 
 def _summaries(curves: Tensor, grid: LevelGrid, counts: Tensor) -> tuple[Tensor, Tensor | None]:

@@ -76,9 +76,9 @@ def fit_scattered(
     """Fit to draws that are not all equal; and give the data of the inputs that stand for all."""
     rows = _sampled_rows(table)
     data = drawn_data(table.take(rows), grid, shared_seed)
-    support, warp, bends = scales_of(data, settings)
+    support, warp, transforms = scales_of(data, settings)
     support, warp = _true_of_all(support, warp, table.y)
-    table = replace(table, encoding=table.encoding.bent(bends.inputs))
+    table = replace(table, encoding=table.encoding.transformed(transforms.inputs))
     # Spread a lattice's values evenly over their cells.
     dither = (shuffled(len(table.y), table.y.device).double() + 0.5) / len(table.y) - 0.5
     latent = replace(table, y=warp.forward(table.y + support.step * dither))
@@ -153,7 +153,7 @@ def _true_of_all(support: Support, warp: Warp, y: Tensor) -> tuple[Support, Warp
         widest = int(ends.diff().argmax())
         if ends.diff().max() > (high - low) / 2:
             gaps.append((float(ends[widest]), float(ends[widest + 1])))
-    return support, replace(warp, gaps=tuple(gaps)).bent(warp.centre, warp.scale, y)
+    return support, replace(warp, gaps=tuple(gaps)).transformed(warp.centre, warp.scale, y)
 
 
 def _standardise(table: Table, settings: FitSettings) -> _Standard:

@@ -2,7 +2,7 @@
 
 Each choice is judged by the marginal likelihood of small GPs on a few summaries of each input's
 draws, with the Jacobian of the output's warp (Box and Cox, 1964; Snelson, Rasmussen and
-Ghahramani, 2004). A bend is taken only on strong evidence, so smooth data get none.
+Ghahramani, 2004). A transform is taken only on strong evidence, so smooth data get none.
 """
 
 from collections.abc import Sequence
@@ -19,18 +19,20 @@ from qfgp._spaces.encoding import Encoding
 
 _MOST_INPUTS = 150  # looked at
 _FEWEST_INPUTS = 6
-# What a bend must gain, in log likelihood. A logarithm measured from zero is the likeliest by far;
+# What a transform must gain, in log likelihood. A logarithm from zero is the likeliest by far;
 # any other is placed by the data themselves, and so must gain more the more data there are.
 _INPUT_COST, _ZERO_COST, _OTHER_COST, _PER_INPUT = 1.5, 2.0, 4.0, 0.15
 _FREE = 0.4  # of the inputs must have a summary off the atoms, for it to be used
-_STRAIGHT = 3.0  # a bend whose slope varies by less than this factor over the data is not tried
+_STRAIGHT = (
+    3.0  # a transform whose slope varies by less than this factor over the data is not tried
+)
 _KERNEL = "matern52"
 _Costs = dict[tuple[float, float], float]  # by the output's (centre, scale)
 
 
 @dataclass(frozen=True)
 class Transforms:
-    """The output's (centre, scale), and each input's scale; a scale of 0 means no bend."""
+    """The output's (centre, scale), and each input's scale; a scale of 0 means no transform."""
 
     output: tuple[float, float]
     inputs: tuple[float, ...]
@@ -47,16 +49,16 @@ def choose_transforms(
 ) -> Transforms:
     """Choose from summaries (n, P) of the output and their standard errors, if those are known.
 
-    Both are on the scale of `gaps`. Without `inputs`, the encoding's own bends stay. A summary
-    on one of the `atoms` has no density, and so says nothing for or against a bend.
+    Both are on the scale of `gaps`. Without `inputs`, the encoding's own transforms stay. A summary
+    on one of the `atoms` has no density, and so says nothing for or against a transform.
     """
-    bends = Transforms((0.0, 0.0), encoding.bends)
+    transforms = Transforms((0.0, 0.0), encoding.transforms)
     free = ~torch.isin(summaries, gaps.forward(summaries.new_tensor(atoms)))
     telling = free.double().mean(0) >= _FREE
     summaries, free = summaries[:, telling], free[:, telling]
     errors = None if errors is None else errors[:, telling]
     if len(X) < _FEWEST_INPUTS or not (summaries != summaries[0]).any():
-        return bends
+        return transforms
     rows = shuffled(len(X), X.device)[:_MOST_INPUTS]
     judge = _Judge(
         encoding,
@@ -68,23 +70,23 @@ def choose_transforms(
     outputs = {(0.0, 0.0): 0.0} | _output_bends(summaries, gaps, len(rows), bool(atoms))
     scales = _input_bends(encoding, X) if inputs else {}
     if len(outputs) == 1 and not scales:
-        return bends
-    # Power laws are straight only with all scales bent at once, so start from both ends.
+        return transforms
+    # Power laws are straight only with all scales transformed at once, so start from both ends.
     starts = dict.fromkeys(
-        [bends.inputs, tuple(scales.get(j, b) for j, b in enumerate(bends.inputs))]
+        [transforms.inputs, tuple(scales.get(j, b) for j, b in enumerate(transforms.inputs))]
     )
     best = max((judge.best(own, outputs, None) for own in starts), key=lambda one: one.score)
     for j, scale in scales.items() if len(scales) > 1 else ():
-        flipped = list(best.bends.inputs)
+        flipped = list(best.transforms.inputs)
         flipped[j] = 0.0 if flipped[j] else scale
-        output = {best.bends.output: outputs[best.bends.output]}
+        output = {best.transforms.output: outputs[best.transforms.output]}
         best = max(best, judge.best(tuple(flipped), output, best.theta), key=lambda one: one.score)
-    return best.bends
+    return best.transforms
 
 
 class _Verdict(NamedTuple):
-    bends: Transforms
-    score: float  # the mean log likelihood of the summaries, less what the bends cost
+    transforms: Transforms
+    score: float  # the mean log likelihood of the summaries, less what the transforms cost
     theta: Tensor
 
 
@@ -97,14 +99,14 @@ class _Judge:
     errors: Tensor | None
 
     def best(self, inputs: tuple[float, ...], outputs: _Costs, start: Tensor | None) -> _Verdict:
-        """The best of these bends of the output, given those of the inputs."""
-        warps = [Warp().bent(*bend, self.summaries) for bend in outputs]
+        """The best of these transforms of the output, given those of the inputs."""
+        warps = [Warp().transformed(*transform, self.summaries) for transform in outputs]
         Y = torch.cat([warp.forward(self.summaries) for warp in warps], 1)
         slope = torch.cat([warp.slope(warp.forward(self.summaries)) for warp in warps], 1)
         noise = None
         if self.errors is not None:
             noise = (self.errors.repeat(1, len(warps)) / slope).square()
-        value, theta = evidence(self.encoding.bent(inputs), self.X, Y, noise, _KERNEL, start)
+        value, theta = evidence(self.encoding.transformed(inputs), self.X, Y, noise, _KERNEL, start)
         free = self.free.repeat(1, len(warps))
         jacobian = (slope.log() * free).sum(0) / free.mean(0).clamp(min=1e-9)
         scores = (value - jacobian).view(len(warps), -1).mean(1)

@@ -45,8 +45,10 @@ _OWN_VARIANCE = 200  # draws from which a study weighs an input by its own varia
 _LOG_SCATTER = 3.0  # N times the variance of a sample variance's logarithm; 2 for normal draws
 _QUIETEST = 0.01  # of the median variance: any less counts as this
 _FEWEST_SMOOTHED = 6
-_FAR = 3.0  # scales of a bend that noise has widened: only values beyond make it worth having
-_PRECISE = 0.25  # a statistic's error over the scale of a bend, below which that leaves it unbiased
+_FAR = 3.0  # scales of a transform that noise has widened: only values beyond make it worth having
+_PRECISE = (
+    0.25  # a statistic's error over the scale of a transform, below which that leaves it unbiased
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -139,10 +141,10 @@ def fit_kriging(
     seeds: Seeding | Pairing | None,
     kernels: Sequence[KernelChoice],
     start: Start | None,
-    bends: Transforms | None = None,
-    bends_inputs: bool = False,
+    transforms: Transforms | None = None,
+    transforms_inputs: bool = False,
 ) -> Kriging:
-    """Fit the objective's GP. Without `bends` the output's is chosen, and perhaps the inputs'."""
+    """Fit the objective's GP. Without `transforms`, choose the output's and perhaps the inputs'."""
     X, counts, encoding = source.X, source.observed.counts, source.encoding
     support, pilot, own, law = source.support, None, own_statistic(source, objective), source.curves
     pairing = seeds if isinstance(seeds, Pairing) else learn_pairing(seeds, encoding, X)
@@ -155,7 +157,9 @@ def fit_kriging(
             last = None if start is None or start.also_cold else start.pilot
             variance, pilot = _smoothed(source, own.variance, pairing, last)
             own = replace(own, variance=variance)
-        encoding, warp, latent, noise = _amounts(encoding, X, counts, own, bends, bends_inputs)
+        encoding, warp, latent, noise = _amounts(
+            encoding, X, counts, own, transforms, transforms_inputs
+        )
     if isinstance(seeds, Seeding) and encoding is not source.encoding:
         pairing = learn_pairing(seeds, encoding, X)
     pairing = pairing and pairing.of_orders(X.new_full((1,), _order(objective)))
@@ -189,7 +193,7 @@ def fit_kriging(
 def _smoothed(
     source: Source, variance: Tensor, pairing: Pairing | None, start: Tensor | None
 ) -> tuple[Tensor, Tensor | None]:
-    """(n,) variances without their own draws' luck, from a GP on their logarithms; and its theta.
+    """(n,) variances without their own draws' noise, from a GP on their logarithms; and its theta.
 
     Lucky draws of a skewed output also lie closer together. Weighted by their own variances, many
     small calls would add up to a bias that outweighs their noise.
@@ -231,23 +235,25 @@ def _amounts(
     X: Tensor,
     counts: Tensor,
     own: Statistic,
-    bends: Transforms | None,
-    bends_inputs: bool,
+    transforms: Transforms | None,
+    transforms_inputs: bool,
 ) -> tuple[Encoding, Warp, Tensor, Tensor]:
-    """The same for a mean or a CVaR. A bend is straight across their noise, or losses fade."""
+    """The same for a mean or a CVaR. A transform is straight across their noise, or losses fade."""
     values = own.value[:, None]
     if counts.median() < FEWEST_DRAWS:
         return encoding, Warp(), own.value, (own.value.var() / 2).expand_as(counts) / counts
     errors = (own.variance / counts).sqrt()
     warp = find_gaps(values, own.value.sort().values, least=float(errors.max()) / _PRECISE**2)
     closed = warp.forward(values)
-    bends = bends or choose_transforms(encoding, X, closed, errors[:, None], warp, bends_inputs)
-    centre, scale = bends.output
+    transforms = transforms or choose_transforms(
+        encoding, X, closed, errors[:, None], warp, transforms_inputs
+    )
+    centre, scale = transforms.output
     offsets = (closed[:, 0] - centre).abs()
     wanted = (errors / _PRECISE).square() - offsets.square()
     least = float(wanted.quantile(0.9).clamp(min=0).sqrt())
     if scale and (least < scale or offsets.max() > _FAR * least):
-        warp = warp.bent(centre, max(scale, least), values)
+        warp = warp.transformed(centre, max(scale, least), values)
     latent = warp.forward(own.value)
     slope = replace(warp, gaps=()).slope(latent)
-    return encoding.bent(bends.inputs), warp, latent, (errors / slope).square()
+    return encoding.transformed(transforms.inputs), warp, latent, (errors / slope).square()

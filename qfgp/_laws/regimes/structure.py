@@ -121,8 +121,8 @@ class Structure:
         """The curves' transform, or one that is logarithmic beyond the fences."""
         if self.fences:
             low, high = self.fences
-            return Warp().bent((low + high) / 2, (high - low) / 2, self.table.y)
-        return Warp().bent(self.curves.warp.centre, self.curves.warp.scale, self.table.y)
+            return Warp().transformed((low + high) / 2, (high - low) / 2, self.table.y)
+        return Warp().transformed(self.curves.warp.centre, self.curves.warp.scale, self.table.y)
 
     @property
     def cuts(self) -> list[float]:
