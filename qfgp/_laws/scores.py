@@ -8,6 +8,7 @@ from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.mixture import Mixture
 from qfgp._resources import chunk_rows
 
+_NEAR = 1.1  # times the best score
 _CLEARLY = 3.0  # standard errors
 _FULL_WEIGHT = 20.0  # draws at which an input counts half as much as one with very many
 
@@ -46,14 +47,17 @@ def standardised_excess(scores: Tensor, other: Tensor, counts: Tensor) -> float:
 def simplest(scores: Tensor, losses: Tensor, counts: Tensor) -> int:
     """The first of C fits whose `scores` (C, n) are within one standard error of the best.
 
-    That is the one-standard-error rule (Breiman, Friedman, Olshen and Stone, 1984). The CRPS hardly
+    That is the one-standard-error rule (Breiman, Friedman, Olshen and Stone, 1984). With few inputs
+    that error is large, so a score must also be within a tenth of the best. And the CRPS hardly
     tells two modes from one, so the logarithmic `losses` must not be clearly worse either.
     """
-    best = int((scores @ input_weights(counts)).nan_to_num(nan=torch.inf).argmin())
+    means = (scores @ input_weights(counts)).nan_to_num(nan=torch.inf)
+    best = int(means.argmin())
     near = (
         i
         for i in range(len(scores))
-        if standardised_excess(scores[i], scores[best], counts) <= 1
+        if means[i] <= _NEAR * means[best]
+        and standardised_excess(scores[i], scores[best], counts) <= 1
         and standardised_excess(losses[i], losses[best], counts) <= _CLEARLY
     )
     return next(near, best)

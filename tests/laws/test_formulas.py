@@ -171,10 +171,13 @@ def test_the_simplest_fit_is_kept_unless_either_score_speaks_against_it():
     noise, counts = tensor(np.random.default_rng(0).normal(size=100)), torch.ones(100).double()
     noise = noise - noise.mean()
 
-    def chosen(score, loss):
-        return simplest(*(torch.stack([one + noise, 0 * noise]) for one in (score, loss)), counts)
+    def chosen(score, loss, base=1):
+        return simplest(
+            *(base + torch.stack([one + noise, 0 * noise]) for one in (score, loss)), counts
+        )
 
     assert [chosen(0.05, 0.2), chosen(0.2, 0), chosen(0.05, 0.5), chosen(np.nan, 0)] == [0, 1, 1, 1]
+    assert chosen(0.05, 0.2, base=0.3) == 1
 
 
 @pytest.mark.parametrize("count", [1, 7, 500])
