@@ -181,7 +181,7 @@ def read(
             laws[str(record["name"])] = _law(record, parts, solver)
         if not laws:
             raise ValueError("it holds no output")
-        return Outputs(laws, dataset=_dataset(header, arrays, device)), header["about"]
+        return Outputs(laws, dataset=_dataset(header, arrays)), header["about"]
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError) as error:
@@ -226,15 +226,15 @@ def _parts(arrays: Arrays, prefix: str, record: Header, d: int, device: torch.de
     return parts
 
 
-def _dataset(header: Header, arrays: Arrays, device: torch.device) -> Dataset | None:
+def _dataset(header: Header, arrays: Arrays) -> Dataset | None:
     if not header["dataset"]:
         return None
-    X, sizes, seeds = (torch.from_numpy(arrays[f"dataset.{name}"]).to(device) for name in _CALLS)
+    X, sizes, seeds = (torch.from_numpy(arrays[f"dataset.{name}"]) for name in _CALLS)
     if X.shape != (len(sizes), len(header["inputs"])) or seeds.shape != sizes.shape:
         raise ValueError("its runs do not suit its inputs")
     outputs = {}
     for i, record in enumerate(header["dataset"]):
-        values = outputs[str(record["name"])] = torch.from_numpy(arrays[f"dataset.{i}"]).to(device)
+        values = outputs[str(record["name"])] = torch.from_numpy(arrays[f"dataset.{i}"])
         if values.shape != (int(sizes.sum()), *record["shape"]):
             raise ValueError(f"dataset.{i} has the wrong shape")
     return Dataset(X, sizes, seeds, outputs)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from qfgp._arrays import group_rows
+from qfgp._arrays import CPU, group_rows
 from qfgp._laws.table import Table
 from qfgp._spaces.encoding import Encoding
 
@@ -26,7 +26,7 @@ def without_rounding_errors(y: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """c calls of a simulator, which made T runs in all.
+    """c calls of a simulator, which made T runs in all. They are held on the CPU.
 
     Attributes:
         X: (c, d) each call's input. Calls may repeat one.
@@ -58,9 +58,13 @@ class Dataset:
             if (count < sizes).any():
                 pairs = zip(own, (sizes - count).tolist(), strict=True)
                 own = [pad(row, (0, short), value=torch.nan) for row, short in pairs]
-            outputs[name] = own.flatten().clone() if isinstance(own, Tensor) else torch.cat(own)
+            outputs[name] = (
+                own.flatten().to(CPU, copy=True)
+                if isinstance(own, Tensor)
+                else torch.cat(own).to(CPU)
+            )
         seeds = torch.full_like(sizes, NO_SEED) if seeds is None else seeds
-        return Dataset(X.clone(), sizes, seeds, outputs)
+        return Dataset(X.to(CPU, copy=True), sizes.to(CPU), seeds.to(CPU), outputs)
 
     def table(self, name: str, encoding: Encoding) -> Table:
         """One output's draws, pooled by input, on the encoding's device."""

@@ -14,7 +14,7 @@ from qfgp._runtime import outside_inference
 _ROUGHER = {"rbf": "matern52", "matern52": "matern32"}
 _FEWEST_INPUTS = 6  # whose scores have a standard error
 _CHANCE, _SIZE = 0.05, 0.012  # of a misfit of the curves that makes regimes worth fitting
-_ALLOWANCE = 1.25
+_ALLOWANCE = 1.25  # times the curves' score, up to which an evident mixture stays one
 
 
 @outside_inference

@@ -62,10 +62,8 @@ def fit_regimes(form: Structure, kernel: KernelChoice) -> RegimeLaw:
     )
     estimate = iterate(problem, estimate, _ITERATIONS)
     problem, estimate, weights = _choose(problem, estimate, curves, curves.observed.steps[chosen])
-    coarse, estimate = (
-        estimate.features,
-        replace(estimate, features=estimate.features.refined(part.X, _FURTHER_INDUCING)),
-    )
+    coarse = estimate.features
+    estimate = replace(estimate, features=coarse.refined(part.X, _FURTHER_INDUCING))
     if len(rows) < len(table.X):
         blocks = table.X.split(chunk_rows(rows.device, coarse.Z.numel()))
         mean = torch.cat([weights @ coarse.at(X) for X in blocks], 1)
@@ -152,10 +150,8 @@ def _law(problem: Problem, estimate: Estimate, form: Structure) -> RegimeLaw:
     places = torch.cat([problem.origin[: parts.regimes], parts.atoms])
     jumps = problem.warp.forward(places.new_tensor(form.jumps))
     parts = replace(parts, sides=torch.bucketize(places, jumps).double())
-    centre, variance = (
-        origin + unit * estimate.mean[free].T,
-        unit.square() * estimate.variance[free].T,
-    )
+    centre = origin + unit * estimate.mean[free].T
+    variance = unit.square() * estimate.variance[free].T
     parts = parts.calibrated(centre[held], variance[held], problem.counts[held])
     origin, y = origin + parts.offsets, y + parts.offsets[:, None]
     data = {"X": problem.X, "y": y, "noise": unit[:, None].square() / information[free]}
