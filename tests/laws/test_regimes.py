@@ -114,7 +114,7 @@ def test_a_penalty_stays_on_its_side_and_the_bands_allow_for_where_it_begins():
     emulator, clear = QuantileEmulator().fit(X, draws), T[T[:, 0] < 0.6]
     assert_allclose(emulator.mean(clear), 3 * clear[:, 1], atol=0.1)
     assert_allclose(emulator.pdf(clear[0], 3 * clear[0, 1]), stats.norm(0, 0.5).pdf(0), rtol=0.15)
-    low, high = emulator.interval([[0.2, 0.5], [0.7, 0.5], [0.95, 0.5]], 0.5)
+    low, high = emulator.interval([[0.6, 0.5], [0.7, 0.5], [0.8, 0.5]], 0.5)
     assert (low == 1e9).tolist() == [0, 0, 1] and (high == 1e9).tolist() == [0, 1, 1]
 
 

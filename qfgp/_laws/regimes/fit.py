@@ -99,14 +99,15 @@ def _choose(
 ) -> tuple[Problem, Estimate, Tensor]:
     """The chosen mixture's own problem and estimate, and the weights (k, M) of its features.
 
-    An input is left out by taking its working response out of each regression.
+    An input is left out by taking its working response out of each regression. The scores are taken
+    with the gaps closed: all candidates hold those alike, and a huge one would hide the rest.
     """
     sites = working(problem, estimate, torch.Generator().manual_seed(1), 4)
     found, mixtures = smooth(problem.X, estimate, sites), problem.mixtures
     score = sites.score - sites.information * (found.mean - estimate.mean)
     kept = (1 - sites.information * found.variance).clamp(min=0.01)
     held_out = problem.origin + problem.unit * (found.mean - score * found.variance / kept).T
-    candidates, scores = [], []
+    candidates, scores, closed = [], [], replace(curves.warp, scale=0.0).forward
     for members in mixtures.members.T > 0:
         regimes = members[: mixtures.regimes]
         rows = torch.cat([regimes, regimes, members])
@@ -119,8 +120,8 @@ def _choose(
         parts = _parts(one, fitted.shapes)
         means = parts.without_reference(held_out[:, rows])
         mixture = parts.mixture(*parts.split(means), curves.grid.dense)
-        values = problem.support.settle(problem.warp.inverse(mixture.curves))
-        scores.append(crps(replace(mixture, curves=values), steps, curves.grid))
+        values = closed(problem.support.settle(problem.warp.inverse(mixture.curves)))
+        scores.append(crps(replace(mixture, curves=values), closed(steps), curves.grid))
         candidates.append((one, fitted, found.weights[rows]))
     cells = problem.cells
     by_row = mixtures.log_likelihood(held_out[cells.at], estimate.shapes, cells)
