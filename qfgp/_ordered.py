@@ -4,8 +4,11 @@ CUDA adds up `cumsum` and `index_add` of floats in no fixed order, and torch's d
 refuses `median` and `kthvalue` along an axis there.
 """
 
+from functools import cache
+
 import torch
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
 _UNITS = 2**32  # in the largest weight
 
@@ -13,9 +16,9 @@ _LENDERS = 600
 
 
 def running_shares(weights: Tensor) -> Tensor:
-    """The running totals of weights (..., n) over their sum, added exactly as integers."""
-    totals = (weights * (_UNITS / weights.amax(-1, keepdim=True))).round().long().cumsum(-1)
-    return totals.double() / totals[..., -1:]
+    """(n,) each running total of weights (n,) over their sum, added exactly as integers."""
+    totals = (weights * (_UNITS / weights.max())).round().long().cumsum(0)
+    return totals.double() / totals[-1]
 
 
 def running_totals(shares: Tensor) -> Tensor:
@@ -52,3 +55,11 @@ def some_rows(count: int, most: int, device: torch.device) -> Tensor:
 def lending(count: int, device: torch.device) -> tuple[Tensor, tuple[Tensor, ...]]:
     """The rows that stand for all as neighbours, and all rows in blocks of as many."""
     return some_rows(count, _LENDERS, device), torch.arange(count, device=device).split(_LENDERS)
+
+
+@cache
+def antithetic_normals(count: int, width: int) -> Tensor:
+    """(count, width) quasi-random normals on the CPU, in pairs of opposite sign."""
+    unit = SobolEngine(width, scramble=True, seed=0).draw(count // 2, dtype=torch.float64)
+    half = torch.special.ndtri(unit.clamp(1e-10, 1 - 1e-10))
+    return torch.cat([half, -half])

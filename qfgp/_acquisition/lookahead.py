@@ -7,25 +7,16 @@ rise of that merit, over quasi-random samples of its outcome (Frazier, Powell an
 for constraints, Ungredda and Branke, 2024).
 """
 
-from functools import cache
-
 import torch
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
 from qfgp._acquisition.qfei import LinearAcquisition
 from qfgp._laws import pending
 from qfgp._laws.pairing import SeedGroup
+from qfgp._ordered import antithetic_normals
 from qfgp._resources import chunk_rows
 
 _SAMPLES = 128
-
-
-@cache
-def _normals(width: int) -> Tensor:
-    unit = SobolEngine(width, scramble=True, seed=0).draw(_SAMPLES // 2, dtype=torch.float64)
-    half = torch.special.ndtri(unit.clamp(1e-10, 1 - 1e-10))
-    return torch.cat([half, -half])
 
 
 def look_ahead(
@@ -44,7 +35,7 @@ def look_ahead(
     news = torch.cat(
         [pending.news(one, rivals, X, count, seed_group) for one, _ in acquisition.parts()]
     )
-    normals, worth = _normals(len(news)).to(X.device), []
+    normals, worth = antithetic_normals(_SAMPLES, len(news)).to(X.device), []
     for part in news.split(4 * chunk_rows(X.device, _SAMPLES * mean.numel()), 2):
         moves = part.mT[..., None] * acquisition.loadings[:, None, None]  # (k, m, z, o)
         left = (variance - moves.square().sum(0)).clamp(min=0)

@@ -1,16 +1,15 @@
 """A law with regimes: a mixture of experts whose gates and experts are GPs (Tresp, 2001)."""
 
 from dataclasses import dataclass, replace
-from functools import cache
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.quasirandom import SobolEngine
 
 from qfgp._laws.law import Law
 from qfgp._laws.regimes.family import Shapes
 from qfgp._laws.regimes.likelihood import Mixtures
+from qfgp._ordered import antithetic_normals
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.mixture import Gradient, Mixture
 from qfgp._quantiles.noise import bridge, slopes
@@ -19,14 +18,6 @@ from qfgp._resources import chunk_rows
 _SAMPLES, _FEW_SAMPLES = 128, 12  # of the coefficients: for a new run's law, and in validation
 _ROUNDS = 4
 _WIDEST = 3.0  # standard deviation of a log scale, far from the data
-
-
-@cache
-def _normals(count: int, width: int) -> Tensor:
-    """(count, width) antithetic quasi-random normals, each column with the variance 1."""
-    unit = SobolEngine(width, scramble=True, seed=0).draw(count // 2, dtype=torch.float64)
-    half = torch.special.ndtri(unit.clamp(1e-10, 1 - 1e-10))
-    return torch.cat([half, -half]) / half.square().mean(0).sqrt()
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +71,9 @@ class Parts:
         """(count, m, k) of coefficients with these posterior moments (m, k)."""
         deviations = variances.sqrt()
         deviations[:, self.regimes : 2 * self.regimes].clamp_(max=_WIDEST)
-        return means + _normals(count, means.shape[1]).to(means.device)[:, None] * deviations
+        normals = antithetic_normals(count, means.shape[1])
+        normals = normals / normals.square().mean(0).sqrt()
+        return means + normals.to(means.device)[:, None] * deviations
 
     def mean_shares(self, means: Tensor, variances: Tensor) -> Tensor:
         """(m, K + A) the shares' posterior means."""
