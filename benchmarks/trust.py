@@ -1,130 +1,126 @@
 """Whether a study's answer, its interval and its verdict can be believed, on awkward problems.
 
-python benchmarks/trust.py [--first 1000] [--count 200] [--out runs.json]
+python benchmarks/trust.py [--first 1000] [--count 400] [--peers TPE GP] [--keep FOLDER]
 
-Seeds below 1000 are for development; the figures in the manual come from the default ones.
+Seeds below 1000 are for development; the figures in the manual come from the default ones. With
+--keep, the peers' answers are kept in that folder, and not worked out again.
 """
 
 import argparse
 import json
+import time
 import warnings
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from shared import machine, print_table, spread
-from trust_problems import TRAITS, Problem, of_draws
+import trust_peers
+from shared import kept, machine, print_table, spread
+from trust_problems import DRIVES, ITERATIONS, TRAITS, Problem
 
 import qfgp
 
-_ITERATIONS = 15
-_CLEARLY = 3.0  # standard errors
+_BATCH = 4
+_GOOD, _FAR_WORSE = 0.1, 1.0  # regrets, as shares of the way from the best to the better quartile
+_RESOLVED = (1e-3, 10.0)  # in a ratio, regrets count as no less and no more than these
 
 
-def run(job: tuple[int, Path | None, bool]) -> dict[str, Any]:
-    """One study, and what is true of its answer."""
-    seed, folder, common = job
-    problem, rng = Problem(seed), np.random.default_rng(seed)
-    goal = problem.goal
-    objective, limits = goal["objective"], goal.get("constraints", [])
-    study = qfgp.Study(
-        problem.space,
-        replications=problem.draws,
-        seed=seed,
-        options=qfgp.Options(common_seeds=common),
-        storage=folder and folder / f"{seed}.db",
-        **goal,
-    )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        result = study.run(problem.simulator, _ITERATIONS)
-        ranges = result.emulator.predictive.quantile(points := problem.points(60), [0.05, 0.95])
-    pooled: dict[tuple[float, ...], list[float]] = {}
-    for trial in study.trials:
-        pooled.setdefault(tuple(trial.x), []).extend(study.draws(trial))
+def solve(problem: Problem, storage: Path | None = None) -> qfgp.Result:
+    """One study with default settings, driven as the problem says."""
+    how = {"seed": problem.seed, "storage": storage, **problem.goal}
+    if problem.drive == "per_run":
+        study = qfgp.Study(problem.space, max_draws=problem.budget, **how)
+        return study.run(qfgp.per_run(problem.one_run))
+    study = qfgp.Study(problem.space, replications=problem.draws, max_draws=problem.budget, **how)
+    if problem.drive == "calls":
+        return study.run(problem.simulator, ITERATIONS)
+    with suppress(qfgp.StudyFinished):
+        while True:
+            for trial in study.ask_batch(_BATCH):
+                draws = problem.simulator(trial.x, trial.n, trial.seed)
+                study.fail(trial) if np.isnan(draws).any() else study.tell(trial, draws)
+    return study.result()
 
-    def feasible(x: Any) -> bool:
-        return all(problem.truth(one.objective, x) <= one.at_most for one in limits)
 
-    def resampled(x: Any) -> np.ndarray:
-        return of_draws(objective, rng.choice(pooled[x], (400, len(pooled[x]))))
-
-    sign, answer = 1 if goal["direction"] == "maximize" else -1, tuple(result.x)
-    own = {x: sign * of_draws(objective, np.array(draws)) for x, draws in pooled.items()}
-
-    def seems_feasible(x: Any) -> bool:
-        return all(of_draws(one.objective, np.array(pooled[x])) <= one.at_most for one in limits)
-
-    ranked = sorted(own, key=lambda x: -own[x])
-    best = next((x for x in ranked if seems_feasible(x) and feasible(x)), answer)
-    truth, (low, high) = problem.truth(objective, result.x), result.interval
-    noise = _CLEARLY * np.hypot(resampled(answer).std(), resampled(best).std())
-    rounding = 1e-9 * abs(truth)
-    fresh = [problem.simulator(x, 400, seed) for x in points]
-    slack = 1e-9 * np.abs(ranges)
-    inside = [
-        np.mean((a <= y) & (y <= b))
-        for y, (a, b) in zip(fresh, ranges + slack * [-1, 1], strict=True)
-    ]
-    own_width = np.ptp(np.quantile(resampled(answer), [0.025, 0.975]))
+def judge(problem: Problem, result: qfgp.Result) -> dict[str, Any]:
+    """What is true of an answer."""
+    objective, x = problem.goal["objective"], result.x[None]
+    truth, (low, high) = float(problem.truth(objective, x)[0]), result.interval
+    rounding = 1e-4 if isinstance(objective, qfgp.Probability) else 1e-7 * abs(truth)
+    miss, regret = max(low - truth, truth - high) - rounding, float(problem.regret(x)[0])
+    run = np.unique([trial.x for trial in result.history], axis=0)
+    broken = bool(problem.score(x, exact=True)[1][0] > 0)
+    limited = "constraints" in problem.goal
     return {
-        "seed": seed,
-        "traits": sorted(problem.traits),
-        "about": f"d={problem.d} N={problem.draws} {objective.label}{' c' * len(limits)}",
+        "about": f"d={problem.d} N={problem.budget} {objective.label}{' limited' * limited}",
         "truth": truth,
         "interval": [low, high],
-        "covered": bool(low - rounding <= truth <= high + rounding),
-        "far": bool(max(low - truth, truth - high) > high - low + rounding),
-        "width": (high - low) / own_width if own_width > rounding else None,
+        "regret": regret,
+        "covered": bool(miss <= 0),
         "trusted": result.trusted,
-        "sure": bool(limits) and result.chance_feasible > 0.95,
-        "feasible": feasible(result.x),
-        "worse by draws": bool(own[best] - own[answer] > noise + rounding),
-        "worse in truth": bool(sign * (problem.truth(objective, best) - truth) > noise + rounding),
-        "new runs": float(np.mean(inside)),
+        "cautions": result.cautions,
+        "wrong": bool(miss > high - low or broken),
+        "far worse": bool(regret - problem.regret(run).min() > _FAR_WORSE),
     }
 
 
-def _row(name: str, runs: list[dict[str, Any]]) -> list[object]:
-    def share(values: Any) -> str:
-        return f"{np.mean(list(values)):.1%}"
+def run(job: tuple[int, list[str], Path | None, Path | None]) -> dict[str, Any]:
+    seed, peers, keep, studies = job
+    problem, start = Problem(seed), time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        result = solve(problem, studies and studies / f"{seed}.db")
+        found = {"seconds": time.perf_counter() - start} | judge(problem, result)
+        for peer in peers:
+            x = kept(keep, ["trust", peer, seed], partial(trust_peers.answer, problem, peer))
+            found[peer] = float(problem.regret(np.array([x]))[0])
+    return found | {"seed": seed, "groups": [problem.drive, *sorted(problem.traits)]}
 
-    sure = [not one["feasible"] for one in runs if one["sure"]]
+
+def _ratio(runs: list[dict[str, Any]], peer: str) -> str:
+    """The geometric mean of the regret over the peer's, with its 95% interval."""
+    own, theirs = np.log(np.clip([[one["regret"], one[peer]] for one in runs], *_RESOLVED)).T
+    mean, half = np.mean(own - theirs), 1.96 * np.std(own - theirs) / len(runs) ** 0.5
+    return f"{np.exp(mean):.2f} ({np.exp(mean - half):.2f} to {np.exp(mean + half):.2f})"
+
+
+def _row(name: str, runs: list[dict[str, Any]], peers: list[str]) -> list[object]:
+    good = [one["trusted"] for one in runs if one["regret"] <= _GOOD]
     return [
         name,
         len(runs),
-        share(one["covered"] for one in runs),
-        f"{np.median([one['width'] for one in runs if one['width'] is not None]):.2f}",
-        share(one["trusted"] for one in runs),
-        share(one["trusted"] and one["far"] for one in runs),
-        f"{sum(sure)} of {len(sure)}",
-        *(
-            share(one[key] for one in runs)
-            for key in ("worse by draws", "worse in truth", "new runs")
-        ),
+        sum(one["far worse"] for one in runs),
+        f"{np.mean([one['covered'] for one in runs]):.1%}",
+        f"{np.mean([one['trusted'] for one in runs]):.1%}",
+        sum(one["trusted"] and one["wrong"] for one in runs),
+        f"{sum(good)} of {len(good)}",
+        *(_ratio(runs, peer) for peer in peers),
     ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=1000)
-    parser.add_argument("--count", type=int, default=200)
-    parser.add_argument("--common-seeds", action="store_true", help="in blocks of calls")
+    parser.add_argument("--count", type=int, default=400)
+    parser.add_argument("--peers", nargs="*", default=trust_peers.PEERS, choices=trust_peers.PEERS)
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--out", type=Path, help="write each run's figures here")
-    parser.add_argument("--keep", type=Path, help="keep the studies here, and resume those kept")
+    parser.add_argument("--keep", type=Path)
+    parser.add_argument("--studies", type=Path, help="store the studies here, and resume them")
     args = parser.parse_args()
-    if args.keep:
-        args.keep.mkdir(exist_ok=True)
-    jobs = [(args.first + i, args.keep, args.common_seeds) for i in range(args.count)]
+    if args.studies:
+        args.studies.mkdir(exist_ok=True)
+    jobs = [(args.first + i, args.peers, args.keep, args.studies) for i in range(args.count)]
     runs = spread(run, jobs, args.processes)
     if args.out:
         args.out.write_text(json.dumps(runs))
-    header = ["Problems", "Number", "Covered", "Width", "Trusted", "Sure and wrong"]
-    header += ["Sure, yet infeasible", "Worse by draws", "Worse in truth", "New runs"]
-    groups = {"all": runs} | {t: [one for one in runs if t in one["traits"]] for t in TRAITS}
+    header = ["Problems", "Number", "Far worse", "Covered", "Trusted", "Trusted and wrong"]
+    header += ["Good and trusted", *(f"Regret over {peer}'s" for peer in args.peers)]
+    groups = {"all": runs} | {k: [r for r in runs if k in r["groups"]] for k in (*DRIVES, *TRAITS)}
     print(f"{machine()}\n")
-    print_table(header, [_row(name, own) for name, own in groups.items() if own])
+    print_table(header, [_row(name, own, args.peers) for name, own in groups.items() if own])
 
 
 if __name__ == "__main__":

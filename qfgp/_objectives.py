@@ -281,6 +281,11 @@ class Constraint:
         words = " and ".join(f"{sign} {limit:g}" for sign, limit in limits if limit is not None)
         return f"{self.objective.label} {words}"
 
+    def _allows(self, value: float) -> bool:
+        """Whether a value of its objective lies within the limits."""
+        above = self.at_least is None or value >= self.at_least
+        return above and (self.at_most is None or value <= self.at_most)
+
     def _margins(self) -> list[Term]:
         """The same condition as margins of linear objectives."""
         objective, margins = self.objective, []

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -19,8 +19,8 @@ class Distribution(Protocol):
     def ppf(self, q: np.ndarray, /) -> np.ndarray: ...
 
 
-Value = int | float | str | bool
-"""One input's value."""
+Value = int | float | str | bool | tuple[Any, ...] | None
+"""One input's value. None and tuples are categories."""
 
 Numbers = float | Sequence[float] | ArrayLike
 """One number, or a vector of them."""

@@ -7,8 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from qfgp._acquisition.goal import Goal
 from qfgp._errors import InputError
+from qfgp._goal import Goal
 from qfgp._laws.curves.law import CurveLaw
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.pairing import SeedGroup

@@ -10,9 +10,10 @@ import math
 import torch
 from torch import Tensor
 
+from qfgp._goal import TINY_VARIANCE
+
 _SERIES_FROM = 200.0
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-TINY_VARIANCE = 1e-200
 
 
 def log_expected_improvement(gap: Tensor, variance: Tensor) -> Tensor:
@@ -39,9 +40,3 @@ def log_improvement_bound(gap: Tensor, variance: Tensor) -> Tensor:
     square = u.clamp(-1e150, 0).square_()
     height = u.clamp_(min=0).add_(math.exp(-_LOG_ROOT_TWO_PI)).mul_(deviation).div_(square + 1)
     return height.clamp_(min=1e-300).log_().sub_(square, alpha=0.5)
-
-
-def log_probability(margin: Tensor, variance: Tensor) -> Tensor:
-    """log P(Y ≥ 0) for Y normal with mean `margin`."""
-    u = margin / variance.clamp(min=TINY_VARIANCE).sqrt()
-    return torch.special.log_ndtr(u.clamp(min=-1e150))

@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from qfgp._acquisition.base import Acquisition
-from qfgp._acquisition.goal import Goal
 from qfgp._acquisition.improvement import log_expected_improvement
+from qfgp._goal import Goal
 from qfgp._laws.outputs import Outputs
 from qfgp._resources import chunk_rows
 from qfgp._runtime import quiet_imports

@@ -11,11 +11,11 @@ from torch import Tensor
 from qfgp._acquisition import pointwise
 from qfgp._acquisition.base import Acquisition
 from qfgp._acquisition.batch import log_batch_improvement
-from qfgp._acquisition.goal import Goal
 from qfgp._acquisition.improvement import log_expected_improvement, log_improvement_bound
 from qfgp._arrays import as_number
 from qfgp._emulator.emulator import QuantileEmulator, outputs_of
 from qfgp._errors import InputError
+from qfgp._goal import Goal
 from qfgp._laws.curves.law import CurveLaw
 from qfgp._laws.law import Law
 from qfgp._laws.outputs import Outputs
@@ -132,15 +132,18 @@ class LinearAcquisition(Acquisition):
         return self.predicted(X.flatten(0, 1))[:, 0].view(X.shape[:2]).amax(1)
 
 
-class Merit(LinearAcquisition):
-    """`Goal.merit`: the predicted objective, less what the risk of breaking a constraint costs."""
+class Utility(LinearAcquisition):
+    """`Goal.utility`: the predicted objective, less what the risk of breaking a constraint costs.
 
-    def __init__(self, outputs: Outputs, goal: Goal, floor: Tensor) -> None:
+    The variances (o,) in `noise` are added to the terms' own.
+    """
+
+    def __init__(self, outputs: Outputs, goal: Goal, floor: Tensor, noise: Tensor) -> None:
         super().__init__(outputs, goal)
-        self.floor = floor
+        self.floor, self.noise = floor, noise
 
     def value(self, mean: Tensor, variance: Tensor) -> Tensor:
-        return self.goal.merit(mean, variance, self.floor)
+        return self.goal.utility(mean, variance + self.noise, self.floor)
 
     def bound(self, mean: Tensor, variance: Tensor) -> Tensor:
         met = mean[..., 1:].where(mean[..., 1:] < 0, torch.inf)

@@ -26,6 +26,7 @@ _MODULES = {
     "fit": "emulate",
     "predict": "emulate",
     "run": "drive",
+    "confirm": "drive",
     "ask": "drive",
     "tell": "tell",
     "status": "show",

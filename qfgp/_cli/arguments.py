@@ -158,18 +158,26 @@ def _emulating(command: _NewCommand) -> None:
     _table_form(sub)
 
 
+def _workers(sub: argparse.ArgumentParser) -> None:
+    text = "local processes; with a cluster, the calls to keep in flight"
+    sub.add_argument("--workers", type=_count(1), metavar="N", help=text)
+    sub.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask scheduler")
+    _progress(sub)
+
+
 def _driving(command: _NewCommand) -> None:
     sub = command("run", "start the study that a TOML file declares, or resume it")
     sub.add_argument("study", type=Path, help="the config file (.toml)")
     sub.add_argument("--iterations", type=_count(0), metavar="N", help="in place of n_iterations")
-    sub.add_argument(
-        "--workers",
-        type=_count(1),
-        metavar="N",
-        help="local processes; with a cluster, the calls to keep in flight",
-    )
-    sub.add_argument("--scheduler", metavar="ADDRESS", help="a running Dask scheduler")
-    _progress(sub)
+    _workers(sub)
+
+    sub = command("confirm", "spend more runs on a study's finalists, to confirm its answer")
+    sub.add_argument("study", type=Path, help="the config file (.toml), or with --ask the storage")
+    text = "the number of runs; by default as many as the result advises"
+    sub.add_argument("--draws", type=_count(1), metavar="N", help=text)
+    text = "run nothing; the next trials of qfgp ask are these calls"
+    sub.add_argument("--ask", action="store_true", help=text)
+    _workers(sub)
 
     sub = command("ask", "print the next inputs to simulate by hand, as CSV")
     sub.add_argument("study", type=Path, help=_STUDY)

@@ -1,9 +1,10 @@
-"""`qfgp run` and `qfgp ask`: the commands that issue trials."""
+"""`qfgp run`, `confirm` and `ask`: the commands that issue trials."""
 
 from argparse import Namespace
-from contextlib import ExitStack, chdir
+from collections.abc import Iterator
+from contextlib import ExitStack, chdir, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import qfgp
 from qfgp._cli.output import beside, chatter_to_stderr, note, print_result, print_table
@@ -23,8 +24,39 @@ if TYPE_CHECKING:
 def run(args: Namespace) -> None:
     """Start the declared study or resume it, and print its result."""
     file = Config.read(args.study)
+    iterations = file.content.get("n_iterations") if args.iterations is None else args.iterations
+    with _ready(file, args, endless=iterations is None) as (study, simulator, how):
+        result = study.run(simulator, iterations, **how)
+    print_result(args.json, result.to_dict(), str(result))
+
+
+def confirm(args: Namespace) -> None:
+    """Run the finalists of a stored study again, and print its result."""
+    ledger = open_ledger(args.study, args.device)  # which refuses a study that was never begun
+    if args.ask:
+        result = qfgp.Study._on(ledger).confirm(None, args.draws)
+        if args.draws or not result.trusted:
+            note("The next trials of qfgp ask will confirm the answer.")
+    elif not is_config(args.study):
+        raise InputError(
+            f"{args.study} does not say how to run the simulator. Give the study's config file, or "
+            "add --ask to run the calls by hand."
+        )
+    else:
+        with _ready(Config.read(args.study), args) as (study, simulator, how):
+            result = study.confirm(simulator, args.draws, **how)
+    print_result(args.json, result.to_dict(), str(result))
+
+
+@contextmanager
+def _ready(
+    file: Config, args: Namespace, endless: bool = False
+) -> Iterator[tuple["qfgp.Study", Any, dict[str, Any]]]:
+    """The declared study, its simulator, and the arguments that say where the calls are made.
+
+    An `endless` run has no limit on its iterations, so the study must have a budget of its own.
+    """
     content = file.content
-    iterations = content.get("n_iterations") if args.iterations is None else args.iterations
     with ExitStack() as stack:
         stack.enter_context(chatter_to_stderr())
         stack.enter_context(chdir(file.folder))
@@ -34,20 +66,17 @@ def run(args: Namespace) -> None:
             simulator = build_simulator(file, settings.inputs)
             _check_simulator(file, simulator, settings)
             cluster = declared_cluster(file, args.scheduler)
-            if iterations is None and not settings.ends_by_itself:
+            if endless and not settings.ends_by_itself:
                 raise InputError("The study has no budget. Add n_iterations or max_draws.")
             study = qfgp.Study._on(start_ledger(file, settings, args.device))
         note(f"The study is kept in {file.storage}, which holds {len(study.trials)} trials.")
-        executor = None if cluster is None else stack.enter_context(open_cluster(cluster))
-        result = study.run(
-            simulator,
-            iterations,
-            executor,
-            workers=args.workers or content.get("workers"),
-            timeout=None if "command" in content["simulator"] else content.get("timeout"),
-            progress=args.progress,
-        )
-    print_result(args.json, result.to_dict(), str(result))
+        how = {
+            "executor": None if cluster is None else stack.enter_context(open_cluster(cluster)),
+            "workers": args.workers or content.get("workers"),
+            "timeout": None if "command" in content["simulator"] else content.get("timeout"),
+            "progress": args.progress,
+        }
+        yield study, simulator, how
 
 
 def _check_simulator(file: Config, simulator: object, settings: "Settings") -> None:
@@ -75,7 +104,7 @@ def ask(args: Namespace) -> None:
         note("An input is named 'trial': tell each trial by --trial, with its draws alone.")
     first, *last = beside(inputs, ["trial", "n", "seed"])
     rows = ([t.id, *t.params.values(), t.n, t.seed] for t in trials)
-    print_table(args.json, [first, *inputs, *last], rows)
+    print_table(args.json, [first, *inputs, *last], rows, inputs=ledger.settings.inputs)
 
 
 def _open_to_ask(path: Path, device: str | None) -> tuple["Ledger", int | None]:
@@ -88,10 +117,12 @@ def _open_to_ask(path: Path, device: str | None) -> tuple["Ledger", int | None]:
 
 def _issue(ledger: "Ledger", count: int, budget: int | None) -> list[Trial]:
     """Up to `count` new trials, within the budget that `qfgp run` would keep to."""
+    from qfgp._search.planner import Limits
+
     issued: list[Trial] = []
     try:
         while len(issued) < count:
-            issued += ledger.propose(1, budget)
+            issued += ledger.propose(1, Limits(budget))
     except StudyFinished as reason:
         if not issued:
             raise

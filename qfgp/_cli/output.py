@@ -42,6 +42,10 @@ def print_table(
             encoding = "utf-8-sig" if marked else "utf-8"
             file = stack.enter_context(path.open("w", encoding=encoding, errors="replace"))
         if not as_json:
+            # None is an empty cell, unless it is one of an input's categories.
+            spelt = {names.index(one.name) for one in inputs if None in one.labels}
+            if spelt:
+                rows = ([str(v) if j in spelt else v for j, v in enumerate(row)] for row in rows)
             write_csv(file, names, rows)
             return
         file.write("[")

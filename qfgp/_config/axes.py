@@ -16,7 +16,7 @@ from qfgp._config.file import (
     misplaced,
     require,
 )
-from qfgp._errors import InputError, suggestion
+from qfgp._errors import InputError, suggestion, warn
 from qfgp._spaces.inputs import own_numbers
 
 _MOST_VALUES = 10**6  # on one axis with a fractional step
@@ -51,6 +51,12 @@ def axis(kind: str, name: str, value: Any) -> Any:
 def _listed(kind: str, place: str, value: Any, hint: str) -> Any:
     if _numbers(value) and (kind != "box" or len(value) == 2):
         _check_finite(place, value)
+        if kind == "box" and all(isinstance(end, int) for end in value) and value[0] < value[1]:
+            warn(
+                f"{place} is {value}, which means every number from {value[0]} to {value[1]}. For "
+                f"whole numbers write {{ from = {value[0]}, to = {value[1]}, step = 1 }}, and for "
+                f"a continuous range without this warning {[float(end) for end in value]}."
+            )
         return tuple(value) if kind == "box" else value
     quoted = _labels(value) and isinstance(value[0], str) and all(own_numbers([v]) for v in value)
     if _labels(value) and not quoted:

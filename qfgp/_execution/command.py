@@ -159,6 +159,7 @@ class Command:
             given = np.atleast_1d(np.asarray(x, dtype=float)).tolist()
             for j, one in enumerate(self._inputs[: len(given)]):
                 given[j] = one.value(given[j]) if one.labels else given[j]
+        given = [str(v) if v is None or isinstance(v, tuple) else v for v in given]
         usable = (isinstance(v, str) or (np.ndim(v) == 0 and math.isfinite(v)) for v in given)
         if len(given) != len(self.names) or not all(usable):
             raise InputError(f"x is {given}; expected a number for each of {self.names}.")

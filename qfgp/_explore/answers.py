@@ -71,7 +71,7 @@ def _unsure(view: View, X: np.ndarray, spread: float) -> str | None:
         margin = np.ptp(runs) / len(runs) ** 0.5
         if x not in runs if one.labels else not runs.min() - margin <= x <= runs.max() + margin:
             return f"No run had {one.name} near this value."
-    low, high = view.estimate(view.typical, X).intervals[0]
+    low, high = view.predict(view.typical, X).intervals[0]
     steps = view.law.observed.steps
     allowed = _UNSURE_FIXED * float(steps.max() - steps.min()) if view.fixed else _UNSURE * spread
     if high - low > max(allowed, view.law.support.step):
@@ -94,7 +94,7 @@ def _broken(edition: Edition, X: np.ndarray) -> list[str]:
         found.append("It is not among the study's choices.")
     for one in edition.result._settings.constraints:
         about = view.about(one.objective)
-        value = float(about.judged(one.objective, X)[0])
+        value = float(about.values(one.objective, X)[0])
         if (one.at_least is not None and value < one.at_least) or (
             one.at_most is not None and value > one.at_most
         ):

@@ -8,7 +8,7 @@ from qfgp._errors import InputError
 from qfgp._explore.source import Edition
 from qfgp._objectives import Constraint, CVaR, Mean, Objective, Probability, Quantile
 from qfgp._report import outputs, words
-from qfgp._results.estimate import differences
+from qfgp._results.figures import differences
 from qfgp._spaces.axes import Discrete
 from qfgp._spaces.candidates import Candidates
 from qfgp._spaces.inputs import Input, shown
@@ -122,13 +122,25 @@ def figure(
 
 
 def compared(view: View, objective: Objective, pair: np.ndarray) -> dict[str, Any]:
-    """An objective's title, its figure at each of two inputs and, if they differ, the change."""
-    found = view.estimate(objective, pair)
+    """An objective's title, its prediction at two inputs and, if they differ, the change."""
+    found = view.predict(objective, pair)
     change = differences(found)[1] if (pair[0] != pair[1]).any() else None
     return {
         "title": words.sentence(view.title(objective)),
         "estimates": [
             figure(view, objective, *one) for one in zip(found.values, found.intervals, strict=True)
         ],
-        "change": change and figure(view, objective, *change),
+        "change": change and figure(view, objective, change.value, change.interval),
+        "measured": _measured(view, objective, pair[0]),
     }
+
+
+def _measured(view: View, objective: Objective, x: np.ndarray) -> str | None:
+    """What an input's own runs say, as the result and the report give it."""
+    if view.result is None or view.row(x) is None:
+        return None
+    value, interval, runs = view.figure(objective, x)
+    found = figure(view, objective, value, interval)
+    ends = f" ({found['interval']})" if found["interval"] else ""
+    where = f"Measured on {words.count(runs, 'run')} at this setting"
+    return f"{where}, the {view.title(objective)} is {found['text']}{ends}." if runs else None

@@ -15,7 +15,7 @@ from qfgp._spaces.axes import Categorical, Log
 from qfgp._spaces.box import Box
 from qfgp._spaces.space import Space
 from qfgp._study.ledger import Ledger
-from qfgp.plots._view import Subject, View
+from qfgp.plots._view import Subject, View, laws_of
 
 _POLL = 1.0  # seconds
 _REST = 3.0  # times a fit's own duration, before the next
@@ -32,7 +32,7 @@ class Edition:
 
     @staticmethod
     def of(number: int, subject: Subject) -> "Edition":
-        views = [View(subject, key) for key in subject._outputs]
+        views = [View(subject, key) for key in laws_of(subject)]
         views = [view for view in views if not fault(view)]
         return Edition(number, views, [view.emulator.validate() for view in views])
 

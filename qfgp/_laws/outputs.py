@@ -89,7 +89,11 @@ class Outputs(Mapping[str, Law]):
 
     def of(self, name: str | None) -> Law:
         """The law of the output that an objective's `of` means."""
-        return self[output_named(name, self)]
+        return self[self.name_of(name)]
+
+    def name_of(self, name: str | None) -> str:
+        """Its name among these."""
+        return output_named(name, self)
 
     def forecast(self, name: str | None, doubt: bool = False) -> Forecast:
         """That output's distribution, as the law now stands."""

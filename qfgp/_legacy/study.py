@@ -37,3 +37,14 @@ def upgraded(trial: Record) -> Record:
     for step in _STEPS:
         trial = step(trial)
     return trial
+
+
+def upgraded_state(state: Record) -> Record:
+    """The search's state of any format, in today's.
+
+    Before format 3 it held the last fit under other names. That is dropped, so the next step fits
+    from the standard starts and chooses its trust region anew.
+    """
+    if "whole" in state:
+        return state
+    return {key: state[key] for key in ("finals", "answer", "answer_since") if key in state}

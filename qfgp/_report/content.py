@@ -12,10 +12,10 @@ from qfgp._objectives import Probability
 from qfgp._report import outputs, words
 from qfgp._report.figures import svg
 from qfgp._report.start import against_start
-from qfgp._results.result import Choice, Result, by_objective
+from qfgp._results.result import Choice, Result, by_objective, source
 from qfgp._spaces.inputs import Input, shown
 from qfgp._storage.trial import Trial
-from qfgp.plots._view import Subject, View
+from qfgp.plots._view import Subject, View, laws_of
 
 _FRONTS = 3  # the most pictures of trade-offs
 _OTHERS = 12  # the most outputs outside the goal, since each needs a fit
@@ -51,11 +51,11 @@ def contents(subject: Subject) -> dict[str, Any]:
 def _views(subject: Subject) -> tuple[list[View], list[View]]:
     """The outputs to cover in full, a goal's or all that an emulator can fit, and the others."""
     if isinstance(subject, QuantileEmulator):
-        keys = [key for key in subject._outputs if not outputs.fault(View(subject, key))]
+        keys = [key for key in laws_of(subject) if not outputs.fault(View(subject, key))]
     else:
         stored = View.of(subject).outputs
         keys = [output_named(term.objective.of, stored) for term in subject._settings.goal.terms]
-    others = [View(subject, key) for key in subject._outputs if key not in keys]
+    others = [View(subject, key) for key in laws_of(subject) if key not in keys]
     return [View(subject, key) for key in dict.fromkeys(keys)], others
 
 
@@ -99,7 +99,9 @@ def _alternative(view: View, result: Result, choice: Choice | Result) -> dict[st
         ],
         "amounts": _amounts(view, result, choice),
         "chosen": bool((choice.x == result.x).all()),
-        "simulated": bool((view.trained == choice.x).all(1).any()),
+        "source": source(choice.runs)
+        if choice.runs or (view.trained == choice.x).all(1).any()
+        else "not simulated",
         "chance": chance,
         "standing": standing,
     }
@@ -148,6 +150,7 @@ def _study(view: View, result: Result) -> dict[str, Any]:
             for c in settings.constraints
         ],
         "cautions": result.cautions,
+        "measured": result.runs and words.count(result.runs, "run"),
         "gain": _gain(result),
         "start": against_start(view, result),
         "lost": result.lost and f"{result.lost:,}",

@@ -1,5 +1,6 @@
 """What the page says of each output: what to expect, what drives it, and how far to trust it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,10 +33,10 @@ def amount(view: View, objective: Objective, value: float, ends: Any) -> words.A
 
 
 def amount_at(view: View, objective: Objective, x: np.ndarray) -> words.Amount:
-    found = view.estimate(objective, x[None])
+    value, interval, runs = view.figure(objective, x)
     if view.fixed and isinstance(objective, Probability) and view.row(x) is not None:
-        return words.Amount(f"{found.values[0]:.0%}", "")
-    return amount(view, objective, found.values[0], found.intervals[0])
+        return words.Amount(f"{value:.0%}", "")
+    return replace(amount(view, objective, value, interval), predicted=not runs)
 
 
 def fault(view: View) -> str | None:

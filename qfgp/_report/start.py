@@ -7,27 +7,25 @@ import numpy as np
 from qfgp._objectives import Objective, Probability
 from qfgp._report import words
 from qfgp._report.outputs import amount, amount_at
-from qfgp._results.estimate import judged
-from qfgp._results.result import Result, by_objective
+from qfgp._results.result import Result, basis_of, by_objective
 from qfgp.plots._view import View
 
 
 def against_start(view: View, result: Result) -> dict[str, Any] | None:
     """The start's settings, the gain in each objective, and how it stands with the constraints."""
-    settings, goal = result._settings, result._settings.goal
+    settings = result._settings
     if not settings.start:
         return None
     x = np.array(settings.start[0])
-    mean, variance = judged(view.outputs, view.tensor(x[None]), goal.terms)
-    chance = goal.log_feasible(mean, variance).exp()
+    feasible, chance = basis_of(result).figures.feasible(settings.start[0])
     aims = zip(settings.objectives, settings.directions, strict=True)
     return {
         "settings": view.describe(x),
         "same": bool((x == result.x).all()),
-        "simulated": bool((view.trained == x).all(1).any()),
+        "measured": bool(result.compare(x).runs),
         "gains": [_gain(view.about(one), result, x, one, direction) for one, direction in aims],
-        "feasible": bool(goal.feasible(mean)),
-        "chance_feasible": words.chance(float(chance)),
+        "feasible": feasible,
+        "chance_feasible": words.chance(chance),
         "constraints": [
             amount_at(view.about(one.objective), one.objective, x) for one in settings.constraints
         ],

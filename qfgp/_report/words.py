@@ -1,7 +1,7 @@
 """Numbers and objectives in words that need no statistics."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from qfgp._objectives import Constraint, CVaR, Objective, Probability, Quantile
 from qfgp.plots._view import side
@@ -15,6 +15,7 @@ class Amount:
 
     value: str
     interval: str
+    predicted: bool = field(default=False, compare=False)  # and not measured on an input's runs
 
 
 def amount(objective: Objective, value: float, interval: tuple[float, float]) -> Amount:

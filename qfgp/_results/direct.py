@@ -2,34 +2,56 @@
 
 from collections.abc import Sequence
 
-from qfgp._acquisition.goal import Goal
+import numpy as np
+import torch
+from scipy import optimize
+from torch import Tensor
+
 from qfgp._acquisition.maximise import maximise
-from qfgp._acquisition.qfei import LinearAcquisition
+from qfgp._acquisition.predicted import Shortfall, best_feasible
+from qfgp._arrays import group_rows
 from qfgp._emulator.emulator import QuantileEmulator, outputs_of
 from qfgp._errors import InputError
-from qfgp._objectives import Objective
+from qfgp._goal import Goal
+from qfgp._laws.outputs import Outputs
+from qfgp._objectives import Constraint, Objective
 from qfgp._resources import within_means
-from qfgp._results.estimate import estimate
+from qfgp._results.figures import predict, predict_feasible
 from qfgp._results.result import Choice
 from qfgp._runtime import outside_inference
-from qfgp._spaces.inputs import Input, own_numbers, params_of
+from qfgp._spaces.inputs import Input, describe, own_numbers, params_of
 from qfgp._spaces.plain import check_space
+from qfgp._spaces.product import Product
 from qfgp._spaces.space import Space
 
 _SHORTLIST = 8  # the best by the GPs alone, which the whole law then ranks
+_STARTS = 3  # of SLSQP, from the shortlist
+_STEP, _INSIDE = (
+    1e-6,
+    1e-6,
+)  # of a range, for derivatives; and of a margin's spread, to end within it
 
 
 @within_means
 @outside_inference
 def optimize_emulator(
-    emulator: QuantileEmulator, space: Space, objective: Objective, *, direction: str = "maximize"
+    emulator: QuantileEmulator,
+    space: Space,
+    objective: Objective,
+    *,
+    direction: str = "maximize",
+    constraints: Sequence[Constraint] = (),
 ) -> Choice:
-    """The point of `space` with the best predicted `Quantile`, `Mean` or `CVaR`.
+    """The point of `space` with the best predicted objective, among those predicted feasible.
 
-    It is only as good as the emulator: `optimize` runs the simulator to make sure.
+    It is only as good as the emulator, and keeps no margin from a limit: `optimize` runs the
+    simulator to make sure.
 
     Returns:
-        The point as `x` and `params`, with its `value` and `interval`.
+        The point as `x` and `params`, with its `value`, `interval` and `chance_feasible`.
+
+    Raises:
+        InputError: The emulator expects no point to meet the constraints.
 
     Examples:
         >>> import qfgp
@@ -37,7 +59,9 @@ def optimize_emulator(
         >>> qfgp.optimize_emulator(em, qfgp.Grid({"x": [0, 1, 2]}), qfgp.Mean()).params
         {'x': 2}
     """
-    acquisition = LinearAcquisition(outputs_of(emulator), Goal.create(objective, direction))
+    laws, goal = outputs_of(emulator), Goal.create(objective, direction, constraints)
+    if len(goal.objectives) > 1:
+        raise InputError("objective is a list; expected one. Study optimises several objectives.")
     names, environment = emulator.input_names, check_space(space)._environment
     same = space.names == names if emulator._named else len(space.names) == len(names)
     if not same or environment.names:
@@ -45,15 +69,89 @@ def optimize_emulator(
             f"space has the inputs {[*space.names, *environment.names]}; expected the emulator's, "
             f"{list(names)}, in that order and with no environment."
         )
-    space = _in_codes_of(space, acquisition.outputs.encoding.inputs)
-    X = maximise(space, acquisition, _SHORTLIST).X
+    space = _in_codes_of(space, laws.encoding.inputs)
+    X, feasible = predicted_best(laws, space, goal)
+    x = X[0].cpu().numpy()
+    params = params_of(space._inputs, x)
+    if not feasible:
+        raise InputError(
+            f"The emulator expects no point to meet the constraints; {describe(params, 6)} comes "
+            "nearest. Relax a limit, or widen the space."
+        )
+    found, chance = predict(laws, goal.objectives[0], X), float(predict_feasible(laws, goal, X)[1])
+    return Choice(x, found.values[0], found.intervals[0], params=params, chance_feasible=chance)
+
+
+def predicted_best(
+    laws: Outputs, space: Space, goal: Goal, among: Tensor | None = None
+) -> tuple[Tensor, bool]:
+    """(1, d) the best point that is predicted feasible, and True; or else the nearest to that.
+
+    The points are the space's, or just those `among` (m, d). They are ranked in the end by the
+    figures that the emulator reports.
+    """
+    known = group_rows(laws.main.X[:, : len(space.names)])[0]
+    shortfall = Shortfall(laws, goal, known)
+    X = _candidates(laws, space, shortfall, known) if among is None else among
+    (objective, sign, *_), feasible = goal.terms[0], predict_feasible(laws, goal, X)[0]
+    if not feasible.any():
+        return X[shortfall(X[:, None]).argmax(), None], False
+    values = sign * laws.forecast(objective.of).values(objective, X[feasible], rounded=False)
+    return X[feasible][values.argmax(), None], True
+
+
+def _candidates(laws: Outputs, space: Space, shortfall: Shortfall, known: Tensor) -> Tensor:
+    goal, nearest = shortfall.goal, known[:0]
+    if goal.constraints:  # however small the feasible part is, the shortfall leads to it
+        nearest = maximise(space, shortfall, _STARTS, known=known).X
+        nearest = torch.cat([_slid(space, shortfall, nearest), nearest])
+    known = torch.cat([nearest, known])
+    X = maximise(space, best_feasible(laws, goal, shortfall), _SHORTLIST, known=known).X
     if not len(X):
         raise InputError("where refuses every point tried; expected it to allow some.")
-    forecast = outputs_of(emulator).forecast(objective.of)
-    X = X[(acquisition.terms[0].sign * forecast.values(objective, X, rounded=False)).argmax()][None]
-    found = estimate(forecast, objective, X)
-    x = X[0].cpu().numpy()
-    return Choice(x, found.values[0], found.intervals[0], params=params_of(space._inputs, x))
+    return torch.cat([X, nearest, _slid(space, shortfall, X[:1])]) if goal.constraints else X
+
+
+def _slid(space: Space, shortfall: Shortfall, starts: Tensor) -> Tensor:
+    """Where SLSQP takes each start's continuous inputs: to the limits, and then along them."""
+    if not isinstance(space, Product):
+        return starts
+    held = () if space._region is None else space._region.limited
+    free = [j for j, axis in enumerate(space._axes) if axis.size is None and j not in held]
+    if not free or not len(starts):
+        return starts
+    found = torch.stack([_slide(space, shortfall, start, free) for start in starts])
+    return found[space._feasible(found)]
+
+
+def _slide(space: Product, shortfall: Shortfall, start: Tensor, free: list[int]) -> Tensor:
+    known: dict[bytes, np.ndarray] = {}
+
+    def place(unit: np.ndarray) -> Tensor:
+        X = start.repeat(len(unit), 1)
+        for j, own in zip(free, start.new_tensor(unit).T, strict=True):
+            X[:, j] = space._axes[j].from_unit(own)
+        return X
+
+    def terms(unit: np.ndarray) -> np.ndarray:
+        """(1 + free, o) the scaled terms, then their derivatives."""
+        if unit.tobytes() not in known:
+            steps = np.where(unit < 0.5, _STEP, -_STEP)
+            table = shortfall.scaled(place(np.r_[unit[None], unit + np.diag(steps)])).cpu().numpy()
+            known[unit.tobytes()] = np.r_[table[:1], (table[1:] - table[0]) / steps[:, None]]
+        return known[unit.tobytes()]
+
+    margins = {"type": "ineq", "fun": lambda u: terms(u)[0, 1:] - _INSIDE}
+    found = optimize.minimize(
+        lambda unit: (-terms(unit)[0, 0], -terms(unit)[1:, 0]),
+        space._to_unit(start[None])[0, free].cpu().numpy(),
+        jac=True,
+        method="SLSQP",
+        bounds=[(0, 1)] * len(free),
+        constraints=[margins | {"jac": lambda u: terms(u)[1:, 1:].T}],
+        options={"maxiter": 30, "ftol": _INSIDE / 10},
+    )
+    return place(np.nan_to_num(found.x)[None].clip(0, 1))[0]
 
 
 def _in_codes_of(space: Space, inputs: Sequence[Input]) -> Space:

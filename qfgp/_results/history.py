@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 def _column(one: Input, x: np.ndarray) -> Any:
     if one.labels:
-        return [one.value(code) for code in x.tolist()]
+        import pandas as pd
+
+        values = [one.value(code) for code in x.tolist()]
+        return pd.Series(values, dtype=object if None in one.labels else None)
     return x.astype(np.int64) if one.whole and (x == x.round()).all() else x
 
 

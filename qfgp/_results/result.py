@@ -2,28 +2,29 @@
 
 import html
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 
 from qfgp._arrays import as_levels
-from qfgp._emulator.cautions import check_levels, check_range
+from qfgp._confirmation.runs import Key
+from qfgp._emulator.cautions import check_range
 from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._errors import InputError
-from qfgp._laws.outputs import Outputs
 from qfgp._objectives import Objective, check_objective
 from qfgp._resources import within_means
-from qfgp._results.estimate import differences, estimate
+from qfgp._results.figures import Figure, Figures
 from qfgp._results.history import History
-from qfgp._results.views import Views
+from qfgp._results.rivals import runners_up
 from qfgp._runtime import outside_inference
 from qfgp._search.settings import Settings
 from qfgp._spaces.inputs import describe, params_of
 from qfgp._spaces.points import read_points
 from qfgp._types import Numbers, Point, Value
+
+_RIVALS = 16  # of the inputs that were run, those that may be runners-up
 
 Score = float | tuple[float, ...]
 """An objective's value, or those of several."""
@@ -38,10 +39,12 @@ class Choice:
 
     Attributes:
         x: The (d,) input.
-        value: The objective's posterior mean there.
+        value: The objective there.
         interval: Its 95% interval, (lower, upper).
         chance_better: For a runner-up, the probability that it is in truth better than the answer.
         params: The input by name.
+        runs: The number of its own runs that `value` is measured on; 0 if the emulator predicts it.
+        chance_feasible: The probability that it meets the constraints.
     """
 
     x: np.ndarray
@@ -49,6 +52,8 @@ class Choice:
     interval: Interval
     chance_better: float | None = None
     params: dict[str, Value] = field(default_factory=dict)
+    runs: int = 0
+    chance_feasible: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -58,10 +63,44 @@ class Difference:
     Attributes:
         value: The difference. When minimising, a negative one is in the answer's favour.
         interval: Its 95% interval, (lower, upper).
+        runs: The number of the other input's runs that it is measured on; 0 if it is predicted.
     """
 
     value: Score
     interval: Interval
+    runs: int = 0
+
+
+def _together(figures: list[Figure]) -> tuple[Score, Interval, int]:
+    """One objective's figure, or those of several as tuples."""
+    values, intervals, runs = zip(*figures, strict=True)
+    return figures[0] if len(figures) == 1 else (values, intervals, min(runs))
+
+
+def choice_at(settings: Settings, figures: Figures, x: Key, better: float | None = None) -> Choice:
+    """An input with its figures, and any chance that it is `better` than the answer."""
+    value, interval, runs = _together([figures.at(x, one) for one in settings.objectives])
+    params, chance = params_of(settings.inputs, x), figures.feasible(x)[1]
+    return Choice(np.array(x), value, interval, better, params, runs, chance)
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """What a result rests on, whatever becomes of its `emulator`.
+
+    Attributes:
+        finalists: The inputs that were run to confirm the answer.
+        allowed: All that were run and could be the answer, the best first.
+        unrun: The most promising other points.
+        outside: The number of inputs that were added, but are no points of the space.
+    """
+
+    settings: Settings
+    figures: Figures
+    finalists: list[Key]
+    allowed: list[Key]
+    unrun: list[Key]
+    outside: int
 
 
 def by_objective(found: "Choice | Difference | Result") -> list[tuple[float, tuple[float, float]]]:
@@ -80,6 +119,11 @@ def with_interval(value: float, interval: tuple[float, float]) -> str:
     return f"{value:.{digits}g} (95% interval {interval[0]:.{digits}g} to {interval[1]:.{digits}g})"
 
 
+def source(runs: int) -> str:
+    """Where a figure comes from, in words."""
+    return f"measured on {runs:,} run{'s' * (runs > 1)}" if runs else "predicted by the emulator"
+
+
 def _gain(found: Difference, direction: str) -> str:
     """A difference in words, with its sign turned into better or worse."""
     ((value, (low, high)),) = by_objective(found)
@@ -87,12 +131,12 @@ def _gain(found: Difference, direction: str) -> str:
         return "the same"
     word = "better" if (value > 0) == (direction == "maximize") else "worse"
     size = (value, (low, high)) if value > 0 else (abs(value), (-high, -low))
-    return f"{word} by {with_interval(*size)}"
+    return f"{word} by {with_interval(*size)}, {source(found.runs)}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The best input that a study has run, judged by the emulator unless its own draws object.
+    """The best input that a study has run. The emulator proposes it, and its own runs decide.
 
     Attributes:
         x: The (d,) input, without environmental ones; `params` has it by name. For several
@@ -107,10 +151,11 @@ class Result:
         exhaustive: Whether a search of the whole space considers every candidate.
         stopped: Why the last run of the study ended; None before one has.
         pareto: For several objectives, the feasible inputs that no other beats in all of them.
-        runners_up: For one objective, the likeliest rivals in the whole space, run or not.
-        possible_gain: For one objective, the most by which any input might still be better: the
-            upper end of a 95% interval, in the objective's units.
+        possible_gain: For one objective, the most by which the search expects any input to be
+            better: the upper end of a 95% interval, in the objective's units.
         cautions: Reasons to doubt the answer, each with what to do next.
+        runs: The number of its own runs that `value` is measured on; 0 if the emulator predicts it.
+        more_runs: If further runs could confirm the answer, about how many `Study.confirm` needs.
 
     Examples:
         >>> import qfgp
@@ -131,13 +176,27 @@ class Result:
     exhaustive: bool
     stopped: str | None
     pareto: tuple[Choice, ...]
-    runners_up: tuple[Choice, ...]
-    _settings: Settings
-    _views: Views  # whatever becomes of `emulator`
-    possible_gain: float | None = None
-    cautions: tuple[str, ...] = ()
-    _unrun: list[list[float]] | None = None  # the promising points among which rivals were sought
-    _outside: int = 0  # inputs that were added, but are no points of the space
+    possible_gain: float | None
+    cautions: tuple[str, ...]
+    runs: int
+    more_runs: int | None
+    _basis: Basis
+
+    @property
+    def _settings(self) -> Settings:
+        return self._basis.settings
+
+    @cached_property
+    @within_means
+    @outside_inference
+    def runners_up(self) -> tuple[Choice, ...]:
+        """For one objective, the likeliest rivals in the whole space, run or not."""
+        basis, settings = self._basis, self._settings
+        if not self.feasible or len(settings.objectives) > 1:
+            return ()
+        others, listed = [*basis.allowed[:_RIVALS], *basis.unrun], bool(settings.space.size)
+        found = runners_up(basis.figures, basis.finalists, others, listed)
+        return tuple(choice_at(settings, basis.figures, *one) for one in found.items())
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -151,7 +210,7 @@ class Result:
 
     @property
     def trusted(self) -> bool:
-        """Whether nothing was found that speaks against acting on the answer."""
+        """Whether its own runs confirm the answer, and no input that was run is credibly better."""
         return not self.cautions
 
     @property
@@ -159,18 +218,10 @@ class Result:
         """How many of the complete trials' draws were NaN or missing."""
         return sum(trial.lost for trial in self.history)
 
-    @property
-    def _outputs(self) -> Outputs:
-        return self._views.whole
-
-    @property
-    def _point(self) -> torch.Tensor:
-        return torch.tensor(self.x, device=self._outputs.device)[None]
-
     @within_means
     @outside_inference
     def estimate(self, objective: Objective) -> tuple[float, tuple[float, float]]:
-        """Any other objective at `x`, with the environment mixed in.
+        """Any other objective at `x`: measured on its own runs if they are enough, or predicted.
 
         Returns:
             Its value, and its 95% interval.
@@ -184,9 +235,11 @@ class Result:
             >>> least < risk < most
             True
         """
-        forecast = self._views.near.forecast(check_objective("objective", objective).of)
-        found = estimate(forecast, objective, self._point)
-        return found.values[0], found.intervals[0]
+        return self._at(check_objective("objective", objective))[:2]
+
+    def _at(self, objective: Objective) -> Figure:
+        figures = self._basis.figures
+        return figures.at(figures.answer, objective)
 
     @within_means
     @outside_inference
@@ -194,8 +247,8 @@ class Result:
         """The answer's objective less that of another input, such as today's practice.
 
         Args:
-            other: A dict of the inputs' values, or an array like `x`. It need not have been run,
-                but the interval is narrower if it has.
+            other: A dict of the inputs' values, or an array like `x`. If it has too few runs of
+                its own, the difference is the emulator's prediction.
             objective: What to compare; by default the study's objective, or each of several.
 
         Returns:
@@ -209,24 +262,22 @@ class Result:
             >>> result.compare({"x": 0.2}).interval[0] > 0  # surely better
             True
         """
-        X = read_points(other, self._settings.space._inputs, self._outputs.device)
+        figures, space = self._basis.figures, self._settings.space
+        X = read_points(other, space._inputs, figures.laws.device)
         if len(X) != 1:
             raise InputError(f"other holds {len(X)} points; expected one.")
-        X = torch.cat([self._point, self._settings.space._snap(X)[0]])
-        check_range(self._outputs.main, X)
+        X = space._snap(X)[0]
+        check_range(figures.laws.main, X)
         asked = self._settings.objectives
         if objective is not None:
             asked = (check_objective("objective", objective),)
-        outputs = self._views.near if self._views.holds(X).all() else self._outputs
-        found = [differences(estimate(outputs.forecast(one.of), one, X))[1] for one in asked]
-        if (X[0] == X[1]).all():
-            found = [(0.0, (0.0, 0.0))] * len(asked)
-        return Difference(*(found[0] if len(found) == 1 else zip(*found, strict=True)))
+        x = tuple(X[0].tolist())
+        return Difference(*_together([figures.difference(x, one) for one in asked]))
 
     @within_means
     @outside_inference
     def quantile(self, levels: Numbers, *, of: str | None = None) -> float | np.ndarray:
-        """Quantiles at `x` of the first objective's output or `of`, the environment mixed in.
+        """Quantiles at `x` of the first objective's output or `of`, as `estimate` gives them.
 
         Returns:
             A number for one level, and else an array.
@@ -239,10 +290,9 @@ class Result:
             >>> result.quantile([0.1, 0.5, 0.9]).round()
             array([3., 4., 5.])
         """
-        forecast = self._views.near.forecast(self._settings.objectives[0].of if of is None else of)
-        p, scalar = as_levels("levels", levels, self._outputs.device)
-        check_levels(forecast.law, p)
-        values = forecast.quantiles(self._point, p)[0].cpu().numpy()
+        figures, of = self._basis.figures, self._settings.objectives[0].of if of is None else of
+        p, scalar = as_levels("levels", levels, figures.laws.device)
+        values = figures.quantiles(figures.answer, of, p)
         return float(values[0]) if scalar else values
 
     def _start_record(self) -> dict[str, Any] | None:
@@ -253,6 +303,7 @@ class Result:
             "x": params_of(self._settings.inputs, start[0]),
             "difference": np.asarray(found.value).tolist(),
             "interval": np.asarray(found.interval).tolist(),
+            "runs": found.runs,
         }
 
     def to_dict(self) -> dict[str, object]:
@@ -272,9 +323,10 @@ class Result:
 
         def plain(choice: "Choice | Result") -> dict[str, Any]:
             value, interval = (np.asarray(v).tolist() for v in (choice.value, choice.interval))
-            return {"x": choice.params, "value": value, "interval": interval}
+            return {"x": choice.params, "value": value, "interval": interval, "runs": choice.runs}
 
-        flags = ("feasible", "chance_feasible", "exhaustive", "stopped", "possible_gain", "trusted")
+        flags = ["feasible", "chance_feasible", "exhaustive", "stopped", "possible_gain"]
+        flags += ["trusted", "more_runs"]
         return {
             **plain(self),
             "objectives": [objective.label for objective in self._settings.objectives],
@@ -292,14 +344,16 @@ class Result:
         point = describe(self.params)
         title = "Most balanced input" if several else "Best input"
         lines = [(title if self.feasible else "No feasible input; the nearest", point)]
-        for objective, own in zip(settings.objectives, by_objective(self), strict=True):
-            lines.append((objective.label, with_interval(*own)))
-        for constraint in settings.constraints:
-            lines.append((constraint.label, with_interval(*self.estimate(constraint.objective))))
+        asked = [(one.label, one) for one in settings.objectives]
+        asked += [(one.label, one.objective) for one in settings.constraints]
+        for label, objective in asked:
+            value, interval, runs = self._at(objective)
+            lines.append((label, f"{with_interval(value, interval)}, {source(runs)}"))
         if settings.constraints:
             lines.append(("Chance that it is feasible", f"{self.chance_feasible:.0%}"))
         if self.possible_gain is not None:
-            lines.append(("Could still gain", f"up to {float(f'{self.possible_gain:.2g}'):,g}"))
+            most = f"{float(f'{self.possible_gain:.2g}'):,g}"
+            lines.append(("Could still gain", f"up to {most}, {source(0)}"))
         if settings.start:
             lines.append(("Start", describe(params_of(settings.inputs, settings.start[0]))))
             for objective, way in zip(settings.objectives, settings.directions, strict=True):
@@ -312,8 +366,8 @@ class Result:
         calls = f"{len(done):,} with {sum(trial.n for trial in done):,} draws"
         calls += f", {self.lost:,} of them lost" if self.lost else ""
         lines.append(("Simulator calls", calls + (f"; {failed:,} failed" if failed else "")))
-        if self._outside:
-            words = f"{self._outside:,} of the inputs run; they inform the answer, but cannot be it"
+        if outside := self._basis.outside:
+            words = f"{outside:,} of the inputs run; they inform the answer, but cannot be it"
             lines.append(("Not in the space", words))
         if not self.exhaustive:
             lines.append(("Search", "not exhaustive: the space was sampled, then refined"))
@@ -331,3 +385,19 @@ class Result:
         cell = "<tr><th style='text-align:left'>{}</th><td style='text-align:left'>{}</td></tr>"
         rows = (cell.format(*map(html.escape, line)) for line in self._lines)
         return f"<table>{''.join(rows)}</table>"
+
+
+def basis_of(result: Result) -> Basis:
+    """What a result rests on, for the layers that show it."""
+    return result._basis
+
+
+def rivals_record(result: Result) -> dict[str, Any]:
+    """What a result knows of the points that were not run, as JSON values."""
+    return {"points": result._basis.unrun, "gain": result.possible_gain}
+
+
+def with_rivals(result: Result, record: dict[str, Any]) -> Result:
+    """The result with such a record, which was made while the space's `where` was known."""
+    basis = replace(result._basis, unrun=[tuple(x) for x in record["points"] or ()])
+    return replace(result, possible_gain=record.get("gain"), _basis=basis)

@@ -1,1 +1,1 @@
-"""Which trial comes next: the design, the seeds, the budget and the policy."""
+"""What every study plans alike, whatever its purpose: the design, seeds, budget and refits."""

@@ -1,4 +1,4 @@
-"""How many draws the next call has, and how many calls are left."""
+"""How many draws the next call has, and whether it is one of those that close the search."""
 
 import math
 from dataclasses import dataclass
@@ -6,88 +6,117 @@ from typing import NamedTuple
 
 from qfgp._errors import StudyFinished
 from qfgp._search.settings import Settings
-from qfgp._search.tally import Tally
+from qfgp._search.totals import Totals
 
 SMALLEST = 2
+_INITIAL, _CLOSING = 0.1, 0.2  # the shares of `max_draws` for the design and the closing calls
+_CALLS, _CALLS_PER_INPUT = 36, 7  # over so many the search is planned, unless there are fewer
+_GROWTH = 4.0  # the last planned call's size over the first's
+_CLOSING_CALLS, _CALLS_PER_CLOSING = 8, 6  # the most; and one for so many calls of the search
 _OVERHEAD = 1 / 3  # the most of the budget that the calls' fixed cost is planned to take
-_CALLS_PER_FINAL = 15  # a search has one final call for so many calls
 
 
 class Allowance(NamedTuple):
-    """The next call's draws, the most it may have, and if it is a final one, how many follow."""
+    """The next call's draws, and the most it may have.
+
+    `closing` is the number of closing calls that are left, this one included, if it is one.
+    """
 
     n: int
     most: int
-    finals_after: int | None = None
+    closing: int = 0
 
 
 @dataclass(frozen=True)
-class Budget:
-    """The plan by which adaptive calls spend `max_draws`, and the calls kept for the finalists.
+class Request:
+    """Further runs that a user asked for, to confirm the answer.
 
     Attributes:
-        initial: The initial design's share.
-        calls: Over so many the rest is planned, unless there are fewer iterations.
-        calls_per_input: And over so many more for each input.
-        growth: The last planned call's size over the first's.
-        finals: The most calls at the end of any search that go to its finalists.
+        draws: Their number.
+        before: What earlier requests had spent.
+        looks: The number of requests so far.
+        inputs: The inputs to run; by default the finalists.
     """
 
-    initial: float = 0.1
-    calls: int = 40
-    calls_per_input: float = 7
-    growth: float = 4.0
-    finals: int = 3
+    draws: int
+    before: float
+    looks: int
+    inputs: list[list[float]]
 
-    def planned(self, settings: Settings) -> int:
-        """The calls after the initial design, if only `max_draws` limits them."""
-        return int(self.calls + self.calls_per_input * len(settings.inputs))
+    def left(self, totals: Totals) -> float:
+        return self.before + self.draws - totals.spent_confirming
 
-    def allowance(
-        self,
-        settings: Settings,
-        tally: Tally,
-        searching: bool,
-        n_iterations: int | None,
-        block: int = 1,
-        largest: float = math.inf,
-    ) -> Allowance:
-        """For a call that may begin a `block` of equal ones; `StudyFinished` if it is too dear.
-
-        The plan follows the draws spent, not the calls made, so it goes on when the budget is
-        raised. No adaptive call has more than the `largest` number of draws.
-        """
-        fixed, cost = settings.replications, settings.options.call_cost
-        left = math.inf if settings.max_draws is None else settings.max_draws
-        left -= tally.spent
-        if left - cost < (fixed if isinstance(fixed, int) else SMALLEST):
-            raise StudyFinished(f"The budget of {settings.max_draws:,} draws is spent.")
-        searched = tally.searched
-        spent = tally.spent_searching
-        to_come = math.inf if n_iterations is None else n_iterations - searched
+    def allowance(self, settings: Settings, totals: Totals, largest: int) -> Allowance | None:
+        """That of the next call; None if the request is spent."""
+        left, cost, fixed = self.left(totals), settings.options.call_cost, settings.replications
+        if left - cost < (fixed if isinstance(fixed, int) else 1):
+            return None
         if isinstance(fixed, int):
-            to_come = to_come if math.isinf(left) else min(to_come, left // (fixed + cost))
-            final = searching and to_come <= self._finals(searched + to_come)
-            return Allowance(fixed, fixed, int(to_come) - 1 if final else None)
+            return Allowance(fixed, fixed, int(left // (fixed + cost)))
+        calls = len(self.inputs) or _CLOSING_CALLS
+        return _evenly(left, min(self.draws / calls, largest + cost), cost, largest)
 
-        total = settings.max_draws or 0
-        if not searching:
-            share = 1.0 if n_iterations == 0 else self.initial
-            size = share * (total - settings.n_initial * cost) / max(settings.n_initial, 2)
-            n = int(min(max(size, SMALLEST), left - cost, largest))
-            return Allowance(n, n)
-        affordable = _OVERHEAD * total / cost if cost else math.inf
-        planned = max(int(min(n_iterations or math.inf, self.planned(settings), affordable)), 1)
-        rate = self.growth ** (1 / planned)
-        price = (rate - 1) * ((left + spent) / (self.growth - 1) + spent)
-        price = min(max(price, SMALLEST + cost), largest + cost)
-        to_come = max(min(to_come, round(left / price), left // (SMALLEST + cost)), 1)
-        finals = self._finals(min(planned, searched + to_come))
-        if to_come <= max(finals, 1):
-            n = int(min(left / to_come - cost, largest))
-            return Allowance(n, n, int(to_come) - 1 if finals else None)
-        size = price * rate ** ((min(block, to_come) - 1) / 2) - cost
-        return Allowance(int(min(round(size), left - cost, largest)), int(left - cost))
 
-    def _finals(self, calls: float) -> int:
-        return 0 if math.isinf(calls) else min(self.finals, int(calls) // _CALLS_PER_FINAL)
+def planned(settings: Settings) -> int:
+    """The calls after the initial design, if only `max_draws` limits them."""
+    return _CALLS + _CALLS_PER_INPUT * len(settings.inputs) + _CLOSING_CALLS
+
+
+def _closing_calls(calls: float) -> int:
+    return 0 if math.isinf(calls) else min(_CLOSING_CALLS, round(calls / _CALLS_PER_CLOSING))
+
+
+def _evenly(
+    left: float, price: float, cost: float, largest: int, most: float = math.inf
+) -> Allowance:
+    """A closing call, if `left` is shared among at `most` so many calls of about this price."""
+    calls = int(max(min(round(left / price), left // (SMALLEST + cost), most), 1))
+    n = int(min(left / calls - cost, largest))
+    return Allowance(n, n, calls)
+
+
+def allowance(
+    settings: Settings,
+    totals: Totals,
+    searching: bool,
+    n_iterations: int | None,
+    largest: int,
+    closes: bool,
+) -> Allowance:
+    """For the design's or the search's next call; `StudyFinished` if it is too dear.
+
+    The plan follows the draws spent, not the calls made, so it goes on when the budget is raised.
+    No adaptive call has more than the `largest` number of draws. A search that `closes` keeps its
+    last calls to confirm the answer.
+    """
+    fixed, cost = settings.replications, settings.options.call_cost
+    left = (math.inf if settings.max_draws is None else settings.max_draws) - totals.spent
+    if left - cost < (fixed if isinstance(fixed, int) else SMALLEST):
+        raise StudyFinished(f"The budget of {settings.max_draws:,} draws is spent.")
+    to_come = math.inf if n_iterations is None else n_iterations - totals.searched
+    if isinstance(fixed, int):
+        to_come = to_come if math.isinf(left) else min(to_come, left // (fixed + cost))
+        last = closes and searching and to_come <= _closing_calls(totals.searched + to_come)
+        return Allowance(fixed, fixed, int(to_come) if last else 0)
+
+    total = settings.max_draws or 0
+    if not searching:
+        share = 1.0 if n_iterations == 0 else _INITIAL
+        size = share * (total - settings.n_initial * cost) / max(settings.n_initial, 2)
+        n = int(min(max(size, SMALLEST), left - cost, largest))
+        return Allowance(n, n)
+    affordable = min(_OVERHEAD * total / cost if cost else math.inf, total / SMALLEST)
+    calls = max(int(min(n_iterations or math.inf, planned(settings), affordable)), 1)
+    closing = _closing_calls(calls) if closes else 0
+    kept = _CLOSING * total if closing else 0
+    if closing and (to_come <= closing or left - kept < SMALLEST + cost):
+        return _evenly(left, min(kept / closing, largest + cost), cost, largest, to_come)
+    left, to_come, spent = left - kept, to_come - closing, totals.spent_searching
+    rate = _GROWTH ** (1 / (calls - closing))
+    price = (rate - 1) * ((left + spent) / (_GROWTH - 1) + spent)
+    price = min(max(price, SMALLEST + cost), largest + cost)
+    to_come = max(min(to_come, round(left / price), left // (SMALLEST + cost)), 1)
+    # The calls of a block have one size, that of its middle.
+    size = price * rate ** ((min(settings.block if settings.pairs else 1, to_come) - 1) / 2) - cost
+    size = left - cost if to_come == 1 else min(round(size), left - cost)
+    return Allowance(int(min(size, largest)), int(left - cost))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from qfgp._errors import StudyFinished, warn
 from qfgp._search.settings import Settings
-from qfgp._search.tally import Tally
+from qfgp._search.totals import Totals
 
 
 class Design:
@@ -23,19 +23,21 @@ class Design:
         self._seed, self._warned = seed, False
         self._stream: Iterator[Tensor] | None = None
 
-    def unrun_start(self, tally: Tally) -> Tensor | None:
+    def unrun_start(self, totals: Totals) -> Tensor | None:
         """The first of the user's starts that no trial has taken."""
-        x = next((x for x in self._starts if x not in tally.points), None)
+        x = next((x for x in self._starts if x not in totals.points), None)
         return None if x is None else torch.tensor(x, dtype=torch.float64)
 
-    def unused(self, tally: Tally) -> Tensor | None:
+    def unused(self, totals: Totals) -> Tensor | None:
         """The first point that no trial has taken, if one is left."""
-        if (start := self.unrun_start(tally)) is not None:
-            return start
+        start = self.unrun_start(totals)
+        return next(self.untaken(totals), None) if start is None else start
+
+    def untaken(self, totals: Totals) -> Iterator[Tensor]:
+        """The points of the sequence that no trial has taken, in order."""
         space = self._settings.space
         d = len(space.names)
-        for i in count(tally.passed):
-            tally.passed = i
+        for i in count(totals.passed):
             if i == len(self._points):
                 if i == 0:
                     self._stream = space._design(self._seed, self._settings.options.design)
@@ -43,13 +45,14 @@ class Design:
                     break
                 setting = space._environment.from_unit(point[None, d:])[0]
                 self._points.append(torch.cat([point[:d], setting]))
-            if tuple(self._points[i].tolist()) not in tally.points:
-                return self._points[i]
-        return None
+            if tuple(self._points[i].tolist()) not in totals.points:
+                yield self._points[i]
+            elif i == totals.passed:
+                totals.passed += 1
 
-    def next(self, tally: Tally) -> Tensor:
+    def next(self, totals: Totals) -> Tensor:
         """An unused point; or else the design goes round again, if that can tell more."""
-        if (point := self.unused(tally)) is not None:
+        if (point := self.unused(totals)) is not None:
             return point
         space, d = self._settings.space, len(self._settings.space.names)
         if not self._warned and len(self._points) * len(space._environment.mass) < min(
@@ -68,5 +71,5 @@ class Design:
         nodes = space._environment.nodes
         if len(self._points) * len(nodes) < 2 or not self._settings.method.replicates:
             raise StudyFinished("Every candidate has been run, or is running.")
-        turn, row = divmod(tally.count, len(self._points))
+        turn, row = divmod(totals.count, len(self._points))
         return torch.cat([self._points[row][:d], nodes[(turn * 17 + row) % len(nodes)]])

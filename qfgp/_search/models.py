@@ -1,11 +1,10 @@
-"""The search's emulators, of all inputs or of a neighbourhood, each refitted from its last fit."""
+"""The search's emulators, of all inputs or of a trust region, each refitted from its last fit."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 
-from qfgp._draws import UNNAMED
 from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._errors import InputError
 from qfgp._gp.fit import Start
@@ -13,7 +12,7 @@ from qfgp._laws.curves.law import CurveLaw
 from qfgp._laws.curves.transforms import Transforms
 from qfgp._laws.law import Law
 from qfgp._laws.outputs import Outputs
-from qfgp._search.evidence import Evidence, Groups
+from qfgp._search.fitting import Fitter, Groups
 from qfgp._search.settings import Settings
 from qfgp._spaces.encoding import Encoding
 from qfgp._storage.trial import Trial
@@ -34,7 +33,7 @@ def _remembered(law: Law) -> Memory:
     return {
         "kernel": start.kernel,
         "theta": start.theta.tolist(),
-        "bends": transforms,
+        "transforms": transforms,
         "pilot": pilot,
     }
 
@@ -42,8 +41,8 @@ def _remembered(law: Law) -> Memory:
 class Models:
     """Fits to some `groups` of the trials. With an `encoding`, they are a local model's."""
 
-    def __init__(self, settings: Settings, evidence: Evidence, device: torch.device) -> None:
-        self._settings, self._evidence, self._device = settings, evidence, device
+    def __init__(self, settings: Settings, fitter: Fitter, device: torch.device) -> None:
+        self._settings, self._fitter, self.device = settings, fitter, device
         self._bases = _PAIRED_BASES if settings.pairs else _BASES
         self._fitted: dict[tuple[str, bool], tuple[object, Outputs]] = {}
 
@@ -59,7 +58,7 @@ class Models:
             self._fitted[use] = (key, fit())
         outputs = self._fitted[use][1]
         # The answer's emulator is the user's to change.
-        return self._evidence.blank(len(groups))._adopt(
+        return self._fitter.blank(len(groups))._adopt(
             outputs.copy() if use[0] == "answer" else outputs
         )
 
@@ -75,22 +74,20 @@ class Models:
             if cold or complete >= memory.get("tuned_at", 0) + _TUNING_GROWTH * len(groups):
                 memory["tuned_at"] = complete
         last = memory["start"] or {}
-        if isinstance(last.get("kernel"), str):  # as format 1 has it, for its one output
-            last = {UNNAMED: last}
         starts = {name: self._start(own, memory, encoding) for name, own in last.items()}
         emulator = self._emulator(
             ("search", encoding is None),
             (groups, memory["start"], memory["cold"], memory.get("tuned_at"), _key(encoding)),
             groups,
-            lambda: self._evidence.outputs(trials, groups, encoding, self._bases[0], starts),
+            lambda: self._fitter.outputs(trials, groups, encoding, self._bases[0], starts),
         )
         return emulator, memory | {"fit": {k: _remembered(v) for k, v in emulator._outputs.items()}}
 
     def _start(
         self, fit: Memory, memory: Memory, encoding: Encoding | None
     ) -> tuple[Start, Transforms]:
-        theta = torch.tensor(fit["theta"], dtype=torch.float64, device=self._device)
-        centre, scale, *inputs = fit.get("bends", [0.0] * (2 + len(self._settings.inputs)))
+        theta = torch.tensor(fit["theta"], dtype=torch.float64, device=self.device)
+        centre, scale, *inputs = fit["transforms"]
         transforms = Transforms(
             (centre, scale), tuple(inputs) if encoding is None else encoding.transforms
         )
@@ -98,15 +95,13 @@ class Models:
         held = memory.get("tuned_at", memory["complete"]) < memory["complete"]
         return Start(fit["kernel"], theta, memory["cold"], held, pilot, quick=True), transforms
 
-    def final(
-        self, trials: Sequence[Trial], groups: Groups, encoding: Encoding | None
-    ) -> QuantileEmulator:
-        """An emulator to answer from. It is a fit of its own, so it changes no trial."""
+    def final(self, trials: Sequence[Trial], groups: Groups) -> QuantileEmulator:
+        """The result's emulator. It is a fit of its own, so it changes no trial."""
         return self._emulator(
-            ("answer", encoding is None),
-            (groups, _key(encoding)),
+            ("answer", True),
             groups,
-            lambda: self._evidence.outputs(trials, groups, encoding, self._bases[1], None),
+            groups,
+            lambda: self._fitter.outputs(trials, groups, None, self._bases[1], None),
         )
 
 

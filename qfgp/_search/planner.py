@@ -1,64 +1,51 @@
 """The planner: from a study's trials to its next trial.
 
-It is a pure function of the settings, the trials and a small `memory`, which the study stores
-with each trial. That is what makes a resumed study repeat the one left alone. Its caches only
-save time.
+It is a pure function of the settings, the trials and the purpose's stored state. That is what makes
+a resumed study repeat the one left alone. Its caches only save time.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from qfgp._confirmation.runs import Runs
 from qfgp._draws import Draws
-from qfgp._emulator.emulator import QuantileEmulator
-from qfgp._errors import InputError, SimulatorError, StudyFinished
+from qfgp._errors import InputError, StudyFinished
 from qfgp._resources import within_means
 from qfgp._runtime import outside_inference
-from qfgp._search.budget import Allowance
+from qfgp._search import budget
+from qfgp._search.budget import Allowance, Request
 from qfgp._search.design import Design
-from qfgp._search.evidence import Evidence, Groups, group, points_of
-from qfgp._search.models import Memory, Models
-from qfgp._search.neighbourhood import Neighbourhood, Window
-from qfgp._search.policy import POLICIES, Policy
+from qfgp._search.purpose import Call, Decision, Evidence, Purpose
 from qfgp._search.seeds import Seeds
-from qfgp._search.settings import Settings
-from qfgp._search.step import Call, Decision, Step
-from qfgp._search.tally import Tally
-from qfgp._spaces.space import Space
+from qfgp._search.settings import ADAPTIVE, Settings
+from qfgp._search.totals import Totals
 from qfgp._storage.records import MOST_DRAWS
 from qfgp._storage.trial import Kind, Trial
 
+Stored = dict[str, Any]
 
-@dataclass(frozen=True, eq=False)
-class Findings:
-    """What an answer rests on.
 
-    Attributes:
-        emulator: That of all inputs.
-        local: One that does better in the `part` of the space around the best input, if any does.
-        finalists: The inputs that the search's final calls ran.
-    """
+class Limits(NamedTuple):
+    """What a run allows beyond the settings: so many iterations, or the request's calls alone."""
 
-    emulator: QuantileEmulator
-    local: QuantileEmulator | None
-    part: Space
-    finalists: list[list[float]]
+    n_iterations: int | None = None
+    request_only: bool = False
+
+
+NO_LIMITS = Limits()
 
 
 class Planner:
     """Plans for one study; `load_draws` gives a complete trial's draws by its id."""
 
     def __init__(
-        self, settings: Settings, load_draws: Callable[[int], Draws], device: torch.device
+        self, settings: Settings, purpose: Purpose[Any, Any], load_draws: Callable[[int], Draws]
     ) -> None:
-        self.settings, self.device = settings, device
-        self.policy: Policy = POLICIES[settings.method.name]
-        self.models = Models(settings, Evidence(settings, load_draws, device), device)
+        self.settings, self.purpose, self._runs = settings, purpose, Runs(load_draws)
         words = np.random.SeedSequence(settings.seed).generate_state(3) % 2**31
         self._design_seed, *seeds = map(int, words)
         self._seeds = Seeds(*seeds)
@@ -66,154 +53,90 @@ class Planner:
 
     def forget(self) -> None:
         """Count the trials anew: planning was cut short, or its trials did not join the study."""
-        self.tally = Tally(self.settings.options.call_cost)
-        self.design = Design(self.settings, self._design_seed)
+        self.totals = Totals(self.settings.options.call_cost)
+        self._design = Design(self.settings, self._design_seed)
 
-    def _next_kind(self) -> Kind:
-        unfinished = self.tally.designed < self.settings.n_initial
-        begun = self.design.unrun_start(self.tally) is None
-        return "search" if begun and not unfinished else "initial"
-
-    @property
-    def _fewest(self) -> int:
-        return self.settings.method.fewest_inputs(self.settings.inputs)
+    def evidence(self, trials: Sequence[Trial], request: Request | None) -> Evidence:
+        self._runs = self._runs.after(trials)
+        return Evidence(trials, self._runs, request)
 
     @within_means
     @outside_inference
     def propose(
-        self, trials: Sequence[Trial], memory: Memory, n_iterations: int | None, outputs: int
-    ) -> tuple[Trial, Memory]:
-        """The next trial, and the memory to store with it, for a simulator of so many `outputs`."""
-        (tally := self.tally).catch_up(trials)
-        settings, kind, now = self.settings, self._next_kind(), _Now(self, trials, memory)
-        if kind == "search" and n_iterations is not None and tally.searched >= n_iterations:
+        self,
+        trials: Sequence[Trial],
+        stored: Stored,
+        request: Request | None,
+        limits: Limits,
+        outputs: int,
+    ) -> tuple[Trial, Stored]:
+        """The next trial, and the state to store with it, for a simulator of so many `outputs`."""
+        (totals := self.totals).catch_up(trials)
+        settings, largest = self.settings, MOST_DRAWS // outputs
+        asked = request and request.allowance(settings, totals, largest)
+        if limits.request_only and not asked:
+            raise StudyFinished("The runs that were asked for, to confirm the answer, are made.")
+        kind = "confirm" if asked else self._next_kind(limits.n_iterations)
+        evidence = None if kind == "initial" else self.evidence(trials, request)
+        if evidence and len(evidence.runs.calls) < settings.fewest_inputs:
+            evidence = None
+        allowed = asked or self._allowance(evidence, limits.n_iterations, largest)
+        block = self._open_block(trials, kind, allowed)
+        one_seed = settings.one_seed and not asked
+        seed = self._seeds.first if one_seed else self._seeds.fresh(totals)
+        if evidence:
+            n, design = block[0].n if block else allowed.n, partial(self._design.untaken, totals)
+            inputs = request.inputs if request and asked else ()
+            call = Call(n, block, seed ^ len(trials), allowed.closing, inputs, design)
+            decision, state = self.purpose.step(evidence, call, self.purpose.restore(stored))
+            stored = self.purpose.store(state)
+        else:
+            decision = Decision(self._design.next(totals))
+        x, n = decision.x.cpu().numpy().copy(), allowed.n
+        if block and decision.paired and not any((trial.x == x).all() for trial in block):
+            n, seed = block[0].n, block[0].seed or 0
+        return Trial(len(trials), x, n, seed, kind, _allowed=settings.space._allows(x)), stored
+
+    def _next_kind(self, n_iterations: int | None) -> Kind:
+        """That of the next call within the study's own budget, if there can be one."""
+        settings, totals = self.settings, self.totals
+        begun = self._design.unrun_start(totals) is None
+        searching = begun and totals.designed >= settings.n_initial
+        if searching and n_iterations is not None and totals.searched >= n_iterations:
             unit = "iteration" if n_iterations == 1 else "iterations"
             raise StudyFinished(f"The budget of {n_iterations} {unit} is spent.")
         size = (settings.space.size or math.inf) * len(settings.space._environment.mass)
-        if size > len(tally.points) >= settings.most_inputs:
+        if size > len(totals.points) >= settings.most_inputs:
             raise StudyFinished(f"A study holds at most {settings.most_inputs:,} distinct inputs.")
         if settings.space._lost_where:
             raise InputError(
                 "This study's space has a where= test, which its file cannot hold. Open it with "
                 "Study.open(path, where=...) to ask for trials."
             )
-        searching = kind == "search" and len(now.groups) >= self._fewest
-        most = self.policy.block_size(settings) if settings.pairs else 1
-        allowed = self.policy.budget.allowance(
-            settings, tally, searching, n_iterations, most, MOST_DRAWS // outputs
-        )
-        finals = memory.get("finals", []) if allowed.finals_after is not None else []
-        block = self._open_block(trials, kind, allowed, finals, most)
-        n = block[0].n if block else allowed.n
-        seed = self._seeds.first if settings.one_seed else self._seeds.fresh(tally)
-        if searching:
-            first = allowed.finals_after is not None and not finals
-            call = Call(n, block, seed ^ len(trials), allowed.finals_after, first)
-            decision = self.policy.decide(now, call)
-            finals = [*finals, len(trials)] if decision.final else []
-            memory = self._check_stop(decision, now.remembered() | {"finals": finals}, now.complete)
-        else:
-            decision = Decision(self.design.next(tally))
-        x = decision.x.cpu().numpy().copy()
-        if block and decision.paired and not any((trial.x == x).all() for trial in block):
-            seed = block[0].seed or 0
-        else:
-            n = allowed.n
-        return Trial(len(trials), x, n, seed, kind, _allowed=settings.space._allows(x)), memory
+        return "search" if searching else "initial"
 
-    def _open_block(
-        self, trials: Sequence[Trial], kind: Kind, allowed: Allowance, finals: list[int], most: int
-    ) -> list[Trial]:
-        """The calls whose seed and size the next may have; none for a first or last final call."""
-        block = self.tally.block
-        if not block or len(block) >= most or block[0].kind != kind:
-            return []
-        if allowed.finals_after is not None and (
-            not allowed.finals_after or block[0].id not in finals
-        ):
-            return []
-        return [trials[one.id] for one in block] if block[0].n <= allowed.most else []
-
-    def _check_stop(self, decision: Decision, memory: Memory, complete: int) -> Memory:
-        options, answer = self.settings.options, list(decision.answer)
-        if not answer or memory.get("answer") != answer:
-            memory = memory | {"answer": answer, "answer_since": complete}
-        stable = complete - memory["answer_since"]
-        if options.patience is not None and stable >= options.patience:
-            raise StudyFinished(f"The answer stayed the same through {stable} results.")
-        if options.tolerance is not None and decision.gain < options.tolerance:
+    def _allowance(
+        self, evidence: Evidence | None, n_iterations: int | None, largest: int
+    ) -> Allowance:
+        """The budget's plan; but a simulator that is not random needs one run at each input."""
+        settings, totals, names = self.settings, self.totals, self.purpose.outputs
+        closes = bool(evidence and settings.confirms and evidence.runs.can_repeat(names))
+        allowed = budget.allowance(settings, totals, bool(evidence), n_iterations, largest, closes)
+        if settings.replications != ADAPTIVE or not evidence:
+            return allowed
+        if any(map(evidence.runs.is_random, names)):
+            return allowed
+        if n_iterations is None and totals.searched >= budget.planned(settings):
             raise StudyFinished(
-                f"The expected gain, {decision.gain:.2g}, is below the tolerance, "
-                f"{options.tolerance:g}."
+                f"The simulator is not random, and the {totals.searched} planned calls are made. "
+                "Give n_iterations for more."
             )
-        return memory
+        return Allowance(1, 1)
 
-    def findings(self, trials: Sequence[Trial], memory: Memory) -> Findings:
-        """The emulators to answer from."""
-        settings, now = self.settings, _Now(self, trials, memory)
-        if len(groups := now.groups) < self._fewest:
-            failed = [trial for trial in trials if trial.state == "failed"]
-            message = (
-                f"An answer needs results at {self._fewest} inputs; the study has {len(groups)}."
-            )
-            if failed:
-                raise SimulatorError(f"{message} {len(failed)} calls failed: {failed[-1].reason}")
-            raise InputError(f"{message} Run more trials first.")
-        emulator, near = self.models.final(trials, groups, None), now.near
-        finals = [trials[id] for id in memory.get("finals", ()) if trials[id].state == "complete"]
-        if not finals or trials[-1].kind == "added":
-            finals = []
-            if not settings.space._lost_where:
-                whole = Step(settings, emulator, trials, settings.space)
-                near = self.policy.neighbourhood(whole, near)
-        finalists = [trial.x.tolist() for trial in finals]
-        if near is None or all(trials[ids[0]].x.tolist() != near.centre for ids in groups):
-            return Findings(emulator, None, settings.space, finalists)
-        window = now.window(near)
-        local = self.models.final(trials, [groups[i] for i in window.rows], window.encoding)
-        return Findings(emulator, local, window.space, finalists)
-
-
-class _Now:
-    """A policy's `Situation`: the trials so far, and emulators fitted as it asks for them."""
-
-    def __init__(self, planner: Planner, trials: Sequence[Trial], memory: Memory) -> None:
-        self._planner, self._trials, self._memory = planner, trials, dict(memory)
-        self.settings = planner.settings
-        self.near = Neighbourhood(**memory["near"]) if memory.get("near") else None
-        self.reviewed = memory.get("reviewed")
-
-    @cached_property
-    def groups(self) -> Groups:
-        return group(self._trials)
-
-    @cached_property
-    def complete(self) -> int:
-        return sum(map(len, self.groups))
-
-    def window(self, near: Neighbourhood) -> Window:
-        first = [self._trials[ids[0]] for ids in self.groups]
-        X = points_of(first, len(self.settings.names), self._planner.device)
-        return near.window(self.settings.space, X, self._planner.policy.width)
-
-    def step(self, near: Neighbourhood | None) -> Step:
-        if near is None:
-            return self._whole
-        window, memory = self.window(near), self._memory.get("local", {})
-        groups: Groups = [self.groups[i] for i in window.rows]
-        emulator, self._memory["local"] = self._planner.models.refit(
-            self._trials, groups, window.encoding, memory
-        )
-        return Step(self.settings, emulator, self._trials, window.space)
-
-    @cached_property
-    def _whole(self) -> Step:
-        models, trials = self._planner.models, self._trials
-        emulator, self._memory = models.refit(trials, self.groups, None, self._memory)
-        return Step(self.settings, emulator, trials, self.settings.space)
-
-    def spread(self) -> Tensor | None:
-        return self._planner.design.unused(self._planner.tally)
-
-    def remembered(self) -> Memory:
-        return self._memory | {"near": self.near and self.near.to_dict(), "reviewed": self.reviewed}
+    def _open_block(self, trials: Sequence[Trial], kind: Kind, allowed: Allowance) -> list[Trial]:
+        """The calls whose seed and size the next may have."""
+        settings, block = self.settings, self.totals.block
+        if not settings.pairs or not block or block[0].kind != kind or block[0].n > allowed.most:
+            return []
+        full = len(block) >= settings.block and not allowed.closing
+        return [] if full else [trials[one.id] for one in block]

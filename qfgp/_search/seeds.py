@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from qfgp._laws.pairing import SeedGroup, Seeding
-from qfgp._search.tally import Tally
+from qfgp._search.totals import Totals
 from qfgp._storage.trial import Trial
 
 _FEWEST_PAIRED = 4  # draws that tell a correlation
@@ -23,10 +23,10 @@ class Seeds:
     def __init__(self, first: int, stride: int) -> None:
         self.first, self._stride = first, stride | 1
 
-    def fresh(self, tally: Tally) -> int:
+    def fresh(self, totals: Totals) -> int:
         """A seed that no trial has had."""
-        seed = (self.first + tally.count * self._stride) % 2**31
-        while seed in tally.seeds:  # by a trial added from a study with the same seed
+        seed = (self.first + totals.count * self._stride) % 2**31
+        while seed in totals.seeds:  # by a trial added from a study with the same seed
             seed = (seed + self._stride) % 2**31
         return seed
 

@@ -5,12 +5,12 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-from qfgp._acquisition.goal import Goal
 from qfgp._arrays import as_count, as_number
 from qfgp._draws import output_named
 from qfgp._emulator.emulator import as_bounds
 from qfgp._emulator.methods import Method
 from qfgp._errors import InputError, check_choice
+from qfgp._goal import Goal
 from qfgp._gp.stock import KernelChoice, check_kernel
 from qfgp._laws.data import MOST_CURVES
 from qfgp._objectives import Constraint, Mean, Objective
@@ -18,6 +18,7 @@ from qfgp._spaces.inputs import Input
 from qfgp._spaces.space import DESIGNS, Space
 
 ADAPTIVE = "adaptive"
+_BLOCK = 3  # calls in a block, beyond one for each input
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,7 @@ class Settings:
     start: tuple[tuple[float, ...], ...] = ()
     left_out: frozenset[str] = frozenset()
     lost_kernel: str | None = None
+    purpose: str = "optimize"  # as that of every study before format 3
 
     @property
     def objectives(self) -> tuple[Objective, ...]:
@@ -139,6 +141,16 @@ class Settings:
         return self.method.replicates and not self.one_seed
 
     @property
+    def confirms(self) -> bool:
+        """Whether runs at one input measure the goal, so that the search can close with some."""
+        return self.repeats and not self.space._environment.names
+
+    @property
+    def block(self) -> int:
+        """The most calls of the search that share a seed, and the length of its cycle."""
+        return len(self.inputs) + _BLOCK
+
+    @property
     def pairs(self) -> bool:
         """Whether blocks of calls share a seed."""
         options = self.options
@@ -152,6 +164,11 @@ class Settings:
     @property
     def has_own_kernel(self) -> bool:
         return bool(self.lost_kernel) or not isinstance(self.options.kernel, str | None)
+
+    @property
+    def fewest_inputs(self) -> int:
+        """The distinct inputs that its emulator needs."""
+        return self.method.fewest_inputs(self.inputs)
 
     @property
     def most_inputs(self) -> int:

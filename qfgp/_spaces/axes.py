@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ import torch
 from torch import Tensor
 
 from qfgp._arrays import as_count, as_vector
-from qfgp._errors import InputError
-from qfgp._spaces.inputs import Input, are_categories, categories
+from qfgp._errors import InputError, warn
+from qfgp._spaces.inputs import Input, are_categories, categories, plain
 from qfgp._types import ArrayLike, Value
 
 _PER_DECADE = 10
@@ -54,7 +55,7 @@ class Log:
 class Categorical:
     """Values with no order between them, such as types that happen to be numbered.
 
-    Text and bools are categories without it.
+    Text, bools, None and tuples are categories without it.
 
     Examples:
         >>> import qfgp
@@ -258,18 +259,19 @@ class LogInterval(Interval):
 
 def _ordered(values: Any) -> Any:
     if isinstance(values, set | frozenset):
-        return sorted(values, key=lambda value: (isinstance(value, str), value))
+        return sorted(values, key=lambda v: (0, v) if isinstance(v, Real) else (1, str(v)))
     return values
 
 
 def _numbers(name: str, values: Any) -> Tensor:
     if isinstance(values, list | tuple) and any(
-        (end is None and len(values) == 2) or (isinstance(end, float) and math.isinf(end))
-        for end in values
+        end is None or (isinstance(end, float) and math.isinf(end)) for end in values
     ):
         raise InputError(
             f"{name} is {values!r:.60}, which has no finite bound. Give the widest range worth "
             "searching; qfgp.Log(low, high) suits one that spans several factors of ten."
+            + " If these are two choices, write qfgp.Categorical([...])."
+            * (None in values)
         )
     return as_vector(name, values)[0]
 
@@ -313,12 +315,22 @@ def box_axis(name: str, values: Any) -> Axis:
         return values
     if isinstance(values, Log) and values.count is None:
         return LogInterval(values.low, values.high)
+    pair = isinstance(values, list | tuple) and len(values) == 2
+    if pair and all(end is None or type(end) in (int, float) for end in values):
+        _numbers(name, values)  # for here None would be a missing bound
     discrete = isinstance(values, range | set | Log) or category_axis(name, values)
     if discrete or len(ends := _numbers(name, values)) != 2:
         return discrete_axis(name, values)
     low, high = ends.tolist()
     if low >= high:
         raise InputError(f"{name} is {values!r}; expected (low, high) with low < high.")
+    if isinstance(values, list) and all(isinstance(end, Integral) for end in values):
+        first, last = map(int, values)
+        warn(
+            f"{name} is {values!r}, which means every number from {first} to {last}. For whole "
+            f"numbers write range({first}, {last + 1}), for just these two {{{first}, {last}}}, "
+            f"and for a continuous range without this warning ({first}, {last})."
+        )
     return Interval(low, high)
 
 
@@ -329,5 +341,5 @@ def axis_from_dict(stored: dict[str, Any]) -> Axis:
         return (LogInterval if stored.get("log") else Interval)(*stored["interval"])
     values = torch.tensor(stored["values"], dtype=torch.float64)
     if "labels" in stored:
-        return Categories(values, labels=tuple(stored["labels"]))
+        return Categories(values, labels=plain(stored["labels"]))
     return Values(values, stored.get("log", False))

@@ -55,7 +55,7 @@ class Input:
 
     @staticmethod
     def from_dict(stored: dict[str, Any]) -> "Input":
-        listed: dict[str, Any] = {key: tuple(stored[key]) for key in ("labels", "codes")}
+        listed: dict[str, Any] = {key: plain(stored[key]) for key in ("labels", "codes")}
         return Input(**stored | listed)
 
 
@@ -79,7 +79,9 @@ def shown(value: Value, digits: int = 6) -> str:
 
 
 def plain(value: Any) -> Any:
-    """A NumPy scalar as Python's own."""
+    """A NumPy scalar as Python's own, and a list, as JSON gives a tuple back, as that tuple."""
+    if isinstance(value, list | tuple):
+        return tuple(map(plain, value))
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -94,22 +96,31 @@ def own_numbers(labels: Iterable[Any]) -> tuple[float, ...] | None:
 
 
 def are_categories(values: Iterable[Any]) -> bool:
-    """Whether listed values are categories by themselves: some text, or only bools."""
-    listed = [plain(value) for value in values]
-    text = any(isinstance(value, str) for value in listed)
+    """Whether listed values are categories by themselves: only bools, or some text or the like."""
+    listed = list(values)
+    text = any(value is None or isinstance(value, str | tuple) for value in listed)
+    listed = [plain(value) for value in listed]
     return text or (bool(listed) and all(isinstance(value, bool) for value in listed))
+
+
+def _is_label(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_label, value))
+    value = plain(value) if isinstance(value, np.generic) else value
+    finite = isinstance(value, Real) and value == value and value not in (math.inf, -math.inf)
+    return finite or value is None or isinstance(value, str)
 
 
 def categories(name: str, values: Iterable[Any]) -> tuple[tuple[Value, ...], tuple[float, ...]]:
     """Distinct labels and their codes, in the order of the codes."""
-    listed = [plain(value) for value in values]
+    listed = list(values)
     for value in listed:
-        if not isinstance(value, str | Real) or value != value or value in (math.inf, -math.inf):
+        if not _is_label(value):
             raise InputError(
-                f"{name} holds {value!r:.60}; expected text, bools or finite numbers as "
-                "categories. Give it a name, and look that name up in the simulator."
+                f"{name} holds {value!r:.60}; expected text, bools, finite numbers, None or tuples "
+                "of those as categories. Give it a name, and look that name up in the simulator."
             )
-    labels = tuple(dict.fromkeys(listed))
+    labels = tuple(dict.fromkeys(map(plain, listed)))
     if not labels:
         raise InputError(f"{name} has no categories; expected at least one.")
     codes = own_numbers(labels) if are_categories(labels) else None

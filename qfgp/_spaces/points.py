@@ -40,7 +40,7 @@ def read_points(
     category is its code, and a list may hold either.
     """
     names, kinds = [one.name for one in inputs], [one for one in inputs if one.labels]
-    frame = _as_frame(X)
+    frame = _as_frame(X, kinds)
     if frame is not None and not hasattr(X, "columns"):
         by_name = True
         for name in [name for name in frame.columns if name not in names]:
@@ -80,7 +80,7 @@ def _check_column(one: Input, column: Tensor) -> None:
             )
 
 
-def _as_frame(X: Any) -> Any:
+def _as_frame(X: Any, kinds: Sequence[Input] = ()) -> Any:
     """X as a data frame if it has names: a frame, a dict, or a list of dicts."""
     records = isinstance(X, list | tuple) and bool(X) and all(isinstance(x, Mapping) for x in X)
     if hasattr(X, "iloc") and X.ndim == 2:
@@ -91,10 +91,21 @@ def _as_frame(X: Any) -> Any:
 
     if hasattr(X, "columns"):  # another library's frame
         return pd.DataFrame({name: np.asarray(X[name]) for name in X.columns})
-    if not records and all(np.ndim(value) == 0 for value in X.values()):
+    labels = {one.name: one.labels for one in kinds}
+
+    def is_label(name: str, value: Any) -> bool:
+        return isinstance(value, list | tuple) and plain(value) in labels.get(name, ())
+
+    if not records and all(is_label(*cell) or np.ndim(cell[1]) == 0 for cell in X.items()):
         X, records = [X], True
     if records:
-        X = [{name: np.asarray(value).item() for name, value in x.items()} for x in X]
+        X = [
+            {
+                k: plain(v) if isinstance(v, tuple) or is_label(k, v) else np.asarray(v).item()
+                for k, v in x.items()
+            }
+            for x in X
+        ]
         for name in [name for x in X for name in x.keys() ^ X[0].keys()]:
             raise InputError(f"Only some of the points have {name!r}; expected it in all.")
     try:
@@ -164,10 +175,11 @@ def _coded(frame: Any, kinds: Sequence[Input]) -> Any:
         if one.name in names:
             j = names.index(one.name)
             index, labels = frame.iloc[:, j].factorize()
-            if (index < 0).any():
+            if (index < 0).any() and None not in one.labels:
                 raise InputError(
                     f"{one.name} is missing in row {int((index < 0).argmax())}; expected one of "
                     f"{one.choices}. Fill it in, or remove that row."
                 )
-            frame.isetitem(j, np.array([one.code(label) for label in labels], float)[index])
+            codes = [one.code(label) for label in [*labels, *[None] * bool((index < 0).any())]]
+            frame.isetitem(j, np.array(codes, float)[index])
     return frame

@@ -49,7 +49,7 @@ class Progress:
     identity: str  # tells this study from another one later put at its path
     revision: int = 0
     trials: int = 0
-    memory: dict[str, Any] = field(default_factory=dict)  # the planner's
+    memory: dict[str, Any] = field(default_factory=dict)  # the purpose's state
     stopped: str | None = None
     retry: list[int] = field(default_factory=list)  # failed trials that the next run tries again
     driver: str | None = None  # the last process to claim the study
@@ -57,6 +57,7 @@ class Progress:
         default_factory=dict
     )  # allowed points, for those without `where`
     amended: dict[str, Any] = field(default_factory=dict)  # settings that have changed since
+    request: dict[str, Any] | None = None  # the last call of `Study.confirm`
 
 
 @dataclass(frozen=True)

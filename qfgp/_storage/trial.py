@@ -9,7 +9,7 @@ from qfgp._spaces.inputs import Input, params_of
 from qfgp._types import Value
 
 State = Literal["pending", "complete", "failed"]
-Kind = Literal["added", "initial", "search"]
+Kind = Literal["added", "initial", "search", "confirm"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,8 @@ class Trial:
             code; `params` has the values by name.
         n: The number of draws.
         seed: The seed to simulate with, in [0, 2**31). None for runs made earlier.
-        kind: "added" by `Study.add`, part of the "initial" design, or chosen by the "search".
+        kind: "added" by `Study.add`, part of the "initial" design, chosen by the "search" (its
+            closing calls included), or asked for by `Study.confirm`: "confirm".
         state: "pending", "complete" or "failed".
         values: Each objective on this call's own draws, once it is complete.
         reason: Why the trial failed.

@@ -10,6 +10,7 @@ from qfgp._draws import UNNAMED, Draws, by_name, count_lost, kept, output_named,
 from qfgp._errors import InputError, OutputError, warn
 from qfgp._laws.data import as_draws
 from qfgp._laws.table import pool
+from qfgp._search.planner import Planner
 from qfgp._search.settings import Settings
 from qfgp._spaces.points import read_points
 from qfgp._storage.trial import Trial
@@ -25,7 +26,7 @@ class EarlierRun(NamedTuple):
         return max(map(len, self.draws.values()))
 
 
-def completed(settings: Settings, trial: Trial, draws: Draws, known: Collection[str]) -> Trial:
+def completed(planner: Planner, trial: Trial, draws: Draws, known: Collection[str]) -> Trial:
     """The trial with these draws; `InputError` if the study cannot use them.
 
     `known` are the outputs of the trials before. Those that the goal ignores may hold anything.
@@ -36,15 +37,15 @@ def completed(settings: Settings, trial: Trial, draws: Draws, known: Collection[
             "Return the same outputs from every call."
         )
     every, lost, used = dict.fromkeys([*known, *draws]), 0, {}
-    for of in dict.fromkeys(term.objective.of for term in settings.goal.terms):
+    settings, purpose = planner.settings, planner.purpose
+    for of in purpose.outputs:
         name = output_named(of, every if of is None else draws, "the simulator")
         name = output_named(name or None, draws, "the simulator")
         lost = max(lost, count_lost(draws[name], trial.n, settings.options.max_lost, whose(name)))
         used[of] = own = kept(draws[name])
         ends = float(own.min()), float(own.max())
         settings.method.check_draws(*ends, len(own), settings.bounds(name, every))
-    values = tuple(objective._of_draws(used[objective.of]) for objective in settings.objectives)
-    return replace(trial, state="complete", values=values, reason=None, lost=lost)
+    return replace(trial, state="complete", values=purpose.summarise(used), reason=None, lost=lost)
 
 
 def without(run: EarlierRun, earlier: Iterable[Draws]) -> EarlierRun | None:

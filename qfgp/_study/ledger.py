@@ -4,7 +4,7 @@ import json
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from numbers import Integral
 from typing import Any
 
@@ -13,15 +13,15 @@ import numpy as np
 from qfgp._draws import Draws, call_draws, kept, padded
 from qfgp._errors import InputError, StorageError, StudyFinished, warn
 from qfgp._resources import within_means
-from qfgp._results.answer import answer
-from qfgp._results.result import Result
+from qfgp._results.result import Result, rivals_record, with_rivals
 from qfgp._runtime import Device, outside_inference, resolve_device
-from qfgp._search.planner import Planner
+from qfgp._search.budget import Request
+from qfgp._search.planner import NO_LIMITS, Limits, Planner
 from qfgp._search.settings import Settings
-from qfgp._storage.records import Change, Storage, checksum
+from qfgp._storage.records import Change, Progress, Storage, checksum
 from qfgp._storage.trial import Trial
 from qfgp._study.intake import EarlierRun, completed, without
-from qfgp._study.resuming import Record, amendments, from_record, to_record
+from qfgp._study.resuming import PURPOSES, Record, amendments, from_record, to_record
 from qfgp._study.settings import check_starts, sized
 from qfgp._types import StrPath, Where
 
@@ -33,7 +33,7 @@ class Ledger:
     """A storage and the planner that reads it. `Study` and the commands both work through one."""
 
     def __init__(self, storage: Storage, where: Where | None, kernel: Any, device: Device) -> None:
-        self.storage, self._code, self._device = storage, (where, kernel), resolve_device(device)
+        self.storage, self._code, self.device = storage, (where, kernel), resolve_device(device)
         self.unsaved: dict[int, Draws] = {}  # draws that a run has but could not yet store
         self._left_out: frozenset[str] = frozenset()
         self._amended: Record | None = None
@@ -85,7 +85,8 @@ class Ledger:
     def _plan_anew(self) -> None:
         amended = self.storage.progress.amended
         settings = from_record(self.storage.settings | amended, *self._code)
-        self._planner, self._amended = Planner(settings, self.storage.draws, self._device), amended
+        purpose = PURPOSES[settings.purpose](settings, self.storage.draws, self.device)
+        self._planner, self._amended = Planner(settings, purpose, self.storage.draws), amended
 
     @property
     def trials(self) -> list[Trial]:
@@ -161,7 +162,7 @@ class Ledger:
                     change.progress.trials, run.x, run.n, run.seed, "added", _allowed=allowed
                 )
                 try:
-                    change.put(completed(self.settings, trial, run.draws, known), draws)
+                    change.put(completed(self.planner, trial, run.draws, known), draws)
                     known |= dict.fromkeys(draws)
                 except InputError as error:
                     faults.append(error)
@@ -175,14 +176,14 @@ class Ledger:
                 "If they are new runs that happen to be equal, add equal runs in one call."
             )
 
-    def propose(self, count: int, n_iterations: int | None = None) -> list[Trial]:
+    def propose(self, count: int, limits: Limits = NO_LIMITS) -> list[Trial]:
         """Issue `count` new trials, or as many as are left; `StudyFinished` if none is."""
         with self._planning:
-            while (issued := self._try_to_issue(count, n_iterations)) is None:
+            while (issued := self._try_to_issue(count, limits)) is None:
                 pass
         return issued
 
-    def _try_to_issue(self, count: int, n_iterations: int | None) -> list[Trial] | None:
+    def _try_to_issue(self, count: int, limits: Limits) -> list[Trial] | None:
         """Plan without any lock on the file; None if another process issued trials meanwhile."""
         storage, finished, stored = self.storage, None, False
         with storage.lock:
@@ -193,14 +194,16 @@ class Ledger:
             try:
                 for _ in range(count):
                     trial, memory = planner.propose(
-                        trials, _as_stored(memory), n_iterations, outputs
+                        trials, _as_stored(memory), _request(seen), limits, outputs
                     )
                     trials.append(trial)
             except StudyFinished as error:
                 finished = error if len(trials) == seen.trials else None
             with storage.writing() as change:
                 now = change.progress
-                if (now.trials, now.amended) != (seen.trials, seen.amended):
+                if any(
+                    getattr(now, k) != getattr(seen, k) for k in ("trials", "amended", "request")
+                ):
                     return None
                 if finished and now.revision != seen.revision and now.stopped != str(finished):
                     return None
@@ -217,7 +220,7 @@ class Ledger:
 
     def check(self, trial: Trial, draws: Draws) -> None:
         """Raise `InputError` if the study could not use these draws."""
-        completed(self.settings, trial, draws, self.storage.outputs)
+        completed(self.planner, trial, draws, self.storage.outputs)
 
     def tell(self, results: Mapping[int, Draws]) -> list[int]:
         """Record the draws of these trials, all or none; return the ids of those not yet held."""
@@ -238,7 +241,7 @@ class Ledger:
     def _tell(self, change: Change, id: int, draws: Draws, known: dict[str, None]) -> bool:
         found = self.find(id)
         with _unchanged(found):
-            done = completed(self.settings, found, draws, known)
+            done = completed(self.planner, found, draws, known)
         draws = padded(draws, found.n)
         if found.state == "complete":
             if checksum(draws) != self.storage.checksums[id] or set(draws) != set(found._outputs):
@@ -301,16 +304,40 @@ class Ledger:
         with self._planning:
             with self.storage.lock:
                 trials, progress = self.trials, self.storage.progress
-            findings = self.planner.findings(trials, progress.memory)
-            same = progress.rivals.get("complete") == _complete(trials)
-            points = progress.rivals["points"] if same else None
-            return answer(self.settings, findings, trials, progress.stopped, points)
+            purpose, evidence = (
+                self.planner.purpose,
+                self.planner.evidence(trials, _request(progress)),
+            )
+            result = purpose.answer(evidence, purpose.restore(progress.memory), progress.stopped)
+        if self.settings.space._lost_where and progress.rivals.get("complete") == _complete(trials):
+            return with_rivals(result, progress.rivals)
+        return result
+
+    def request(self, draws: int, inputs: Sequence[Sequence[float]]) -> None:
+        """Have the next calls confirm the answer. The same request goes on if it was cut short."""
+        with self._planning, self.storage.writing() as change:
+            last, totals = _request(change.progress), self.planner.totals
+            totals.catch_up(self.storage.trials)
+            asked = Request(draws, totals.spent_confirming, 1, [list(x) for x in inputs])
+            unfinished = last and (
+                last.allowance(self.settings, totals, draws)
+                or any(t.kind == "confirm" and t.state == "pending" for t in self.storage.trials)
+            )
+            if last and not (unfinished and (last.draws, last.inputs) == (draws, asked.inputs)):
+                asked = replace(asked, looks=last.looks + 1)
+            elif last:
+                asked = last
+            change.update(request=asdict(asked), stopped=None)
 
     def keep_rivals(self, result: Result) -> None:
         """Store the result's promising points, if a reader would lack the `where` to find them."""
         if self.settings.space._where is not None:
             with suppress(StorageError):  # another driver has begun, and they are out of date
-                self.note(rivals={"complete": _complete(result.history), "points": result._unrun})
+                self.note(rivals=rivals_record(result) | {"complete": _complete(result.history)})
+
+
+def _request(progress: Progress) -> Request | None:
+    return Request(**progress.request) if progress.request else None
 
 
 def _complete(trials: Sequence[Trial]) -> int:

@@ -14,6 +14,7 @@ from qfgp._execution.call import Arrival, Call, Engine, Outcome
 from qfgp._execution.sharing import Sharing
 from qfgp._execution.signals import Stop
 from qfgp._progress import bar as make_bar
+from qfgp._search.planner import Limits
 from qfgp._spaces.inputs import describe
 from qfgp._storage.trial import Trial
 from qfgp._study.ledger import Ledger
@@ -32,11 +33,11 @@ class Run:
         ledger: Ledger,
         engine: Engine,
         stop: Stop,
-        budget: int | None,
+        limits: Limits,
         told: Callable[[Trial], object],
     ) -> None:
         self._ledger, self._storage = ledger, ledger.storage
-        self._engine, self._stop, self._budget = engine, stop, budget
+        self._engine, self._stop, self._limits = engine, stop, limits
         self._told = told
         self._ended: str | None = None  # why the callback wants no more trials
         self._backlog: deque[Trial] = deque()  # issued before this run, or lost during it
@@ -115,7 +116,7 @@ class Run:
         start = time.monotonic()
         try:
             with self._stop.at_once():
-                (trial,) = self._ledger.propose(1, self._budget)
+                (trial,) = self._ledger.propose(1, self._limits)
         except StudyFinished as reason:
             self._finished = str(reason)
             return None
@@ -216,15 +217,19 @@ class Run:
     def _count(self) -> tuple[int, int | None, str]:
         """How much is done, of how much, in which unit."""
         trials, settings = self._storage.trials, self._ledger.settings
-        if self._budget is None and settings.max_draws is not None:
-            draws = sum(t.n for t in trials if t.state != "pending" and t.kind != "added")
-            return draws, settings.max_draws, "draw"
-        done = sum(t.state != "pending" and t.kind != "added" for t in trials)
-        if self._budget is None:
+        budget, request = self._limits.n_iterations, self._storage.progress.request
+        kinds = ("confirm",) if self._limits.request_only else ("initial", "search")
+        sizes = [t.n for t in trials if t.state != "pending" and t.kind in kinds]
+        if self._limits.request_only and request:
+            return max(sum(sizes) - int(request["before"]), 0), request["draws"], "draw"
+        if budget is None and settings.max_draws is not None:
+            return sum(sizes), settings.max_draws, "draw"
+        done = len(sizes)
+        if budget is None:
             return done, None, "call"
         added = sum(t.kind == "added" for t in trials)
         initial = max(sum(t.kind == "initial" for t in trials), settings.n_initial - added)
-        return done, max(done, initial + self._budget), "call"
+        return done, max(done, initial + budget), "call"
 
     def _show(self, bar: Any) -> None:
         if not bar.disable:

@@ -5,13 +5,15 @@ this release, so an option that a file lacks has its default, whenever that opti
 """
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from typing import Any
 
 from qfgp._errors import InputError, StorageError, warn
 from qfgp._gp.stock import Kernel, describe
 from qfgp._objectives import Constraint, objective_from_dict, objective_to_dict
+from qfgp._optimum.purpose import Optimum
+from qfgp._search.purpose import Purpose
 from qfgp._search.settings import Options, Settings
 from qfgp._spaces.inputs import own_numbers
 from qfgp._spaces.plain import space_from_dict, space_to_dict
@@ -19,7 +21,7 @@ from qfgp._study.settings import make_settings
 from qfgp._types import Where
 
 Record = dict[str, Any]
-_PURPOSE = "optimize"  # as that of every study before format 3
+PURPOSES: dict[str, Callable[..., Purpose[Any, Any]]] = {"optimize": Optimum}
 _PLAIN = ("n_initial", "replications", "max_draws", "seed")
 
 
@@ -29,7 +31,7 @@ def to_record(settings: Settings) -> Record:
     if isinstance(options["kernel"], Kernel):
         options["kernel"] = {"given": describe(options["kernel"])}
     record = {
-        "purpose": _PURPOSE,
+        "purpose": settings.purpose,
         "space": space_to_dict(settings.space),
         "objectives": [objective_to_dict(objective) for objective in settings.objectives],
         "directions": settings.directions,
@@ -47,7 +49,7 @@ def to_record(settings: Settings) -> Record:
 
 def from_record(record: Record, where: Where | None, kernel: Any) -> Settings:
     """Stored settings, with the `where` and the GPyTorch `kernel` that no file can hold."""
-    if (purpose := record.get("purpose", _PURPOSE)) != _PURPOSE:
+    if (purpose := record.get("purpose", Settings.purpose)) not in PURPOSES:
         raise StorageError(
             f"This study's purpose is {purpose!r}, which this release does not have. Upgrade qfgp."
         )
@@ -74,7 +76,7 @@ def from_record(record: Record, where: Where | None, kernel: Any) -> Settings:
         start=record.get("start", ()),
         **{key: record[key] for key in _PLAIN},
     )
-    return replace(settings, lost_kernel=lost)
+    return replace(settings, lost_kernel=lost, purpose=purpose)
 
 
 def amendments(first: Record, now: Record, given: Settings, answered: bool, path: object) -> Record:

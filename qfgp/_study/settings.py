@@ -7,13 +7,13 @@ from typing import Any
 
 import torch
 
-from qfgp._acquisition.goal import Goal
 from qfgp._arrays import as_count
 from qfgp._emulator.methods import METHODS
 from qfgp._errors import InputError, check_choice, warn
+from qfgp._goal import Goal
 from qfgp._gp.stock import Kernel, check_width
-from qfgp._search.budget import SMALLEST
-from qfgp._search.policy import POLICIES
+from qfgp._results.result import Result, basis_of
+from qfgp._search.budget import SMALLEST, planned
 from qfgp._search.settings import ADAPTIVE, Options, Settings
 from qfgp._spaces.inputs import describe, params_of
 from qfgp._spaces.plain import check_space
@@ -79,7 +79,7 @@ def sized(settings: Settings, per_run: bool) -> Settings:
     also gets common seeds, unless the options say otherwise.
     """
     total, cost = settings.max_draws, settings.options.call_cost
-    budget, options = POLICIES[settings.method.name].budget, settings.options
+    options = settings.options
     if per_run and options.common_seeds is None and settings.repeats:
         settings = replace(settings, options=replace(options, common_seeds=True))
     if "replications" in settings.left_out and per_run and total is None:
@@ -94,22 +94,44 @@ def sized(settings: Settings, per_run: bool) -> Settings:
             most = min(max(affordable, fewest), max(2 * len(settings.inputs) + 10, fewest))
             settings = replace(settings, n_initial=min(settings.n_initial, most))
         if per_run or (cramped and affordable >= settings.n_initial):
-            equal = max(
-                int(total / (settings.n_initial + budget.planned(settings)) - cost), SMALLEST
-            )
+            equal = max(int(total / (settings.n_initial + planned(settings)) - cost), SMALLEST)
             equal = min(equal, MOST_DRAWS // settings.fewest_outputs)
             settings = replace(settings, replications=ADAPTIVE if settings.repeats else equal)
     _check_together(settings)
     return settings
 
 
-def _starts(space: Space, start: Any) -> tuple[tuple[float, ...], ...]:
+def check_request(
+    settings: Settings, result: Result, max_draws: Any, inputs: Any
+) -> tuple[int, tuple[tuple[float, ...], ...]]:
+    """The draws and the inputs that `Study.confirm` was given."""
+    if settings.space._environment.names:
+        raise InputError(
+            "confirm takes no study with an environment, since a call runs in one environment only."
+        )
+    runs = basis_of(result).figures.runs
+    if runs and runs.ignores_seed:
+        raise InputError(
+            "The simulator gave the same draws for another seed, so running it again tells nothing."
+        )
+    points = _starts(settings.space, inputs, "inputs")
+    if max_draws is None and (points or result.more_runs is None):
+        raise InputError("confirm needs max_draws=, the number of runs to make.")
+    draws = as_count("max_draws", result.more_runs if max_draws is None else max_draws)
+    size = settings.replications if isinstance(settings.replications, int) else SMALLEST
+    if draws < (least := max(len(points), 1) * (size + settings.options.call_cost)):
+        calls = f"a call at each of the {len(points)} inputs" if points[1:] else "one call"
+        raise InputError(f"max_draws is {draws:,}, but {calls} takes {least:,.0f}. Raise it.")
+    return draws, points
+
+
+def _starts(space: Space, start: Any, name: str = "start") -> tuple[tuple[float, ...], ...]:
     if start is None or (isinstance(start, list | tuple) and not start):
         return ()
     try:
         X = read_points([start] if isinstance(start, Mapping) else start, space._inputs)
     except InputError as error:
-        raise InputError(f"start: {error}") from error
+        raise InputError(f"{name}: {error}") from error
     return tuple(dict.fromkeys(map(tuple, (space._snap(X)[0] + 0.0).tolist())))
 
 

@@ -19,13 +19,14 @@ from qfgp._objectives import Constraint, Objective
 from qfgp._resources import threads_at_most
 from qfgp._results.result import Result
 from qfgp._runtime import Device
+from qfgp._search.planner import Limits
 from qfgp._search.settings import Options
 from qfgp._spaces.space import Space
 from qfgp._storage.trial import Trial
 from qfgp._study.intake import runs_of_study, runs_of_table
 from qfgp._study.ledger import Ledger
 from qfgp._study.loop import Run
-from qfgp._study.settings import make_settings
+from qfgp._study.settings import check_request, make_settings
 from qfgp._types import Outcomes, Points, Rows, Simulator, StrPath, Value, Where
 
 Callback = Callable[["Study", Trial], object]
@@ -229,7 +230,7 @@ class Study:
         self._ledger.tell(self._ledger.read(trial, draws))
 
     def fail(self, trial: Trial | int, reason: object = "no reason given") -> None:
-        """Give a trial up. The search steers away from inputs that fail.
+        """Give a trial up. The search learns where calls fail, and keeps to the other side.
 
         Examples:
             >>> import qfgp
@@ -308,13 +309,80 @@ class Study:
                 "n_iterations is None, and nothing else would end the run. Give n_iterations, "
                 "or make the study with max_draws or with Options(tolerance=...) or patience."
             )
+        return self._drive(
+            simulator, Limits(n_iterations), executor, workers, timeout, progress, callback
+        )
+
+    def confirm(
+        self,
+        simulator: Simulator | None,
+        max_draws: int | None = None,
+        *,
+        inputs: Points | None = None,
+        executor: Executor | None = None,
+        workers: int | None = None,
+        timeout: float | None = None,
+        progress: bool | None = None,
+        callback: Callback | None = None,
+    ) -> Result:
+        """Spend more runs, on new seeds, where they separate the finalists or settle a constraint.
+
+        They come on top of the study's own budget. If the call is cut short, the same call goes on.
+
+        Args:
+            simulator: As for `run`. With None nothing is run, and `ask` issues these calls next.
+            max_draws: The number of runs; by default the result's `more_runs`.
+            inputs: Share the runs evenly among these inputs, in place of the finalists.
+            executor: As for `run`, like the arguments after it.
+            workers: The number of local processes, or of an executor's calls in flight.
+            timeout: The seconds after which a call is ended and its trial fails.
+            progress: Whether to show a bar.
+            callback: Called as `callback(study, trial)` once a trial is complete or has failed.
+
+        Returns:
+            The `result()` at the end.
+
+        Examples:
+            >>> import qfgp
+            >>> from qfgp.simulators import bimodal
+            >>> study = qfgp.Study(qfgp.Box(bimodal.inputs), qfgp.Mean(), replications=100)
+            >>> study.run(bimodal, n_iterations=0).runs
+            100
+            >>> study.confirm(bimodal, max_draws=400).runs > 100
+            True
+        """
+        ledger = self._ledger
+        if simulator is not None:
+            check_simulator(simulator, ledger.settings.inputs)
+        result = self.result()
+        if max_draws is None and inputs is None and result.trusted:
+            return result
+        asked = check_request(ledger.settings, result, max_draws, inputs)
+        if simulator is None:
+            ledger.request(*asked)
+            return result
+        limits = Limits(request_only=True)
+        return self._drive(simulator, limits, executor, workers, timeout, progress, callback, asked)
+
+    def _drive(
+        self,
+        simulator: Simulator,
+        limits: Limits,
+        executor: Executor | None,
+        workers: int | None,
+        timeout: float | None,
+        progress: bool | None,
+        callback: Callback | None,
+        request: tuple[int, Sequence[Sequence[float]]] | None = None,
+    ) -> Result:
+        ledger, settings = self._ledger, self._ledger.settings
         workers = None if workers is None else as_count("workers", workers, least=1)
         timeout = check_timeout(timeout)
         if callback is not None and not callable(callback):
             raise InputError(
                 f"callback is {callback!r:.60}; expected a function of (study, trial)."
             )
-        if ledger.planner.device.type == "cuda":
+        if ledger.device.type == "cuda":
             check_fork(executor)
         with (
             Stop() as stop,
@@ -331,7 +399,9 @@ class Study:
             threads_at_most(thread_share(workers if workers and executor is None else 1)),
         ):
             told = partial(callback or (lambda study, trial: None), self)
-            Run(ledger, engine, stop, n_iterations, told).complete(progress)
+            if request is not None:
+                ledger.request(*request)
+            Run(ledger, engine, stop, limits, told).complete(progress)
         result = self.result()
         ledger.keep_rivals(result)
         return result

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from qfgp._errors import InputError
 from qfgp._objectives import Objective, Probability
-from qfgp._results.estimate import judged
+from qfgp._results.figures import predict_feasible
 from qfgp._results.result import Result
 from qfgp.plots import _style as style
 from qfgp.plots._diagnostics import MOST_VECTOR_DOTS
@@ -44,7 +44,7 @@ def _eligible(view: View, result: Result, X: np.ndarray) -> np.ndarray:
     """(m,) the points that lie in the space and are expected to meet the constraints."""
     goal, points = result._settings.goal, view.tensor(X)
     inside = result._settings.space._snap(points)[1]
-    return array(inside & goal.feasible(judged(view.outputs, points, goal.terms)[0]))
+    return array(inside & predict_feasible(view.outputs, goal, points)[0])
 
 
 def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, eligible: np.ndarray, words: str) -> list[Any]:
@@ -66,7 +66,7 @@ def convergence(
 ) -> Axes:
     """Each call's objective on its own draws, and the best feasible input run so far.
 
-    The best is judged by the final emulator, as the answer is: the best of the calls' own values
+    The best is as the final emulator predicts it: the best of the calls' own values
     would reward lucky draws. `objective` picks one of several, by default the first.
 
     Returns:
@@ -86,7 +86,7 @@ def convergence(
     X = np.array([trial.x[: len(view.names)] for trial in done])
     eligible = _eligible(view, result, X)
     aim = settings.objectives[j]
-    values = np.where(eligible, view.about(aim).judged(aim, X), np.nan)
+    values = np.where(eligible, view.about(aim).values(aim, X), np.nan)
     best = (np.fmax if settings.directions[j] == "maximize" else np.fmin).accumulate(values)
 
     ax = style.axes(ax)
@@ -94,7 +94,7 @@ def convergence(
     entries = _dots(ax, calls, own, eligible, words)
     if eligible.any():
         (line,) = ax.step(calls, best, where="post", color=style.BLUE, lw=2)
-        entries.append((line, "Best so far"))
+        entries.append((line, "Best so far, predicted"))
     if settings.start and len(rows := np.flatnonzero((np.array(settings.start[0]) == X).all(1))):
         entries.append((ax.plot(calls[rows[0]], own[rows[0]], **style.START)[0], "Start"))
     if searched := [trial.id + 1 for trial in result.history if trial.kind == "search"]:
@@ -119,7 +119,7 @@ def convergence(
 def pareto(
     result: Result, objectives: Sequence[Objective] | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The Pareto set with its 95% intervals, among all inputs run, as the emulator judges them.
+    """The Pareto set with its 95% intervals, among the predictions at all inputs run.
 
     `objectives` picks two of the study's, by default the first two.
 
@@ -143,11 +143,11 @@ def pareto(
     if not isinstance(chosen, Sequence) or len(chosen) != 2:
         raise InputError(f"objectives is {objectives!r}; expected two of {list(known)}.")
     pair = [_position(result, objective) for objective in chosen]
-    x, y = (view.about(known[j]).judged(known[j], view.trained) for j in pair)
+    x, y = (view.about(known[j]).values(known[j], view.trained) for j in pair)
     eligible = _eligible(view, result, view.trained)
 
     ax = style.axes(ax)
-    entries = _dots(ax, x, y, eligible, "Simulated")
+    entries = _dots(ax, x, y, eligible, "Other runs, predicted")
     if result.pareto:
         values = np.array([choice.value for choice in result.pareto])[:, pair]
         ends = np.array([choice.interval for choice in result.pareto])[:, pair]
@@ -156,7 +156,7 @@ def pareto(
         front = ax.errorbar(x, y, up, across, fmt="o", color=style.BLUE, ms=5, elinewidth=0.8)
         entries.append((front.lines[0], "Best trade-offs"))
     if start := result._settings.start:
-        where = (view.about(known[j]).judged(known[j], np.array(start[:1])) for j in pair)
+        where = (view.about(known[j]).values(known[j], np.array(start[:1])) for j in pair)
         entries.append((ax.plot(*where, **style.START)[0], "Start"))
     (star,) = ax.plot(*np.array(result.value)[pair], zorder=4, **style.STAR)
     entries.append((star, "Most balanced" if result.feasible else view.answer_name))

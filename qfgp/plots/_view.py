@@ -10,15 +10,15 @@ from torch import Tensor
 from qfgp._arrays import as_tensor, group_rows
 from qfgp._draws import UNNAMED, output_named
 from qfgp._emulator import cautions
-from qfgp._emulator.emulator import QuantileEmulator
+from qfgp._emulator.emulator import QuantileEmulator, outputs_of
 from qfgp._errors import InputError
 from qfgp._laws.forecast import Forecast
 from qfgp._laws.law import Law
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.posterior import Posterior
-from qfgp._objectives import Constraint, Mean, Objective, Probability, Quantile, Term
-from qfgp._results.estimate import estimate, judged
-from qfgp._results.result import Result
+from qfgp._objectives import Constraint, Mean, Objective, Probability, Quantile
+from qfgp._results.figures import Figure, predict
+from qfgp._results.result import Result, basis_of
 from qfgp._spaces.inputs import Input, describe, params_of, shown
 from qfgp._spaces.points import read_points
 from qfgp._spaces.space import Space
@@ -30,6 +30,11 @@ _MIXED_BAND_LEVELS = 21  # a mixture's band costs one linearisation per level
 
 def array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy().copy()
+
+
+def laws_of(subject: Subject) -> Outputs:
+    """Those of an emulator, or of a result's with its environment mixed in."""
+    return basis_of(subject).figures.laws if isinstance(subject, Result) else outputs_of(subject)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +54,7 @@ class View:
             )
         if of is not None and not (isinstance(of, str) and of):
             raise InputError(f"of is {of!r:.60}; expected the name of one of the outputs.")
-        names = list(subject._outputs)
+        names = list(laws_of(subject))
         if isinstance(subject, Result):
             of = of or subject._settings.objectives[0].of
             return View(subject, output_named(of, names, "the study"))
@@ -77,12 +82,7 @@ class View:
 
     @property
     def outputs(self) -> Outputs:
-        return self.result._views.laws if self.result else self.subject._outputs
-
-    def judges(self, objective: Objective) -> Outputs:
-        """What gives an objective's figures: for a study's own goal, what gave its answer."""
-        asked = {replace(one, of=None) for one in self.asked}
-        return self.subject._outputs if replace(objective, of=None) in asked else self.outputs
+        return laws_of(self.subject)
 
     @cached_property
     def forecast(self) -> Forecast:
@@ -238,7 +238,7 @@ class View:
             lower, upper = map(np.asarray, self.emulator.interval(X, self.levels()))
             return self.levels(), lower, upper
         p = self.levels(_MIXED_BAND_LEVELS)
-        each = (estimate(self.forecast, Quantile(one), self.tensor(X)) for one in p)
+        each = (self.predict(Quantile(one), X) for one in p)
         lower, upper = np.array([one.intervals for one in each]).T
         return p, lower, upper
 
@@ -248,18 +248,19 @@ class View:
 
     def values(self, objective: Objective, X: np.ndarray) -> np.ndarray:
         """(m,) an objective at many points, as the emulator predicts it."""
-        return array(self.judges(objective).forecast(self.key).values(objective, self.tensor(X)))
+        return array(self.forecast.values(objective, self.tensor(X)))
 
-    def judged(self, objective: Objective, X: np.ndarray) -> np.ndarray:
-        """(m,) the same as an answer is judged, with the last word to each point's own draws."""
-        outputs = self.judges(objective)
-        forecast, term = outputs.forecast(self.key).serving(Term(objective))
-        mean = judged(outputs, self.tensor(X), [Term(objective)])[0][:, 0]
-        return array(forecast.reported(term.objective, mean))
+    def predict(self, objective: Objective, X: np.ndarray) -> Posterior:
+        """An objective and its 95% interval at a few points, as the emulator predicts it."""
+        return predict(self.outputs, replace(objective, of=self.key or None), self.tensor(X))
 
-    def estimate(self, objective: Objective, X: np.ndarray) -> Posterior:
-        """An objective and its 95% interval at a few points."""
-        return estimate(self.judges(objective).forecast(self.key), objective, self.tensor(X))
+    def figure(self, objective: Objective, x: np.ndarray) -> Figure:
+        """The same at one point as a result gives it: measured, if its own runs are enough."""
+        if self.result is None:
+            found = self.predict(objective, x[None])
+            return Figure(found.values[0], found.intervals[0])
+        own = replace(objective, of=self.key or None)
+        return basis_of(self.result).figures.at(tuple(x.tolist()), own)
 
     def title(self, objective: Objective) -> str:
         """An objective on this output in words, with the output's name."""

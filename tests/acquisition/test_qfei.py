@@ -8,9 +8,9 @@ from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from scipy import stats
 
 import qfgp
-from qfgp._acquisition.goal import Goal
 from qfgp._acquisition.joint import JointQFEI
-from qfgp._acquisition.lookahead import look_ahead
+from qfgp._acquisition.knowledge import knowledge_gradient
+from qfgp._goal import Goal
 
 POINTS = torch.rand(50, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
 MEDIAN = qfgp.Quantile(0.5)
@@ -99,7 +99,7 @@ def test_refusals_say_why(fit, emulator):
 
 
 @pytest.mark.parametrize("limited", [False, True])
-def test_the_look_ahead_is_the_mean_gain_from_conditioning_on_the_run(emulator, limited):
+def test_the_knowledge_gradient_is_the_mean_gain_from_conditioning_on_the_run(emulator, limited):
     near, x, law = POINTS[0] + 0.1 * (POINTS - 0.5), POINTS[:1], emulator._law
     medians = torch.as_tensor(emulator.quantile(near.numpy(), 0.5))
     rivals = near[(medians - medians.median()).abs().argsort()[:3]]
@@ -107,7 +107,7 @@ def test_the_look_ahead_is_the_mean_gain_from_conditioning_on_the_run(emulator, 
     constraints = [qfgp.Constraint(qfgp.Quantile(0.8), at_most=limit)] * limited
     plain = qfgp.QFEI(emulator, MEDIAN, constraints=constraints)
     mean, floor = plain.moments(rivals)[0], plain.moments(rivals)[0][:, 0].min() - 0.1
-    score = look_ahead(plain, rivals, x, 200, floor).item()
+    score = knowledge_gradient(plain, rivals, x, 200, floor).item()
 
     solver = emulator.model.solver
     after = solver.expecting(x, law.noise_of(x, x.new_tensor([200])))

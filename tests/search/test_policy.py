@@ -7,14 +7,14 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from qfgp._search.policy import POLICIES, Policy
+from qfgp._search.step import Decision
 from scipy import stats
 
 import qfgp
 from qfgp._errors import StudyFinished
 from qfgp._search.budget import Budget
-from qfgp._search.policy import POLICIES, Policy
-from qfgp._search.step import Decision
-from qfgp._search.tally import Tally
+from qfgp._search.totals import Totals
 from qfgp._storage.trial import Trial
 from qfgp._study.settings import make_settings
 
@@ -167,7 +167,7 @@ def test_the_plan_spends_the_budget_and_ends_with_its_final_calls(total, iterati
         searching = len(trials) >= settings.n_initial
         try:
             allowed = Budget().allowance(
-                settings, Tally(cost, trials), searching, iterations, block
+                settings, Totals(cost, trials), searching, iterations, block
             )
         except StudyFinished:
             break
@@ -184,9 +184,9 @@ def test_a_fixed_budget_keeps_a_final_call_in_fifteen():
     settings, trial = make_settings(SQUARE, MEAN), Trial(0, BEST, 1000, 0, "search")
     for iterations, expected in ((14, []), (15, [0]), (99, [2, 1, 0])):
         found = [
-            Budget().allowance(settings, Tally(0, [trial] * i), True, iterations)
+            Budget().allowance(settings, Totals(0, [trial] * i), True, iterations)
             for i in range(iterations)
         ]
         assert [one.finals_after for one in found if one.finals_after is not None] == expected
     limited = replace(settings, max_draws=30_500)
-    assert Budget().allowance(limited, Tally(0, [trial] * 28), True, None).finals_after == 1
+    assert Budget().allowance(limited, Totals(0, [trial] * 28), True, None).finals_after == 1

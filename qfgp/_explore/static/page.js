@@ -191,7 +191,8 @@ const whatIf = latest(async () => {
       rows.push(["1 run in 20 is below", level(0)], ["Half are below", level(1)]);
       rows.push(["1 run in 20 is above", level(2)], ...(output.risks ? [["Risk", output.risks]] : []));
     }
-    figures.replaceChildren(table("This setting", "Pinned", rows));
+    const sources = ["These figures are predicted.", output.measured].filter(Boolean).join(" ");
+    figures.replaceChildren(table("This setting", "Pinned", rows), make("p", { className: "note" }, sources));
     const doubts = [output.unsure && `The emulator is unsure here. ${output.unsure}`, output.verdict];
     signs.replaceChildren(...doubts.filter(Boolean).map((text) => sign(text)));
     chart.hidden = risk.hidden = output.fixed;
@@ -241,7 +242,8 @@ function bestParts(found) {
   const notes = [
     found.chance && `Its chance of meeting the constraints is ${found.chance}.`,
     found.simulated ? "It has been simulated." : "It has not been simulated: run it before you decide.",
-    "Small figures are 95% intervals.",
+    "The table's figures are predicted, and the small ones are 95% intervals.",
+    ...found.rows.map((row) => row.measured),
   ];
   return [
     make("div", { className: "row" }, make("strong", {}, setting), button("Go there", () => goTo(found.x))),

@@ -31,16 +31,6 @@ _MOST_HELD = 2**24  # draws in the emulator of an answer; the storage has them a
 _HEAD = 256  # of a call's draws, from which its tie to another call's is learnt
 
 
-def group(trials: Sequence[Trial]) -> Groups:
-    """Pool the complete trials by input."""
-    groups: dict[bytes, tuple[int, ...]] = {}
-    for trial in trials:
-        if trial.state == "complete":
-            key = (trial.x + 0.0).tobytes()
-            groups[key] = (*groups.get(key, ()), trial.id)
-    return list(groups.values())
-
-
 def points_of(trials: Sequence[Trial], width: int, device: torch.device) -> Tensor:
     """(m, width) the first inputs of each trial."""
     rows = np.array([trial.x[:width] for trial in trials], dtype=np.float64)
@@ -51,7 +41,7 @@ def _never_finite(name: str) -> Any:
     raise InputError(f"The output {name!r} has no draws that are numbers, so it has no emulator.")
 
 
-class Evidence:
+class Fitter:
     """Fits emulators to trials, keeping the summaries of their draws between fits."""
 
     def __init__(

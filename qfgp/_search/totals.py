@@ -5,15 +5,16 @@ from collections.abc import Sequence
 from qfgp._storage.trial import Trial
 
 
-class Tally:
+class Totals:
     """What a study's trials were issued as, whatever became of them; `cost` is each call's own.
 
     Attributes:
         designed: The trials that count toward the initial design.
-        searched: The others.
-        spent: The price of the study's own calls, in draws.
+        searched: The search's trials.
+        spent: The price, in draws, of the design's and the search's calls.
         spent_searching: The search's part of that.
-        block: The last of those calls, and all that share its seed.
+        spent_confirming: The price of the calls that `Study.confirm` asked for.
+        block: The last of all those calls, and all that share its seed.
         points: Every trial's input.
         seeds: Every trial's seed.
         passed: So many of the design's first points are known to be among `points`.
@@ -22,7 +23,7 @@ class Tally:
     def __init__(self, cost: float, trials: Sequence[Trial] = ()) -> None:
         self._cost = cost
         self.count = self.designed = self.searched = self.passed = 0
-        self.spent = self.spent_searching = 0.0
+        self.spent = self.spent_searching = self.spent_confirming = 0.0
         self.block: list[Trial] = []
         self.points: set[tuple[float, ...]] = set()
         self.seeds: set[int | None] = set()
@@ -36,10 +37,13 @@ class Tally:
             if trial.kind == "search":
                 self.searched += 1
                 self.spent_searching += trial.n + self._cost
-            else:
+            elif trial.kind != "confirm":
                 self.designed += 1
-            if trial.kind != "added":
+            if trial.kind == "confirm":
+                self.spent_confirming += trial.n + self._cost
+            elif trial.kind != "added":
                 self.spent += trial.n + self._cost
+            if trial.kind != "added":
                 if self.block and self.block[0].seed != trial.seed:
                     self.block = []
                 self.block.append(trial)

@@ -1,9 +1,9 @@
 """The knowledge gradient: how much a run of N draws is expected to improve the answer itself.
 
 QFEI values knowing a point exactly. A noisy run at x only moves each GP's posterior mean at each
-point z by a normal amount, and lowers its variance there. The answer is then the z of most merit,
+point z by a normal amount, and lowers its variance there. The answer is then the z of most utility,
 which counts the objective and the chance of meeting the constraints. The run is worth the mean
-rise of that merit, over quasi-random samples of its outcome (Frazier, Powell and Dayanik, 2009;
+rise of that utility, over quasi-random samples of its outcome (Frazier, Powell and Dayanik, 2009;
 for constraints, Ungredda and Branke, 2024).
 """
 
@@ -19,7 +19,7 @@ from qfgp._resources import chunk_rows
 _SAMPLES = 128
 
 
-def look_ahead(
+def knowledge_gradient(
     acquisition: LinearAcquisition,
     rivals: Tensor,
     X: Tensor,
@@ -29,7 +29,7 @@ def look_ahead(
 ) -> Tensor:
     """(m,) the worth of `count` draws at each of X, if the answer is one of `rivals` (z, d).
 
-    The draws have the seed of `seed_group`, or a new one. `floor` is as for `Goal.merit`.
+    The draws have the seed of `seed_group`, or a new one. `floor` is as for `Goal.utility`.
     """
     mean, variance = acquisition.moments(rivals)
     news = torch.cat(
@@ -39,6 +39,6 @@ def look_ahead(
     for part in news.split(4 * chunk_rows(X.device, _SAMPLES * mean.numel()), 2):
         moves = part.mT[..., None] * acquisition.loadings[:, None, None]  # (k, m, z, o)
         left = (variance - moves.square().sum(0)).clamp(min=0)
-        merit = acquisition.goal.merit(mean + torch.tensordot(normals, moves, 1), left, floor)
-        worth.append(merit.amax(2).mean(0) - merit.mean(0).amax(1))
+        utility = acquisition.goal.utility(mean + torch.tensordot(normals, moves, 1), left, floor)
+        worth.append(utility.amax(2).mean(0) - utility.mean(0).amax(1))
     return torch.cat(worth).clamp(min=0)

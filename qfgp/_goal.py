@@ -3,18 +3,30 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from qfgp._acquisition.improvement import TINY_VARIANCE, log_probability
 from qfgp._errors import InputError, check_choice
 from qfgp._objectives import Constraint, Objective, Term, check_objective
 
 DIRECTIONS = {"maximize": 1.0, "minimize": -1.0}
-_LOSS = 2.0  # deviations of the objective between runs, which breaking a constraint costs
-_SURE = 0.95  # a greater chance of being feasible is worth no more
+SURE = 0.95  # the chance of being feasible that confirms an answer; a greater one is worth no more
+TINY_VARIANCE = 1e-200
+_Chances = TypeVar("_Chances", Tensor, np.ndarray)
+
+
+def log_probability(margin: Tensor, variance: Tensor) -> Tensor:
+    """log P(Y ≥ 0) for Y normal with mean `margin`."""
+    u = margin / variance.clamp(min=TINY_VARIANCE).sqrt()
+    return torch.special.log_ndtr(u.clamp(min=-1e150))
+
+
+def risk_of(chance: _Chances) -> _Chances:
+    """The risk of breaking a constraint that counts against an input, given its chance not to."""
+    return (1 - chance / SURE).clip(min=0)
 
 
 @dataclass(frozen=True)
@@ -69,19 +81,12 @@ class Goal:
         """(m,) whether the expected margins are all met."""
         return (mean[..., len(self.objectives) :] >= 0).all(-1)
 
-    def floor(self, mean: Tensor) -> Tensor:
-        """What an answer is worth if it breaks a constraint, given the terms at the runs (m, o)."""
-        if not len(mean):
-            return mean.new_zeros(())
-        best = self.incumbent(mean)
-        return (mean[:, 0].max() if best is None else best) - _LOSS * mean[:, 0].std(correction=0)
-
-    def merit(self, mean: Tensor, variance: Tensor, floor: Tensor) -> Tensor:
+    def utility(self, mean: Tensor, variance: Tensor, floor: Tensor) -> Tensor:
         """(...,) the first term, expected to fall to `floor` if a constraint is broken."""
         if not self.constraints:
             return mean[..., 0]
         scores = mean[..., 1:] * (2 * variance[..., 1:].clamp(min=TINY_VARIANCE)).rsqrt()
-        risk = (1 - ((-scores).erfc() / 2).prod(-1) / _SURE).clamp(min=0)
+        risk = risk_of(((-scores).erfc() / 2).prod(-1))
         return mean[..., 0] - risk * (mean[..., 0] - floor).clamp(min=0)
 
     def incumbent(self, mean: Tensor) -> Tensor | None:

@@ -1,0 +1,1 @@
+"""What the runs say by themselves, in plain statistics: estimates, comparisons and a selection."""

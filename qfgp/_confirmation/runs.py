@@ -1,0 +1,172 @@
+"""A study's runs, pooled by input, with a label for the random numbers of each."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import stdtrit
+
+from qfgp._confirmation.estimate import Estimate, Sample, estimate
+from qfgp._draws import Draws, output_named
+from qfgp._objectives import Objective
+from qfgp._storage.trial import Trial
+
+Key = tuple[float, ...]  # an input
+_MOST_HELD = 2**22  # draws in all, beyond those of the inputs that are held whole
+_FEWEST_REPEATS = 8  # repeated runs, all alike, that show an output not to be random
+_COINCIDENCE = 1e-9  # two calls' chance of having the same draws, below which they are one
+_PREDICTION = 0.995  # the level of the normal prediction bound among a sample's extremes
+
+
+@dataclass(frozen=True, eq=False)
+class _Pool:
+    """One output at one input."""
+
+    values: np.ndarray
+    keys: np.ndarray
+    least: float
+    median: float
+    most: float
+
+
+def _repeats(draws: Draws, earlier: Draws) -> bool:
+    """Whether two calls begin with the same draws, and with too varied ones for that to be luck."""
+    surprise = 0.0
+    for name in draws.keys() & earlier.keys():
+        ours, theirs = draws[name][: len(earlier[name])], earlier[name][: len(draws[name])]
+        if not np.array_equal(ours, theirs, equal_nan=True):
+            return False
+        counts = np.unique(ours, return_counts=True)[1]
+        surprise = max(surprise, -float(counts @ np.log(counts / len(ours))))
+    return surprise > -np.log(_COINCIDENCE)
+
+
+class Runs:
+    """Takes in a study's trials as they finish; `load` gives a trial's draws by its id."""
+
+    def __init__(self, load: Callable[[int], Draws]) -> None:
+        self._load = load
+        self.calls: dict[Key, list[Trial]] = {}  # the complete ones, without any that `repeated`
+        self.failures: Counter[Key] = Counter()
+        self.repeated: dict[int, bool] = {}  # trials with old draws, and whether their seed was new
+        self._draws: dict[int, Draws] = {}
+        self._pools: dict[tuple[int, ...], dict[str, _Pool | None]] = {}
+        self._tables: dict[str, np.ndarray] = {}
+        self._estimates: dict[tuple[Key, Objective], Estimate | None] = {}
+
+    def after(self, trials: Sequence[Trial], whole: Collection[Key] = ()) -> "Runs":
+        """The runs of these trials. Of very many, only the inputs in `whole` keep every one."""
+        new, done = Runs(self._load), [trial for trial in trials if trial.state == "complete"]
+        new.failures.update(tuple(t.x.tolist()) for t in trials if t.state == "failed")
+        most = _MOST_HELD
+        if sum(trial.n * len(trial._outputs) for trial in done) > _MOST_HELD:
+            most = _MOST_HELD >> sum(len(trial._outputs) for trial in done).bit_length() or 1
+        for trial in done:
+            key = tuple(trial.x.tolist())
+            count, draws = (
+                min(trial.n, trial.n if key in whole else most),
+                self._draws.get(trial.id),
+            )
+            if draws is None or len(next(iter(draws.values()))) != count:
+                draws = {name: own[:count].copy() for name, own in self._load(trial.id).items()}
+            earlier = new.calls.setdefault(key, [])
+            new._draws[trial.id] = draws
+            if earlier and _repeats(draws, new._draws[earlier[0].id]):
+                seeds = {trial.seed, earlier[0].seed}
+                new.repeated[trial.id] = len(seeds - {None}) == 2
+            else:
+                earlier.append(trial)
+        for ids in new.groups:
+            if ids in self._pools and all(new._draws[i] is self._draws[i] for i in ids):
+                new._pools[ids] = self._pools[ids]
+        return new
+
+    def detached(self) -> "Runs":
+        """These runs, now without any hold on their storage."""
+        self._load = self._draws.__getitem__
+        return self
+
+    @cached_property
+    def groups(self) -> list[tuple[int, ...]]:
+        """For each input, the ids of its calls."""
+        return [tuple(trial.id for trial in own) for own in self.calls.values()]
+
+    @cached_property
+    def outputs(self) -> list[str]:
+        return list(dict.fromkeys(name for draws in self._draws.values() for name in draws))
+
+    def count(self, x: Key) -> int:
+        """The number of runs at an input."""
+        return sum(trial.n - trial.lost for trial in self.calls.get(x, ()))
+
+    @cached_property
+    def ignores_seed(self) -> bool:
+        """Whether a call with a new seed gave an earlier call's draws."""
+        return any(self.repeated.values())
+
+    def _pool(self, x: Key, name: str) -> _Pool | None:
+        calls = self.calls.get(x, ())
+        known = self._pools.setdefault(tuple(trial.id for trial in calls), {})
+        if name not in known:
+            values, keys = [np.zeros(0)], [np.zeros(0, dtype=np.int64)]
+            for trial in (one for one in calls if name in one._outputs):
+                values.append(self._draws[trial.id][name])
+                stream = -1 - trial.id if trial.seed is None else trial.seed
+                keys.append(stream * 2**32 + np.arange(len(values[-1])))
+            y, labels = np.concatenate(values), np.concatenate(keys)
+            y, labels = y[np.isfinite(y)], labels[np.isfinite(y)]
+            known[name] = _Pool(y, labels, y.min(), np.median(y), y.max()) if len(y) else None
+        return known[name]
+
+    def ranges(self, of: str | None) -> np.ndarray:
+        """(m, 4) each input's least, median and greatest run, and their number; NaN for none."""
+        if (name := output_named(of, self.outputs, "the simulator")) not in self._tables:
+            pools = (self._pool(x, name) for x in self.calls)
+            rows = [
+                (p.least, p.median, p.most, len(p.values)) if p else [np.nan] * 4 for p in pools
+            ]
+            self._tables[name] = np.array(rows, dtype=float).reshape(-1, 4)
+        return self._tables[name]
+
+    def is_random(self, of: str | None) -> bool:
+        """False if the output depends on the input, and many repeated runs show on nothing else."""
+        least, _, most, counts = self.ranges(of).T
+        steady = not (most > least).any() and np.nansum(counts - 1) >= _FEWEST_REPEATS
+        return not (steady and np.nanmax(most) > np.nanmin(least))
+
+    def is_flat(self, of: str | None) -> bool:
+        """Whether every input gave the same least, median and greatest value."""
+        table = self.ranges(of)[:, :3]
+        return bool((table == table[0]).all())
+
+    def can_repeat(self, outputs: Iterable[str | None]) -> bool:
+        """Whether running an input again can tell more of these outputs."""
+        return not self.ignores_seed and any(map(self.is_random, outputs))
+
+    def _extremes(self, pool: _Pool, of: str | None) -> tuple[float, float]:
+        """What a further run could give, though none of this input's did.
+
+        A sample that missed a rare loss has no sign of it. So the extremes are those of all inputs
+        whose median lies within this one's range. For few runs they are no nearer than a normal
+        prediction bound. They never go beyond what any run of the study gave.
+        """
+        least, median, most, _ = self.ranges(of).T
+        alike, n = (pool.least <= median) & (median <= pool.most), len(pool.values)
+        reach = np.inf
+        if n > 1:
+            reach = stdtrit(n - 1, _PREDICTION) * pool.values.std(ddof=1) * (1 + 1 / n) ** 0.5
+        low = max(min(least[alike].min(), pool.median - reach), np.nanmin(least))
+        return float(low), float(min(max(most[alike].max(), pool.median + reach), np.nanmax(most)))
+
+    def estimate(self, x: Key, objective: Objective) -> Estimate | None:
+        """The objective on the runs at an input; None if it has none."""
+        if (x, objective) not in self._estimates:
+            of = objective.of
+            pool, found = self._pool(x, output_named(of, self.outputs, "the simulator")), None
+            if pool is not None:
+                extremes, exact = self._extremes(pool, of), not self.is_random(of)
+                found = estimate(objective, Sample(pool.values, pool.keys, extremes, exact))
+            self._estimates[x, objective] = found
+        return self._estimates[x, objective]

@@ -1,0 +1,246 @@
+"""Ranking and selection: the emulator proposes an order of the inputs, and their runs decide.
+
+The answer is the first proposed input that no other input's runs beat, with the finalists before
+the rest. It is confirmed when its own runs measure every figure of the goal, show that it meets
+the constraints, and were not all made before it was singled out.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from qfgp._confirmation.comparison import Comparison, compare
+from qfgp._confirmation.estimate import TAIL, Estimate
+from qfgp._confirmation.runs import Key, Runs
+from qfgp._goal import SURE, Goal, risk_of
+
+_FINAL_TAIL = 0.1  # a finalist beats another whose runs are worse at this level
+_POWER = 0.84  # normal deviations, for further runs to settle a question four times in five
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """What the emulator says of the m inputs that could be the answer, the best first.
+
+    Attributes:
+        values: (m, o) the objectives in their own units, signed so that more is better.
+        feasible: (m,) whether each input is expected to meet the constraints.
+        chances: (m,) the probabilities that it does.
+        loss: What breaking a constraint costs, in the first objective's units.
+    """
+
+    inputs: Sequence[Key]
+    values: np.ndarray
+    feasible: np.ndarray
+    chances: np.ndarray
+    loss: float
+
+
+def undominated(values: np.ndarray) -> np.ndarray:
+    """(m,) which rows of values (m, o) no other row beats in one column and matches in the rest."""
+    kept = np.ones(len(values), dtype=bool)
+    for row in values[np.argsort(-values[:, 0], kind="stable")]:
+        kept &= ~((row >= values).all(1) & (row > values).any(1))
+    return kept
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The choice among the proposed inputs.
+
+    Attributes:
+        finalists: The inputs that were run again to confirm the answer.
+        looks: How often the user has asked for more such runs. Each time the verdict needs a
+            greater chance of being feasible, so that asking until it is favourable gains nothing.
+        settled: Whether no more such runs are to come. Until then a finalist has too few to speak
+            for its constraints, unless they rule it out.
+    """
+
+    goal: Goal
+    runs: Runs
+    proposal: Proposal
+    finalists: Collection[Key] = ()
+    looks: int = 0
+    settled: bool = True
+
+    # One input
+
+    def estimates(self, x: Key) -> list[Estimate]:
+        """The objectives, then the constraints' statistics, on an input's runs, if it has any."""
+        asked = [*self.goal.objectives, *(one.objective for one in self.goal.constraints)]
+        found = [self.runs.estimate(x, one) for one in asked]
+        return [one for one in found if one] if all(found) else []
+
+    def measured(self, x: Key) -> bool:
+        """Whether an input has enough runs for every figure of the goal."""
+        return bool(found := self.estimates(x)) and all(one.enough for one in found)
+
+    def chance(self, x: Key) -> float:
+        """The confidence, by its own runs, that an input meets the constraints."""
+        pairs = zip(
+            self.goal.constraints, self.estimates(x)[len(self.goal.objectives) :], strict=False
+        )
+        return math.prod(found.chance(one.at_least, one.at_most) for one, found in pairs)
+
+    def meets(self, x: Key) -> bool:
+        """Whether its own estimates lie within the constraints' limits."""
+        pairs = zip(
+            self.goal.constraints, self.estimates(x)[len(self.goal.objectives) :], strict=False
+        )
+        return all(one._allows(found.value) for one, found in pairs)
+
+    @cached_property
+    def _rows(self) -> dict[Key, int]:
+        return {x: row for row, x in enumerate(self.proposal.inputs)}
+
+    @cached_property
+    def _feasibility(self) -> tuple[np.ndarray, np.ndarray]:
+        """(m,) which inputs count as feasible, and with what chance.
+
+        The emulator speaks for an input, unless that is a finalist or its own runs are decisive.
+        But no answer may have a measured figure that breaks a limit.
+        """
+        feasible, chances = self.proposal.feasible.copy(), self.proposal.chances.copy()
+        doubt = (1 - SURE) / len(chances)
+        for x, row in self._rows.items() if self.goal.constraints else ():
+            if self.runs.count(x) > 1 or self.measured(x):
+                own, final = self.chance(x), x in self.finalists
+                decisive = min(own, 1 - own) < (1 - SURE if final else doubt)
+                if decisive or (final and self.settled and self.measured(x)):
+                    feasible[row], chances[row] = self.meets(x), own
+                elif self.settled and self.measured(x):
+                    feasible[row] &= self.meets(x)
+        return feasible, chances
+
+    def feasible(self, x: Key) -> bool:
+        return bool(self._feasibility[0][self._rows[x]])
+
+    # Two inputs
+
+    def compare(self, x: Key, y: Key, j: int = 0) -> Comparison:
+        """The j-th objective at x, less that at y."""
+        first, second = (self.runs.estimate(one, self.goal.objectives[j]) for one in (x, y))
+        assert first is not None and second is not None
+        return compare(first, second)
+
+    def least_gain(self, x: Key, y: Key, tail: float, j: int = 0) -> float:
+        """A lower confidence bound on how much better x is than y."""
+        sign = int(self.goal.terms[j].sign)
+        return sign * self.compare(x, y, j).bound(-sign, tail)
+
+    def beats(self, x: Key, y: Key) -> bool:
+        """Whether the runs show x to be the better choice, in every objective.
+
+        Any input but a finalist is one of many that might have been lucky (Bonferroni's rule). A
+        greater risk of breaking a constraint counts against x.
+        """
+        if x == y or not self.feasible(x) or not (self.runs.count(x) > 1 or self.measured(x)):
+            return False
+        tail = _FINAL_TAIL if x in self.finalists and y in self.finalists else None
+        tail = tail or 2 * TAIL / len(self._rows)
+        ours, theirs = risk_of(self._feasibility[1][[self._rows[x], self._rows[y]]])
+        margin = self.proposal.loss * max(ours - theirs, 0)
+        every = range(len(self.goal.objectives))
+        return all(self.least_gain(x, y, tail, j) > (0 if j else margin) for j in every)
+
+    # The choice
+
+    @cached_property
+    def order(self) -> list[Key]:
+        """The feasible inputs first, and among them the finalists by their expected utility."""
+        proposal, (feasible, chances) = self.proposal, self._feasibility
+        utility = proposal.values[:, 0] - proposal.loss * risk_of(chances)
+        final = np.array([x in self.finalists for x in proposal.inputs]) & feasible
+        rows = np.lexsort([np.where(final, -utility, 0), ~final, ~feasible])
+        return [proposal.inputs[row] for row in rows]
+
+    def _unbeaten(self, x: Key) -> Key:
+        """x, or else the first input that beats it and is not beaten in turn."""
+        passed = {x}
+        while better := next((y for y in self.order if y not in passed and self.beats(y, x)), None):
+            passed.add(x := better)
+        return x
+
+    @cached_property
+    def leader(self) -> Key:
+        """The answer for one objective; if nothing is feasible, the input that comes nearest."""
+        return self._unbeaten(self.order[0])
+
+    @cached_property
+    def proposed_front(self) -> list[Key]:
+        """For several objectives, the emulator's Pareto set."""
+        rows = np.flatnonzero(self._feasibility[0])
+        return [self.proposal.inputs[row] for row in rows[undominated(self.proposal.values[rows])]]
+
+    @cached_property
+    def front(self) -> list[Key]:
+        """The same and the finalists, with each input that is beaten replaced."""
+        final = [x for x in self.order if x in self.finalists and self.feasible(x)]
+        return list(dict.fromkeys(map(self._unbeaten, [*self.proposed_front, *final])))
+
+    def balanced(self, front: Sequence[Key]) -> Key:
+        """The input of a Pareto set that is nearest to the ideal point; a finalist, if it has any.
+
+        Each objective is scaled by its range on the set.
+        """
+        values = self.proposal.values[[self._rows[x] for x in front]]
+        shortfall = values.max(0) - values
+        distance = np.linalg.norm(shortfall / shortfall.max(0).clip(min=1e-300), axis=1)
+        return front[np.lexsort([distance, [x not in self.finalists for x in front]])[0]]
+
+    def contenders(self, x: Key) -> list[Key]:
+        """The other feasible inputs that x does not surely beat, in the order proposed."""
+        every = range(len(self.goal.objectives))
+        return [
+            y
+            for y in self.order
+            if y != x
+            and self.feasible(y)
+            and (
+                (self.runs.count(y) == 1 and not self.measured(y))
+                or any(self.least_gain(x, y, TAIL, j) < 0 for j in every)
+            )
+        ]
+
+    def best_by_runs(self) -> Key | None:
+        """The input with the best cautious bound on its first objective, among those feasible."""
+        sign = int(self.goal.terms[0].sign)
+        found = {x: self.estimates(x)[0] for x in self.order if self.feasible(x)}
+        scores = {x: (sign * e.bound(-sign, 0.25), sign * e.value) for x, e in found.items()}
+        return max(scores, key=scores.__getitem__, default=None)
+
+    # The verdict
+
+    def comparisons(self, x: Key) -> float:
+        """The effective number of inputs that x was picked from, itself included.
+
+        The best of several looks better than it is. A contender counts in proportion to its runs:
+        a few lucky runs cannot flatter an input that has many more. An interval at x has the tail
+        probability 0.05 / (1 + this number) on each side.
+        """
+        own = self.runs.count(x)
+        return 1 + sum(min(self.runs.count(y) / own, 1) for y in self.contenders(x))
+
+    def sure(self, further: int = 0) -> float:
+        """The chance of being feasible that confirms an answer, now or after `further` looks."""
+        return 1 - (1 - SURE) / (1 + self.looks + further) ** 2
+
+    def repeated(self, x: Key) -> bool:
+        """Whether x was run again on new seeds, or has no contender that luck could have hidden."""
+        exact = all(one.sample.exact for one in self.estimates(x))
+        return exact or len(self.runs.calls[x]) > 1 or not self.contenders(x)
+
+    def shortfall(self, x: Key, chance: float) -> int:
+        """How many further runs at x would confirm it, if its estimates are about right."""
+        own, found = self.runs.count(x), self.estimates(x)
+        wanted = max(*(one.needed() for one in found), own * (1 if self.repeated(x) else 2))
+        if chance < self.sure():
+            # The evidence, as a normal score, grows with the root of the number of runs.
+            score = max(abs(float(ndtri(self.chance(x)))), 0.5)
+            target = float(ndtri(self.sure(1))) + _POWER
+            wanted = max(wanted, math.ceil(own * max((target / score) ** 2, 2)))
+        return max(wanted - own, 0)

@@ -1,0 +1,86 @@
+"""The closing calls: rounds among ever fewer finalists, each round on a new seed.
+
+Each round has about half of the calls that are left, as in successive halving (Karnin, Koren and
+Somekh, 2013). An input that the runs have shown to be worse takes no part, so the calls go where
+they separate the finalists, and then to the answer, to measure it and settle its constraints.
+"""
+
+from collections.abc import Iterator
+
+import torch
+
+from qfgp._acquisition.maximise import maximise
+from qfgp._acquisition.qfei import Utility
+from qfgp._confirmation.runs import Key
+from qfgp._confirmation.selection import Selection
+from qfgp._optimum.position import Position, confirming_noise
+from qfgp._search.purpose import Call, Decision
+
+_FINALISTS = 4  # in a round, at most
+_WORKS = 1.0  # the normal score of the chance that a new finalist's call will not fail, at least
+
+
+def close(position: Position, call: Call) -> Decision:
+    """The next closing call: the next of the present round, or the first of a new one."""
+    state, trials = position.state, position.evidence.trials
+    queue = state.queue if position.finalists else []
+    if first := not queue:
+        position.review(now=not position.finalists)
+        queue = [list(x) for x in call.inputs or _round(position, call)][: call.closing]
+    finals = state.finals if position.finalists else []
+    position.update(queue=queue[1:], finals=[*finals, len(trials)])
+    return Decision(position.tensor(queue[0]), paired=not first)
+
+
+def _round(position: Position, call: Call) -> list[Key]:
+    selection = position.selection(to_come=call.n * (call.closing + 1) // 2)
+    if len(selection.goal.objectives) > 1:
+        return _of_front(position, selection)
+    size = min(_FINALISTS, (call.closing + 1) // 2)
+    chosen: list[Key] = []
+    for x in _finalists(position, selection, call):
+        if x is not None and x not in chosen:
+            chosen.append(x)
+        if len(chosen) == size:
+            break
+    return chosen
+
+
+def _finalists(position: Position, selection: Selection, call: Call) -> Iterator[Key | None]:
+    """The inputs that a round should run, the most deserving first."""
+    begun, leader = bool(position.finalists), selection.leader
+    if not begun and selection.feasible(leader):
+        yield _predicted_best(position, call)
+    yield leader
+    contenders = selection.contenders(leader)
+    if not begun:
+        starts = position.settings.start
+        yield starts[0] if starts and starts[0] in selection.runs.calls else None
+    best = selection.best_by_runs()
+    yield best if best in contenders else None
+    yield from contenders
+
+
+def _predicted_best(position: Position, call: Call) -> Key | None:
+    """The point of most expected utility, run or not, with room for its constraints' confirming."""
+    surrogate = position.nearest
+    if surrogate.space._lost_where or not len(surrogate.ranked):
+        return None
+    leaders, regimes = surrogate.leaders, position.regimes
+    noise = confirming_noise(surrogate, leaders[:1], call.n * (call.closing + 1) // 2)[0]
+    utility = Utility(surrogate.outputs, surrogate.qfei.goal, surrogate.floor, noise)
+    least = regimes.scores(leaders[:1]).clamp(max=_WORKS)
+
+    def penalty(X: torch.Tensor) -> torch.Tensor:
+        return torch.zeros_like(X[:, 0]).masked_fill(regimes.scores(X) < least, -torch.inf)
+
+    found = maximise(surrogate.space, utility, 1, penalty, leaders, call.seed).X
+    return tuple(found[0].tolist()) if len(found) else None
+
+
+def _of_front(position: Position, selection: Selection) -> list[Key]:
+    """The Pareto set's most balanced input, and then those with the fewest runs."""
+    if not (front := selection.front):
+        return [selection.leader]
+    balanced = selection.balanced(front)
+    return [balanced, *sorted((x for x in front if x != balanced), key=selection.runs.count)]

@@ -1,0 +1,85 @@
+"""The search for the best input, as a study's purpose."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from qfgp._draws import Draws
+from qfgp._errors import InputError, SimulatorError, StudyFinished
+from qfgp._optimum.answer import answer
+from qfgp._optimum.closing import close
+from qfgp._optimum.gradient import Suggestion
+from qfgp._optimum.position import Position
+from qfgp._optimum.search import search
+from qfgp._optimum.state import State
+from qfgp._results.result import Result
+from qfgp._search.fitting import Fitter
+from qfgp._search.models import Models
+from qfgp._search.purpose import Call, Decision, Evidence
+from qfgp._search.settings import Settings
+
+
+class Optimum:
+    """A `Purpose`; `load_draws` gives a complete trial's draws by its id."""
+
+    def __init__(
+        self, settings: Settings, load_draws: Callable[[int], Draws], device: torch.device
+    ) -> None:
+        self._settings = settings
+        self._models = Models(settings, Fitter(settings, load_draws, device), device)
+
+    @property
+    def outputs(self) -> Sequence[str | None]:
+        return list(dict.fromkeys(term.objective.of for term in self._settings.goal.terms))
+
+    def summarise(self, draws: Mapping[str | None, np.ndarray]) -> tuple[float, ...]:
+        return tuple(one._of_draws(draws[one.of]) for one in self._settings.objectives)
+
+    def restore(self, stored: dict[str, Any]) -> State:
+        return State.from_dict(stored)
+
+    def store(self, state: State) -> dict[str, Any]:
+        return state.to_dict()
+
+    def step(self, evidence: Evidence, call: Call, state: State) -> tuple[Decision, State]:
+        if call.closing:
+            position = Position(self._settings, self._models, evidence, state)
+            return close(position, call), position.state
+        if call.block and call.block[0].id in state.finals:
+            call = replace(call, block=())
+        position = Position(self._settings, self._models, evidence, state)
+        position.update(finals=[], queue=[])
+        found = search(position, call)
+        self._check_stop(position, found)
+        return Decision(
+            found.decision.x, found.decision.paired and bool(call.block)
+        ), position.state
+
+    def _check_stop(self, position: Position, found: Suggestion) -> None:
+        options, best = self._settings.options, list(found.best)
+        if best and position.state.answer != best:
+            position.update(answer=best, answer_since=position.results)
+        stable = position.results - position.state.answer_since
+        if best and options.patience is not None and stable >= options.patience:
+            raise StudyFinished(f"The answer stayed the same through {stable} results.")
+        if options.tolerance is not None and found.gain < options.tolerance:
+            raise StudyFinished(
+                f"The expected gain, {found.gain:.2g}, is below the tolerance, "
+                f"{options.tolerance:g}."
+            )
+
+    def answer(self, evidence: Evidence, state: State, stopped: str | None) -> Result:
+        trials, fewest = evidence.trials, self._settings.fewest_inputs
+        if (count := len(evidence.runs.calls)) < fewest:
+            failed = [trial for trial in trials if trial.state == "failed"]
+            message = f"An answer needs results at {fewest} inputs; the study has {count}."
+            if failed:
+                raise SimulatorError(f"{message} {len(failed)} calls failed: {failed[-1].reason}")
+            raise InputError(f"{message} Run more trials first.")
+        position = Position(self._settings, self._models, evidence, state)
+        if not position.finalists and not self._settings.space._lost_where:
+            position.review(now=True)
+        return answer(position, self._models.final(trials, evidence.runs.groups), stopped)
