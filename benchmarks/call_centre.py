@@ -40,7 +40,10 @@ def late_share(plan: Any) -> float:
 
 
 def ax(seed: int) -> Any:
-    """Ax's default strategy, on each call's 90% quantile with its bootstrap error."""
+    """Ax's default strategy, on each call's 90% quantile with its bootstrap error.
+
+    All its trials have the same seeds, as common random numbers.
+    """
     from ax.api.client import Client
     from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 
@@ -50,9 +53,10 @@ def ax(seed: int) -> Any:
     rule = ChoiceParameterConfig("rule", ["FIFO", "LIFO"], "str", is_ordered=False)
     client.configure_experiment([*teams, rule], parameter_constraints=["front + back <= 18"])
     client.configure_optimization("-cost", [f"wait <= {LIMIT}"])
+    seeds = rng.integers(2**31, size=2000 // _AX_TRIALS).tolist()
     for _ in range(_AX_TRIALS):
         ((index, plan),) = client.get_next_trials(1).items()
-        runs = [centre(**plan, seed=int(s)) for s in rng.integers(2**31, size=2000 // _AX_TRIALS)]
+        runs = [centre(**plan, seed=one) for one in seeds]
         waits = np.array([run["wait"] for run in runs])
         error = np.quantile(rng.choice(waits, (200, len(waits))), 0.9, axis=1).std()
         found = {"cost": (runs[0]["cost"], 0.0), "wait": (np.quantile(waits, 0.9), error)}

@@ -38,6 +38,7 @@ _FEW_DRAWS = [case for case in CASES if case[2] <= 10 and case[0] not in ("sir",
 def _problem(traits: tuple[str, ...], i: int, wanted: Callable[[Problem], bool] = bool) -> Problem:
     """The i-th generated problem that has one of these traits."""
     every = (Problem(seed) for seed in count(_FIRST_SEED))
+    every = (one for one in every if "crashes" not in one.traits)
     return next(islice((one for one in every if one.traits & {*traits} and wanted(one)), i, None))
 
 
@@ -45,7 +46,7 @@ def _awkward(traits: tuple[str, ...], i: int) -> Fit:
     problem = _problem(traits, i)
     test, X = np.split(problem.points(100 + 20 + 10 * problem.d), [100])
     draws = [problem.simulator(x, problem.draws, seed) for seed, x in enumerate(X)]
-    return X, draws, test, np.array([problem.quantile(x, LEVELS) for x in test])
+    return X, draws, test, problem.quantile(test, LEVELS)
 
 
 def _few_draws(i: int) -> Fit:
@@ -125,7 +126,10 @@ def _study(mechanism: Mechanism, i: int) -> list[float]:
     result = qfgp.optimize(
         problem.simulator, problem.space, **problem.goal, **sizes, options=options
     )
-    truth, (low, high) = problem.truth(problem.goal["objective"], result.x), result.interval
+    truth, (low, high) = (
+        problem.truth(problem.goal["objective"], result.x[None])[0],
+        result.interval,
+    )
     slack = 1e-6 * abs(truth) + 1e-5
     sign = 1 if problem.goal["direction"] == "maximize" else -1
     return [sign * truth, float(low - slack <= truth <= high + slack)]

@@ -54,7 +54,9 @@ def print_ratio(pair: tuple[str, str], regrets: np.ndarray) -> None:
 def report(runs: list[dict[str, Any]]) -> None:
     """Print regrets with standard errors, the ratios and the intervals' coverage."""
     methods = [method for method in METHODS if any(r["method"] == method for r in runs)]
-    rows, finals, covered = [], [], {}
+    papers = [method for method in methods if method.startswith("paper")]
+    shown = [*(method for method in methods if method not in papers), *["paper"] * bool(papers)]
+    rows, finals, covered, trusted = [], [], {}, []
     for name in dict.fromkeys(r["problem"] for r in runs):
         problem, own = PROBLEMS[name], [r for r in runs if r["problem"] == name]
         optimum = problem.optimum([np.array(r["x"][-1]) for r in own])
@@ -65,18 +67,22 @@ def report(runs: list[dict[str, Any]]) -> None:
                 )
                 for method in methods
             }
+            if papers:  # at its best k for this problem and budget, chosen afterwards
+                regret["paper"] = min((regret[method] for method in papers), key=np.mean)
             label = [name, f"{problem.draws:,}", f"{problem.initial} + {calls}"]
-            rows.append([*label, *(mean_and_error(regret[method]) for method in methods)])
+            rows.append([*label, *(mean_and_error(regret[method]) for method in shown)])
         finals.append({method: values.mean() for method, values in regret.items()})
         ours = [r for r in own if r["method"] == "qfgp"]
         covered[name] = [problem.covers(r["interval"], r["x"][-1], optimum) for r in ours]
+        trusted += [r["interval"][2] for r in ours]
     print(f"{machine()}; {len({r['seed'] for r in runs})} seeds; mean regret ± standard error\n")
-    print_table(["Problem", "Draws", "Calls", *methods], rows)
+    print_table(["Problem", "Draws", "Calls", *shown], rows)
     for pair in (("qfgp", "BoTorch"), ("batches of 4", "qfgp")):
         if set(pair) <= set(methods):
             print_ratio(pair, np.array([[final[method] for method in pair] for final in finals]))
     each = ", ".join(f"{np.mean(hits):.0%}" for hits in covered.values())
     print(f"The answer's interval covers {np.concatenate([*covered.values()]).mean():.1%} ({each})")
+    print(f"The answer is trusted in {np.mean(trusted):.1%}")
 
 
 def main() -> None:

@@ -12,7 +12,8 @@ from regret_problems import Problem
 
 import qfgp
 
-Answer = tuple[np.ndarray, Any]  # the input, and its 95% interval if the method gives one
+Answer = tuple[np.ndarray, Any]  # the input, and its 95% interval and verdict if there are any
+PAPER_BASES = (2, 3, 5, 8)
 Answers = Iterator[Callable[[], Answer]]  # lazy, as only a few budgets are looked at
 
 
@@ -34,15 +35,17 @@ class Start:
         return self.problem.sign * np.quantile(draws, self.problem.p, axis=-1)
 
 
-def study(start: Start, method: str = "auto", batch: int = 1) -> Answers:
+def study(start: Start, method: str = "auto", batch: int = 1, k: int | None = None) -> Answers:
     problem = start.problem
     state = qfgp.Study(
         problem.space,
         qfgp.Quantile(problem.p),
         direction="maximize" if problem.sign > 0 else "minimize",
         method=method,
-        n_initial=len(start.X),
+        n_initial=0,
         replications=problem.draws,
+        max_draws=problem.iterations * problem.draws if method == "auto" else None,
+        options=qfgp.Options(n_basis=k),
         seed=start.seed,
         device=start.device,
     )
@@ -50,7 +53,7 @@ def study(start: Start, method: str = "auto", batch: int = 1) -> Answers:
     while True:
         for trial in state.ask_batch(batch):
             state.tell(trial, start.run(trial.x))
-            yield lambda: ((result := state.result()).x, result.interval)
+            yield lambda: ((result := state.result()).x, (*result.interval, result.trusted))
 
 
 def noisy_botorch(start: Start) -> Answers:
@@ -108,7 +111,7 @@ def random_search(start: Start) -> Answers:
 METHODS: dict[str, Callable[[Start], Answers]] = {
     "qfgp": study,
     "batches of 4": partial(study, batch=4),
-    "paper": partial(study, method="paper"),
+    **{f"paper, k = {k}": partial(study, method="paper", k=k) for k in PAPER_BASES},
     "BoTorch": noisy_botorch,
     "TPE": tpe,
     "random": random_search,

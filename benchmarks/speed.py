@@ -33,9 +33,9 @@ def alone(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
 
 
 def timed(steps: Callable[..., list[float]], *arguments: Any) -> tuple[float, float, float]:
-    """The median of the warm steps, the cold one, and the peak memory."""
+    """The mean of the warm steps, of which only some retune; the cold one; and the peak memory."""
     seconds, peak = alone(steps, *arguments)
-    return float(np.median(seconds[1:])), seconds[0], peak
+    return float(np.mean(seconds[1:])), seconds[0], peak
 
 
 def ours(setting: Setting, steps: int) -> tuple[float, float, float]:
@@ -82,8 +82,8 @@ def scaling(base: Setting, repeats: int) -> None:
     rows = []
     for name, values in changes.items():
         for value in values:
-            median, first, peak = ours(replace(base, **{name: value}), 3 * repeats)
-            rows.append([f"{name} = {value:,}", f"{median:.3f}", f"{first:.2f}", f"{peak:.2f}"])
+            warm, first, peak = ours(replace(base, **{name: value}), 3 * repeats)
+            rows.append([f"{name} = {value:,}", f"{warm:.3f}", f"{first:.2f}", f"{peak:.2f}"])
     print_table(["From n = 200, d = 5, 10^4 draws", "Warm, seconds", "Cold", "Peak GiB"], rows)
 
 

@@ -15,6 +15,7 @@ import torch
 from shared import all_points, simulate
 
 import qfgp
+from qfgp._spaces.space import domain_of
 from qfgp.simulators import maintenance
 
 P, K = 0.4, 5
@@ -178,7 +179,7 @@ def unpruned_and_floor(setting: Setting, repeats: int) -> tuple[float, float]:
     grid, model = qfgp.Grid(setting.inputs), emulator.model
 
     def everything() -> None:
-        for slab in grid_slabs(grid, model.solver):
+        for slab in grid_slabs(domain_of(grid), model.solver):
             slab.means(model), slab.variances(model)
 
     square = setting.tensor(np.ones((1500, 1500)))

@@ -27,7 +27,7 @@ _TRUTH = 10  # times the runs that compare answers, for the truth that an interv
 
 
 def search(problem: Problem, seed: int, stages: Any = STAGES, **more: Any) -> dict[str, Any]:
-    """One study's answers at the stages, its last interval, and its median planning time."""
+    """One study's answers at the stages, its last interval, and its mean planning time."""
     study, answers, pauses = problem.study(seed, **more), [], []
     state = {"runs": 0, "x": None, "idle": time.perf_counter()}
 
@@ -46,7 +46,7 @@ def search(problem: Problem, seed: int, stages: Any = STAGES, **more: Any) -> di
         "answers": answers + [result.x.tolist()] * (len(stages) - len(answers)),
         "interval": result.interval,
         "trusted": result.trusted,
-        "planning": float(np.median(pauses[initial:])),
+        "planning": float(np.mean(pauses[initial:])),
     }
 
 
@@ -123,7 +123,7 @@ def verdict(ours: np.ndarray, theirs: np.ndarray) -> str:
 
 def _own_columns(runs: list[Any]) -> list[str]:
     counts = [f"{sum(run[key] for run in runs)} of {len(runs)}" for key in ("covered", "trusted")]
-    return [*counts, f"{np.median([run['planning'] for run in runs]):.2f}"]
+    return [*counts, f"{np.mean([run['planning'] for run in runs]):.2f}"]
 
 
 def mean_row(bench: Bench, problem: Problem, paths: dict[str, Any]) -> list[str]:

@@ -12,14 +12,19 @@ from testbed_problems import Problem
 
 STAGES = (0.2, 0.4, 0.6, 0.8, 1.0)  # shares of the budget
 SOLVERS = ("ASTRODF", "NELDMD", "RNDSRCH", "STRONG", "SPSA", "ADAM", "ALOE", "FCSA")
+BOXED = " in the box"
 Answers = list[list[float]]
 
 
 def solvers(problem: Problem) -> list[str]:
-    """Those that take the problem's kind of constraint. FCSA needs a stochastic one."""
-    if problem.model.n_stochastic_constraints:
-        return ["RNDSRCH", "FCSA"]
-    return ["RNDSRCH"] if problem.total else list(SOLVERS[:-1])
+    """Those that take the problem's kind of constraint. FCSA needs a stochastic one.
+
+    Each runs on the problem as SimOpt has it, and also within the box that qfgp is given.
+    """
+    if problem.total:  # whose box is the problem's own
+        return ["RNDSRCH"]
+    names = ["RNDSRCH", "FCSA"] if problem.model.n_stochastic_constraints else SOLVERS[:-1]
+    return [name + form for name in names for form in ("", BOXED)]
 
 
 def solve(problem: Problem, name: str, seed: int, times: int = 1) -> Answers:
@@ -27,7 +32,8 @@ def solve(problem: Problem, name: str, seed: int, times: int = 1) -> Answers:
     from simopt.directory import solver_directory
     from simopt.experiment.run_solver import _run_mrep
 
-    path = _run_mrep(solver_directory[name](), problem.original(times), seed)[0]
+    solver = solver_directory[name.removesuffix(BOXED)]()
+    path = _run_mrep(solver, problem.original(times, name.endswith(BOXED)), seed)[0]
     reached = (path[path.budget <= stage * times * problem.budget] for stage in STAGES)
     return [
         list(map(float, own.solution.iloc[-1])) if len(own) else problem.start for own in reached

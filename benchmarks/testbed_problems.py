@@ -29,12 +29,23 @@ class Problem:
     def label(self) -> str:
         return self.name if self.level is None else f"{self.name} {self.level:.0%}"
 
-    def original(self, times: int = 1) -> Any:
-        """SimOpt's own object, with so many times its budget."""
+    def original(self, times: int = 1, boxed: bool = False) -> Any:
+        """SimOpt's own object, with so many times its budget, and if `boxed` within `bounds`."""
         from simopt.directory import problem_directory
 
         kind = problem_directory[self.name]
-        return kind(fixed_factors={"budget": times * kind().factors["budget"]})
+        low, high = self.bounds
+
+        class Boxed(kind):
+            lower_bounds = property(lambda self: (low,) * self.dim)
+            upper_bounds = property(lambda self: (high,) * self.dim)
+
+            def get_random_solution(self, rng: Any) -> tuple[float, ...]:
+                return tuple(rng.uniform(low, high) for _ in range(self.dim))
+
+        return (Boxed if boxed else kind)(
+            fixed_factors={"budget": times * kind().factors["budget"]}
+        )
 
     @property
     def model(self) -> Any:

@@ -28,9 +28,7 @@ if _TYPE_CHECKING:
     from qfgp._results.result import Result
     from qfgp._search.settings import Options
     from qfgp._spaces.axes import Categorical, Log
-    from qfgp._spaces.box import Box
-    from qfgp._spaces.candidates import Candidates
-    from qfgp._spaces.grid import Grid
+    from qfgp._spaces.space import Box, Candidates, Grid
     from qfgp._storage.trial import Trial
     from qfgp._study.optimize import optimize
     from qfgp._study.study import Study
@@ -78,9 +76,9 @@ _HOMES = {
     "Categorical": "_spaces.axes",
     "Log": "_spaces.axes",
     "per_run": "_execution.runs",
-    "Box": "_spaces.box",
-    "Candidates": "_spaces.candidates",
-    "Grid": "_spaces.grid",
+    "Box": "_spaces.space",
+    "Candidates": "_spaces.space",
+    "Grid": "_spaces.space",
     "Result": "_results.result",
     "Options": "_search.settings",
     "Study": "_study.study",

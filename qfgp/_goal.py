@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from qfgp._errors import InputError, check_choice
-from qfgp._objectives import Constraint, Objective, Term, check_objective
+from qfgp._objectives import Constraint, Objective, Term, check_objective, margins_of
 
 DIRECTIONS = {"maximize": 1.0, "minimize": -1.0}
 SURE = 0.95  # the chance of being feasible that confirms an answer; a greater one is worth no more
@@ -67,7 +67,7 @@ class Goal:
         """The signed objectives, then the constraints' margins."""
         aims = zip(self.objectives, self.directions, strict=True)
         terms = [Term(objective, DIRECTIONS[direction]) for objective, direction in aims]
-        return terms + [term for constraint in self.constraints for term in constraint._margins()]
+        return terms + [term for constraint in self.constraints for term in margins_of(constraint)]
 
     def log_feasible(self, mean: Tensor, variance: Tensor) -> Tensor:
         """(m,) log probability that all constraints hold, from the terms' moments (m, o).

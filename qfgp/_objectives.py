@@ -50,11 +50,6 @@ class Objective(ABC):
 class LinearObjective(Objective):
     """An objective that is a weighted sum of quantiles, and so has a Gaussian posterior."""
 
-    def _weights(self, grid: LevelGrid) -> Tensor:
-        """(L,) such that the objective is `weights @ curve`."""
-        dense = grid.dense
-        return self._dense_weights(dense) @ grid.matrix(dense.levels)
-
     @abstractmethod
     def _dense_weights(self, grid: LevelGrid) -> Tensor: ...
 
@@ -138,20 +133,16 @@ class CVaR(LinearObjective):
     @property
     def _words(self) -> str:
         side = "lowest" if self.tail == "lower" else "highest"
-        return f"mean of the {side} {100 * self._share:g}%"
-
-    @property
-    def _share(self) -> float:
-        return self.p if self.tail == "lower" else 1 - self.p
+        return f"mean of the {side} {100 * tail_share(self):g}%"
 
     def _of_draws(self, draws: np.ndarray) -> float:
         ordered = np.sort(draws)[:: 1 if self.tail == "lower" else -1]
-        weights = np.clip(self._share * len(draws) - np.arange(len(draws)), 0, 1)
+        weights = np.clip(tail_share(self) * len(draws) - np.arange(len(draws)), 0, 1)
         return float(np.average(ordered, weights=weights))
 
     def _tail_weights(self, grid: LevelGrid, levels: Tensor) -> Tensor:
         below = grid.integral(levels)
-        return (below if self.tail == "lower" else grid.weights - below) / self._share
+        return (below if self.tail == "lower" else grid.weights - below) / tail_share(self)
 
     def _dense_weights(self, grid: LevelGrid) -> Tensor:
         return self._tail_weights(grid, grid.levels.new_full((), self.p))
@@ -190,43 +181,24 @@ class Probability(Objective):
             raise InputError("Probability has both below= and above=; give one of them.")
 
     @property
-    def _lower(self) -> bool:
-        """Whether this is the chance of the lower tail."""
-        return self.above is None
-
-    @property
-    def _cut(self) -> float:
-        return (self.below if self._lower else self.above) or 0.0
-
-    @property
     def _words(self) -> str:
-        return f"P({self.of or 'output'} {'<' if self._lower else '>'} {self._cut:g})"
+        return f"P({self.of or 'output'} {'<' if is_lower(self) else '>'} {cut_of(self):g})"
 
     @property
     def label(self) -> str:
         return self._words
 
-    def _at(self, cut: float) -> "Probability":
-        """The same tail from another value."""
-        return Probability(cut, of=self.of) if self._lower else Probability(above=cut, of=self.of)
-
-    def _quantile(self, chance: float) -> tuple[Quantile, float]:
-        """The quantile at which the tail has this chance, and the sign of a move that thins it."""
-        if self._lower:
-            return Quantile(chance, of=self.of), 1.0
-        return Quantile(1 - chance, of=self.of), -1.0
-
     def _of_draws(self, draws: np.ndarray) -> float:
-        return float((draws < self._cut if self._lower else draws > self._cut).mean())
+        return float((draws < cut_of(self) if is_lower(self) else draws > cut_of(self)).mean())
 
     def _linearise(self, mixture: Mixture) -> tuple[Tensor, Gradient]:
-        y = mixture.shares.new_full((len(mixture.shares), 1), self._cut)
+        y = mixture.shares.new_full((len(mixture.shares), 1), cut_of(self))
         levels, pull = (
-            mixture.levels(y, self._lower),
+            mixture.levels(y, is_lower(self)),
             mixture.shares[..., None] * mixture.densities(y),
         )
         by_curve, below = mixture.on_levels(levels.mT, pull.mT), mixture.total(levels)
-        if self._lower:
+        if is_lower(self):
             return below, Gradient(-by_curve, levels.mT)
         return 1 - below, Gradient(by_curve, -levels.mT)
 
@@ -281,28 +253,78 @@ class Constraint:
         words = " and ".join(f"{sign} {limit:g}" for sign, limit in limits if limit is not None)
         return f"{self.objective.label} {words}"
 
-    def _allows(self, value: float) -> bool:
-        """Whether a value of its objective lies within the limits."""
-        above = self.at_least is None or value >= self.at_least
-        return above and (self.at_most is None or value <= self.at_most)
 
-    def _margins(self) -> list[Term]:
-        """The same condition as margins of linear objectives."""
-        objective, margins = self.objective, []
-        for sign, limit in ((1.0, self.at_least), (-1.0, self.at_most)):
-            if limit is None:
-                continue
-            if isinstance(objective, Probability):
-                # P(Y < t) ≤ a holds exactly when the a quantile is at least t.
-                quantile, thinning = objective._quantile(limit)
-                same = Term(objective, sign, limit, margin=True)
-                margins.append(
-                    Term(quantile, -sign * thinning, objective._cut, objective._lower, same, True)
-                )
-            else:
-                strict = sign > 0 if isinstance(objective, Quantile) else None
-                margins.append(Term(objective, sign, limit, strict, margin=True))
-        return margins
+def tail_share(objective: CVaR) -> float:
+    """The probability of the tail that it is the mean of."""
+    return objective.p if objective.tail == "lower" else 1 - objective.p
+
+
+def is_lower(objective: Probability) -> bool:
+    """Whether it is the chance of the lower tail."""
+    return objective.above is None
+
+
+def cut_of(objective: Probability) -> float:
+    """The value at which its tail begins."""
+    return (objective.below if is_lower(objective) else objective.above) or 0.0
+
+
+def with_cut(objective: Probability, cut: float) -> Probability:
+    """The same tail from another value."""
+    of = objective.of
+    return Probability(cut, of=of) if is_lower(objective) else Probability(above=cut, of=of)
+
+
+def quantile_for(objective: Probability, chance: float) -> tuple[Quantile, float]:
+    """The quantile at which its tail has this chance, and the sign of a move that thins it."""
+    if is_lower(objective):
+        return Quantile(chance, of=objective.of), 1.0
+    return Quantile(1 - chance, of=objective.of), -1.0
+
+
+def words_of(objective: Objective) -> str:
+    """An objective in words, without its output."""
+    return objective._words
+
+
+def of_draws(objective: Objective, draws: np.ndarray) -> float:
+    """An objective of a sample."""
+    return objective._of_draws(draws)
+
+
+def linearised(objective: Objective, mixture: Mixture) -> tuple[Tensor, Gradient]:
+    """Its values (m, 1) for m mixtures, and its derivatives in their curves and shares."""
+    return objective._linearise(mixture)
+
+
+def weights_of(objective: LinearObjective, grid: LevelGrid) -> Tensor:
+    """(L,) such that the objective is `weights @ curve`."""
+    return objective._dense_weights(grid.dense) @ grid.matrix(grid.dense.levels)
+
+
+def allows(constraint: Constraint, value: float) -> bool:
+    """Whether a value of a constraint's objective lies within its limits."""
+    above = constraint.at_least is None or value >= constraint.at_least
+    return above and (constraint.at_most is None or value <= constraint.at_most)
+
+
+def margins_of(constraint: Constraint) -> list[Term]:
+    """A constraint as margins of linear objectives."""
+    objective, margins = constraint.objective, []
+    for sign, limit in ((1.0, constraint.at_least), (-1.0, constraint.at_most)):
+        if limit is None:
+            continue
+        if isinstance(objective, Probability):
+            # P(Y < t) ≤ a holds exactly when the a quantile is at least t.
+            quantile, thinning = quantile_for(objective, limit)
+            same = Term(objective, sign, limit, margin=True)
+            margins.append(
+                Term(quantile, -sign * thinning, cut_of(objective), is_lower(objective), same, True)
+            )
+        else:
+            strict = sign > 0 if isinstance(objective, Quantile) else None
+            margins.append(Term(objective, sign, limit, strict, margin=True))
+    return margins
 
 
 _KINDS = {kind.__name__: kind for kind in (Quantile, Mean, CVaR, Probability)}

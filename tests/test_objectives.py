@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from qfgp import Constraint, CVaR, InputError, Mean, Probability, Quantile
-from qfgp._objectives import objective_from_dict, objective_to_dict
+from qfgp._objectives import margins_of, objective_from_dict, objective_to_dict, weights_of
 from qfgp._quantiles.levels import LevelGrid, default_levels
 from qfgp._quantiles.mixture import Mixture
 
@@ -41,10 +41,10 @@ def test_the_value_of_a_curve_and_of_a_sample(objective):
 
 @pytest.mark.parametrize("objective", list(EXACT)[:4], ids=lambda objective: objective.label)
 def test_weights_give_the_value_on_any_grid(objective):
-    assert_allclose(objective._weights(GRID) @ CURVE, EXACT[objective], rtol=2e-3)
+    assert_allclose(weights_of(objective, GRID) @ CURVE, EXACT[objective], rtol=2e-3)
     coarse = LevelGrid(torch.tensor([0.25, 0.5, 0.75]).double())
     expected = of_curves(objective, 1 + GRID.scores[None], GRID)
-    assert_allclose(objective._weights(coarse) @ (1 + coarse.scores), expected)
+    assert_allclose(weights_of(objective, coarse) @ (1 + coarse.scores), expected)
 
 
 @each
@@ -81,7 +81,7 @@ def test_cvar_of_a_few_draws_splits_the_draw_at_the_cut():
 @pytest.mark.parametrize("objective", [Probability(below=2.0), Quantile(0.01)])
 def test_a_constraints_floors_hold_exactly_when_it_does(objective, side, limit):
     value = float(of_curves(objective, CURVE[None], GRID))
-    [(linear, sign, cut, *_)] = Constraint(objective, **{side: limit})._margins()
+    [(linear, sign, cut, *_)] = margins_of(Constraint(objective, **{side: limit}))
     floor = sign * cut
     holds = value >= limit if side == "at_least" else value <= limit
     assert (sign * float(of_curves(linear, CURVE[None], GRID)) >= floor) == holds

@@ -13,17 +13,17 @@ from qfgp._acquisition.qfei import LinearAcquisition
 from qfgp._acquisition.shortlist import Shortlist
 from qfgp._gp.tuned import TunedSolver
 from qfgp._resources import chunk_rows
-from qfgp._spaces.grid import Grid
+from qfgp._spaces.grid import GridDomain
 
 LONG, FEW = 1200, 64  # points on a line; lines
 _CUTS = 16
 
 
-def long_axis(grid: Grid) -> int | None:
+def long_axis(grid: GridDomain) -> int | None:
     """The column along which the grid is a few long lines, if it is."""
-    j = max(range(len(grid.names)), key=lambda j: grid._count([j]))
-    size = grid._count([j])
-    return j if size > LONG and grid.size < FEW * size and not grid._inputs[j].labels else None
+    j = max(range(len(grid.names)), key=lambda j: grid.count([j]))
+    size = grid.count([j])
+    return j if size > LONG and grid.size < FEW * size and not grid.inputs[j].labels else None
 
 
 def can_bound(acquisition: LinearAcquisition) -> bool:
@@ -31,16 +31,18 @@ def can_bound(acquisition: LinearAcquisition) -> bool:
     return all(isinstance(one.model.solver, TunedSolver) for one, _ in acquisition.parts())
 
 
-def scan_lines(grid: Grid, j: int, acquisition: LinearAcquisition, shortlist: Shortlist) -> None:
+def scan_lines(
+    grid: GridDomain, j: int, acquisition: LinearAcquisition, shortlist: Shortlist
+) -> None:
     """Offer `shortlist` every candidate that could join them, going along column j."""
-    size, device = grid._count([j]), acquisition.device
+    size, device = grid.count([j]), acquisition.device
     order = [*(i for i in range(len(grid.names)) if i != j), j]
     first = torch.arange(0, grid.size, size, device=device)
     stack, steps = [torch.stack([first, first + size - 1], 1)], torch.arange(_CUTS + 1).to(device)
     while stack:
         low, high = stack.pop().T[:, :, None]
         index = low + (high - low) * steps // _CUTS
-        X = grid._points(index.flatten(), order)
+        X = grid.points(index.flatten(), order)
         mean, variance = acquisition.moments(X)
         shortlist.offer_best(acquisition.value(mean, variance), X.__getitem__)
         X, mean, variance = (one.unflatten(0, index.shape) for one in (X, mean, variance))
@@ -62,7 +64,7 @@ def _bound(
         solver, width = law.model.solver, law.encoding.scale(X)[..., j].diff().abs()
         assert isinstance(solver, TunedSolver)
         sag, drift = solver.sag(j, width)
-        higher = higher + (sag * solver.mean_norm) @ loadings.abs()
+        higher = higher + solver.mean_sag(j, width) @ loadings.abs()
         sags = sags + sag.square() @ loadings.square()
         drifts = drifts + drift.square() @ loadings.square()
     met = higher > 0  # for a margin, less doubt is then better; never for the objective

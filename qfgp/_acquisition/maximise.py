@@ -8,10 +8,10 @@ from qfgp._acquisition.refine import polish, refine
 from qfgp._acquisition.scan import scan
 from qfgp._acquisition.shortlist import Penalty, Shortlist
 from qfgp._runtime import outside_inference
-from qfgp._spaces.candidates import Candidates
-from qfgp._spaces.grid import MAX_EXHAUSTIVE, Grid
+from qfgp._spaces.candidates import ListDomain
+from qfgp._spaces.domain import Domain
+from qfgp._spaces.grid import MAX_EXHAUSTIVE, GridDomain
 from qfgp._spaces.product import Product
-from qfgp._spaces.space import Space
 
 _FEW = 2048  # candidates that cost less to score than to bound
 _MANY = 10**6  # beyond this, the scan prunes more if a local search first finds it good points
@@ -19,17 +19,17 @@ _LONGEST = 10**6  # points of an axis: where its best are forbidden, the scan mu
 _SAMPLES = 1024
 
 
-def is_exhaustive(space: Space, linear: bool) -> bool:
+def is_exhaustive(space: Domain, linear: bool) -> bool:
     """Whether `maximise` considers every candidate, given a linear acquisition or another."""
-    if isinstance(space, Grid):
-        longest = max(axis.size for axis in space._axes)
+    if isinstance(space, GridDomain):
+        longest = max(axis.size for axis in space.axes)
         return space.size <= (MAX_EXHAUSTIVE if linear else _FEW) and longest <= _LONGEST
-    return isinstance(space, Candidates)
+    return isinstance(space, ListDomain)
 
 
 @outside_inference
 def maximise(
-    space: Space,
+    space: Domain,
     acquisition: Acquisition,
     count: int = 1,
     penalty: Penalty | None = None,
@@ -43,8 +43,8 @@ def maximise(
     """
     device, smooth = acquisition.device, isinstance(acquisition, LinearAcquisition)
     linear = isinstance(acquisition, LinearAcquisition) and acquisition.exact
-    if isinstance(space, Candidates) and linear and space.size > _FEW:
-        space = space._grid if space._grid and is_exhaustive(space._grid, True) else space
+    if isinstance(space, ListDomain) and linear and space.size > _FEW:
+        space = space.grid if space.grid and is_exhaustive(space.grid, True) else space
     shortlist = Shortlist(space, acquisition, count, penalty)
     exhaustive = is_exhaustive(space, linear)
     if isinstance(space, Product) and (not exhaustive or (space.size or 0) > _MANY):
@@ -52,10 +52,10 @@ def maximise(
         refine(space, shortlist, shortlist.X if known is None else known, seed, samples, rough)
         if smooth and not rough:
             polish(space, shortlist)
-    if exhaustive and isinstance(space, Grid | Candidates):
+    if exhaustive and isinstance(space, GridDomain | ListDomain):
         if isinstance(acquisition, LinearAcquisition) and linear and space.size > _FEW:
             scan(space, acquisition, shortlist)
         else:
-            for X in space._listed():
+            for X in space.listed():
                 shortlist.offer(X.to(device))
     return shortlist

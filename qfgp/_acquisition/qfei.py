@@ -21,7 +21,7 @@ from qfgp._laws.law import Law
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.pairing import SeedGroup
 from qfgp._laws.pending import knowing
-from qfgp._objectives import Constraint, LinearObjective, Objective, Quantile, Term
+from qfgp._objectives import Constraint, LinearObjective, Objective, Quantile, Term, weights_of
 from qfgp._quantiles.warp import Warp
 from qfgp._runtime import outside_inference
 
@@ -34,7 +34,7 @@ def _linear_form(law: CurveLaw, objective: LinearObjective, term: Term) -> tuple
     """
     grid = law.grid
     if not law.warp or isinstance(objective, Quantile):
-        return objective._weights(grid), grid.levels.new_zeros(())
+        return weights_of(objective, grid), grid.levels.new_zeros(())
     means = law.model.fitted()
     found, gradient = law.linearise(objective, law.mixture(means))
     values, gradients = found[:, 0], gradient.by_curve[:, 0]

@@ -34,12 +34,12 @@ def refine(
     engine = SobolEngine(d, scramble=True, seed=seed)
     size, rng = samples, np.random.default_rng(seed)
     while True:
-        X = space._spread(engine.draw(size, dtype=torch.float64).to(device), rng)
-        X = X[space._feasible(X)][:samples]
+        X = space.spread(engine.draw(size, dtype=torch.float64).to(device), rng)
+        X = X[space.feasible(X)][:samples]
         if len(X) >= samples // 8 or size >= _MAX_SAMPLES:
             break
         size *= 8
-    starts, heights, known = [], [], known[space._snap(known)[1]]
+    starts, heights, known = [], [], known[space.snap(known)[1]]
     for points, count in ((X, 2 if rough else 4), (known, 1 if rough else 2)):
         scores, rows = shortlist.offer(points).topk(min(count, len(points)))
         starts.append(points[rows])
@@ -47,23 +47,23 @@ def refine(
     X, height = torch.cat(starts), torch.cat(heights)
 
     least = 0.01 if rough else 1e-3
-    finest = X.new_tensor([1 / axis.size if axis.size else least for axis in space._axes])
+    finest = X.new_tensor([1 / axis.size if axis.size else least for axis in space.axes])
     radius = torch.full_like(height, 0.2)
     generator = torch.Generator().manual_seed(seed)
     axes = torch.diag(torch.ones_like(finest))
     for _ in range(_ROUGH_ROUNDS if rough else _ROUNDS + d):
         if not len(X):
             break
-        unit = space._to_unit(X)[:, None]
+        unit = space.to_unit(X)[:, None]
         step = torch.maximum(radius[:, None, None], finest)
         shape = (len(X), min(d + 2, 6) if rough else d + 2, d)
         oblique = torch.randn(shape, dtype=torch.float64, generator=generator).to(device)
         moves = torch.cat([axes * step, -axes * step, oblique * step / 2], 1)
-        tried = space._from_unit((unit + moves).clamp(0, 1).flatten(0, 1))
+        tried = space.from_unit((unit + moves).clamp(0, 1).flatten(0, 1))
         scores = shortlist.offer(tried).view(len(X), -1)
         # All the single moves that helped, made at once, often help more.
         helped = (scores[:, : 2 * d, None] > height[:, None, None]) * moves[:, : 2 * d]
-        combined = space._from_unit((unit[:, 0] + helped.sum(1)).clamp(0, 1))
+        combined = space.from_unit((unit[:, 0] + helped.sum(1)).clamp(0, 1))
         scores = torch.cat([scores, shortlist.offer(combined)[:, None]], 1)
         tried = torch.cat([tried.view(len(X), -1, d), combined[:, None]], 1)
         if (further := _further_moves(space, X, radius, rng)).numel():
@@ -82,12 +82,12 @@ def refine(
 def _further_moves(space: Product, X: Tensor, radius: Tensor, rng: np.random.Generator) -> Tensor:
     """(m, ·, d) neighbours of points (m, d) that no small step in the unit cube reaches."""
     found = [X[:, None][:, :0]]
-    for j, one in enumerate(space._inputs):
-        if len(one.codes) > 2 or (one.codes and space._region is not None):
+    for j, one in enumerate(space.inputs):
+        if len(one.codes) > 2 or (one.codes and space.region is not None):
             codes = rng.permutation(one.codes)[:_CATEGORIES]
             found.append(X[:, None].repeat(1, len(codes), 1))
             found[-1][:, :, j] = X.new_tensor(codes)
-    if (region := space._region) is not None:
+    if (region := space.region) is not None:
         count = _SLIDES * len(region.limited)
         points, reach = (part.cpu().numpy().repeat(count, 0) for part in (X, radius))
         once = region.near(points, reach, rng)
@@ -101,8 +101,8 @@ def polish(space: Product, shortlist: Shortlist) -> None:
 
     Inputs under a linear limit stay where the climb left them.
     """
-    held = () if space._region is None else space._region.limited
-    free = [j for j, axis in enumerate(space._axes) if axis.size is None and j not in held]
+    held = () if space.region is None else space.region.limited
+    free = [j for j, axis in enumerate(space.axes) if axis.size is None and j not in held]
     if not free or not len(shortlist.X):
         return
     start = shortlist.X[:1]
@@ -110,7 +110,7 @@ def polish(space: Product, shortlist: Shortlist) -> None:
     def place(unit: Tensor) -> Tensor:
         X = start.repeat(len(unit), 1)
         for j, own in zip(free, unit[:, 0].T, strict=True):
-            X[:, j] = space._axes[j].from_unit(own)
+            X[:, j] = space.axes[j].from_unit(own)
         return X
 
     # BoTorch warns of a line search that stalls, whatever the filters, so record and drop that.
@@ -118,10 +118,10 @@ def polish(space: Product, shortlist: Shortlist) -> None:
     with warnings.catch_warnings(record=True), torch.enable_grad():
         warnings.simplefilter("ignore", OptimizationWarning)
         unit, _ = gen_candidates_scipy(
-            space._to_unit(start)[:, None, free],
+            space.to_unit(start)[:, None, free],
             lambda unit: shortlist.acquisition(place(unit)[:, None]),  # type: ignore[arg-type]
             lower_bounds=0.0,
             upper_bounds=1.0,
             options={"maxiter": 15, "factr": 1e11},
         )
-    shortlist.offer(space._nearest(place(unit.detach())))
+    shortlist.offer(space.nearest(place(unit.detach())))

@@ -22,8 +22,8 @@ from qfgp._acquisition.shortlist import FIRST_BATCH, Shortlist
 from qfgp._gp.model import CoefficientModel
 from qfgp._gp.solver import Pairs, Parts, Solver
 from qfgp._resources import chunk_rows
-from qfgp._spaces.candidates import Candidates
-from qfgp._spaces.grid import Grid
+from qfgp._spaces.candidates import ListDomain
+from qfgp._spaces.grid import GridDomain
 
 _COARSE, _FINE = 18, 48  # training inputs behind the first variance bound, and the second
 _OUTLINES = (28, 64, 128)  # the same for the bounds of scattered points
@@ -45,33 +45,35 @@ class Slab:
     variance_bounds: Moments  # no less than the variances; for GPs with few training inputs
 
 
-def grid_slabs(grid: Grid, solver: Solver) -> Iterator[Slab]:
+def grid_slabs(grid: GridDomain, solver: Solver) -> Iterator[Slab]:
     """Stream a grid as pairs of left points, a slab's worth at a time, with right points.
 
     The right points, which stay in memory, combine whole axes and if need be a piece of one more.
     """
     columns: list[int] = []
-    ranked = sorted(range(len(grid.names)), key=lambda j: -grid._count([j]))
+    ranked = sorted(range(len(grid.names)), key=lambda j: -grid.count([j]))
     for j in ranked:
-        if grid._count([*columns, j]) <= LONG:
+        if grid.count([*columns, j]) <= LONG:
             columns.append(j)
-    others, held = [j for j in range(len(ranked)) if j not in columns], grid._count(columns)
+    others, held = [j for j in range(len(ranked)) if j not in columns], grid.count(columns)
 
     def values(j: int) -> Tensor:
-        return grid._points(torch.arange(grid._count([j]), device=solver.X.device), [j])
+        return grid.points(torch.arange(grid.count([j]), device=solver.X.device), [j])
 
     parts = [([j], values(j)) for j in columns]
     if held >= FEW or len(others) < 2:
         yield from _paired_slabs(grid, solver, parts, others)
         return
-    j = min(others, key=lambda j: grid._count([j]))
-    for piece in values(j).tensor_split(-(-grid._count([j]) // (LONG // held))):
+    j = min(others, key=lambda j: grid.count([j]))
+    for piece in values(j).tensor_split(-(-grid.count([j]) // (LONG // held))):
         yield from _paired_slabs(
             grid, solver, [*parts, ([j], piece)], [i for i in others if i != j]
         )
 
 
-def _paired_slabs(grid: Grid, solver: Solver, parts: Parts, others: list[int]) -> Iterator[Slab]:
+def _paired_slabs(
+    grid: GridDomain, solver: Solver, parts: Parts, others: list[int]
+) -> Iterator[Slab]:
     device, d = solver.X.device, len(grid.names)
     known: dict[GPs, Pairs] = {}
 
@@ -91,13 +93,13 @@ def _paired_slabs(grid: Grid, solver: Solver, parts: Parts, others: list[int]) -
             variance_bounds=lambda gps: pairs(gps).variance_bounds(left).flatten(1),
         )
 
-    (k, t), limited = solver.trend.shape, bool(len(grid._limits))
+    (k, t), limited = solver.trend.shape, bool(len(grid.limits))
     # A left point has its candidates, its kernel rows, and the terms of its variance bound.
     widths = max(k, d * limited) * len(right), solver.width, k * (t + _COARSE) ** 2 // 2
-    rows, total = 2 * chunk_rows(device, max(widths)), grid._count(others)
+    rows, total = 2 * chunk_rows(device, max(widths)), grid.count(others)
     for start in range(0, total, rows):
         index = torch.arange(start, min(start + rows, total), device=device)
-        yield slab(grid._points(index, others))
+        yield slab(grid.points(index, others))
 
 
 class _Part:
@@ -150,7 +152,7 @@ class _Scan:
         mean = reduce(torch.add, means, acquisition.offsets)
         bound = acquisition.bound(mean, self.variance(slab.variance_bounds, _COARSE, every))
         promise = mean[:, 0]
-        if len(limits := self.shortlist.space._limits):
+        if len(limits := self.shortlist.space.limits):
             barred = ~limits.allows(slab.points(torch.arange(slab.size, device=mean.device)))
             bound, promise = (one.masked_fill(barred, -torch.inf) for one in (bound, promise))
         likely = promise.topk(min(FIRST_BATCH, slab.size)).indices
@@ -186,7 +188,7 @@ class _Scan:
 
     def take_listed(self, X: Tensor) -> None:
         """Scattered points share no factors, so their means are bounded too, ever more closely."""
-        acquisition, X = self.acquisition, X[self.shortlist.space._limits.allows(X)]
+        acquisition, X = self.acquisition, X[self.shortlist.space.limits.allows(X)]
         penalty = torch.zeros_like(X[:, 0])
         for count in _OUTLINES:
             means, variances = zip(*(part.hopes(X, count) for part in self.parts), strict=True)
@@ -205,15 +207,21 @@ class _Scan:
         self.shortlist.offer_best(bound, X.__getitem__)
 
 
-def scan(space: Grid | Candidates, acquisition: LinearAcquisition, shortlist: Shortlist) -> None:
+def scan(
+    space: GridDomain | ListDomain, acquisition: LinearAcquisition, shortlist: Shortlist
+) -> None:
     """Offer `shortlist` every candidate that could join them."""
-    if isinstance(space, Grid) and (j := long_axis(space)) is not None and can_bound(acquisition):
+    if (
+        isinstance(space, GridDomain)
+        and (j := long_axis(space)) is not None
+        and can_bound(acquisition)
+    ):
         scan_lines(space, j, acquisition, shortlist)
         return
     state, solver = _Scan(acquisition, shortlist), acquisition.outputs.main.model.solver
-    if isinstance(space, Grid):
+    if isinstance(space, GridDomain):
         for slab in grid_slabs(space, solver):
             state.take(slab)
         return
-    for X in space._X.split(2 * chunk_rows(solver.X.device, max(len(solver.y), len(space.names)))):
+    for X in space.X.split(2 * chunk_rows(solver.X.device, max(len(solver.y), len(space.names)))):
         state.take_listed(X.to(solver.X.device))

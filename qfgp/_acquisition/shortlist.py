@@ -8,7 +8,7 @@ from torch import Tensor
 
 from qfgp._acquisition.base import Acquisition
 from qfgp._arrays import group_rows
-from qfgp._spaces.space import Space
+from qfgp._spaces.domain import Domain
 
 Penalty = Callable[[Tensor], Tensor]  # (m, d) points to (m,) additions: 0 or less, -inf to bar
 FIRST_BATCH, _LAST_BATCH = 128, 2**16
@@ -19,7 +19,7 @@ class Shortlist:
     """Keeps the `count` best distinct, feasible points that it is offered, the best first."""
 
     def __init__(
-        self, space: Space, acquisition: Acquisition, count: int, penalty: Penalty | None
+        self, space: Domain, acquisition: Acquisition, count: int, penalty: Penalty | None
     ) -> None:
         self.space, self.acquisition, self.count, self.penalty = space, acquisition, count, penalty
         self.X = torch.zeros(0, len(space.names), dtype=torch.float64, device=acquisition.device)
@@ -31,7 +31,7 @@ class Shortlist:
     def offer(self, X: Tensor) -> Tensor:
         """Score points (m, d), keep the best, and return all scores: -inf where infeasible."""
         scores = X.new_full((len(X),), -torch.inf)
-        allowed = self.space._feasible(X)
+        allowed = self.space.feasible(X)
         X = X[allowed]
         if not len(X):
             return scores
@@ -48,7 +48,7 @@ class Shortlist:
     def penalties(self, X: Tensor) -> Tensor:
         """(m,) what `offer` would add to the scores of points (m, d): -inf where infeasible."""
         added = torch.zeros_like(X[:, 0]) if self.penalty is None else self.penalty(X)
-        return added.masked_fill(~self.space._feasible(X), -torch.inf)
+        return added.masked_fill(~self.space.feasible(X), -torch.inf)
 
     @property
     def cut(self) -> float:

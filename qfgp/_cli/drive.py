@@ -34,7 +34,7 @@ def confirm(args: Namespace) -> None:
     """Run the finalists of a stored study again, and print its result."""
     ledger = open_ledger(args.study, args.device)  # which refuses a study that was never begun
     if args.ask:
-        result = qfgp.Study._on(ledger).confirm(None, args.draws)
+        result = _study_on(ledger).confirm(None, args.draws)
         if args.draws or not result.trusted:
             note("The next trials of qfgp ask will confirm the answer.")
     elif not is_config(args.study):
@@ -68,7 +68,7 @@ def _ready(
             cluster = declared_cluster(file, args.scheduler)
             if endless and not settings.ends_by_itself:
                 raise InputError("The study has no budget. Add n_iterations or max_draws.")
-            study = qfgp.Study._on(start_ledger(file, settings, args.device))
+            study = _study_on(start_ledger(file, settings, args.device))
         note(f"The study is kept in {file.storage}, which holds {len(study.trials)} trials.")
         how = {
             "executor": None if cluster is None else stack.enter_context(open_cluster(cluster)),
@@ -77,6 +77,12 @@ def _ready(
             "progress": args.progress,
         }
         yield study, simulator, how
+
+
+def _study_on(ledger: "Ledger") -> "qfgp.Study":
+    from qfgp._study.study import study_on
+
+    return study_on(ledger)
 
 
 def _check_simulator(file: Config, simulator: object, settings: "Settings") -> None:

@@ -114,7 +114,9 @@ def predict(args: Namespace) -> None:
         )
     model = open_model(args.model, args.device)
     chosen = _chosen(model, args.output)
-    inputs = model._outputs.encoding.inputs
+    from qfgp._emulator.emulator import outputs_of
+
+    inputs = outputs_of(model).encoding.inputs
     X = read_points(args.table, inputs, Format(args.decimal, args.encoding, args.sheet)).X
     ends = ["", "_lower", "_upper"] if args.confidence else [""]
     names = [f"q{level!r}{end}" for level in args.levels for end in ends]

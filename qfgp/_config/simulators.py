@@ -24,7 +24,7 @@ def built_in(file: Config) -> Any:
     table = file.content.get("simulator", {})
     if "builtin" not in table:
         return None
-    simulator: Any = simulators._built_in(table["builtin"])
+    simulator: Any = simulators.built_in(table["builtin"])
     if not (parameters := dict(table.get("parameters", {}))):
         return simulator
     if not isinstance(simulator, simulators.Maintenance):

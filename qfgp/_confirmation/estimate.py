@@ -15,7 +15,16 @@ from functools import cached_property
 import numpy as np
 from scipy import special, stats
 
-from qfgp._objectives import CVaR, Objective, Probability, Quantile
+from qfgp._objectives import (
+    CVaR,
+    Objective,
+    Probability,
+    Quantile,
+    cut_of,
+    is_lower,
+    of_draws,
+    tail_share,
+)
 
 TAIL = 0.025  # of a 95% interval, on each side
 _WIDEST_SHARE = 0.2  # runs are enough only if they would have shown a tail of this probability
@@ -50,7 +59,7 @@ class Estimate(ABC):
 
     @cached_property
     def value(self) -> float:
-        return self.objective._of_draws(self.sample.values)
+        return of_draws(self.objective, self.sample.values)
 
     @property
     @abstractmethod
@@ -144,8 +153,8 @@ class _OfProbability(Estimate):
 
     @cached_property
     def influence(self) -> np.ndarray:
-        values, cut = self.sample.values, self.objective._cut
-        return (values < cut if self.objective._lower else values > cut) * 1.0
+        values, cut = self.sample.values, cut_of(self.objective)
+        return (values < cut if is_lower(self.objective) else values > cut) * 1.0
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -223,15 +232,15 @@ class _OfCVaR(_OfMean):
         return 1 if self.objective.tail == "upper" else -1
 
     def _share(self, side: int) -> float:
-        return self.objective._share if side == self._outward else 1.0
+        return tail_share(self.objective) if side == self._outward else 1.0
 
     def _scores(self, values: np.ndarray, cut: float) -> np.ndarray:
         way = self._outward
-        return cut + way * (way * (values - cut)).clip(min=0) / self.objective._share
+        return cut + way * (way * (values - cut)).clip(min=0) / tail_share(self.objective)
 
     def _cuts(self, multiples: np.ndarray) -> np.ndarray:
         # Few runs in the tail leave its edge in doubt by a few runs, which may be many shares.
-        shares = multiples * self.objective._share + 2 * (multiples - 1).clip(min=0) / self.n
+        shares = multiples * tail_share(self.objective) + 2 * (multiples - 1).clip(min=0) / self.n
         levels = (1 - shares if self._outward > 0 else shares).clip(0, 1)
         return np.unique(np.quantile(self.sample.values, levels, method="inverted_cdf"))
 

@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 from qfgp._confirmation.estimate import Estimate, Sample, estimate
 from qfgp._draws import Draws, output_named
 from qfgp._objectives import Objective
-from qfgp._storage.trial import Trial
+from qfgp._storage.trial import Trial, outputs_in
 
 Key = tuple[float, ...]  # an input
 _MOST_HELD = 2**22  # draws in all, beyond those of the inputs that are held whole
@@ -61,8 +61,8 @@ class Runs:
         new, done = Runs(self._load), [trial for trial in trials if trial.state == "complete"]
         new.failures.update(tuple(t.x.tolist()) for t in trials if t.state == "failed")
         most = _MOST_HELD
-        if sum(trial.n * len(trial._outputs) for trial in done) > _MOST_HELD:
-            most = _MOST_HELD >> sum(len(trial._outputs) for trial in done).bit_length() or 1
+        if sum(trial.n * len(outputs_in(trial)) for trial in done) > _MOST_HELD:
+            most = _MOST_HELD >> sum(len(outputs_in(trial)) for trial in done).bit_length() or 1
         for trial in done:
             key = tuple(trial.x.tolist())
             count, draws = (
@@ -111,7 +111,7 @@ class Runs:
         known = self._pools.setdefault(tuple(trial.id for trial in calls), {})
         if name not in known:
             values, keys = [np.zeros(0)], [np.zeros(0, dtype=np.int64)]
-            for trial in (one for one in calls if name in one._outputs):
+            for trial in (one for one in calls if name in outputs_in(one)):
                 values.append(self._draws[trial.id][name])
                 stream = -1 - trial.id if trial.seed is None else trial.seed
                 keys.append(stream * 2**32 + np.arange(len(values[-1])))

@@ -17,8 +17,9 @@ from qfgp._confirmation.comparison import Comparison, compare
 from qfgp._confirmation.estimate import TAIL, Estimate
 from qfgp._confirmation.runs import Key, Runs
 from qfgp._goal import SURE, Goal, risk_of
+from qfgp._objectives import allows
 
-_FINAL_TAIL = 0.1  # a finalist beats another whose runs are worse at this level
+_OPEN = 0.1  # the chance of being feasible, from which that is worth settling
 _POWER = 0.84  # normal deviations, for further runs to settle a question four times in five
 
 
@@ -91,7 +92,7 @@ class Selection:
         pairs = zip(
             self.goal.constraints, self.estimates(x)[len(self.goal.objectives) :], strict=False
         )
-        return all(one._allows(found.value) for one, found in pairs)
+        return all(allows(one, found.value) for one, found in pairs)
 
     @cached_property
     def _rows(self) -> dict[Key, int]:
@@ -140,8 +141,8 @@ class Selection:
         """
         if x == y or not self.feasible(x) or not (self.runs.count(x) > 1 or self.measured(x)):
             return False
-        tail = _FINAL_TAIL if x in self.finalists and y in self.finalists else None
-        tail = tail or 2 * TAIL / len(self._rows)
+        final = x in self.finalists and y in self.finalists
+        tail = TAIL if final else min(2 * TAIL / len(self._rows), TAIL)
         ours, theirs = risk_of(self._feasibility[1][[self._rows[x], self._rows[y]]])
         margin = self.proposal.loss * max(ours - theirs, 0)
         every = range(len(self.goal.objectives))
@@ -206,6 +207,19 @@ class Selection:
             )
         ]
 
+    def challenger(self, x: Key) -> Key | None:
+        """The input that would gain most on x by proving feasible, if that could be worth its risk."""
+        chances, values = self._feasibility[1], self.proposal.values[:, 0]
+        gains = values - values[self._rows[x]]
+        hopes = chances * gains * (chances > _OPEN) * (gains > self.proposal.loss / 2)
+        return (
+            self.proposal.inputs[hopes.argmax()] if self.goal.constraints and hopes.any() else None
+        )
+
+    def hopefuls(self) -> list[Key]:
+        """The inputs whose own runs lie within the limits, the likeliest to be feasible first."""
+        return sorted(filter(self.meets, self.order), key=lambda x: -self.chance(x))
+
     def best_by_runs(self) -> Key | None:
         """The input with the best cautious bound on its first objective, among those feasible."""
         sign = int(self.goal.terms[0].sign)
@@ -232,7 +246,7 @@ class Selection:
     def repeated(self, x: Key) -> bool:
         """Whether x was run again on new seeds, or has no contender that luck could have hidden."""
         exact = all(one.sample.exact for one in self.estimates(x))
-        return exact or len(self.runs.calls[x]) > 1 or not self.contenders(x)
+        return exact or x in self.finalists or len(self.runs.calls[x]) > 1 or not self.contenders(x)
 
     def shortfall(self, x: Key, chance: float) -> int:
         """How many further runs at x would confirm it, if its estimates are about right."""

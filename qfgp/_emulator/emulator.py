@@ -69,6 +69,23 @@ def outputs_of(emulator: object) -> Outputs:
     return emulator._outputs
 
 
+def is_named(emulator: "QuantileEmulator") -> bool:
+    """Whether its inputs came with names."""
+    return emulator._named
+
+
+def fit_settings_of(emulator: "QuantileEmulator") -> FitSettings:
+    """Its arguments, checked."""
+    return emulator._fit_settings()
+
+
+def adopting(
+    emulator: "QuantileEmulator", outputs: Outputs, named: bool = True
+) -> "QuantileEmulator":
+    """The emulator, which now has these laws."""
+    return emulator._adopt(outputs, named)
+
+
 def _target(y: Any, draws: Any) -> Any:
     if y is not None and draws is not None:
         raise InputError("Both y and draws were given; they are one argument, so give only one.")

@@ -9,6 +9,7 @@ from qfgp._explore.form import compared
 from qfgp._explore.source import Edition
 from qfgp._objectives import Mean
 from qfgp._report import words
+from qfgp._results.result import settings_of
 from qfgp.plots._view import View, array
 
 _LEVELS = (0.005, 0.05, 0.5, 0.95, 0.995)
@@ -83,16 +84,16 @@ def _unsure(view: View, X: np.ndarray, spread: float) -> str | None:
 def _broken(edition: Edition, X: np.ndarray) -> list[str]:
     """The limits and constraints that a point breaks, in words."""
     space, point, view = edition.space, torch.tensor(X), edition.views[0]
-    limits = space._limits
+    limits = space.limits
     rows = limits.broken(point)[0].nonzero()[:, 0].tolist()
     found = [
         f"It breaks the limit {text}." for text in dict.fromkeys(limits.sources[i] for i in rows)
     ]
     if edition.result is None:
         return found
-    if not found and not space._snap(point)[1]:
+    if not found and not space.snap(point)[1]:
         found.append("It is not among the study's choices.")
-    for one in edition.result._settings.constraints:
+    for one in settings_of(edition.result).constraints:
         about = view.about(one.objective)
         value = float(about.values(one.objective, X)[0])
         if (one.at_least is not None and value < one.at_least) or (

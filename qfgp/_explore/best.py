@@ -10,7 +10,7 @@ from qfgp._goal import Goal
 from qfgp._report import words
 from qfgp._results.direct import predicted_best
 from qfgp._results.figures import predict_feasible
-from qfgp._results.result import basis_of
+from qfgp._results.result import basis_of, settings_of
 from qfgp.plots._view import array
 
 
@@ -27,7 +27,7 @@ def best(edition: Edition, asked: dict[str, Any]) -> dict[str, Any]:
     ):
         x, chance = result.x, result.chance_feasible  # which its own runs decided
     else:
-        lost = result and edition.space._lost_where  # so only points known to be allowed will do
+        lost = result and edition.space.lost_where  # so only points known to be allowed will do
         among = view.tensor(basis_of(result).allowed) if result and lost else None
         X, feasible = predicted_best(view.outputs, edition.space, goal, among)
         if not feasible:
@@ -35,7 +35,7 @@ def best(edition: Edition, asked: dict[str, Any]) -> dict[str, Any]:
         x, chance = array(X[0]), float(predict_feasible(view.outputs, goal, X)[1])
     pair = np.stack([x, result.x if result else view.point("pinned", asked["pinned"])])
     shown = [*goal.objectives, *(one.objective for one in limits)]
-    shown += result._settings.objectives if result else ()
+    shown += settings_of(result).objectives if result else ()
     rows = {row["title"]: row for row in (compared(view.about(one), one, pair) for one in shown)}
     return {
         "x": pair[0].tolist(),

@@ -6,11 +6,21 @@ import numpy as np
 
 from qfgp._errors import InputError
 from qfgp._explore.source import Edition
-from qfgp._objectives import Constraint, CVaR, Mean, Objective, Probability, Quantile
+from qfgp._objectives import (
+    Constraint,
+    CVaR,
+    Mean,
+    Objective,
+    Probability,
+    Quantile,
+    cut_of,
+    is_lower,
+)
 from qfgp._report import outputs, words
 from qfgp._results.figures import differences
+from qfgp._results.result import settings_of
 from qfgp._spaces.axes import Discrete
-from qfgp._spaces.candidates import Candidates
+from qfgp._spaces.candidates import ListDomain
 from qfgp._spaces.inputs import Input, shown
 from qfgp._spaces.product import Product
 from qfgp.plots._view import View
@@ -24,7 +34,7 @@ def controls(edition: Edition) -> dict[str, Any]:
     starts = {view.answer_name if result else "Middle of the runs": view.centre}
     goal = [written(view.typical, view) | {"direction": "maximize"}]
     if result is not None:
-        settings = result._settings
+        settings = settings_of(result)
         if settings.start:
             starts["Today's practice"] = np.array(settings.start[0])
         goal = [written(settings.objectives[0], view) | {"direction": settings.directions[0]}]
@@ -44,9 +54,9 @@ def controls(edition: Edition) -> dict[str, Any]:
 def _control(edition: Edition, j: int, one: Input) -> dict[str, Any]:
     if one.labels:
         return {"name": one.name, "stops": one.codes, "labels": list(map(shown, one.labels))}
-    space, unit = edition.space, edition.space._extent.new_tensor(np.linspace(0, 1, _STOPS))
+    space, unit = edition.space, edition.space.extent.new_tensor(np.linspace(0, 1, _STOPS))
     if isinstance(space, Product):
-        axis = space._axes[j]
+        axis = space.axes[j]
         stops = axis.from_unit(unit).numpy()
         if isinstance(axis, Discrete) and axis.size <= _STOPS:
             stops = axis.at(unit.new_tensor(range(axis.size)).long()).numpy()
@@ -57,8 +67,8 @@ def _control(edition: Edition, j: int, one: Input) -> dict[str, Any]:
             ]
             stops = np.r_[stops[0], inner, stops[-1]]
     else:
-        assert isinstance(space, Candidates)
-        stops = np.quantile(space._X[:, j].unique(), unit, method="nearest")
+        assert isinstance(space, ListDomain)
+        stops = np.quantile(space.X[:, j].unique(), unit, method="nearest")
     return {"name": one.name, "stops": np.unique(stops).tolist()}
 
 
@@ -71,7 +81,7 @@ def _threshold(view: View) -> dict[str, Any]:
     """The goal's own, or else a round value near the median."""
     for one in view.asked:
         if isinstance(one, Probability):
-            return {"side": "below" if one._lower else "above", "value": one._cut}
+            return {"side": "below" if is_lower(one) else "above", "value": cut_of(one)}
     for limit in view.constraints:
         upper = limit.at_most is not None
         return {
@@ -88,7 +98,7 @@ def written(objective: Objective, view: View) -> dict[str, Any]:
     """An objective as a row of the form: a kind, its one number, and the output's name."""
     kind, number = "mean", None
     if isinstance(objective, Probability):
-        kind, number = "below" if objective._lower else "above", objective._cut
+        kind, number = "below" if is_lower(objective) else "above", cut_of(objective)
     elif isinstance(objective, Quantile | CVaR):
         kind, number = getattr(objective, "tail", "quantile"), objective.p
     return {"kind": kind, "number": number, "output": view.about(objective).output}

@@ -10,10 +10,10 @@ from typing import Any
 from qfgp._emulator.validation import Validation
 from qfgp._errors import QFGPError
 from qfgp._report.outputs import fault
-from qfgp._results.result import Result
+from qfgp._results.result import Result, lines_of
 from qfgp._spaces.axes import Categorical, Log
-from qfgp._spaces.box import Box
-from qfgp._spaces.space import Space
+from qfgp._spaces.domain import Domain
+from qfgp._spaces.space import Box, domain_of
 from qfgp._study.ledger import Ledger
 from qfgp.plots._view import Subject, View, laws_of
 
@@ -41,7 +41,7 @@ class Edition:
         return self.views[0].result
 
     @cached_property
-    def space(self) -> Space:
+    def space(self) -> Domain:
         """A study's own, or the box of a model's runs."""
         view, axes = self.views[0], {}
         if view.space is not None:
@@ -54,7 +54,7 @@ class Edition:
             elif one.whole:
                 axis = range(int(low), int(high) + 1)
             axes[one.name] = axis if low < high or one.labels else [low]
-        return Box(axes)
+        return domain_of(Box(axes))
 
 
 class Source:
@@ -98,7 +98,7 @@ class Source:
             "edition": self.edition and self.edition.number,
             "problem": self.problem,
             "progress": self._progress,
-            "best": result and result._lines,
+            "best": result and lines_of(result),
         }
 
 

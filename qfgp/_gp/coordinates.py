@@ -7,12 +7,24 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
+SHARED = 10.0  # the prior deviation of the weight that the squares share, over that of a slope
+
 
 @dataclass(frozen=True)
 class Layout:
-    """For each of d coordinates, where its categories lie, at least 1 apart; () for a number."""
+    """For each of d coordinates, where its categories lie, at least 1 apart; () for a number.
+
+    A `curved` trend also has each number's square. Their weights share a prior mean, so that all
+    inputs together tell how fast the response falls off toward the edges.
+    """
 
     categories: tuple[tuple[float, ...], ...]
+    curved: bool = False
+
+    @cached_property
+    def squared(self) -> list[int]:
+        """The coordinates whose squares are the last regressors."""
+        return [j for j, own in enumerate(self.categories) if self.curved and not own]
 
     @cached_property
     def categorical(self) -> tuple[bool, ...]:
@@ -21,10 +33,22 @@ class Layout:
     @cached_property
     def owners(self) -> tuple[int | None, ...]:
         """The coordinate that each regressor depends on; None for the constant."""
-        return (None, *(j for j, own in enumerate(self.categories) for _ in own or (0,)))
+        linear = (j for j, own in enumerate(self.categories) for _ in own or (0,))
+        return (None, *linear, *self.squared)
 
     def regressors(self, U: Tensor) -> Tensor:
-        """(..., t) the linear trend's: a constant, each number, and each category's indicator."""
+        """(..., t) the trend's: the linear ones, then any squares."""
+        if not self.squared:
+            return self.linear(U)
+        numbers = U if len(self.squared) == U.shape[-1] else U[..., self.squared]
+        return torch.cat([self.linear(U), numbers.square()], -1)
+
+    def curvature(self, U: Tensor) -> Tensor:
+        """(n,) the regressor of the weight that the squares share; zero without any."""
+        return SHARED * U[:, self.squared].square().sum(1)
+
+    def linear(self, U: Tensor) -> Tensor:
+        """(..., ·) a constant, each number, and each category's indicator."""
         if not any(self.categorical):
             return torch.cat([torch.ones_like(U[..., :1]), U], -1)
         columns = [torch.ones_like(U[..., 0])]

@@ -24,7 +24,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from qfgp._gp.coordinates import Layout
+from qfgp._gp.coordinates import SHARED, Layout
 from qfgp._gp.kernels import correlation, derivatives
 
 SIGNAL, SLOPE, SCALE, NUGGET = -4, -3, -2, -1
@@ -107,6 +107,8 @@ def likelihood(kernel: str, problem: Problem, theta: Tensor) -> Likelihood:
     smooth = correlation(kernel, lengthscale, U, U, categorical)
     smooth.mul_(variance[:, SIGNAL, None, None])
     gram = H[:, 1:] @ H[:, 1:].T
+    if problem.layout.squared:
+        gram.addr_(curvature := problem.layout.curvature(U), curvature)
     if noise is None:
         K = smooth.clone()
     else:
@@ -130,6 +132,8 @@ def likelihood(kernel: str, problem: Problem, theta: Tensor) -> Likelihood:
         residual = y - trend @ H.T
     white = root @ residual[:, :, None]
     alpha = root.mT @ white
+    if count := len(problem.layout.squared):  # the posterior mean of the weight that they share
+        trend[:, -count:] = SHARED * variance[:, SLOPE, None] * (alpha.mT @ curvature)
     loss = white.square().sum((1, 2)) / 2 + factor.diagonal(dim1=1, dim2=2).log().sum(1)
 
     # For each parameter: K_a alpha in `pushes`, and tr(K⁻¹ K_a) in `traces`.

@@ -18,36 +18,49 @@ _MAX_STEPS = 200
 _MAX_MOVE = 1.5  # per step, in any logarithm
 _BATCH_NUMBERS = 2**24  # in one (k, n, n) tensor; larger problems go a few GPs at a time
 _PILOT_INPUTS = 200  # a cold search on many more inputs first runs on this many
+_POOLING, _FREEDOM = 0.3, 2.0  # Student's law of a log length scale about the mean of all
 _ROUGH_GAIN = 0.15
 _COLD_GAIN, _WARM_GAIN = 2e-3, 5e-2  # a search ends when a step promises less log likelihood
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Independent normal priors on theta within hard bounds; each field has shape (p,)."""
+    """Independent normal priors on theta within hard bounds; each field has shape (p,).
+
+    The scores `pooled @ theta`, for a matrix (m, p), have Student's law besides.
+    """
 
     centre: Tensor
     precision: Tensor
     lower: Tensor
     upper: Tensor
+    pooled: Tensor | None = None
 
 
 def make_prior(problem: Problem, noise_doubt: float) -> Prior:
     """Weak priors for noisy GPs; none for interpolating ones, which use maximum likelihood.
 
-    `noise_doubt` is the prior standard deviation of the logarithm of the noise's scale.
+    `noise_doubt` is the prior standard deviation of the logarithm of the noise's scale. A curved
+    trend is expected to explain much. Its GPs steer a search, often from very noisy runs, so their
+    length scales stay alike unless the data clearly part them.
     """
     d, varying = problem.U.shape[1], max(problem.varying, 1)
+    curved = problem.layout.curved
     rows = [  # centre, standard deviation, lower and upper bound
         *[(math.log(varying) / 2, 1.2, math.log(5e-3), math.log(1e3))] * d,
-        (1.0, 3.0, -18.0, 12.0),  # signal
-        (-3.0, 3.0, -18.0, 8.0),  # slope
+        (-1.0 if curved else 1.0, 3.0, -18.0, 12.0),  # signal
+        (0.5 if curved else -3.0, 2.0 if curved else 3.0, -18.0, 8.0),  # slope
         (0.0, noise_doubt, -18.0, 8.0),  # scale of the noise
         (-14.0, 3.0, -23.0, 2.0),  # nugget
     ]
     centre, spread, lower, upper = problem.U.new_tensor(rows).T
     precision = spread**-2 * (problem.noise is not None)
-    return Prior(centre, precision, lower, upper)
+    numbers = problem.layout.squared
+    pooled = None
+    if len(numbers) > 1:
+        chosen = torch.eye(len(centre), dtype=centre.dtype, device=centre.device)[numbers]
+        pooled = (chosen - chosen.mean(0)) / _POOLING
+    return Prior(centre, precision, lower, upper, pooled)
 
 
 def _penalised(kernel: str, problem: Problem, prior: Prior, theta: Tensor) -> Likelihood:
@@ -56,11 +69,16 @@ def _penalised(kernel: str, problem: Problem, prior: Prior, theta: Tensor) -> Li
     parts = [likelihood(kernel, problem.select(rows), theta[rows]) for rows in batches]
     plain = Likelihood(*(torch.cat([getattr(p, f.name) for p in parts]) for f in fields(parts[0])))
     offset = theta - prior.centre
+    loss, gradient = offset.square() @ prior.precision / 2, offset * prior.precision
+    information = plain.information + prior.precision.diag()
+    if prior.pooled is not None:
+        scores = theta @ prior.pooled.T
+        weights = (_FREEDOM + 1) / (_FREEDOM + scores.square())
+        loss = loss + (_FREEDOM + 1) / 2 * (scores.square() / _FREEDOM).log1p().sum(1)
+        gradient = gradient + (weights * scores) @ prior.pooled
+        information = information + (prior.pooled.T * weights[:, None]) @ prior.pooled
     return replace(
-        plain,
-        loss=plain.loss + offset.square() @ prior.precision / 2,
-        gradient=plain.gradient + offset * prior.precision,
-        information=plain.information + prior.precision.diag(),
+        plain, loss=plain.loss + loss, gradient=plain.gradient + gradient, information=information
     )
 
 

@@ -70,9 +70,26 @@ class TunedSolver(Solver):
     def sag(self, column: int, width: Tensor) -> tuple[Tensor, Tensor]:
         """(..., k) `chord_errors` of the GPs, for stretches so wide (...) in one coordinate."""
         sag, drift = chord_errors(self.kernel, width[..., None] / self.lengthscale[:, column])
-        slope = self.trend_variance[:, self.coordinates.layout.owners.index(column)]
-        root = self.signal.sqrt()
-        return sag * root, (drift * root).hypot(width[..., None] * slope.sqrt())
+        owners, root, width = self.coordinates.layout.owners, self.signal.sqrt(), width[..., None]
+        slope = self.trend_variance[:, owners.index(column)]
+        sag, drift = sag * root, (drift * root).hypot(width * slope.sqrt())
+        if (square := self._square(column)) is None:
+            return sag, drift
+        bend = self.trend_variance[:, square].sqrt()  # and a coordinate is within ±1/2
+        return sag.hypot(bend * width.square() / 4), drift.hypot(bend * width)
+
+    def _square(self, column: int) -> int | None:
+        """Where a coordinate's square is among the regressors, if it is."""
+        squared = self.coordinates.layout.squared
+        return squared.index(column) - len(squared) if column in squared else None
+
+    def mean_sag(self, column: int, width: Tensor) -> Tensor:
+        """(..., k) the most by which the posterior mean departs from a chord so wide (...)."""
+        sag = chord_errors(self.kernel, width[..., None] / self.lengthscale[:, column])[0]
+        sag = sag * self.signal.sqrt() * self.mean_norm
+        if (square := self._square(column)) is None:
+            return sag
+        return sag + self.mean_terms[1][:, square].abs() * width[..., None].square() / 4
 
     @constant
     def mean_norm(self) -> Tensor:

@@ -17,7 +17,16 @@ from torch import Tensor
 from qfgp._gp.fit import Fit
 from qfgp._gp.model import CoefficientModel
 from qfgp._laws.pairing import Pairing
-from qfgp._objectives import Objective, Probability, Quantile, Term
+from qfgp._objectives import (
+    Objective,
+    Probability,
+    Quantile,
+    Term,
+    cut_of,
+    is_lower,
+    linearised,
+    with_cut,
+)
 from qfgp._quantiles.empirical import Samples
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.mixture import Gradient, Mixture
@@ -224,8 +233,8 @@ class Law(ABC):
         """The term that asks the same of the latent distribution as this one does of the output."""
         objective = term.objective
         if isinstance(objective, Probability):
-            cut = self.cut(_scalar(objective._cut), strict=objective._lower)
-            return term._replace(objective=objective._at(float(cut)))
+            cut = self.cut(_scalar(cut_of(objective)), strict=is_lower(objective))
+            return term._replace(objective=with_cut(objective, float(cut)))
         if term.strict is None:
             return term
         limit = self.support.threshold(_scalar(term.limit), term.strict)
@@ -238,10 +247,10 @@ class Law(ABC):
         CVaR is that of the output itself, with its counts rounded and its gaps empty.
         """
         if isinstance(objective, Quantile | Probability):
-            return objective._linearise(mixture)
+            return linearised(objective, mixture)
         latent, (low, high) = mixture.curves, self.latent_bounds
         real = self.real(latent)
-        value, (by_curve, by_share) = objective._linearise(replace(mixture, curves=real))
+        value, (by_curve, by_share) = linearised(objective, replace(mixture, curves=real))
         if self.support.step or self.warp.gaps:
             value = value + (by_curve * (self.cell_means(latent) - real)[:, None]).sum((2, 3))
         slope = replace(self.warp, gaps=()).slope(latent) * ((latent >= low) & (latent <= high))

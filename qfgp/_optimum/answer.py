@@ -13,7 +13,7 @@ from qfgp._acquisition.maximise import is_exhaustive, maximise
 from qfgp._acquisition.qfei import LinearAcquisition
 from qfgp._confirmation.runs import Key
 from qfgp._confirmation.selection import Selection, undominated
-from qfgp._emulator.emulator import QuantileEmulator
+from qfgp._emulator.emulator import QuantileEmulator, adopting, fit_settings_of, outputs_of
 from qfgp._laws.posterior import posterior
 from qfgp._optimum.position import Position
 from qfgp._optimum.surrogate import Surrogate
@@ -33,8 +33,8 @@ def answer(position: Position, fitted: QuantileEmulator, stopped: str | None) ->
     space, goal = settings.space, settings.goal
     whole = {*selection.finalists, *selection.order[:2], *settings.start}
     selection = replace(selection, runs=selection.runs.after(trials, whole).detached())
-    laws = fitted._outputs.mixing(space._environment).chosen(fitted._fit_settings())
-    measures = not space._environment.names
+    laws = outputs_of(fitted).mixing(space.environment).chosen(fit_settings_of(fitted))
+    measures = not space.environment.names
     published = not settings.method.replicates and not selection.finalists
     x = selection.leader if measures and not published else selection.order[0]
     figures = Figures(goal, laws, selection.runs if measures else None, x, published=published)
@@ -43,7 +43,7 @@ def answer(position: Position, fitted: QuantileEmulator, stopped: str | None) ->
     figures = replace(figures, answer=x, comparisons=selection.comparisons(x) if measures else 1)
     best, (feasible, chance) = choice_at(settings, figures, x), figures.feasible(x)
     cautions, more_runs = verdict(settings, selection, figures)
-    known = feasible and len(goal.objectives) == 1 and not space._lost_where
+    known = feasible and len(goal.objectives) == 1 and not space.lost_where
     unrun, gain = _promising(position, x) if known else ([], None)
     run = list(dict.fromkeys(one[: len(x)] for one in selection.runs.calls))
     return Result(
@@ -51,7 +51,7 @@ def answer(position: Position, fitted: QuantileEmulator, stopped: str | None) ->
         value=best.value,
         interval=best.interval,
         history=History(settings, trials),
-        emulator=copy(fitted)._adopt(laws.mixing(NO_ENVIRONMENT)),
+        emulator=adopting(copy(fitted), laws.mixing(NO_ENVIRONMENT)),
         feasible=feasible,
         chance_feasible=chance,
         exhaustive=is_exhaustive(space, settings.linear),
@@ -67,7 +67,7 @@ def answer(position: Position, fitted: QuantileEmulator, stopped: str | None) ->
             finalists=[one for one in selection.order if one in selection.finalists],
             allowed=selection.order,
             unrun=unrun,
-            outside=int((~space._snap(position.tensor(run))[1]).sum()),
+            outside=int((~space.snap(position.tensor(run))[1]).sum()),
         ),
     )
 
@@ -86,8 +86,8 @@ def _front(selection: Selection, figures: Figures) -> list[Key]:
 def _promising(position: Position, x: Key) -> tuple[list[Key], float]:
     """The points that the search would try next, and the most that any of them might gain on x."""
     best, runs, surrogates = position.tensor([x]), position.evidence.runs, [position.nearest]
-    if position.is_local:
-        surrogates.append(replace(position.whole, covered=position.nearest.space._extent))
+    if region := position.state.region:
+        surrogates.append(position.beyond(region))
     found = [_best_of(one, best) for one in surrogates]
     gain = max(_gain(one, best, X) for one, X in zip(surrogates, found, strict=True))
     points = dict.fromkeys(map(tuple, torch.cat(found).tolist()))
@@ -98,7 +98,7 @@ def _best_of(surrogate: Surrogate, best: Tensor) -> Tensor:
     """One emulator's best points by their promise and by their prediction, if a call would work."""
 
     def penalty(X: Tensor) -> Tensor:
-        return ((surrogate.regimes.scores(X) >= 0) & ~surrogate.covers(X)).double().log()
+        return surrogate.regimes.barrier(X).masked_fill(surrogate.covers(X), -torch.inf)
 
     acquisitions: list[Acquisition] = []
     if not surrogate.settings.linear:

@@ -28,7 +28,7 @@ def close(position: Position, call: Call) -> Decision:
         position.review(now=not position.finalists)
         queue = [list(x) for x in call.inputs or _round(position, call)][: call.closing]
     finals = state.finals if position.finalists else []
-    position.update(queue=queue[1:], finals=[*finals, len(trials)])
+    position.update(mirror=None, queue=queue[1:], finals=[*finals, len(trials)])
     return Decision(position.tensor(queue[0]), paired=not first)
 
 
@@ -49,9 +49,16 @@ def _round(position: Position, call: Call) -> list[Key]:
 def _finalists(position: Position, selection: Selection, call: Call) -> Iterator[Key | None]:
     """The inputs that a round should run, the most deserving first."""
     begun, leader = bool(position.finalists), selection.leader
+    runs = selection.runs
+    # In a batch, a new finalist's first call may still be out.
+    yield from (x for x in position.finalists if x not in runs.calls and x not in runs.failures)
     if not begun and selection.feasible(leader):
         yield _predicted_best(position, call)
+    challenger = selection.challenger(leader)
+    if leader in position.finalists and selection.chance(leader) >= selection.sure(1):
+        yield challenger  # since the leader needs no more runs to be confirmed
     yield leader
+    yield challenger
     contenders = selection.contenders(leader)
     if not begun:
         starts = position.settings.start
@@ -59,12 +66,14 @@ def _finalists(position: Position, selection: Selection, call: Call) -> Iterator
     best = selection.best_by_runs()
     yield best if best in contenders else None
     yield from contenders
+    if not selection.feasible(leader):
+        yield from selection.hopefuls()
 
 
 def _predicted_best(position: Position, call: Call) -> Key | None:
     """The point of most expected utility, run or not, with room for its constraints' confirming."""
     surrogate = position.nearest
-    if surrogate.space._lost_where or not len(surrogate.ranked):
+    if surrogate.space.lost_where or not len(surrogate.ranked):
         return None
     leaders, regimes = surrogate.leaders, position.regimes
     noise = confirming_noise(surrogate, leaders[:1], call.n * (call.closing + 1) // 2)[0]

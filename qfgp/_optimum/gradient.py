@@ -16,7 +16,7 @@ from qfgp._acquisition.shortlist import Shortlist
 from qfgp._arrays import group_rows
 from qfgp._errors import StudyFinished
 from qfgp._laws.pairing import SeedGroup
-from qfgp._objectives import Probability
+from qfgp._objectives import Probability, cut_of
 from qfgp._optimum.surrogate import LEADERS, Surrogate
 from qfgp._search.fitting import points_of
 from qfgp._search.purpose import Call, Decision
@@ -77,8 +77,8 @@ def _candidates(shortlist: Shortlist, leaders: Tensor, encoding: Encoding) -> Te
     steps = (encoding.scale(peaks) - best) * best.new_tensor(_REACHES)[:, None, None]
     lines = encoding.unscale((best + steps).flatten(0, 1))
     numbers = ~torch.tensor(encoding.layout.categorical, device=best.device)
-    lines = space._nearest(lines.where(numbers, peaks.repeat(len(_REACHES), 1)))
-    return group_rows(torch.cat([leaders, shortlist.X, peaks, lines[space._feasible(lines)]]))[0]
+    lines = space.nearest(lines.where(numbers, peaks.repeat(len(_REACHES), 1)))
+    return group_rows(torch.cat([leaders, shortlist.X, peaks, lines[space.feasible(lines)]]))[0]
 
 
 def _choose(surrogate: Surrogate, qfei: QFEI, X: Tensor, scores: Tensor, call: Call) -> Decision:
@@ -94,7 +94,9 @@ def _choose(surrogate: Surrogate, qfei: QFEI, X: Tensor, scores: Tensor, call: C
     # The answer is an input that has been run, so running a better one is a gain in itself.
     sure = (qfei.goal.utility(*qfei.moments(X), floor) - qfei.incumbent).clamp(min=0) + promise
     rows = 1 + (scores + works)[1:].topk(min(_RIVALS, len(X) - 1)).indices
-    rivals = torch.cat([X[:1], X[rows[works[rows] >= works[0] - math.log(2)]]])
+    rivals = torch.cat(
+        [X[:1], X[rows[works[rows] >= works[0].clamp(max=-math.log(2)) - math.log(2)]]]
+    )
     anew = knowledge_gradient(qfei, rivals, X, call.n, floor)
     group = seed_group_of(call.block, surrogate.evidence.trials, X.device)
     if tied and len(call.block) != 1:  # a new seed tells little until the best input has it too
@@ -118,7 +120,7 @@ def _in_own_units(surrogate: Surrogate, gain: float) -> float:
     if surrogate.aim[0] == objective or not isinstance(objective, Probability):
         return gain
     own = emulator if objective.of is None else emulator[objective.of]
-    return gain * min(float(own.pdf(surrogate.leaders[:1].tolist(), objective._cut)[0]), 1e300)
+    return gain * min(float(own.pdf(surrogate.leaders[:1].tolist(), cut_of(objective))[0]), 1e300)
 
 
 def suggest_jointly(surrogate: Surrogate, call: Call) -> Suggestion:
@@ -127,12 +129,12 @@ def suggest_jointly(surrogate: Surrogate, call: Call) -> Suggestion:
     acquisition = JointQFEI(surrogate.outputs, surrogate.settings.goal)
     surrogate.expect_pending(acquisition, call)
     X = group_rows(surrogate.points("complete", "pending"))[0]
-    X = X[space._snap(X)[1]]
+    X = X[space.snap(X)[1]]
     best = X[acquisition.lead(X, wide=len(trials) % 3 == 0)]
     shortlist = surrogate.maximise(acquisition, LEADERS, best, call.seed)
     gain = math.inf if acquisition.front is None else float(shortlist.scores[0].exp())
     for x in shortlist.X:
-        runs = space._environment.runs(x)
+        runs = space.environment.runs(x)
         worth = acquisition.outputs.information(x, acquisition.terms, call.n)
         worth = worth.clamp(min=1e-300).log() + surrogate.penalty(whole=True)(runs)
         if worth.max() > -torch.inf:

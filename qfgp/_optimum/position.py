@@ -12,12 +12,13 @@ from qfgp._confirmation.runs import Key
 from qfgp._confirmation.selection import Proposal, Selection
 from qfgp._errors import InputError
 from qfgp._optimum.regimes import Regimes
-from qfgp._optimum.region import Window, choose_region
+from qfgp._optimum.region import TrustRegion, Window, choose_region
 from qfgp._optimum.state import State
 from qfgp._optimum.surrogate import Surrogate, loss_of
 from qfgp._search.models import Models
 from qfgp._search.purpose import Evidence
 from qfgp._search.settings import Settings
+from qfgp._storage.trial import is_allowed
 
 _CONFIRMING = 3.0  # times the variance of an input's own runs: room for them to confirm a margin
 
@@ -57,34 +58,23 @@ class Position:
         self.update(region=region, reviewed=self.results, gain=state.gain if stays else None)
         return True
 
-    @property
-    def is_local(self) -> bool:
-        """Whether the trust region has an emulator of its own."""
-        return bool(self.state.region and self.state.region.local)
-
-    def window(self) -> Window:
-        """The trust region; unless it is local, round the best input by the emulator of all."""
-        region = self.state.region
-        assert region is not None
-        if not region.local and len(self.whole.ranked):
-            region = replace(region, centre=self.whole.leaders[0].tolist())
+    def _window(self, region: TrustRegion) -> Window:
         return region.window(self.settings.space, self.tensor(list(self.regimes.working)))
 
-    def within_region(self) -> Surrogate:
-        """The emulator that serves the trust region, on that part of the space."""
-        window = self.window()
-        if not self.is_local:
-            return replace(self.whole, space=window.space)
-        groups, trials = list(self.regimes.working.values()), self.evidence.trials
-        groups = [groups[row] for row in window.rows]
-        emulator, memory = self._models.refit(trials, groups, window.encoding, self.state.local)
-        self.update(local=memory)
-        return Surrogate(self.settings, self.evidence, self.regimes, emulator, window.space)
+    def beyond(self, region: TrustRegion) -> Surrogate:
+        """The emulator of all inputs, on the space outside the trust region."""
+        return replace(self.whole, covered=self._window(region).space.extent)
 
     @cached_property
     def nearest(self) -> Surrogate:
-        """The emulator that best knows the inputs round the answer."""
-        return self.within_region() if self.is_local else self.whole
+        """The emulator that best knows the inputs round the answer: the trust region's, if any."""
+        if self.state.region is None:
+            return self.whole
+        window, groups = self._window(self.state.region), list(self.regimes.working.values())
+        groups, trials = [groups[row] for row in window.rows], self.evidence.trials
+        emulator, memory = self._models.refit(trials, groups, window.encoding, self.state.local)
+        self.update(local=memory)
+        return Surrogate(self.settings, self.evidence, self.regimes, emulator, window.space)
 
     # The answer
 
@@ -101,10 +91,10 @@ class Position:
         space, runs = self.settings.space, self.evidence.runs
         keys, d = list(map(tuple, X.tolist())), X.shape[1]
         fine = [runs.failures[x] <= len(runs.calls.get(x, ())) for x in keys]
-        if space._lost_where:  # a point is known to be allowed if the test passed it at the time
-            allowed = {tuple(t.x[:d].tolist()) for t in self.evidence.trials if t._allowed}
+        if space.lost_where:  # a point is known to be allowed if the test passed it at the time
+            allowed = {tuple(t.x[:d].tolist()) for t in self.evidence.trials if is_allowed(t)}
             fine = [own and x in allowed for own, x in zip(fine, keys, strict=True)]
-        return space._snap(X)[1] & torch.tensor(fine, device=X.device)
+        return space.snap(X)[1] & torch.tensor(fine, device=X.device)
 
     def _proposed(self, surrogate: Surrogate, to_come: int) -> tuple[Tensor, ...]:
         """One emulator's eligible inputs, the best first, and the other fields of a `Proposal`."""
@@ -121,7 +111,7 @@ class Position:
             mean, covariance = served.moments(X, terms)
             variance, utility = covariance.diagonal(dim1=1, dim2=2), mean[:, 0]
         feasible, margins = goal.feasible(mean), mean[:, count:]
-        missed = margins.clamp(max=0) / margins.std(0, correction=0).clamp(min=1e-300)
+        missed = margins.clamp(max=0) / mean.std(0, correction=0)[count:].clamp(min=1e-300)
         rows = utility.where(feasible, missed.sum(1)).argsort(descending=True, stable=True)
         rows = rows[(~feasible[rows]).long().argsort(stable=True)]
         values = [
@@ -138,7 +128,7 @@ class Position:
         parts = zip(*(self._proposed(one, to_come) for one in surrogates), strict=True)
         X, *columns = (torch.cat(own).cpu().numpy() for own in parts)
         if not len(X):
-            lost = self.settings.space._lost_where
+            lost = self.settings.space.lost_where
             raise InputError(
                 "None of the inputs run so far lies in the space. Run more trials first"
                 + (", or give Study.open the space's where=." if lost else ".")

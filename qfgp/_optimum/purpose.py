@@ -9,6 +9,7 @@ import torch
 
 from qfgp._draws import Draws
 from qfgp._errors import InputError, SimulatorError, StudyFinished
+from qfgp._objectives import of_draws
 from qfgp._optimum.answer import answer
 from qfgp._optimum.closing import close
 from qfgp._optimum.gradient import Suggestion
@@ -36,7 +37,7 @@ class Optimum:
         return list(dict.fromkeys(term.objective.of for term in self._settings.goal.terms))
 
     def summarise(self, draws: Mapping[str | None, np.ndarray]) -> tuple[float, ...]:
-        return tuple(one._of_draws(draws[one.of]) for one in self._settings.objectives)
+        return tuple(of_draws(one, draws[one.of]) for one in self._settings.objectives)
 
     def restore(self, stored: dict[str, Any]) -> State:
         return State.from_dict(stored)
@@ -48,7 +49,8 @@ class Optimum:
         if call.closing:
             position = Position(self._settings, self._models, evidence, state)
             return close(position, call), position.state
-        if call.block and call.block[0].id in state.finals:
+        full = len(call.block) >= self._settings.block and not state.mirror
+        if full or (call.block and call.block[0].id in state.finals):
             call = replace(call, block=())
         position = Position(self._settings, self._models, evidence, state)
         position.update(finals=[], queue=[])
@@ -80,6 +82,6 @@ class Optimum:
                 raise SimulatorError(f"{message} {len(failed)} calls failed: {failed[-1].reason}")
             raise InputError(f"{message} Run more trials first.")
         position = Position(self._settings, self._models, evidence, state)
-        if not position.finalists and not self._settings.space._lost_where:
+        if not position.finalists and not self._settings.space.lost_where:
             position.review(now=True)
         return answer(position, self._models.final(trials, evidence.runs.groups), stopped)

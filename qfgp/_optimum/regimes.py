@@ -6,6 +6,7 @@ weighted by the chance of being on the working side (Bachoc, Helbert and Picheny
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,19 +16,19 @@ from torch.special import log_ndtr
 from qfgp._confirmation.runs import Key, Runs
 from qfgp._goal import SURE
 from qfgp._gp.classifier import Classifier, fit_classifier
-from qfgp._objectives import Probability
+from qfgp._objectives import Probability, is_lower
 from qfgp._search.settings import Settings
 
 _REMOTE = 8.0  # times the spread of all better inputs: a gap so wide is a cliff
 _WORKING_SHARE = 0.25  # of the design's inputs, at least, lie on a cliff's better side
 _MOST_LABELS = 100  # of each kind: failures, the inputs nearest to them, and the rest
-_CAUTION = 2.0  # a factor on the chance's normal score, since a failed call tells so little
+_SHUNNED = 1e4  # in the logarithm of an acquisition, for each normal deviation beyond the edge
 
 
 def higher_is_better(settings: Settings) -> float:
     """1 if the first objective gains when every run gives more, and else -1."""
     objective, sign, *_ = settings.goal.terms[0]
-    return -sign if isinstance(objective, Probability) and objective._lower else sign
+    return -sign if isinstance(objective, Probability) and is_lower(objective) else sign
 
 
 def beyond_cliff(settings: Settings, runs: Runs) -> set[Key]:
@@ -75,6 +76,11 @@ class Regimes:
         }
         self._failed = [*(x for x in runs.calls if x in far), *runs.failures.elements()]
         self._worked = [x for x, ids in self.working.items() for _ in ids[: 1 + runs.failures[x]]]
+        # One failure may be chance, but these inputs have shown what they do.
+        self.hopeless = [
+            *far,
+            *(x for x, n in runs.failures.items() if n > len(runs.calls.get(x, ())) + 1),
+        ]
         self._classifiers: dict[int, Classifier] = {}
 
     def _classifier(self, width: int) -> Classifier:
@@ -84,7 +90,7 @@ class Regimes:
                 torch.tensor(own, dtype=torch.float64, device=self._device)
                 for own in (self._failed[-_MOST_LABELS:], self._worked)
             )
-            encoding = self._settings.space._encoding(torch.cat([failed, worked])).first(width)
+            encoding = self._settings.space.encoding(torch.cat([failed, worked])).first(width)
             failed, worked = failed[:, :width], worked[:, :width]
             order = encoding.distance(worked, failed).amin(1).argsort(stable=True)
             rest = order[_MOST_LABELS:]
@@ -100,6 +106,25 @@ class Regimes:
             return torch.full_like(X[:, 0], torch.inf)
         return self._classifier(X.shape[1]).scores(X)
 
+    @cached_property
+    def _edge(self) -> Tensor | float:
+        """The score at which a call is likelier to fail; lower if calls often fail anywhere."""
+        if not self._failed:
+            return 0.0
+        worked = torch.tensor(
+            self._worked[-_MOST_LABELS:], dtype=torch.float64, device=self._device
+        )
+        return (self.scores(worked).median() - 1).clamp(max=0)
+
+    def barrier(self, X: Tensor) -> Tensor:
+        """(m,) minus infinity beyond the edge, and else zero."""
+        return torch.zeros_like(X[:, 0]).masked_fill(self.scores(X) < self._edge, -torch.inf)
+
     def penalty(self, X: Tensor) -> Tensor:
-        """(m,) what that chance adds to the logarithm of an acquisition."""
-        return log_ndtr(_CAUTION * self.scores(X))
+        """(m,) what the chance of working adds to the logarithm of an acquisition.
+
+        A failed call tells the emulator nothing, so its promise would last for ever. Hence a point
+        beyond the edge is chosen only when nothing else is left.
+        """
+        scores = self.scores(X)
+        return log_ndtr(scores) + _SHUNNED * (scores - self._edge).clamp(max=0)

@@ -1,4 +1,4 @@
-"""The trust region: a box round the best input, and whether it has an emulator of its own.
+"""The trust region: a box round the best input, with an emulator of its own if that does better.
 
 The box is as wide as the nearest inputs lie, so it shrinks as they gather. One stationary GP over a
 wide space cannot resolve an optimum if the response is much wilder elsewhere. So rough GPs on all
@@ -8,7 +8,7 @@ Diouane et al. (2023) alternate global and local steps in the same way.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -16,8 +16,8 @@ from torch import Tensor
 
 from qfgp._gp.fit import EXACT, RoughFit, rough_fit
 from qfgp._optimum.surrogate import Surrogate
+from qfgp._spaces.domain import Domain
 from qfgp._spaces.encoding import Encoding
-from qfgp._spaces.space import Space
 
 _PER_INPUT, _FEWEST = 4, 10  # a region holds so many inputs for each of the space's, and more
 _NARROWEST = 1e-6  # of an input's range
@@ -30,35 +30,30 @@ class Window(NamedTuple):
     """The rows of a region's inputs, its part of the space, and the scale of its emulator."""
 
     rows: list[int]
-    space: Space
+    space: Domain
     encoding: Encoding
 
 
 @dataclass(frozen=True)
 class TrustRegion:
-    """The `count` inputs nearest to `centre`, on the scale of the inputs' `transforms`.
-
-    If it is `local`, an emulator of those inputs alone serves it.
-    """
+    """The `count` inputs nearest to `centre`, on the scale of the inputs' `transforms`."""
 
     centre: list[float]
     count: int
     transforms: list[float]
-    local: bool
 
-    def window(self, space: Space, X: Tensor) -> Window:
+    def window(self, space: Domain, X: Tensor) -> Window:
         """Among the inputs X (n, d). The box's corners lie at their median distance."""
         encoding, centre = (
-            space._encoding(X).transformed(self.transforms),
+            space.encoding(X).transformed(self.transforms),
             X.new_tensor(self.centre),
         )
         distance, rows = _nearest(encoding, X, centre, self.count)
         reach = distance.median().clamp(min=_NARROWEST) / len(centre) ** 0.5
-        reach = reach if self.local else reach / 2
         ends = encoding.unscale(encoding.scale(centre) + reach * X.new_tensor([[-1], [1]]))
-        part = space._around(centre, ends[0].minimum(centre), ends[1].maximum(centre))
+        part = space.around(centre, ends[0].minimum(centre), ends[1].maximum(centre))
         rows = rows.sort().values
-        return Window(rows.tolist(), part, part._encoding(X[rows]).transformed(self.transforms))
+        return Window(rows.tolist(), part, part.encoding(X[rows]).transformed(self.transforms))
 
 
 def _nearest(encoding: Encoding, X: Tensor, centre: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -85,23 +80,21 @@ class _Table:
         """Given these rows alone."""
         X, whole = self.X[rows], self.encoding
         encoding = Encoding.covering(whole.inputs, X).transformed(whole.transforms)
+        encoding = replace(encoding, curved=whole.curved)
         shared = None if self.shared is None else self.shared[:, rows][:, :, rows]
         return rough_fit(encoding, X, self.values[rows], self.noise[rows], shared)
 
 
 def choose_region(whole: Surrogate, last: TrustRegion | None) -> TrustRegion | None:
-    """The region round the best input by the emulator of all; None while none is feasible."""
-    if not len(whole.ranked):
+    """None if the emulator of all inputs is as good. A user's own kernel speaks for all."""
+    if whole.settings.has_own_kernel or not len(whole.ranked):
         return None
     table = _Table(whole)
     X, transforms = table.X, list(table.encoding.transforms)
     fewest = _PER_INPUT * X.shape[1] + _FEWEST
-    centre = _better_centre(whole, table, last) if last and last.local else X[whole.ranked[0]]
-    # A user's own kernel speaks for the whole space.
-    count = len(X) if whole.settings.has_own_kernel else _best_count(table, centre, fewest)
-    return TrustRegion(
-        centre.tolist(), count if count < len(X) else fewest, transforms, count < len(X)
-    )
+    centre = _better_centre(whole, table, last) if last else X[whole.ranked[0]]
+    count = _best_count(table, centre, fewest)
+    return TrustRegion(centre.tolist(), count, transforms) if count < len(X) else None
 
 
 def _best_count(table: _Table, centre: Tensor, fewest: int) -> int:

@@ -10,12 +10,14 @@ import torch
 from qfgp._errors import StudyFinished
 from qfgp._optimum.gradient import Suggestion, suggest, suggest_jointly
 from qfgp._optimum.position import Position
+from qfgp._optimum.probe import mirrored_pair
+from qfgp._optimum.region import TrustRegion
 from qfgp._search.fitting import points_of
 from qfgp._search.purpose import Call, Decision
 
 _SPACE_FILLING = 0.25  # the share of all calls that fill the space, up to one in each cycle
 _UNTAKEN = 32  # points of the design's sequence, of which exploring takes the most remote
-_WIDE = 5  # calls of a cycle that search the whole space, if one emulator serves all of it
+_BEFORE_PAIRS = 3  # calls of a cycle, after which mirrored pairs may take the rest
 
 
 def search(position: Position, call: Call) -> Suggestion:
@@ -25,21 +27,20 @@ def search(position: Position, call: Call) -> Suggestion:
         return Suggestion(Decision(x))
     if not settings.linear:
         return suggest_jointly(position.whole, call)
+    if not settings.method.replicates:
+        return suggest(position.whole, call)
+    if mirror := position.state.mirror:
+        position.update(mirror=None)
+        return Suggestion(Decision(position.tensor(mirror)), best=position.state.answer)
     reviewed = position.review()
-    searched = sum(trial.kind == "search" for trial in trials)
-    spread = len(trials) - searched + position.state.explored
-    sparse = spread < _SPACE_FILLING * len(trials) and settings.method.replicates
-    if sparse and not searched % settings.block and (found := _explore(position, call)):
+    turn = sum(trial.kind == "search" for trial in trials) % settings.block
+    if not turn and (found := _explore(position, call)):
         return found
-    since = position.results - (position.state.reviewed or 0)
-    if position.state.region and not reviewed and (position.is_local or since >= _WIDE):
-        with suppress(StudyFinished):  # nothing is left to run there
-            return _within_region(position, call)
-    if position.is_local and (region := position.state.region):
-        with suppress(StudyFinished):  # or anywhere else
-            found = suggest(replace(position.whole, covered=position.window().space._extent), call)
-            gain = math.inf if position.state.gain is None else position.state.gain
-            return replace(found, gain=max(found.gain, gain), best=[region.centre])
+    if region := position.state.region:
+        with suppress(StudyFinished):  # nothing is left to run on that side of its edge
+            return (_beyond if reviewed else _within)(position, region, call)
+    elif turn >= _BEFORE_PAIRS and not reviewed and (found := _probe(position, call)):
+        return found
     return suggest(position.whole, call)
 
 
@@ -49,24 +50,44 @@ def _is_flat(position: Position) -> bool:
     return all(runs.is_flat(term.objective.of) for term in terms)
 
 
-def _within_region(position: Position, call: Call) -> Suggestion:
-    """A local emulator's best input becomes the region's centre."""
+def _within(position: Position, region: TrustRegion, call: Call) -> Suggestion:
+    """A step by the region's own emulator, whose best input becomes its centre."""
     position.update(gain=0.0)  # should nothing be left to run
-    found = suggest(position.within_region(), call)
-    if position.is_local and (region := position.state.region):
-        position.update(
-            region=replace(region, centre=found.best[0]) if found.best else None,
-            gain=found.gain if math.isfinite(found.gain) else None,
-        )
+    found = suggest(position.nearest, call)
+    position.update(
+        region=replace(region, centre=found.best[0]) if found.best else None,
+        gain=found.gain if math.isfinite(found.gain) else None,
+    )
     return replace(found, gain=math.inf)
+
+
+def _beyond(position: Position, region: TrustRegion, call: Call) -> Suggestion:
+    """A step outside the region, by the emulator of all inputs."""
+    found = suggest(position.beyond(region), call)
+    gain = math.inf if position.state.gain is None else position.state.gain
+    return replace(found, gain=max(found.gain, gain), best=[region.centre])
+
+
+def _probe(position: Position, call: Call) -> Suggestion | None:
+    """The first of a mirrored pair, where nothing but the objective has a say."""
+    settings, whole = position.settings, position.whole
+    if not settings.is_wide or settings.constraints or len(settings.space.limits):
+        return None
+    if not (whole.repeats and len(whole.ranked)) or (pair := mirrored_pair(whole, call)) is None:
+        return None
+    position.update(mirror=pair[1].tolist())
+    return Suggestion(Decision(pair[0]), best=whole.leaders[:1].tolist())
 
 
 def _explore(position: Position, call: Call) -> Suggestion | None:
     """A point far from all others, whatever the emulator expects: it may be wrong there."""
+    trials, explored = position.evidence.trials, position.state.explored
+    if explored + sum(trial.kind != "search" for trial in trials) >= _SPACE_FILLING * len(trials):
+        return None
     if not (untaken := list(islice(call.design(), _UNTAKEN))):
         return None
-    X = torch.stack(untaken).to(position.tensor([]).device)
-    run = points_of(position.evidence.trials, X.shape[1], X.device)
-    room = position.settings.space._encoding(run).distance(X, run).amin(1)
-    position.update(explored=position.state.explored + 1)
+    X = position.tensor(torch.stack(untaken).tolist())
+    run = points_of(trials, X.shape[1], X.device)
+    room = position.settings.space.encoding(run).distance(X, run).amin(1)
+    position.update(explored=explored + 1)
     return Suggestion(Decision(X[(room.log() + position.regimes.penalty(X)).argmax()]))

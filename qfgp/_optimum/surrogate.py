@@ -12,18 +12,18 @@ from qfgp._acquisition.maximise import maximise
 from qfgp._acquisition.qfei import QFEI
 from qfgp._acquisition.shortlist import Penalty, Shortlist
 from qfgp._confirmation.runs import Runs
-from qfgp._emulator.emulator import QuantileEmulator
+from qfgp._emulator.emulator import QuantileEmulator, outputs_of
 from qfgp._errors import StudyFinished
 from qfgp._goal import DIRECTIONS
 from qfgp._laws.outputs import Outputs
-from qfgp._objectives import Mean, Objective, Probability
+from qfgp._objectives import Mean, Objective, Probability, quantile_for
 from qfgp._optimum.regimes import Regimes
 from qfgp._resources import chunk_rows
 from qfgp._search.fitting import points_of
 from qfgp._search.purpose import Call, Evidence
 from qfgp._search.seeds import seed_group_of
 from qfgp._search.settings import Settings
-from qfgp._spaces.space import Space
+from qfgp._spaces.domain import Domain
 
 LEADERS = 8  # the best inputs so far, which every step weighs again
 _LOSS = 0.5  # deviations of the objective over the space, which breaking a constraint costs
@@ -53,12 +53,12 @@ class Surrogate:
     evidence: Evidence
     regimes: Regimes
     emulator: QuantileEmulator
-    space: Space
+    space: Domain
     covered: Tensor | None = None
 
     @cached_property
     def outputs(self) -> Outputs:
-        return self.emulator._outputs.mixing(self.space._environment)
+        return outputs_of(self.emulator).mixing(self.space.environment)
 
     @cached_property
     def repeats(self) -> bool:
@@ -83,7 +83,9 @@ class Surrogate:
         """What is added to an acquisition: for the chance of failing, and for a point taken."""
         states = ("pending",) if self.repeats else ("pending", "complete", "failed")
         barred = self.points(*states, whole=whole)
-        if self.space._environment.names and not whole:
+        hopeless = barred.new_tensor(self.regimes.hopeless).view(-1, len(self.settings.names))
+        barred = torch.cat([barred, hopeless[:, : barred.shape[1]]])
+        if self.space.environment.names and not whole:
             barred = barred[:0]  # the same point in another environment is another run
 
         def added(X: Tensor) -> Tensor:
@@ -112,7 +114,7 @@ class Surrogate:
     @cached_property
     def inside(self) -> Tensor:
         """The rows of the emulator's inputs that are points of the study's space."""
-        return self.settings.space._snap(self.outputs.main.X)[1].nonzero()[:, 0]
+        return self.settings.space.snap(self.outputs.main.X)[1].nonzero()[:, 0]
 
     @cached_property
     def aim(self) -> tuple[Objective, str]:
@@ -135,7 +137,7 @@ class Surrogate:
             best = goal.incumbent(outputs.moments(self.outputs.main.X[self.inside], terms)[0])
         edge = max(law.known_levels[0], 1 / float(law.observed.counts.median() + 2))
         chance = min(max(0.5 if best is None else DIRECTIONS[way] * float(best), edge), 1 - edge)
-        quantile, thinning = objective._quantile(chance)
+        quantile, thinning = quantile_for(objective, chance)
         return quantile, "maximize" if (thinning > 0) == (way == "minimize") else "minimize"
 
     @cached_property

@@ -12,7 +12,7 @@ from qfgp._objectives import Probability
 from qfgp._report import outputs, words
 from qfgp._report.figures import svg
 from qfgp._report.start import against_start
-from qfgp._results.result import Choice, Result, by_objective, source
+from qfgp._results.result import Choice, Result, by_objective, settings_of, source
 from qfgp._spaces.inputs import Input, shown
 from qfgp._storage.trial import Trial
 from qfgp.plots._view import Subject, View, laws_of
@@ -30,7 +30,7 @@ def contents(subject: Subject) -> dict[str, Any]:
     counts, x = view.law.observed.all_counts, view.centre
     covered = outputs.in_full(views, x)
     inputs = zip(view.outputs.encoding.inputs, view.runs.T, strict=True)
-    limits = view.space._limits if view.space else None
+    limits = view.space.limits if view.space else None
     return {
         "named": ", ".join(one.name for one in views if one.name),
         "point": view.settings(x),
@@ -54,7 +54,7 @@ def _views(subject: Subject) -> tuple[list[View], list[View]]:
         keys = [key for key in laws_of(subject) if not outputs.fault(View(subject, key))]
     else:
         stored = View.of(subject).outputs
-        keys = [output_named(term.objective.of, stored) for term in subject._settings.goal.terms]
+        keys = [output_named(term.objective.of, stored) for term in settings_of(subject).goal.terms]
     others = [View(subject, key) for key in laws_of(subject) if key not in keys]
     return [View(subject, key) for key in dict.fromkeys(keys)], others
 
@@ -69,7 +69,7 @@ def _range(one: Input, column: np.ndarray) -> str:
 
 
 def _amounts(view: View, result: Result, choice: Choice | Result) -> list[words.Amount]:
-    rows = zip(result._settings.objectives, by_objective(choice), strict=True)
+    rows = zip(settings_of(result).objectives, by_objective(choice), strict=True)
     return [outputs.amount(view.about(one), one, *own) for one, own in rows]
 
 
@@ -111,13 +111,13 @@ def _gain(result: Result) -> str | None:
     """The most that could still be gained, in words."""
     if result.possible_gain is None:
         return None
-    if isinstance(result._settings.objectives[0], Probability):
+    if isinstance(settings_of(result).objectives[0], Probability):
         return f"{100 * result.possible_gain:.2g} percentage points"
     return words.exact(float(f"{result.possible_gain:.2g}"), 0.0).value
 
 
 def _study(view: View, result: Result) -> dict[str, Any]:
-    settings, size = result._settings, result._settings.space.size
+    settings, size = settings_of(result), settings_of(result).space.size
     aims = zip(
         settings.objectives, settings.directions, _amounts(view, result, result), strict=True
     )
@@ -162,7 +162,7 @@ def _study(view: View, result: Result) -> dict[str, Any]:
         "calls": words.count(len(states), "simulator call"),
         "states": {state: states.count(state) for state in ("complete", "failed", "pending")},
         "tried": f"{len(view.trained):,}",
-        "size": None if size is None or len(settings.space._limits) else f"{size:,}",
+        "size": None if size is None or len(settings.space.limits) else f"{size:,}",
         "exhaustive": result.exhaustive,
         "stopped": result.stopped,
         **_failures(view, [trial for trial in result.history if trial.state == "failed"]),

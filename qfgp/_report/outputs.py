@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from qfgp import plots
+from qfgp._emulator.emulator import outputs_of
 from qfgp._emulator.sensitivity import sensitivity
 from qfgp._emulator.validation import FAIR_ERROR, Validation
 from qfgp._errors import QFGPError
-from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile
+from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile, is_lower
 from qfgp._report import words
 from qfgp._report.figures import svg
 from qfgp.plots._diagnostics import draw_indices
@@ -97,7 +98,7 @@ def _bad_tails(view: View) -> set[str]:
         wishes += [(one.objective, high) for high, limit in sides if limit is not None]
     # Only the chance of a low outcome falls as the output rises.
     return {
-        "lower" if high != (isinstance(objective, Probability) and objective._lower) else "upper"
+        "lower" if high != (isinstance(objective, Probability) and is_lower(objective)) else "upper"
         for objective, high in wishes
     }
 
@@ -125,7 +126,7 @@ def _risks(view: View, x: np.ndarray) -> list[tuple[str, words.Amount]]:
 
 def _drivers(view: View, x: np.ndarray, i: int, most: int, several: bool) -> dict[str, Any]:
     indices, title = (
-        sensitivity(view.emulator._forecast, view.objective, 2048, 0),
+        sensitivity(outputs_of(view.emulator).forecast(None), view.objective, 2048, 0),
         view.title(view.objective),
     )
     order = np.argsort(-indices.total, kind="stable").tolist()

@@ -7,13 +7,13 @@ import numpy as np
 from qfgp._objectives import Objective, Probability
 from qfgp._report import words
 from qfgp._report.outputs import amount, amount_at
-from qfgp._results.result import Result, basis_of, by_objective
+from qfgp._results.result import Result, basis_of, by_objective, settings_of
 from qfgp.plots._view import View
 
 
 def against_start(view: View, result: Result) -> dict[str, Any] | None:
     """The start's settings, the gain in each objective, and how it stands with the constraints."""
-    settings = result._settings
+    settings = settings_of(result)
     if not settings.start:
         return None
     x = np.array(settings.start[0])

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from qfgp._objectives import Constraint, CVaR, Objective, Probability, Quantile
+from qfgp._objectives import Constraint, CVaR, Objective, Probability, Quantile, tail_share
 from qfgp.plots._view import side
 
 _CLEAR, _LIKELY = 0.05, 0.2  # a runner-up's chances of being better, below which it is worse
@@ -66,7 +66,7 @@ def meaning(objective: Objective) -> str:
         )
     if isinstance(objective, CVaR):
         end = "lowest" if objective.tail == "lower" else "highest"
-        return f"The average over the {end} {100 * objective._share:g}% of outcomes."
+        return f"The average over the {end} {100 * tail_share(objective):g}% of outcomes."
     if isinstance(objective, Probability):
         return f"The share of outcomes that fall {side(objective)}."
     return "The average over all outcomes."

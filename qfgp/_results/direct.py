@@ -10,7 +10,7 @@ from torch import Tensor
 from qfgp._acquisition.maximise import maximise
 from qfgp._acquisition.predicted import Shortfall, best_feasible
 from qfgp._arrays import group_rows
-from qfgp._emulator.emulator import QuantileEmulator, outputs_of
+from qfgp._emulator.emulator import QuantileEmulator, is_named, outputs_of
 from qfgp._errors import InputError
 from qfgp._goal import Goal
 from qfgp._laws.outputs import Outputs
@@ -19,10 +19,10 @@ from qfgp._resources import within_means
 from qfgp._results.figures import predict, predict_feasible
 from qfgp._results.result import Choice
 from qfgp._runtime import outside_inference
+from qfgp._spaces.domain import Domain
 from qfgp._spaces.inputs import Input, describe, own_numbers, params_of
-from qfgp._spaces.plain import check_space
 from qfgp._spaces.product import Product
-from qfgp._spaces.space import Space
+from qfgp._spaces.space import Space, domain_of
 
 _SHORTLIST = 8  # the best by the GPs alone, which the whole law then ranks
 _STARTS = 3  # of SLSQP, from the shortlist
@@ -62,17 +62,18 @@ def optimize_emulator(
     laws, goal = outputs_of(emulator), Goal.create(objective, direction, constraints)
     if len(goal.objectives) > 1:
         raise InputError("objective is a list; expected one. Study optimises several objectives.")
-    names, environment = emulator.input_names, check_space(space)._environment
-    same = space.names == names if emulator._named else len(space.names) == len(names)
+    names, domain = emulator.input_names, domain_of(space)
+    environment = domain.environment
+    same = space.names == names if is_named(emulator) else len(space.names) == len(names)
     if not same or environment.names:
         raise InputError(
             f"space has the inputs {[*space.names, *environment.names]}; expected the emulator's, "
             f"{list(names)}, in that order and with no environment."
         )
-    space = _in_codes_of(space, laws.encoding.inputs)
-    X, feasible = predicted_best(laws, space, goal)
+    domain = _in_codes_of(domain, laws.encoding.inputs)
+    X, feasible = predicted_best(laws, domain, goal)
     x = X[0].cpu().numpy()
-    params = params_of(space._inputs, x)
+    params = params_of(domain.inputs, x)
     if not feasible:
         raise InputError(
             f"The emulator expects no point to meet the constraints; {describe(params, 6)} comes "
@@ -83,7 +84,7 @@ def optimize_emulator(
 
 
 def predicted_best(
-    laws: Outputs, space: Space, goal: Goal, among: Tensor | None = None
+    laws: Outputs, space: Domain, goal: Goal, among: Tensor | None = None
 ) -> tuple[Tensor, bool]:
     """(1, d) the best point that is predicted feasible, and True; or else the nearest to that.
 
@@ -100,7 +101,7 @@ def predicted_best(
     return X[feasible][values.argmax(), None], True
 
 
-def _candidates(laws: Outputs, space: Space, shortfall: Shortfall, known: Tensor) -> Tensor:
+def _candidates(laws: Outputs, space: Domain, shortfall: Shortfall, known: Tensor) -> Tensor:
     goal, nearest = shortfall.goal, known[:0]
     if goal.constraints:  # however small the feasible part is, the shortfall leads to it
         nearest = maximise(space, shortfall, _STARTS, known=known).X
@@ -112,16 +113,16 @@ def _candidates(laws: Outputs, space: Space, shortfall: Shortfall, known: Tensor
     return torch.cat([X, nearest, _slid(space, shortfall, X[:1])]) if goal.constraints else X
 
 
-def _slid(space: Space, shortfall: Shortfall, starts: Tensor) -> Tensor:
+def _slid(space: Domain, shortfall: Shortfall, starts: Tensor) -> Tensor:
     """Where SLSQP takes each start's continuous inputs: to the limits, and then along them."""
     if not isinstance(space, Product):
         return starts
-    held = () if space._region is None else space._region.limited
-    free = [j for j, axis in enumerate(space._axes) if axis.size is None and j not in held]
+    held = () if space.region is None else space.region.limited
+    free = [j for j, axis in enumerate(space.axes) if axis.size is None and j not in held]
     if not free or not len(starts):
         return starts
     found = torch.stack([_slide(space, shortfall, start, free) for start in starts])
-    return found[space._feasible(found)]
+    return found[space.feasible(found)]
 
 
 def _slide(space: Product, shortfall: Shortfall, start: Tensor, free: list[int]) -> Tensor:
@@ -130,7 +131,7 @@ def _slide(space: Product, shortfall: Shortfall, start: Tensor, free: list[int])
     def place(unit: np.ndarray) -> Tensor:
         X = start.repeat(len(unit), 1)
         for j, own in zip(free, start.new_tensor(unit).T, strict=True):
-            X[:, j] = space._axes[j].from_unit(own)
+            X[:, j] = space.axes[j].from_unit(own)
         return X
 
     def terms(unit: np.ndarray) -> np.ndarray:
@@ -144,7 +145,7 @@ def _slide(space: Product, shortfall: Shortfall, start: Tensor, free: list[int])
     margins = {"type": "ineq", "fun": lambda u: terms(u)[0, 1:] - _INSIDE}
     found = optimize.minimize(
         lambda unit: (-terms(unit)[0, 0], -terms(unit)[1:, 0]),
-        space._to_unit(start[None])[0, free].cpu().numpy(),
+        space.to_unit(start[None])[0, free].cpu().numpy(),
         jac=True,
         method="SLSQP",
         bounds=[(0, 1)] * len(free),
@@ -154,9 +155,9 @@ def _slide(space: Product, shortfall: Shortfall, start: Tensor, free: list[int])
     return place(np.nan_to_num(found.x)[None].clip(0, 1))[0]
 
 
-def _in_codes_of(space: Space, inputs: Sequence[Input]) -> Space:
+def _in_codes_of(space: Domain, inputs: Sequence[Input]) -> Domain:
     """The space, with the emulator's codes for its categories."""
-    pairs = list(zip(space._inputs, inputs, strict=True))
+    pairs = list(zip(space.inputs, inputs, strict=True))
     for ours, theirs in pairs:
         either = ours if ours.labels else theirs
         if bool(ours.labels) != bool(theirs.labels) and own_numbers(either.labels) != either.codes:
@@ -167,5 +168,5 @@ def _in_codes_of(space: Space, inputs: Sequence[Input]) -> Space:
     codes = {
         j: tuple(map(b.code, a.labels)) for j, (a, b) in enumerate(pairs) if a.labels and b.labels
     }
-    changed = {j: own for j, own in codes.items() if own != space._inputs[j].codes}
-    return space._recoded(changed) if changed else space
+    changed = {j: own for j, own in codes.items() if own != space.inputs[j].codes}
+    return space.recoded(changed) if changed else space

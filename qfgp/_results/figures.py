@@ -19,7 +19,7 @@ from qfgp._emulator.cautions import check_levels
 from qfgp._goal import Goal, log_probability
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.posterior import Posterior, moments, posterior
-from qfgp._objectives import Objective, Quantile
+from qfgp._objectives import Objective, Quantile, allows
 
 
 class Figure(NamedTuple):
@@ -192,7 +192,7 @@ class Figures:
             own = self.own(x, one.objective)
             if own and own.enough and not self.published:
                 power = self.comparisons if x == self.answer else 1  # Šidák's correction
-                found = one._allows(own.value), own.chance(one.at_least, one.at_most) ** power
+                found = allows(one, own.value), own.chance(one.at_least, one.at_most) ** power
             else:
                 alone = Goal(self.goal.objectives, self.goal.directions, (one,))
                 holds, odds = predict_feasible(self.laws, alone, self.tensor([x]))

@@ -263,10 +263,10 @@ class Result:
             True
         """
         figures, space = self._basis.figures, self._settings.space
-        X = read_points(other, space._inputs, figures.laws.device)
+        X = read_points(other, space.inputs, figures.laws.device)
         if len(X) != 1:
             raise InputError(f"other holds {len(X)} points; expected one.")
-        X = space._snap(X)[0]
+        X = space.snap(X)[0]
         check_range(figures.laws.main, X)
         asked = self._settings.objectives
         if objective is not None:
@@ -385,6 +385,16 @@ class Result:
         cell = "<tr><th style='text-align:left'>{}</th><td style='text-align:left'>{}</td></tr>"
         rows = (cell.format(*map(html.escape, line)) for line in self._lines)
         return f"<table>{''.join(rows)}</table>"
+
+
+def settings_of(result: Result) -> Settings:
+    """Those of its study."""
+    return result._basis.settings
+
+
+def lines_of(result: Result) -> list[tuple[str, str]]:
+    """The titles and texts that it prints."""
+    return result._lines
 
 
 def basis_of(result: Result) -> Basis:

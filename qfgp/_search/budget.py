@@ -8,11 +8,12 @@ from qfgp._errors import StudyFinished
 from qfgp._search.settings import Settings
 from qfgp._search.totals import Totals
 
-SMALLEST = 2
-_INITIAL, _CLOSING = 0.1, 0.2  # the shares of `max_draws` for the design and the closing calls
+SMALLEST, _TELLING = 2, 4  # draws in a call: the fewest, and the fewest that are planned
+_INITIAL = 0.1  # the design's share of `max_draws`
+_CLOSING, _CLOSING_LIMITED = 0.2, 0.35  # that of the closing calls, without and with constraints
 _CALLS, _CALLS_PER_INPUT = 36, 7  # over so many the search is planned, unless there are fewer
 _GROWTH = 4.0  # the last planned call's size over the first's
-_CLOSING_CALLS, _CALLS_PER_CLOSING = 8, 6  # the most; and one for so many calls of the search
+_CLOSING_CALLS = 7  # of an adaptive size, at most
 _OVERHEAD = 1 / 3  # the most of the budget that the calls' fixed cost is planned to take
 
 
@@ -62,8 +63,15 @@ def planned(settings: Settings) -> int:
     return _CALLS + _CALLS_PER_INPUT * len(settings.inputs) + _CLOSING_CALLS
 
 
-def _closing_calls(calls: float) -> int:
-    return 0 if math.isinf(calls) else min(_CLOSING_CALLS, round(calls / _CALLS_PER_CLOSING))
+def _closing_share(settings: Settings) -> float:
+    """A constraint is settled by an input's own runs alone, which takes more than a ranking."""
+    return _CLOSING_LIMITED if settings.constraints else _CLOSING
+
+
+def _closing_calls(settings: Settings, calls: float) -> int:
+    if math.isinf(calls):
+        return 0
+    return int(min(calls, _CALLS) * _closing_share(settings) + 0.3)
 
 
 def _evenly(
@@ -96,25 +104,29 @@ def allowance(
     to_come = math.inf if n_iterations is None else n_iterations - totals.searched
     if isinstance(fixed, int):
         to_come = to_come if math.isinf(left) else min(to_come, left // (fixed + cost))
-        last = closes and searching and to_come <= _closing_calls(totals.searched + to_come)
+        last = (
+            closes and searching and to_come <= _closing_calls(settings, totals.searched + to_come)
+        )
         return Allowance(fixed, fixed, int(to_come) if last else 0)
 
     total = settings.max_draws or 0
+    # A few draws tell a call's noise and its tie to other calls, so those come before more calls.
+    least = min(_TELLING, max(total // (4 * max(settings.n_initial, 2)) - cost, SMALLEST))
     if not searching:
         share = 1.0 if n_iterations == 0 else _INITIAL
         size = share * (total - settings.n_initial * cost) / max(settings.n_initial, 2)
-        n = int(min(max(size, SMALLEST), left - cost, largest))
+        n = int(min(max(size, least), left - cost, largest))
         return Allowance(n, n)
-    affordable = min(_OVERHEAD * total / cost if cost else math.inf, total / SMALLEST)
+    affordable = min(_OVERHEAD * total / cost if cost else math.inf, total / least)
     calls = max(int(min(n_iterations or math.inf, planned(settings), affordable)), 1)
-    closing = _closing_calls(calls) if closes else 0
-    kept = _CLOSING * total if closing else 0
+    closing = min(_closing_calls(settings, calls), _CLOSING_CALLS) if closes else 0
+    kept = _closing_share(settings) * total if closing else 0
     if closing and (to_come <= closing or left - kept < SMALLEST + cost):
         return _evenly(left, min(kept / closing, largest + cost), cost, largest, to_come)
     left, to_come, spent = left - kept, to_come - closing, totals.spent_searching
     rate = _GROWTH ** (1 / (calls - closing))
     price = (rate - 1) * ((left + spent) / (_GROWTH - 1) + spent)
-    price = min(max(price, SMALLEST + cost), largest + cost)
+    price = min(max(price, least + cost), largest + cost)
     to_come = max(min(to_come, round(left / price), left // (SMALLEST + cost)), 1)
     # The calls of a block have one size, that of its middle.
     size = price * rate ** ((min(settings.block if settings.pairs else 1, to_come) - 1) / 2) - cost

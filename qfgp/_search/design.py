@@ -16,7 +16,7 @@ class Design:
     """A fixed sequence of the simulator's inputs, drawn as far as it is needed."""
 
     def __init__(self, settings: Settings, seed: int) -> None:
-        self._settings, environment = settings, settings.space._environment
+        self._settings, environment = settings, settings.space.environment
         usual = environment.from_unit(environment.nodes.new_full((1, len(environment.names)), 0.5))
         self._starts = [(*x, *usual[0].tolist()) for x in settings.start]
         self._points: list[Tensor] = []
@@ -40,10 +40,10 @@ class Design:
         for i in count(totals.passed):
             if i == len(self._points):
                 if i == 0:
-                    self._stream = space._design(self._seed, self._settings.options.design)
+                    self._stream = space.design(self._seed, self._settings.options.design)
                 if (point := next(self._stream or iter(()), None)) is None:
                     break
-                setting = space._environment.from_unit(point[None, d:])[0]
+                setting = space.environment.from_unit(point[None, d:])[0]
                 self._points.append(torch.cat([point[:d], setting]))
             if tuple(self._points[i].tolist()) not in totals.points:
                 yield self._points[i]
@@ -55,7 +55,7 @@ class Design:
         if (point := self.unused(totals)) is not None:
             return point
         space, d = self._settings.space, len(self._settings.space.names)
-        if not self._warned and len(self._points) * len(space._environment.mass) < min(
+        if not self._warned and len(self._points) * len(space.environment.mass) < min(
             self._settings.n_initial, space.size or math.inf
         ):
             self._warned = True
@@ -68,7 +68,7 @@ class Design:
                 f"{self._settings.n_initial}, so some are run again."
                 + (remedy if getattr(space, "_where", None) else "")
             )
-        nodes = space._environment.nodes
+        nodes = space.environment.nodes
         if len(self._points) * len(nodes) < 2 or not self._settings.method.replicates:
             raise StudyFinished("Every candidate has been run, or is running.")
         turn, row = divmod(totals.count, len(self._points))

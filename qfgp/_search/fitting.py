@@ -11,20 +11,20 @@ from torch import Tensor
 
 from qfgp._arrays import CPU
 from qfgp._draws import Draws, kept, output_named
-from qfgp._emulator.emulator import QuantileEmulator
+from qfgp._emulator.emulator import QuantileEmulator, fit_settings_of
 from qfgp._errors import InputError
 from qfgp._gp.fit import EXACT, Start
 from qfgp._laws.curves.transforms import Transforms
 from qfgp._laws.data import Data
 from qfgp._laws.dataset import NO_SEED, Dataset, without_rounding_errors
 from qfgp._laws.outputs import Outputs
-from qfgp._objectives import LinearObjective
+from qfgp._objectives import LinearObjective, weights_of
 from qfgp._quantiles.empirical import Samples, summarise
 from qfgp._quantiles.levels import LevelGrid, default_levels
 from qfgp._search.seeds import seeding_of
 from qfgp._search.settings import Settings
 from qfgp._spaces.encoding import Encoding
-from qfgp._storage.trial import Trial
+from qfgp._storage.trial import Trial, outputs_in
 
 Groups = list[tuple[int, ...]]  # for each distinct input, the ids of its complete trials
 _MOST_HELD = 2**24  # draws in the emulator of an answer; the storage has them all
@@ -94,7 +94,7 @@ class Fitter:
         there too, to be fitted when they are first asked for. A local model gives its `encoding`.
         """
         settings = self._settings
-        every = list(dict.fromkeys(k for ids in groups for i in ids for k in trials[i]._outputs))
+        every = list(dict.fromkeys(k for ids in groups for i in ids for k in outputs_in(trials[i])))
         asked: dict[str, list[Any]] = {}
         for objective in dict.fromkeys(term.objective for term in settings.goal.terms):
             linear = [objective] if isinstance(objective, LinearObjective) else []
@@ -111,13 +111,14 @@ class Fitter:
             samples, seeding = Samples.join(list(found.values())), None
             if not settings.one_seed and len(found) <= EXACT:
                 calls = [
-                    [trials[id] for id in groups[i] if name in trials[id]._outputs] for i in found
+                    [trials[id] for id in groups[i] if name in outputs_in(trials[id])]
+                    for i in found
                 ]
                 seeding = seeding_of(calls, partial(self._head, name), self._device)
-            weights = [objective._weights(self._grid) for objective in asked.get(name, ())]
+            weights = [weights_of(objective, self._grid) for objective in asked.get(name, ())]
             start, transforms = (starts or {}).get(name, (None, None))
             how = replace(
-                self.blank(len(found))._fit_settings(),
+                fit_settings_of(self.blank(len(found))),
                 bounds=settings.bounds(name, every),
                 keeps_sign=settings.options.bounds is None,
                 focus=torch.stack(weights) if weights else None,
@@ -127,7 +128,9 @@ class Fitter:
                 keeps_transforms=encoding is not None,
                 mean_only=starts is not None and settings.pairs and settings.only_mean(name, every),
             )
-            scale, points = encoding or settings.space._encoding(X), X[list(found)]
+            scale, points = encoding or settings.space.encoding(X), X[list(found)]
+            tuned = settings.is_wide and settings.method.replicates and not settings.has_own_kernel
+            scale = replace(scale, curved=starts is not None and tuned and len(found) <= EXACT)
             data = Data(scale, points, samples, self._grid, settings.one_seed, seeding=seeding)
             fit = partial(settings.method.fit, data, how)
             parts[name] = fit() if name in asked else fit

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from qfgp._emulator.emulator import QuantileEmulator
+from qfgp._emulator.emulator import QuantileEmulator, adopting, outputs_of
 from qfgp._errors import InputError
 from qfgp._gp.fit import Start
 from qfgp._laws.curves.law import CurveLaw
@@ -58,9 +58,8 @@ class Models:
             self._fitted[use] = (key, fit())
         outputs = self._fitted[use][1]
         # The answer's emulator is the user's to change.
-        return self._fitter.blank(len(groups))._adopt(
-            outputs.copy() if use[0] == "answer" else outputs
-        )
+        laws = outputs.copy() if use[0] == "answer" else outputs
+        return adopting(self._fitter.blank(len(groups)), laws)
 
     def refit(
         self, trials: Sequence[Trial], groups: Groups, encoding: Encoding | None, memory: Memory
@@ -81,7 +80,9 @@ class Models:
             groups,
             lambda: self._fitter.outputs(trials, groups, encoding, self._bases[0], starts),
         )
-        return emulator, memory | {"fit": {k: _remembered(v) for k, v in emulator._outputs.items()}}
+        return emulator, memory | {
+            "fit": {k: _remembered(v) for k, v in outputs_of(emulator).items()}
+        }
 
     def _start(
         self, fit: Memory, memory: Memory, encoding: Encoding | None

@@ -81,11 +81,11 @@ class Planner:
         if evidence and len(evidence.runs.calls) < settings.fewest_inputs:
             evidence = None
         allowed = asked or self._allowance(evidence, limits.n_iterations, largest)
-        block = self._open_block(trials, kind, allowed)
+        block = self._open_block(trials, kind, allowed, bool(evidence))
         one_seed = settings.one_seed and not asked
         seed = self._seeds.first if one_seed else self._seeds.fresh(totals)
         if evidence:
-            n, design = block[0].n if block else allowed.n, partial(self._design.untaken, totals)
+            n, design = allowed.n, partial(self._design.untaken, totals)
             inputs = request.inputs if request and asked else ()
             call = Call(n, block, seed ^ len(trials), allowed.closing, inputs, design)
             decision, state = self.purpose.step(evidence, call, self.purpose.restore(stored))
@@ -95,7 +95,7 @@ class Planner:
         x, n = decision.x.cpu().numpy().copy(), allowed.n
         if block and decision.paired and not any((trial.x == x).all() for trial in block):
             n, seed = block[0].n, block[0].seed or 0
-        return Trial(len(trials), x, n, seed, kind, _allowed=settings.space._allows(x)), stored
+        return Trial(len(trials), x, n, seed, kind, _allowed=settings.space.allows(x)), stored
 
     def _next_kind(self, n_iterations: int | None) -> Kind:
         """That of the next call within the study's own budget, if there can be one."""
@@ -105,10 +105,10 @@ class Planner:
         if searching and n_iterations is not None and totals.searched >= n_iterations:
             unit = "iteration" if n_iterations == 1 else "iterations"
             raise StudyFinished(f"The budget of {n_iterations} {unit} is spent.")
-        size = (settings.space.size or math.inf) * len(settings.space._environment.mass)
+        size = (settings.space.size or math.inf) * len(settings.space.environment.mass)
         if size > len(totals.points) >= settings.most_inputs:
             raise StudyFinished(f"A study holds at most {settings.most_inputs:,} distinct inputs.")
-        if settings.space._lost_where:
+        if settings.space.lost_where:
             raise InputError(
                 "This study's space has a where= test, which its file cannot hold. Open it with "
                 "Study.open(path, where=...) to ask for trials."
@@ -133,10 +133,12 @@ class Planner:
             )
         return Allowance(1, 1)
 
-    def _open_block(self, trials: Sequence[Trial], kind: Kind, allowed: Allowance) -> list[Trial]:
+    def _open_block(
+        self, trials: Sequence[Trial], kind: Kind, allowed: Allowance, searching: bool
+    ) -> list[Trial]:
         """The calls whose seed and size the next may have."""
         settings, block = self.settings, self.totals.block
         if not settings.pairs or not block or block[0].kind != kind or block[0].n > allowed.most:
             return []
-        full = len(block) >= settings.block and not allowed.closing
+        full = len(block) >= settings.block and not searching  # a purpose has its own rule
         return [] if full else [trials[one.id] for one in block]

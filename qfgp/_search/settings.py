@@ -14,10 +14,11 @@ from qfgp._goal import Goal
 from qfgp._gp.stock import KernelChoice, check_kernel
 from qfgp._laws.data import MOST_CURVES
 from qfgp._objectives import Constraint, Mean, Objective
+from qfgp._spaces.domain import DESIGNS, Domain
 from qfgp._spaces.inputs import Input
-from qfgp._spaces.space import DESIGNS, Space
 
 ADAPTIVE = "adaptive"
+_WIDE = 4
 _BLOCK = 3  # calls in a block, beyond one for each input
 
 
@@ -96,7 +97,7 @@ class Settings:
         lost_kernel: What a stored study's GPyTorch kernel was, if it has not been given again.
     """
 
-    space: Space
+    space: Domain
     goal: Goal
     method: Method
     n_initial: int
@@ -124,16 +125,16 @@ class Settings:
     @property
     def names(self) -> tuple[str, ...]:
         """All the simulator's inputs, the environment's last."""
-        return self.space.names + self.space._environment.names
+        return self.space.names + self.space.environment.names
 
     @property
     def inputs(self) -> tuple[Input, ...]:
-        return self.space._all_inputs
+        return self.space.all_inputs
 
     @property
     def linear(self) -> bool:
         """Whether the goal comes down to linear objectives, which QFEI and the scan serve."""
-        return len(self.objectives) == 1 and not self.space._environment.names
+        return len(self.objectives) == 1 and not self.space.environment.names
 
     @property
     def repeats(self) -> bool:
@@ -143,12 +144,17 @@ class Settings:
     @property
     def confirms(self) -> bool:
         """Whether runs at one input measure the goal, so that the search can close with some."""
-        return self.repeats and not self.space._environment.names
+        return self.repeats and not self.space.environment.names
 
     @property
     def block(self) -> int:
         """The most calls of the search that share a seed, and the length of its cycle."""
         return len(self.inputs) + _BLOCK
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are so many numeric inputs that most of the space lies near its edges."""
+        return sum(not one.labels for one in self.inputs) >= _WIDE
 
     @property
     def pairs(self) -> bool:

@@ -26,6 +26,7 @@ class Encoding:
     centre: Tensor  # (d,)
     span: Tensor  # (d,)
     scales: tuple[float, ...] = ()  # each input's transform, or 0; none if empty
+    curved: bool = False  # whether the GPs' trend is; see `Layout`
 
     @staticmethod
     def covering(inputs: Sequence[Input], X: Tensor) -> "Encoding":
@@ -55,11 +56,13 @@ class Encoding:
             ends[:, j] = (ends[:, j] / new).asinh() if new else ends[:, j]
         changed = ends.new_tensor(transforms) != ends.new_tensor(self.transforms)
         centre, span = ends.mean(0).where(changed, self.centre), ends.diff(dim=0)[0]
-        return Encoding(self.inputs, centre, span.where(changed, self.span), tuple(transforms))
+        span = span.where(changed, self.span)
+        return replace(self, centre=centre, span=span, scales=tuple(transforms))
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(tuple(tuple(c / _least_gap(one) for c in one.codes) for one in self.inputs))
+        places = (tuple(c / _least_gap(one) for c in one.codes) for one in self.inputs)
+        return Layout(tuple(places), self.curved)
 
     def to(self, device: torch.device) -> Self:
         return replace(self, centre=self.centre.to(device), span=self.span.to(device))
@@ -91,10 +94,12 @@ class Encoding:
     def embed(self, X: Tensor) -> Tensor:
         """(m, ·) vectors whose Euclidean distances are those between the points."""
         owners, categorical = self.layout.owners[1:], self.layout.categorical
-        vectors = self.layout.regressors(self.scale(X))[:, 1:]
+        vectors = self.layout.linear(self.scale(X))[:, 1:]
         if not any(categorical):
             return vectors
-        return vectors * X.new_tensor([0.5**0.5 if categorical[j or 0] else 1 for j in owners])
+        return vectors * X.new_tensor(
+            [0.5**0.5 if categorical[j or 0] else 1 for j in owners[: vectors.shape[1]]]
+        )
 
     def distance(self, A: Tensor, B: Tensor) -> Tensor:
         """(a, b) distances between points; exactly 0 between equal ones."""

@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from qfgp._errors import InputError
-from qfgp._spaces.axes import Axis, Categories
+from qfgp._spaces.axes import Axis, Categories, box_axis
+from qfgp._spaces.domain import Domain, recoded, unit_stream
 from qfgp._spaces.region import Region
-from qfgp._spaces.space import Space, recoded, unit_stream
 from qfgp._types import Where
 
 _DESIGN_TRIES = 2**21  # points drawn in search of feasible, distinct ones
@@ -22,8 +22,10 @@ _FINGERPRINT_POINTS = 1024
 _RIVALS = 8  # points of a limited region, of which a design takes the most remote
 
 
-class Product(Space):
+class Product(Domain):
     """A product of axes, less the points that `subject_to` or `where` refuses."""
+
+    kind = "Box"
 
     def __init__(
         self,
@@ -33,7 +35,7 @@ class Product(Space):
         environment: Any,
         subject_to: Any,
     ) -> None:
-        kind = type(self).__name__
+        kind = self.kind
         if not isinstance(axes, Mapping) or not axes:
             raise InputError(
                 f"{kind} was given {axes!r}; expected a dict from each input's name to its values, "
@@ -43,42 +45,42 @@ class Product(Space):
             raise InputError(
                 f"where is {where!r}; expected a function from (m, d) points to bools."
             )
-        self._axes = [make(f"{kind} input {name!r}", values) for name, values in axes.items()]
-        inputs = [axis.input(name) for name, axis in zip(axes, self._axes, strict=True)]
+        self.axes = [make(f"{kind} input {name!r}", values) for name, values in axes.items()]
+        inputs = [axis.input(name) for name, axis in zip(axes, self.axes, strict=True)]
         super().__init__(inputs, environment, subject_to)
-        self._where = where
-        self._region = Region(self._axes, self._limits) if len(self._limits) else None
+        self.where = where
+        self.region = Region(self.axes, self.limits) if len(self.limits) else None
         self._measure()
 
     def _measure(self) -> None:
         self.size = 1
-        for axis in self._axes:
+        for axis in self.axes:
             self.size = None if self.size is None or axis.size is None else self.size * axis.size
         corners = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
-        self._extent = self._from_unit(corners.expand(2, len(self._axes)))
+        self.extent = self.from_unit(corners.expand(2, len(self.axes)))
 
-    def _around(self, x: Tensor, low: Tensor, high: Tensor) -> "Product":
-        part, ends = copy(self), zip(self._axes, low.tolist(), high.tolist(), strict=True)
-        part._axes = [axis.within(*own) for axis, *own in ends]
-        part._region = self._region and self._region.around(x.cpu().numpy(), part._axes)
+    def around(self, x: Tensor, low: Tensor, high: Tensor) -> "Product":
+        part, ends = copy(self), zip(self.axes, low.tolist(), high.tolist(), strict=True)
+        part.axes = [axis.within(*own) for axis, *own in ends]
+        part.region = self.region and self.region.around(x.cpu().numpy(), part.axes)
         part._measure()
         return part
 
-    def _from_unit(self, unit: Tensor) -> Tensor:
-        return torch.stack([a.from_unit(u) for a, u in zip(self._axes, unit.T, strict=True)], 1)
+    def from_unit(self, unit: Tensor) -> Tensor:
+        return torch.stack([a.from_unit(u) for a, u in zip(self.axes, unit.T, strict=True)], 1)
 
-    def _to_unit(self, X: Tensor) -> Tensor:
-        return torch.stack([a.to_unit(x) for a, x in zip(self._axes, X.T, strict=True)], 1)
+    def to_unit(self, X: Tensor) -> Tensor:
+        return torch.stack([a.to_unit(x) for a, x in zip(self.axes, X.T, strict=True)], 1)
 
-    def _nearest(self, X: Tensor) -> Tensor:
-        free = torch.tensor([axis.size is None for axis in self._axes], device=X.device)
-        within = X.clamp(*self._extent.to(X.device))
-        return torch.where(free, within, self._from_unit(self._to_unit(X)))
+    def nearest(self, X: Tensor) -> Tensor:
+        free = torch.tensor([axis.size is None for axis in self.axes], device=X.device)
+        within = X.clamp(*self.extent.to(X.device))
+        return torch.where(free, within, self.from_unit(self.to_unit(X)))
 
-    def _feasible(self, X: Tensor) -> Tensor:
-        allowed = super()._feasible(X)
-        if self._where is not None and allowed.any():
-            return allowed.masked_scatter(allowed, self._ask(self._where, X[allowed]))
+    def feasible(self, X: Tensor) -> Tensor:
+        allowed = super().feasible(X)
+        if self.where is not None and allowed.any():
+            return allowed.masked_scatter(allowed, self._ask(self.where, X[allowed]))
         return allowed
 
     @staticmethod
@@ -92,83 +94,78 @@ class Product(Space):
             )
         return torch.from_numpy(allowed.copy()).to(X.device)
 
-    def _spread(self, unit: Tensor, rng: np.random.Generator) -> Tensor:
+    def spread(self, unit: Tensor, rng: np.random.Generator) -> Tensor:
         """(m, d) points for `unit` (m, d) in the unit cube, all within `subject_to`."""
-        X = self._from_unit(unit)
-        if self._region is not None:
-            limited = self._region.limited
-            X[:, limited] = X.new_tensor(self._region.sample(len(X), rng)[:, limited])
+        X = self.from_unit(unit)
+        if self.region is not None:
+            limited = self.region.limited
+            X[:, limited] = X.new_tensor(self.region.sample(len(X), rng)[:, limited])
         return X
 
-    def _listed(self) -> Iterator[Tensor]:
+    def listed(self) -> Iterator[Tensor]:
         """Batches of all the points, if there are few enough to go through."""
         return iter(())
 
-    def _design(self, seed: int, design: str) -> Iterator[Tensor]:
+    def design(self, seed: int, design: str) -> Iterator[Tensor]:
         d, seen, tried = len(self.names), set(), 0
-        stream = unit_stream(d + len(self._environment.names), seed, design)
+        stream = unit_stream(d + len(self.environment.names), seed, design)
 
         def fresh(points: Tensor) -> Iterator[Tensor]:
-            for point in points[self._feasible(points[:, :d])]:
+            for point in points[self.feasible(points[:, :d])]:
                 if (key := tuple(point[:d].tolist())) not in seen:
                     seen.add(key)
                     yield point
 
         rng, most = np.random.default_rng(seed), _DESIGN_TRIES
-        if self._region is not None and self._where is None:
+        if self.region is not None and self.where is None:
             most = _WALKED_TRIES
         while tried < min(most, 8 * (self.size or most)):
             unit = next(stream)
             tried += len(unit)
-            points = torch.cat([self._spread(unit[:, :d], rng), unit[:, d:]], 1)
-            if self._region is None or design == "random":
+            points = torch.cat([self.spread(unit[:, :d], rng), unit[:, d:]], 1)
+            if self.region is None or design == "random":
                 yield from fresh(points)
                 continue
-            for rivals in points[self._feasible(points[:, :d])].split(_RIVALS):
+            for rivals in points[self.feasible(points[:, :d])].split(_RIVALS):
                 if seen and len(rivals):  # Mitchell's best candidate
                     taken = points.new_tensor(sorted(seen))
-                    room = self._encoding().first(d).distance(rivals[:, :d], taken).amin(1)
+                    room = self.encoding().first(d).distance(rivals[:, :d], taken).amin(1)
                     rivals = rivals[room.argmax(), None]
                 before = len(seen)
                 yield from fresh(rivals[:1])
                 tried *= len(seen) == before  # only a long spell without a new point ends it
-        for points in self._listed():
-            middle = points.new_full((len(points), len(self._environment.names)), 0.5)
+        for points in self.listed():
+            middle = points.new_full((len(points), len(self.environment.names)), 0.5)
             yield from fresh(torch.cat([points, middle], 1))
         if not seen:
             raise InputError("where refuses all the points tried; expected it to allow some.")
 
-    def _recoded(self, codes: dict[int, tuple[float, ...]]) -> "Product":
-        axes = dict(zip(self.names, self._axes, strict=True))
+    def recoded(self, codes: dict[int, tuple[float, ...]]) -> "Product":
+        axes = dict(zip(self.names, self.axes, strict=True))
         for j, own in codes.items():
             values, order = torch.tensor(own, dtype=torch.float64).sort()
-            labels = tuple(self._inputs[j].labels[i] for i in order.tolist())
+            labels = tuple(self.inputs[j].labels[i] for i in order.tolist())
             axes[self.names[j]] = Categories(values, labels=labels)
 
         def where(X: np.ndarray) -> np.ndarray:
             points = torch.from_numpy(X)
             for j, own in codes.items():
-                points = recoded(points, j, own, self._inputs[j].codes)
-            return self._feasible(points).numpy()
+                points = recoded(points, j, own, self.inputs[j].codes)
+            return self.feasible(points).numpy()
 
-        kind: Any = type(self)
-        return kind(axes, self._where and where, self._environment, subject_to=self._limits.texts)
+        return type(self)(axes, box_axis, self.where and where, self.environment, self.limits.texts)
 
-    def _fingerprint(self) -> str | None:
+    def fingerprint(self) -> str | None:
         """A digest of what `where` says of fixed points, since a function cannot be stored."""
-        if self._where is None:
-            return self._lost_where
+        if self.where is None:
+            return self.lost_where
         unit = SobolEngine(len(self.names)).draw(_FINGERPRINT_POINTS, dtype=torch.float64)
-        allowed = self._ask(self._where, self._from_unit(unit))
+        allowed = self._ask(self.where, self.from_unit(unit))
         return hashlib.sha256(allowed.numpy().tobytes()).hexdigest()[:16]
 
-    def _to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Any]:
         return {
             "names": list(self.names),
-            "axes": [axis.to_dict() for axis in self._axes],
-            "where": self._fingerprint(),
+            "axes": [axis.to_dict() for axis in self.axes],
+            "where": self.fingerprint(),
         }
-
-    def __repr__(self) -> str:
-        size = "continuous" if self.size is None else f"{self.size:,} points"
-        return f"{type(self).__name__}({', '.join(self.names)}; {size})"

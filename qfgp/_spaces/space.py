@@ -1,37 +1,19 @@
-"""What all spaces share."""
+"""The spaces as users make them. Each holds a `Domain`, which the other layers work with."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from typing import Any
-
-import torch
-from torch import Tensor
-from torch.quasirandom import SobolEngine
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from qfgp._errors import InputError
-from qfgp._spaces.encoding import Encoding
-from qfgp._spaces.environment import as_environment
-from qfgp._spaces.inputs import Input
-from qfgp._spaces.limits import parse_limits
-from qfgp._types import Where
-
-DESIGNS = ("space-filling", "random")
-
-
-def unit_stream(d: int, seed: int, design: str) -> Iterator[Tensor]:
-    """Growing batches of points in the unit cube: a scrambled Sobol' sequence, or random."""
-    engine, generator = SobolEngine(d, scramble=True, seed=seed), torch.Generator()
-    generator.manual_seed(seed)
-    size = 256
-    while True:
-        if design == "random":
-            yield torch.rand(size, d, dtype=torch.float64, generator=generator)
-        else:
-            yield engine.draw(size, dtype=torch.float64)
-        size = min(2 * size, 2**17)
+from qfgp._spaces.axes import Choices, box_axis, discrete_axis
+from qfgp._spaces.candidates import ListDomain
+from qfgp._spaces.domain import Domain
+from qfgp._spaces.grid import GridDomain
+from qfgp._spaces.points import read_table
+from qfgp._spaces.product import Product
+from qfgp._types import Laws, Points, Where
 
 
-class Space(ABC):
+class Space:
     """The inputs that a study may choose.
 
     Attributes:
@@ -40,79 +22,116 @@ class Space(ABC):
         size: The number of points, before `where` and `subject_to`; None if an input is continuous.
     """
 
-    names: tuple[str, ...]
-    integer: tuple[bool, ...]
-    size: int | None
-    _extent: Tensor  # (2, d) the lowest and highest value of each input
-    _where: Where | None = None
-    _lost_where: str | None = None  # the fingerprint of a stored space's `where`, not given again
+    def __init__(self, domain: Domain) -> None:
+        self._domain = domain
+        self.names, self.integer, self.size = domain.names, domain.integer, domain.size
 
-    def __init__(self, inputs: Sequence[Input], environment: Any, subject_to: Any) -> None:
-        self._inputs, self._environment = tuple(inputs), as_environment(environment)
-        self.names = tuple(one.name for one in inputs)
-        self.integer = tuple(one.whole for one in inputs)
-        every = self.names + self._environment.names
-        if len(set(every)) < len(every) or not all(isinstance(n, str) and n for n in every):
-            raise InputError(f"The inputs are named {list(every)}; expected distinct strings.")
-        self._limits = parse_limits(subject_to, self._inputs)
+    def __repr__(self) -> str:
+        size = "continuous" if self.size is None else f"{self.size:,} points"
+        return f"{type(self).__name__}({', '.join(self.names)}; {size})"
 
-    @property
-    def _all_inputs(self) -> tuple[Input, ...]:
-        """The simulator's inputs, the environment's last."""
-        return self._inputs + self._environment.inputs
 
-    @property
-    def _corners(self) -> Tensor:
-        """(2, d + e) the lowest and highest value of each of them."""
-        return torch.cat(
-            [self._extent, torch.stack(tuple(self._environment.nodes.aminmax(dim=0)))], 1
+class Box(Space):
+    """Continuous, integer and categorical inputs, searched by sampling and local refinement.
+
+    Args:
+        bounds: Each input's name and `(low, high)` if it is continuous, or a `range` if it is an
+            integer: `{"rate": (0.0, 1.0), "spares": range(1, 9)}`. It also takes `Log`, and
+            categories as `Grid` does.
+        where: As for `Grid`.
+        environment: As for `Grid`.
+        subject_to: As for `Grid`.
+
+    Examples:
+        >>> import qfgp
+        >>> qfgp.Box({"a": (0, 1), "b": (0, 1), "rule": ["FIFO", "LIFO"]}, subject_to=["a <= b"])
+        Box(a, b, rule; continuous)
+    """
+
+    def __init__(
+        self,
+        bounds: Mapping[str, Choices],
+        where: Where | None = None,
+        environment: Laws | None = None,
+        *,
+        subject_to: Sequence[str] = (),
+    ) -> None:
+        super().__init__(Product(bounds, box_axis, where, environment, subject_to))
+
+
+class Grid(Space):
+    """Every combination of each input's values. The points are never held in memory at once.
+
+    Args:
+        axes: Each input's name and its values: `{"year": range(41, 51), "rate": [0.1, 0.2]}`.
+            Text, bools and `Categorical` are categories, and `Log` spaces values by a ratio.
+        where: A feasibility test, from an (m, d) array of points to m bools.
+        environment: Inputs that the simulator takes after these, but that cannot be chosen. Each
+            name maps to equally likely values, to `{value: probability}`, or to a frozen
+            `scipy.stats` distribution.
+        subject_to: Linear limits with <=, >= or ==, such as "front + 2*back <= 20".
+
+    Examples:
+        >>> import qfgp
+        >>> qfgp.Grid({"front": range(1, 16), "back": range(1, 16)}, subject_to=["front >= back"])
+        Grid(front, back; 225 points)
+    """
+
+    size: int
+
+    def __init__(
+        self,
+        axes: Mapping[str, Choices],
+        where: Where | None = None,
+        environment: Laws | None = None,
+        *,
+        subject_to: Sequence[str] = (),
+    ) -> None:
+        super().__init__(GridDomain(axes, discrete_axis, where, environment, subject_to))
+
+
+class Candidates(Space):
+    """An explicit list of inputs to choose from. Repeated rows count once.
+
+    Args:
+        X: The (m, d) points: an array, a tensor, nested lists, dicts or a data frame. Columns of
+            text or bools are categories.
+        names: The inputs' names; by default the frame's columns, or x1, x2, …
+        environment: As for `Grid`.
+        subject_to: As for `Grid`; the rows that break a limit are left out.
+
+    Examples:
+        >>> import qfgp
+        >>> qfgp.Candidates([{"pumps": 2, "make": "A"}, {"pumps": 3, "make": "B"}])
+        Candidates(pumps, make; 2 points)
+    """
+
+    size: int
+
+    def __init__(
+        self,
+        X: Points,
+        names: Sequence[str] | None = None,
+        environment: Laws | None = None,
+        *,
+        subject_to: Sequence[str] = (),
+    ) -> None:
+        points, inputs, _ = read_table(X)
+        if names is not None:
+            if len(names := tuple(names)) != len(inputs):
+                raise InputError(
+                    f"names has {len(names)} entries; expected {len(inputs)}, one per column of X."
+                )
+            inputs = tuple(replace(one, name=name) for one, name in zip(inputs, names, strict=True))
+        super().__init__(ListDomain(points, inputs, environment, subject_to))
+
+
+def domain_of(space: object) -> Domain:
+    """That of what should be a space."""
+    if isinstance(space, Domain):
+        return space
+    if not isinstance(space, Space):
+        raise InputError(
+            f"space is {space!r:.80}; expected a qfgp.Grid, qfgp.Candidates or qfgp.Box."
         )
-
-    def _encoding(self, X: Tensor | None = None) -> Encoding:
-        """The encoding of all the simulator's inputs, over the space and any further points."""
-        points = self._corners if X is None else torch.cat([X, self._corners.to(X.device)])
-        return Encoding.covering(self._all_inputs, points)
-
-    def _feasible(self, X: Tensor) -> Tensor:
-        """(m,) which of the space's own points `subject_to` and `where` allow."""
-        if len(self._limits):
-            return self._limits.allows(X)
-        return torch.ones(len(X), dtype=torch.bool, device=X.device)
-
-    @abstractmethod
-    def _nearest(self, X: Tensor) -> Tensor:
-        """(m, d) the nearest points of the space, `where` and `subject_to` aside."""
-
-    @abstractmethod
-    def _around(self, x: Tensor, low: Tensor, high: Tensor) -> "Space":
-        """The part with its numbers between `low` and `high` (d,), which holds its point x."""
-
-    @abstractmethod
-    def _design(self, seed: int, design: str) -> Iterator[Tensor]:
-        """Distinct feasible points, each followed by unit coordinates for the environment."""
-
-    @abstractmethod
-    def _to_dict(self) -> dict[str, Any]: ...
-
-    @abstractmethod
-    def _recoded(self, codes: dict[int, tuple[float, ...]]) -> "Space":
-        """The same points, with these codes for the labels of these inputs."""
-
-    def _allows(self, x: Any) -> bool:
-        """Whether `where` is known to allow one point, which may have the environment's inputs."""
-        if self._where is None:
-            return not self._lost_where
-        return bool(self._feasible(torch.as_tensor(x)[None, : len(self.names)]))
-
-    def _snap(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Move points that are off the space by rounding onto it, and say which belong to it."""
-        nearest = self._nearest(X)
-        slack = (2e-7 * X.abs()).clamp(max=1e-3) + 1e-12 * self._extent.diff(dim=0).to(X.device)
-        on = ((nearest - X).abs() <= slack).all(1)
-        return torch.where(on[:, None], nearest, X), on & self._feasible(nearest)
-
-
-def recoded(X: Tensor, j: int, old: Sequence[float], new: Sequence[float]) -> Tensor:
-    """Points (m, d) with the codes `new` in place of `old` in column j."""
-    index = (X[:, j, None] == X.new_tensor(old)).double().argmax(1)
-    return torch.cat([X[:, :j], X.new_tensor(new)[index, None], X[:, j + 1 :]], 1)
+    return space._domain

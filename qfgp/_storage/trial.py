@@ -64,3 +64,13 @@ class Trial:
 
     def __hash__(self) -> int:
         return hash(self._key())
+
+
+def outputs_in(trial: Trial) -> tuple[str, ...]:
+    """The names of the outputs among its stored draws."""
+    return trial._outputs
+
+
+def is_allowed(trial: Trial) -> bool:
+    """Whether its input is known to pass the space's `where`."""
+    return trial._allowed

@@ -133,5 +133,5 @@ def runs_of_study(
 
 def _snapped(settings: Settings, X: Any) -> Any:
     points, d = read_points(X, settings.inputs).clone(), len(settings.space.names)
-    points[:, :d] = settings.space._snap(points[:, :d])[0]
+    points[:, :d] = settings.space.snap(points[:, :d])[0]
     return points

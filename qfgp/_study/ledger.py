@@ -19,7 +19,7 @@ from qfgp._search.budget import Request
 from qfgp._search.planner import NO_LIMITS, Limits, Planner
 from qfgp._search.settings import Settings
 from qfgp._storage.records import Change, Progress, Storage, checksum
-from qfgp._storage.trial import Trial
+from qfgp._storage.trial import Trial, outputs_in
 from qfgp._study.intake import EarlierRun, completed, without
 from qfgp._study.resuming import PURPOSES, Record, amendments, from_record, to_record
 from qfgp._study.settings import check_starts, sized
@@ -51,7 +51,7 @@ class Ledger:
             answered = any(trial.state == "complete" for trial in storage.trials)
             changes = amendments(storage.settings, now, given, answered, storage.path)
         kernel = None if isinstance(given.options.kernel, str) else given.options.kernel
-        ledger = cls(storage, given.space._where, kernel, device)
+        ledger = cls(storage, given.space.where, kernel, device)
         ledger._left_out = given.left_out
         ledger._amend(changes)
         if not storage.trials:
@@ -130,7 +130,7 @@ class Ledger:
 
     def calls(self) -> Iterator[tuple[Trial, Draws]]:
         """Every trial that has draws, with them."""
-        return ((t, self.storage.draws(t.id)) for t in self.trials if t._outputs)
+        return ((t, self.storage.draws(t.id)) for t in self.trials if outputs_in(t))
 
     def add(self, runs: Sequence[EarlierRun], every: bool = True) -> None:
         """Record earlier runs that the study does not hold yet.
@@ -142,7 +142,7 @@ class Ledger:
             trials, known = self.storage.trials, self.storage.outputs
             held: dict[tuple[float, ...], list[Trial]] = {}
             for trial in trials:
-                if trial._outputs:
+                if outputs_in(trial):
                     held.setdefault(tuple(trial.x), []).append(trial)
             count = len({tuple(one.x) for one in trials} | {tuple(one.x) for one in runs})
             if count > self.settings.most_inputs:
@@ -157,7 +157,7 @@ class Ledger:
                     doubtful += given.n - (run.n if run else 0) < _FEW_DRAWS and given.seed is None
                 if run is None:
                     continue
-                draws, allowed = padded(run.draws, run.n), self.settings.space._allows(run.x)
+                draws, allowed = padded(run.draws, run.n), self.settings.space.allows(run.x)
                 trial = Trial(
                     change.progress.trials, run.x, run.n, run.seed, "added", _allowed=allowed
                 )
@@ -244,7 +244,9 @@ class Ledger:
             done = completed(self.planner, found, draws, known)
         draws = padded(draws, found.n)
         if found.state == "complete":
-            if checksum(draws) != self.storage.checksums[id] or set(draws) != set(found._outputs):
+            if checksum(draws) != self.storage.checksums[id] or set(draws) != set(
+                outputs_in(found)
+            ):
                 raise InputError(
                     f"Trial {id} already has different draws, which are kept. "
                     "Check the id; to record another run of that input, use add()."
@@ -309,7 +311,7 @@ class Ledger:
                 self.planner.evidence(trials, _request(progress)),
             )
             result = purpose.answer(evidence, purpose.restore(progress.memory), progress.stopped)
-        if self.settings.space._lost_where and progress.rivals.get("complete") == _complete(trials):
+        if self.settings.space.lost_where and progress.rivals.get("complete") == _complete(trials):
             return with_rivals(result, progress.rivals)
         return result
 
@@ -331,7 +333,7 @@ class Ledger:
 
     def keep_rivals(self, result: Result) -> None:
         """Store the result's promising points, if a reader would lack the `where` to find them."""
-        if self.settings.space._where is not None:
+        if self.settings.space.where is not None:
             with suppress(StorageError):  # another driver has begun, and they are out of date
                 self.note(rivals=rivals_record(result) | {"complete": _complete(result.history)})
 

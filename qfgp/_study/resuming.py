@@ -120,7 +120,7 @@ class _Limits:
     """A space's linear limits, equal whatever their order and however they were written."""
 
     def __init__(self, settings: Settings) -> None:
-        self.limits = settings.space._limits
+        self.limits = settings.space.limits
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Limits) and self.limits.canonical() == other.limits.canonical()

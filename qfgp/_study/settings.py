@@ -15,10 +15,10 @@ from qfgp._gp.stock import Kernel, check_width
 from qfgp._results.result import Result, basis_of
 from qfgp._search.budget import SMALLEST, planned
 from qfgp._search.settings import ADAPTIVE, Options, Settings
+from qfgp._spaces.domain import Domain
 from qfgp._spaces.inputs import describe, params_of
-from qfgp._spaces.plain import check_space
 from qfgp._spaces.points import read_points
-from qfgp._spaces.space import Space
+from qfgp._spaces.space import domain_of
 from qfgp._storage.records import MOST_DRAWS
 
 _REPLICATIONS = 1000
@@ -41,7 +41,7 @@ def make_settings(
     per_run: bool = False,
 ) -> Settings:
     """Check `Study`'s arguments, and fill in the sizes left out, for a `per_run` or not."""
-    space = check_space(space)
+    space = domain_of(space)
     check_choice("method", method, METHODS)
     if not isinstance(options, Options | None):
         raise InputError(f"options is {options!r}; expected qfgp.Options(...).")
@@ -53,8 +53,8 @@ def make_settings(
     sizes = {"n_initial": n_initial, "replications": replications}
     sizes["common_seeds"] = options.common_seeds
     starts = _starts(space, start)
-    runs = (space.size or 10**9) * len(space._environment.mass)
-    usual = min(max(10, 5 * len(space._all_inputs)), runs)
+    runs = (space.size or 10**9) * len(space.environment.mass)
+    usual = min(max(10, 5 * len(space.all_inputs)), runs)
     settings = Settings(
         space=space,
         goal=Goal.create(objective, direction, constraints),
@@ -105,7 +105,7 @@ def check_request(
     settings: Settings, result: Result, max_draws: Any, inputs: Any
 ) -> tuple[int, tuple[tuple[float, ...], ...]]:
     """The draws and the inputs that `Study.confirm` was given."""
-    if settings.space._environment.names:
+    if settings.space.environment.names:
         raise InputError(
             "confirm takes no study with an environment, since a call runs in one environment only."
         )
@@ -125,14 +125,14 @@ def check_request(
     return draws, points
 
 
-def _starts(space: Space, start: Any, name: str = "start") -> tuple[tuple[float, ...], ...]:
+def _starts(space: Domain, start: Any, name: str = "start") -> tuple[tuple[float, ...], ...]:
     if start is None or (isinstance(start, list | tuple) and not start):
         return ()
     try:
-        X = read_points([start] if isinstance(start, Mapping) else start, space._inputs)
+        X = read_points([start] if isinstance(start, Mapping) else start, space.inputs)
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
-    return tuple(dict.fromkeys(map(tuple, (space._snap(X)[0] + 0.0).tolist())))
+    return tuple(dict.fromkeys(map(tuple, (space.snap(X)[0] + 0.0).tolist())))
 
 
 def check_starts(settings: Settings) -> None:
@@ -140,13 +140,11 @@ def check_starts(settings: Settings) -> None:
     space = settings.space
     for x in settings.start:
         point = torch.tensor([x], dtype=torch.float64)
-        if not space._snap(point)[1]:
-            broken = space._limits.broken(point)[0].nonzero()[:, 0].tolist()
-            why = (
-                f"breaks {space._limits.sources[broken[0]]!r}" if broken else "is not in the space"
-            )
+        if not space.snap(point)[1]:
+            broken = space.limits.broken(point)[0].nonzero()[:, 0].tolist()
+            why = f"breaks {space.limits.sources[broken[0]]!r}" if broken else "is not in the space"
             warn(
-                f"The start {describe(params_of(space._inputs, x))} {why}. It is run, and the "
+                f"The start {describe(params_of(space.inputs, x))} {why}. It is run, and the "
                 "answer is compared with it, but it cannot be the answer."
             )
 
@@ -168,7 +166,7 @@ def _check_together(settings: Settings) -> None:
             "method='paper' has one objective, a fixed number of replications and no "
             "environment. Use method='auto'."
         )
-    runs = (space.size or math.inf) * len(space._environment.mass)
+    runs = (space.size or math.inf) * len(space.environment.mass)
     if runs < (fewest := method.fewest_inputs(settings.inputs)):
         raise InputError(
             f"space has too few points: {runs}; method={method.name!r} needs {fewest}. "
@@ -200,4 +198,4 @@ def _check_together(settings: Settings) -> None:
             "objective or constraint does not say which it means. Give it of=."
         )
     if isinstance(options.kernel, Kernel):
-        check_width(options.kernel, space._corners)
+        check_width(options.kernel, space.corners)

@@ -22,7 +22,7 @@ from qfgp._runtime import Device
 from qfgp._search.planner import Limits
 from qfgp._search.settings import Options
 from qfgp._spaces.space import Space
-from qfgp._storage.trial import Trial
+from qfgp._storage.trial import Trial, outputs_in
 from qfgp._study.intake import runs_of_study, runs_of_table
 from qfgp._study.ledger import Ledger
 from qfgp._study.loop import Run
@@ -154,7 +154,7 @@ class Study:
         """
         self._ledger.storage.refresh()
         found = self._ledger.find(trial)
-        if not found._outputs:
+        if not outputs_in(found):
             raise InputError(f"Trial {found.id} is {found.state}, and has no draws.")
         return as_given(self._ledger.storage.draws(found.id))
 
@@ -431,3 +431,8 @@ class Study:
             f"<Study: {' and '.join(f'{way} {goal.label}' for way, goal in goals)} "
             f"over {', '.join(settings.space.names)}; {counts}; in {storage.path or 'memory'}>"
         )
+
+
+def study_on(ledger: Ledger) -> Study:
+    """The study that works through this ledger."""
+    return Study._on(ledger)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from qfgp._errors import InputError, check_choice
-from qfgp._objectives import LinearObjective, Mean, Probability
+from qfgp._objectives import LinearObjective, Mean, Probability, cut_of
 from qfgp._spaces.inputs import Input, shown
 from qfgp._types import Point
 from qfgp.plots import _style as style
@@ -122,7 +122,7 @@ def _limits(ax: Axes, view: View) -> Entries:
     """Draw the limits on the objective drawn, or the value that its probability is about."""
     objective = view.objective
     if isinstance(objective, Probability):
-        marks = [("Threshold:", objective._cut)] if objective._cut else []
+        marks = [("Threshold:", cut_of(objective))] if cut_of(objective) else []
     else:
         own = [one for one in view.constraints if one.objective == objective]
         sides = [(("at least", one.at_least), ("at most", one.at_most)) for one in own]

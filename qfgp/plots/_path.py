@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
+from qfgp._spaces.domain import Domain
 from qfgp._spaces.product import Product
-from qfgp._spaces.space import Space
 from qfgp.plots._view import View, array
 
 _POINTS = 81
@@ -18,7 +18,7 @@ def stops(view: View, j: int) -> np.ndarray:
     if one.labels:
         return np.array(one.codes) if isinstance(view.space, Product) else np.unique(seen)
     if isinstance(view.space, Product):
-        return np.unique(array(view.space._axes[j].from_unit(unit)))
+        return np.unique(array(view.space.axes[j].from_unit(unit)))
     low, high = view.tensor(view.runs).aminmax(dim=0)
     along = view.tensor(unit)[:, None].expand(-1, len(low))
     values = array(view.outputs.encoding.between(low, high, along)[:, j])
@@ -36,7 +36,7 @@ def path(view: View, j: int, point: np.ndarray) -> np.ndarray:
     X[:, j] = values
     if space is None:
         return X
-    equalities = space._limits.take(np.flatnonzero(space._limits.equal).tolist())
+    equalities = space.limits.take(np.flatnonzero(space.limits.equal).tolist())
     if not equalities.weights[:, j].any() or not equalities.allows(view.tensor(point[None])).all():
         return X
     others = values != point[j]
@@ -48,16 +48,16 @@ def refused(view: View, X: np.ndarray) -> np.ndarray:
     """(m,) the points that the space's `where` or `subject_to` rules out."""
     if view.space is None:
         return np.zeros(len(X), dtype=bool)
-    return ~array(view.space._feasible(view.tensor(X)))
+    return ~array(view.space.feasible(view.tensor(X)))
 
 
-def _balanced(space: Space, X: np.ndarray, j: int, A: np.ndarray, b: np.ndarray) -> np.ndarray:
+def _balanced(space: Domain, X: np.ndarray, j: int, A: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Move the inputs but j towards `A @ x == b`, each in proportion to its height in its range.
 
     Shares thus keep their ratios. An input stays where it reaches a bound, and discrete ones are
     rounded one by one, so that those still free take up what is left.
     """
-    low, high = array(space._extent)
+    low, high = array(space.extent)
     moving = A.any(0) & (np.arange(len(low)) != j)
     freedom = moving * ((X - low).clip(0) + _LEAST_SHARE * (high - low))
 
@@ -73,8 +73,8 @@ def _balanced(space: Space, X: np.ndarray, j: int, A: np.ndarray, b: np.ndarray)
 
     X = solve(X)
     for k in np.flatnonzero(moving):
-        if isinstance(space, Product) and space._axes[k].size is not None:
-            X[:, k] = array(space._nearest(torch.from_numpy(X)))[:, k]
+        if isinstance(space, Product) and space.axes[k].size is not None:
+            X[:, k] = array(space.nearest(torch.from_numpy(X)))[:, k]
         elif space.integer[k]:
             X[:, k] = X[:, k].round()
         else:

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from qfgp._errors import InputError
 from qfgp._objectives import Objective, Probability
 from qfgp._results.figures import predict_feasible
-from qfgp._results.result import Result
+from qfgp._results.result import Result, settings_of
 from qfgp.plots import _style as style
 from qfgp.plots._diagnostics import MOST_VECTOR_DOTS
 from qfgp.plots._view import View, array
@@ -28,22 +28,22 @@ def _view(result: object) -> View:
 
 
 def _position(result: Result, objective: Objective) -> int:
-    objectives = result._settings.objectives
+    objectives = settings_of(result).objectives
     if objective not in objectives:
         raise InputError(f"The objective is {objective!r}; expected one of {list(objectives)}.")
     return objectives.index(objective)
 
 
 def _title(view: View, result: Result, j: int) -> str:
-    settings, objective = result._settings, result._settings.objectives[j]
+    settings, objective = settings_of(result), settings_of(result).objectives[j]
     hint = f"({_BETTER[settings.directions[j]]} is better)".replace(" ", style.UNBROKEN)
     return f"{view.about(objective).title(objective)} {hint}"
 
 
 def _eligible(view: View, result: Result, X: np.ndarray) -> np.ndarray:
     """(m,) the points that lie in the space and are expected to meet the constraints."""
-    goal, points = result._settings.goal, view.tensor(X)
-    inside = result._settings.space._snap(points)[1]
+    goal, points = settings_of(result).goal, view.tensor(X)
+    inside = settings_of(result).space.snap(points)[1]
     return array(inside & predict_feasible(view.outputs, goal, points)[0])
 
 
@@ -79,7 +79,7 @@ def convergence(
         >>> result = qfgp.optimize(bimodal, space, qfgp.Mean(), n_iterations=0)
         >>> ax = qfgp.plots.convergence(result)
     """
-    view, settings = _view(result), result._settings
+    view, settings = _view(result), settings_of(result)
     j = 0 if objective is None else _position(result, objective)
     done = [trial for trial in result.history if trial.values is not None]
     calls, own = np.array([(t.id + 1, t.values[j]) for t in done if t.values]).T
@@ -133,7 +133,7 @@ def pareto(
         >>> result = qfgp.optimize(brownian, qfgp.Box(brownian.inputs), goals, n_iterations=0)
         >>> ax = qfgp.plots.pareto(result)
     """
-    view, known = _view(result), result._settings.objectives
+    view, known = _view(result), settings_of(result).objectives
     if len(known) < 2:
         raise InputError(
             "result has one objective; expected several. Use plots.convergence, or give the study "
@@ -155,7 +155,7 @@ def pareto(
         x, y = values.T
         front = ax.errorbar(x, y, up, across, fmt="o", color=style.BLUE, ms=5, elinewidth=0.8)
         entries.append((front.lines[0], "Best trade-offs"))
-    if start := result._settings.start:
+    if start := settings_of(result).start:
         where = (view.about(known[j]).values(known[j], np.array(start[:1])) for j in pair)
         entries.append((ax.plot(*where, **style.START)[0], "Start"))
     (star,) = ax.plot(*np.array(result.value)[pair], zorder=4, **style.STAR)

@@ -10,18 +10,27 @@ from torch import Tensor
 from qfgp._arrays import as_tensor, group_rows
 from qfgp._draws import UNNAMED, output_named
 from qfgp._emulator import cautions
-from qfgp._emulator.emulator import QuantileEmulator, outputs_of
+from qfgp._emulator.emulator import QuantileEmulator, adopting, is_named, outputs_of
 from qfgp._errors import InputError
 from qfgp._laws.forecast import Forecast
 from qfgp._laws.law import Law
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.posterior import Posterior
-from qfgp._objectives import Constraint, Mean, Objective, Probability, Quantile
+from qfgp._objectives import (
+    Constraint,
+    Mean,
+    Objective,
+    Probability,
+    Quantile,
+    cut_of,
+    is_lower,
+    words_of,
+)
 from qfgp._results.figures import Figure, predict
-from qfgp._results.result import Result, basis_of
+from qfgp._results.result import Result, basis_of, settings_of
+from qfgp._spaces.domain import Domain
 from qfgp._spaces.inputs import Input, describe, params_of, shown
 from qfgp._spaces.points import read_points
-from qfgp._spaces.space import Space
 
 Subject = QuantileEmulator | Result
 _EXAMPLES = 10
@@ -56,7 +65,7 @@ class View:
             raise InputError(f"of is {of!r:.60}; expected the name of one of the outputs.")
         names = list(laws_of(subject))
         if isinstance(subject, Result):
-            of = of or subject._settings.objectives[0].of
+            of = of or settings_of(subject).objectives[0].of
             return View(subject, output_named(of, names, "the study"))
         if of is None and len(names) > 1:
             raise InputError(
@@ -77,8 +86,8 @@ class View:
         return self.subject if isinstance(self.subject, Result) else None
 
     @property
-    def space(self) -> Space | None:
-        return self.result._settings.space if self.result else None
+    def space(self) -> Domain | None:
+        return settings_of(self.result).space if self.result else None
 
     @property
     def outputs(self) -> Outputs:
@@ -100,9 +109,11 @@ class View:
     @cached_property
     def emulator(self) -> QuantileEmulator:
         """This output alone, with the environment's inputs like the others."""
-        named = isinstance(self.subject, Result) or self.subject._named
+        named = isinstance(self.subject, Result) or is_named(self.subject)
         owner = self.subject.emulator if isinstance(self.subject, Result) else self.subject
-        alone = QuantileEmulator(bounds=owner.bounds)._adopt(Outputs({self.key: self.law}), named)
+        alone = adopting(
+            QuantileEmulator(bounds=owner.bounds), Outputs({self.key: self.law}), named
+        )
         alone.output_name = self.name
         return alone
 
@@ -132,14 +143,14 @@ class View:
         """A result's objectives on this output, with their directions."""
         if self.result is None:
             return []
-        settings = self.result._settings
+        settings = settings_of(self.result)
         pairs = zip(settings.objectives, settings.directions, strict=True)
         return [pair for pair in pairs if self.owns(pair[0])]
 
     @property
     def constraints(self) -> list[Constraint]:
         """A result's constraints on this output."""
-        every = self.result._settings.constraints if self.result else ()
+        every = settings_of(self.result).constraints if self.result else ()
         return [one for one in every if self.owns(one.objective)]
 
     @property
@@ -209,7 +220,7 @@ class View:
             order = array((law.warp.forward(law.observed.steps) @ law.grid.weights).argsort())
             ranks = np.unique(np.linspace(0, len(order) - 1, _EXAMPLES).round().astype(int))
             return self.trained[order[ranks]]
-        points = read_points(X, self.inputs, self.outputs.device, by_name=self.emulator._named)
+        points = read_points(X, self.inputs, self.outputs.device, by_name=is_named(self.emulator))
         if not len(points):
             raise InputError("X has no rows; expected at least one point.")
         cautions.check_range(self.law, points)
@@ -285,9 +296,9 @@ class View:
 def summary(objective: Objective) -> str:
     """An objective in words, without its output."""
     median = isinstance(objective, Quantile) and objective.p == 0.5
-    return "median" if median else objective._words
+    return "median" if median else words_of(objective)
 
 
 def side(objective: Probability) -> str:
     """The outcomes whose chance this is, such as "above 2"."""
-    return f"{'below' if objective._lower else 'above'} {objective._cut:g}"
+    return f"{'below' if is_lower(objective) else 'above'} {cut_of(objective):g}"

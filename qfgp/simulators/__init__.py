@@ -44,7 +44,7 @@ _HOMES = {name: f"{__name__}.{home}" for name, home in _BUILT_IN.items()} | {
 }
 
 
-def _built_in(name: str) -> _Callable[..., _Any]:
+def built_in(name: str) -> _Callable[..., _Any]:
     """Return the ready-made simulator of that name, or say which names there are."""
     _check_choice("the built-in simulator", name, _BUILT_IN)
     return __getattr__(name)

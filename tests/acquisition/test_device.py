@@ -17,6 +17,7 @@ from qfgp._acquisition.maximise import maximise
 from qfgp._gp.coordinates import Layout
 from qfgp._gp.likelihood import Problem, likelihood
 from qfgp._resources import chunk_rows
+from qfgp._spaces.space import domain_of
 
 GRID = qfgp.Grid({"a": range(30), "b": range(30), "c": range(30)})
 
@@ -66,7 +67,7 @@ def test_prediction_and_the_scans_chunks_stay_on_the_device(emulator):
     with FakeTensorMode(), Indexing():
         solver = replace(on_cuda(real), coordinates=on_cuda(real.coordinates))
         coarse = solver.given(next(solver.informative_rows(solver.signal)))
-        (slab,) = scan.grid_slabs(GRID, solver)
+        (slab,) = scan.grid_slabs(domain_of(GRID), solver)
         mean, variance = solver.moments(slab.points(torch.arange(9, device="cuda")))
         results = [
             log_improvement_bound(slab.means(solver), slab.variance_bounds(coarse)),
@@ -90,12 +91,12 @@ def test_values_are_read_back_per_slab_and_not_per_chunk(emulator, monkeypatch):
         for module in ("solver", "tuned"):
             monkeypatch.setattr(f"qfgp._gp.{module}.chunk_rows", lambda device, width: rows)
         with Reads() as mode:
-            maximise(space, acquisition)
+            maximise(domain_of(space), acquisition)
         return mode.count
 
     space = qfgp.Candidates(np.random.default_rng(0).random((4000, 3)))
     acquisition = qfgp.QFEI(emulator, qfgp.Mean())
-    maximise(space, acquisition)
+    maximise(domain_of(space), acquisition)
     assert 0 < reads(16) == reads(10**6)
 
 

@@ -12,6 +12,7 @@ from qfgp._acquisition.maximise import is_exhaustive, maximise
 from qfgp._gp.kernels import KERNELS, chord_errors, correlation
 from qfgp._gp.solver import Pairs
 from qfgp._gp.tuned import FactoredPairs
+from qfgp._spaces.space import domain_of
 
 FITS = {
     "smooth": {},
@@ -34,8 +35,8 @@ def grid_of(shape, **more):
 
 
 def exhaustive(space, acquisition, count):
-    X = torch.cat(list(space._listed()))
-    return acquisition(X[space._feasible(X), None]).topk(count).values
+    X = torch.cat(list(domain_of(space).listed()))
+    return acquisition(X[domain_of(space).feasible(X), None]).topk(count).values
 
 
 @pytest.mark.parametrize("name", FITS)
@@ -55,21 +56,23 @@ def test_the_scan_equals_the_exhaustive_search(
     if form == "where":
         space = grid_of(shape, where=lambda X: np.sin(40 * X.sum(1)) > 0.8)
     elif form == "gaps":
-        space = qfgp.Candidates(rng.permutation(torch.cat(list(space._listed())).numpy())[:2200])
+        space = qfgp.Candidates(
+            rng.permutation(torch.cat(list(domain_of(space).listed())).numpy())[:2200]
+        )
     elif form == "scattered":
         space = qfgp.Candidates(rng.random((2200, 3)))
     limits = [qfgp.Constraint(qfgp.Quantile(0.5), 0.7, 1.6)] * constrained
     acquisition = qfgp.QFEI(fitted(name), objective, best, direction=direction, constraints=limits)
-    shortlist = maximise(space, acquisition, count)
+    shortlist = maximise(domain_of(space), acquisition, count)
     expected = exhaustive(space, acquisition, count)
     torch.testing.assert_close(shortlist.scores, expected, rtol=1e-4, atol=1e-6)
-    assert space._snap(shortlist.X)[1].all()
+    assert domain_of(space).snap(shortlist.X)[1].all()
 
 
 def test_many_slabs_give_the_same_best_point_and_few_are_scored(emulator, monkeypatch):
     space, acquisition = grid_of((40, 40, 40)), qfgp.QFEI(emulator, qfgp.Quantile(0.4))
     monkeypatch.setattr(scan, "chunk_rows", lambda device, width: 3)
-    shortlist = maximise(space, acquisition)
+    shortlist = maximise(domain_of(space), acquisition)
     torch.testing.assert_close(shortlist.scores, exhaustive(space, acquisition, 1))
     assert shortlist.scored < 0.03 * space.size
 
@@ -79,17 +82,17 @@ def test_points_that_are_ruled_out_get_no_exact_variance(fitted, monkeypatch):
     acquisition = qfgp.QFEI(fitted("pure noise"), qfgp.Quantile(0.4))
     monkeypatch.delattr(FactoredPairs, "variances")
     monkeypatch.delattr(Pairs, "variances")
-    found = maximise(space, acquisition, 500).scores
+    found = maximise(domain_of(space), acquisition, 500).scores
     torch.testing.assert_close(found, exhaustive(space, acquisition, 500))
 
 
 def test_two_long_axes_are_scanned_in_pieces(emulator, monkeypatch):
     monkeypatch.setattr(scan, "LONG", 50)
     space, acquisition = grid_of((130, 2, 70)), qfgp.QFEI(emulator, qfgp.Quantile(0.4))
-    slabs = list(scan.grid_slabs(space, emulator.model.solver))
+    slabs = list(scan.grid_slabs(domain_of(space), emulator.model.solver))
     points = torch.cat([slab.points(torch.arange(slab.size)) for slab in slabs])
-    assert sorted(space._index(points).tolist()) == list(range(space.size))
-    found = maximise(space, acquisition, 5).scores
+    assert sorted(domain_of(space).index(points).tolist()) == list(range(space.size))
+    found = maximise(domain_of(space), acquisition, 5).scores
     torch.testing.assert_close(found, exhaustive(space, acquisition, 5))
 
 
@@ -97,7 +100,7 @@ def test_of_a_long_line_few_points_are_looked_at(emulator, monkeypatch):
     acquisition, seen = qfgp.QFEI(emulator, qfgp.Quantile(0.4)), []
     moments = acquisition.moments
     monkeypatch.setattr(acquisition, "moments", lambda X: seen.append(len(X)) or moments(X))
-    maximise(grid_of((1, 10**5, 1)), acquisition)
+    maximise(domain_of(grid_of((1, 10**5, 1))), acquisition)
     assert 0 < sum(seen) < 10**4
     assert not is_exhaustive(qfgp.Grid({"n": range(10**8)}), True)
 
@@ -122,12 +125,12 @@ def test_an_outline_bounds_the_mean(fitted, name):
 
 def test_a_penalty_bars_the_best_points(emulator):
     space, acquisition = grid_of((15, 15, 15)), qfgp.QFEI(emulator, qfgp.Mean())
-    best = maximise(space, acquisition, 3)
+    best = maximise(domain_of(space), acquisition, 3)
 
     def penalty(X):
         return torch.where((X[:, None] == best.X[:2]).all(2).any(1), -torch.inf, 0.0)
 
-    assert torch.equal(maximise(space, acquisition, 1, penalty).X[0], best.X[2])
+    assert torch.equal(maximise(domain_of(space), acquisition, 1, penalty).X[0], best.X[2])
 
 
 @pytest.mark.parametrize("scattered", [False, True])
@@ -136,12 +139,15 @@ def test_a_shunned_region_is_pruned_like_any_other(emulator, scattered, reach):
     space, acquisition = grid_of((30, 30, 30)), qfgp.QFEI(emulator, qfgp.Mean())
     if scattered:
         space = qfgp.Candidates(np.random.default_rng(0).random((27_000, 3)))
-    X, peak = torch.cat(list(space._listed())), maximise(space, acquisition).X[0]
+    X, peak = (
+        torch.cat(list(domain_of(space).listed())),
+        maximise(domain_of(space), acquisition).X[0],
+    )
 
     def penalty(X):
         return -1e6 * ((X - peak).abs().amax(1) < reach).double() - X[:, 0]
 
-    found = maximise(space, acquisition, 5, penalty)
+    found = maximise(domain_of(space), acquisition, 5, penalty)
     expected = (acquisition(X[:, None]) + penalty(X)).topk(5).values
     torch.testing.assert_close(found.scores, expected, rtol=1e-9, atol=1e-6)
     assert found.scored < len(X) / 10
@@ -150,8 +156,10 @@ def test_a_shunned_region_is_pruned_like_any_other(emulator, scattered, reach):
 @pytest.mark.parametrize("name", ["smooth", "paper", "rough", "noise-free"])
 def test_grid_products_equal_the_plain_posterior(fitted, name):
     solver, grid = fitted(name).model.solver, grid_of((5, 6, 7))
-    parts = [([j], grid._points(torch.arange(grid._count([j])), [j])) for j in (2, 0)]
-    pairs, left = solver.pairs(parts), grid._points(torch.arange(6), [1])
+    parts = [
+        ([j], domain_of(grid).points(torch.arange(domain_of(grid).count([j])), [j])) for j in (2, 0)
+    ]
+    pairs, left = solver.pairs(parts), domain_of(grid).points(torch.arange(6), [1])
     X = (left[:, None] + pairs.right).flatten(0, 1)
     mean, variance = solver.moments(X)
     slack = 1e-9 * float(solver.signal.max())
@@ -171,5 +179,5 @@ def test_grid_products_equal_the_plain_posterior(fitted, name):
 def test_refinement_reaches_the_best_of_a_fine_grid(emulator, axis):
     acquisition = qfgp.QFEI(emulator, qfgp.Quantile(0.4))
     space = qfgp.Box({"x1": axis, "x2": axis, "x3": axis})
-    found = maximise(space, acquisition).scores[0]
-    assert found >= maximise(grid_of((50, 50, 50)), acquisition).scores[0] - 0.02
+    found = maximise(domain_of(space), acquisition).scores[0]
+    assert found >= maximise(domain_of(grid_of((50, 50, 50))), acquisition).scores[0] - 0.02

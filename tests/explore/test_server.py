@@ -8,6 +8,7 @@ from scipy import stats
 import qfgp
 from qfgp._explore.server import application, serving
 from qfgp._explore.source import Source
+from qfgp._spaces.space import domain_of
 from qfgp._study.ledger import Ledger
 
 pytestmark = pytest.mark.filterwarnings("ignore::qfgp.QFGPWarning")
@@ -103,10 +104,10 @@ def test_other_spaces(space, tmp_path):
     study.run(lambda x, n, seed: np.random.default_rng(seed).normal(x.sum(), 0.3, n), 1)
     page = Page(Ledger.open(tmp_path / "s", read_only=True))
     assert page.best([page.form["goal"][0] | {"kind": "quantile", "number": 0.3}])["x"] == [
-        8 if space._environment.names else 5
+        8 if domain_of(space).environment.names else 5
     ]
     middle = page.what_if([2])["outputs"][0]["estimates"][0]["value"]
-    assert middle == pytest.approx(2 + len(space._environment.names) / 2, abs=0.3)
+    assert middle == pytest.approx(2 + len(domain_of(space).environment.names) / 2, abs=0.3)
 
 
 def test_a_study_is_followed_and_never_written(new_study, tmp_path):

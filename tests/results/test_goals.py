@@ -135,3 +135,22 @@ def test_direct_optimisation_is_the_emulators_own_best():
     assert (best.x[0], best.value) == (LINE[predicted.argmax()], pytest.approx(predicted.max()))
     with pytest.raises(qfgp.InputError, match="the emulator's"):
         qfgp.optimize_emulator(emulator, qfgp.Grid({"y": LINE}), qfgp.Mean())
+
+
+@pytest.mark.parametrize("space", [qfgp.Box, qfgp.Grid])
+def test_direct_optimisation_finds_a_sliver_that_meets_the_constraints(space):
+    rng = np.random.default_rng(0)
+    X = rng.random((60, 3))
+    draws = {"gain": X @ [1, 2, 3], "load": (X**2).sum(1)}
+    draws = {k: v[:, None] + 0.05 * rng.normal(size=(60, 50)) for k, v in draws.items()}
+    emulator = qfgp.QuantileEmulator().fit(X, draws)
+    axis = (0.0, 1.0) if space is qfgp.Box else np.linspace(0, 1, 41)
+    space, point = space(dict.fromkeys(emulator.input_names, axis)), [0.2, 0.4, 0.6]
+    level = emulator["load"].mean(point).item()
+    sliver = [qfgp.Constraint(qfgp.Mean(of="load"), level - 1e-5, level + 1e-5)]
+    best = qfgp.optimize_emulator(emulator, space, qfgp.Mean(of="gain"), constraints=sliver)
+    assert emulator["load"].mean(best.x).item() == pytest.approx(level, abs=1.1e-5)
+    assert best.value >= emulator["gain"].mean(point).item() - 1e-9
+    never = [qfgp.Constraint(qfgp.Probability(above=-1, of="load"), at_most=0.1)]
+    with pytest.raises(qfgp.InputError, match=r"expects no point .* comes nearest"):
+        qfgp.optimize_emulator(emulator, space, qfgp.Mean(of="gain"), constraints=never)

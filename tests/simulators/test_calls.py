@@ -13,7 +13,7 @@ from qfgp import InputError, simulators
 
 @pytest.fixture(params=list(simulators._BUILT_IN))
 def simulator(request):
-    return simulators._built_in(request.param)
+    return simulators.built_in(request.param)
 
 
 def middle(simulator):
@@ -69,7 +69,7 @@ def test_bad_arguments_are_refused(x, n, seed, message):
 
 def test_unknown_names_are_refused():
     with pytest.raises(InputError, match="Did you mean 'maintenance'"):
-        simulators._built_in("Maintenance")
+        simulators.built_in("Maintenance")
     assert not hasattr(simulators, "vme")
 
 

@@ -14,6 +14,7 @@ import qfgp
 from qfgp._spaces.inputs import params_of
 from qfgp._spaces.plain import space_from_dict, space_to_dict
 from qfgp._spaces.points import read_points, read_table
+from qfgp._spaces.space import domain_of
 
 AXES = {
     "n": range(1, 4),
@@ -27,7 +28,7 @@ ROW = [2, 2, 1, 1, 10]
 
 
 def design(space, count):
-    return torch.stack(list(islice(space._design(0, "space-filling"), count)))
+    return torch.stack(list(islice(domain_of(space).design(0, "space-filling"), count)))
 
 
 @pytest.mark.parametrize("kind", [qfgp.Grid, qfgp.Box])
@@ -35,8 +36,8 @@ def test_values_go_to_codes_and_come_back_with_their_types(kind):
     space = space_from_dict(space_to_dict(kind(AXES)), None)
     forms = [POINT, [POINT], pd.DataFrame([POINT]).iloc[:, ::-1], pd.Series(POINT), ROW]
     for form in [*forms, [2, "SIRO", True, 3, 10]]:
-        assert read_points(form, space._inputs).tolist() == [ROW]
-    found = params_of(space._inputs, ROW)
+        assert read_points(form, domain_of(space).inputs).tolist() == [ROW]
+    found = params_of(domain_of(space).inputs, ROW)
     assert [(k, v, type(v)) for k, v in found.items()] == [
         (k, v, type(v)) for k, v in POINT.items()
     ]
@@ -53,10 +54,10 @@ def test_a_design_is_even_over_categories_and_decades(kind):
 def test_candidates_and_environments_take_categories():
     frame = pd.DataFrame({"size": [1.5, 2, 2], "make": ["b", "a", "b"]})
     space = qfgp.Candidates(frame, environment={"sky": {"wet": 0.2, "dry": 0.8}})
-    space = space_from_dict(space_to_dict(space), None)
-    found = [params_of(space._inputs, x) for x in design(space, 9)]
+    space = space_from_dict(space_to_dict(domain_of(space)), None)
+    found = [params_of(domain_of(space).inputs, x) for x in design(space, 9)]
     assert sorted(found, key=str) == sorted(frame.to_dict("records"), key=str)
-    (sky,), environment = space._environment.inputs, space._environment
+    (sky,), environment = domain_of(space).environment.inputs, domain_of(space).environment
     chances = zip(environment.nodes[:, 0].tolist(), environment.mass.tolist(), strict=True)
     assert {sky.value(code): p for code, p in chances} == pytest.approx({"wet": 0.2, "dry": 0.8})
 
@@ -66,7 +67,9 @@ def test_distances_count_any_two_categories_as_one_range(rows):
     space = qfgp.Box(AXES)
     A, B = design(space, 96)[rows]
     squares = ((A[0] - B[0]) / 2) ** 2 + (A[1:4] != B[1:4]).sum() + ((A[4] / B[4]).log10() / 4) ** 2
-    assert_allclose(space._encoding().distance(A[None], B[None])[0, 0] ** 2, squares, atol=1e-12)
+    assert_allclose(
+        domain_of(space).encoding().distance(A[None], B[None])[0, 0] ** 2, squares, atol=1e-12
+    )
 
 
 def test_which_columns_of_a_frame_are_categories():
@@ -114,4 +117,36 @@ def test_bad_inputs_are_refused_with_the_cause(make, words):
 )
 def test_bad_points_are_refused_with_the_cause(point, words):
     with pytest.raises(qfgp.InputError, match=words):
-        read_points(point, qfgp.Box(AXES)._inputs)
+        read_points(point, domain_of(qfgp.Box(AXES)).inputs)
+
+
+def test_two_whole_numbers_in_a_list_warn_that_they_are_a_range():
+    with pytest.warns(qfgp.QFGPWarning, match=r"every number from 1 to 2.*range\(1, 3\)"):
+        assert qfgp.Box({"shifts": [1, 2]}).size is None
+    assert [qfgp.Box({"a": one}).size for one in ((1, 2), [1.0, 2.0], {1, 2})] == [None, None, 2]
+
+
+def test_none_and_tuples_are_categories_through_a_whole_study(tmp_path, qfgp_command):
+    def run(cap, layout, seed):
+        return (cap or 20) + layout[0] + np.random.default_rng(seed).normal()
+
+    def study():
+        space = qfgp.Box({"cap": [None, 5, 10], "layout": [(10, 10), (20, 5), (5, 20)]})
+        start = [{"cap": None, "layout": (5, 20)}]
+        return qfgp.Study(space, qfgp.Mean(), max_draws=300, start=start, storage="run.db")
+
+    study().run(qfgp.per_run(run), 0)
+    result, best = study().result(), {"cap": None, "layout": (20, 5)}
+    assert result.params == best and result.compare({"cap": 5, "layout": (20, 5)}).value > 13
+    frame = result.history.to_frame()[["cap", "layout"]]
+    assert best in frame.to_dict("records")
+    result.emulator.save("model.qfgp")
+    loaded = qfgp.QuantileEmulator.load("model.qfgp")
+    np.testing.assert_allclose(
+        loaded.mean(frame), [one.values[0] for one in result.history], atol=1
+    )
+    assert loaded.mean(qfgp_command("status", "run.db", "--json").json()["result"]["x"]) > 39
+    (tmp_path / "points.csv").write_text(qfgp_command("export", "run.db").out)
+    assert 'None,"(5, 20)"' in qfgp_command("predict", "model.qfgp", "points.csv").out
+    with pytest.raises(qfgp.InputError, match=r"no finite bound.*Categorical"):
+        qfgp.Box({"cap": [5, None]})

@@ -11,6 +11,7 @@ from scipy import stats
 
 import qfgp
 from qfgp._spaces.plain import space_from_dict, space_to_dict
+from qfgp._spaces.space import domain_of
 
 
 def total(count, axis, relation, kind=qfgp.Box):
@@ -19,7 +20,7 @@ def total(count, axis, relation, kind=qfgp.Box):
 
 
 def design(space, count, kind="space-filling"):
-    return torch.stack(list(islice(space._design(0, kind), count))).numpy()
+    return torch.stack(list(islice(domain_of(space).design(0, kind), count))).numpy()
 
 
 @pytest.mark.parametrize(
@@ -33,7 +34,7 @@ def design(space, count, kind="space-filling"):
 )
 def test_limits_are_read_and_stored(text, rows):
     space = qfgp.Box({"a": (0, 9), "b": (0, 9), "c d": [False, True]}, subject_to=text)
-    assert space_from_dict(space_to_dict(space), None)._limits.canonical() == rows
+    assert space_from_dict(space_to_dict(domain_of(space)), None).limits.canonical() == rows
 
 
 @pytest.mark.parametrize(
@@ -77,7 +78,7 @@ def test_tight_limits_give_a_full_design(count, axis, relation):
     space = total(count, axis, relation)
     X, bound = design(space, 50), float(relation.split()[1])
     assert len(np.unique(X, axis=0)) == 50
-    assert space._snap(torch.tensor(X))[1].all()
+    assert domain_of(space).snap(torch.tensor(X))[1].all()
     assert (abs(X.sum(1) - bound) < 1e-12 if "==" in relation else X.sum(1) <= bound).all()
     assert (np.ptp(X, axis=0) > 0).all()
 
@@ -107,8 +108,8 @@ def test_a_design_finds_exactly_the_points_that_enumeration_does(rows):
         return
     space = qfgp.Grid(axes, subject_to=texts)
     assert set(map(tuple, design(space, 99).tolist())) == expected
-    walked = space._region.sample(50, np.random.default_rng(0))
-    assert space._limits.allows(torch.tensor(walked)).all()
+    walked = domain_of(space).region.sample(50, np.random.default_rng(0))
+    assert domain_of(space).limits.allows(torch.tensor(walked)).all()
 
 
 def test_candidates_drop_the_rows_that_break_a_limit():
@@ -131,5 +132,9 @@ def test_the_search_keeps_to_the_limits_and_finds_the_best_point_on_them(space, 
         return np.random.default_rng(seed).normal(-(((x - best) / scale - 0.1) ** 2).sum(), 0.01, n)
 
     result = qfgp.optimize(bowl, space, qfgp.Mean(), n_iterations=12)
-    assert space._snap(torch.tensor(np.array([trial.x for trial in result.history])))[1].all()
+    assert (
+        domain_of(space)
+        .snap(torch.tensor(np.array([trial.x for trial in result.history])))[1]
+        .all()
+    )
     assert abs(result.x - best).max() <= 0.09 * scale

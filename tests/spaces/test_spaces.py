@@ -13,10 +13,11 @@ from scipy.stats import qmc
 import qfgp
 from qfgp._spaces.environment import as_environment
 from qfgp._spaces.plain import space_from_dict, space_to_dict
+from qfgp._spaces.space import domain_of
 
 
 def design(space, count, seed=0, kind="space-filling"):
-    return torch.stack(list(islice(space._design(seed, kind), count))).numpy()
+    return torch.stack(list(islice(domain_of(space).design(seed, kind), count))).numpy()
 
 
 def ordered(X):
@@ -37,7 +38,7 @@ def test_designs_are_distinct_feasible_points_of_the_space(name, seed, kind):
     space = SPACES[name]
     X = torch.from_numpy(design(space, 30, seed, kind)[:, :2])
     assert len(X.unique(dim=0)) == len(X) == {"grid": 11, "box": 30, "list": 3}[name]
-    assert space._snap(X)[1].all()
+    assert domain_of(space).snap(X)[1].all()
 
 
 @pytest.mark.parametrize("listed", [False, True])
@@ -63,7 +64,7 @@ def test_a_design_finds_the_few_feasible_points():
 def test_inputs_off_by_rounding_snap_to_the_grid():
     space = qfgp.Grid({"a": [0.1, 0.2, 0.3]})
     X = torch.tensor([[0.1 + 0.2], [float(np.float32(0.1))], [0.25]], dtype=torch.float64)
-    snapped, inside = space._snap(X)
+    snapped, inside = domain_of(space).snap(X)
     assert snapped[:, 0].tolist() == [0.3, 0.1, 0.25]
     assert inside.tolist() == [True, True, False]
 
@@ -71,7 +72,7 @@ def test_inputs_off_by_rounding_snap_to_the_grid():
 @pytest.mark.parametrize("name", SPACES)
 def test_a_stored_space_comes_back_the_same(name):
     space = SPACES[name]
-    stored = json.loads(json.dumps(space_to_dict(space)))
+    stored = json.loads(json.dumps(space_to_dict(domain_of(space))))
     again = space_from_dict(stored, ordered if name == "grid" else None)
     assert (again.names, again.integer, again.size) == (space.names, space.integer, space.size)
     np.testing.assert_array_equal(design(again, 8), design(space, 8))

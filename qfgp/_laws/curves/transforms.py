@@ -5,6 +5,7 @@ draws, with the Jacobian of the output's warp (Box and Cox, 1964; Snelson, Rasmu
 Ghahramani, 2004). A transform is taken only on strong evidence, so smooth data get none.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -60,15 +61,16 @@ def choose_transforms(
     if len(X) < _FEWEST_INPUTS or not (summaries != summaries[0]).any():
         return transforms
     rows = shuffled(len(X), X.device)[:_MOST_INPUTS]
+    scales = _input_bends(encoding, X) if inputs else {}
     judge = _Judge(
         encoding,
         X[rows],
         summaries[rows],
         free[rows].double(),
         None if errors is None else errors[rows],
+        len(scales),
     )
     outputs = {(0.0, 0.0): 0.0} | _output_bends(summaries, gaps, len(rows), bool(atoms))
-    scales = _input_bends(encoding, X) if inputs else {}
     if len(outputs) == 1 and not scales:
         return transforms
     # Power laws are straight only with all scales transformed at once, so start from both ends.
@@ -97,6 +99,16 @@ class _Judge:
     summaries: Tensor
     free: Tensor
     errors: Tensor | None
+    candidates: int  # inputs that might be transformed
+
+    def _cost(self, inputs: tuple[float, ...]) -> float:
+        """Any number of the candidates is as likely as another (Scott and Berger, 2010).
+
+        So one input of many needs more evidence than all of them together.
+        """
+        count = min(sum(map(bool, inputs)), self.candidates)
+        ways = self.candidates * math.comb(self.candidates, count)
+        return _INPUT_COST + math.log(ways) if count else 0.0
 
     def best(self, inputs: tuple[float, ...], outputs: _Costs, start: Tensor | None) -> _Verdict:
         """The best of these transforms of the output, given those of the inputs."""
@@ -112,7 +124,7 @@ class _Judge:
         scores = (value - jacobian).view(len(warps), -1).mean(1)
         scores = scores - scores.new_tensor(list(outputs.values()))
         i = int(scores.argmax())
-        score = float(scores[i]) - _INPUT_COST * sum(map(bool, inputs))
+        score = float(scores[i]) - self._cost(inputs)
         return _Verdict(
             Transforms(list(outputs)[i], inputs), score, theta.unflatten(0, (len(warps), -1))[i]
         )

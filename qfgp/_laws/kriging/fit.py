@@ -27,7 +27,7 @@ from qfgp._laws.kriging.statistics import (
 )
 from qfgp._laws.law import Observed
 from qfgp._laws.pairing import Pairing, Seeding, learn_pairing, solve_paired
-from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile
+from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile, cut_of, tail_share
 from qfgp._quantiles.distribution import repair
 from qfgp._quantiles.gaps import find_gaps
 from qfgp._quantiles.levels import LevelGrid
@@ -92,14 +92,14 @@ def kriged(law: CurveLaw, objective: Objective) -> Kriging | None:
 
 def _needed(source: Source, law: CurveLaw, objective: Objective) -> bool:
     seen, support, grid = law.observed, law.support, law.grid
-    draws = seen.counts.median() * (objective._share if isinstance(objective, CVaR) else 1)
+    draws = seen.counts.median() * (tail_share(objective) if isinstance(objective, CVaR) else 1)
     if law.noiseless:
         return False
     gaps = any(seen.straddles(*gap) for gap in law.warp.gaps)
     if isinstance(objective, Probability):
-        if not support.lower <= objective._cut <= support.upper:
+        if not support.lower <= cut_of(objective) <= support.upper:
             return False
-        return bool(_two_values(source) or gaps or objective._cut in support.atoms)
+        return bool(_two_values(source) or gaps or cut_of(objective) in support.atoms)
     if gaps or (isinstance(objective, Mean) and (_two_values(source) or law.pairing)):
         return True
     if seen.counts.median() < FEWEST_DRAWS:
@@ -212,7 +212,7 @@ def _smoothed(
 def _order(objective: Objective) -> float:
     """The Hermite order of an objective; that of a tail is about the square of its score."""
     if isinstance(objective, CVaR):
-        return 2 + max(-NormalDist().inv_cdf(objective._share), 0) ** 2
+        return 2 + max(-NormalDist().inv_cdf(tail_share(objective)), 0) ** 2
     return 1.0 if isinstance(objective, Mean) else _SHARE_ORDER
 
 

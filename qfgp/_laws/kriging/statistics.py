@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from qfgp._laws.curves.law import CurveLaw
-from qfgp._objectives import CVaR, Objective, Probability
+from qfgp._objectives import CVaR, Objective, Probability, cut_of, is_lower, tail_share
 from qfgp._ordered import lending
 from qfgp._quantiles.distribution import cdf
 from qfgp._quantiles.empirical import Samples
@@ -78,7 +78,7 @@ def _moments(
         lower = grid.edges.clamp(max=objective.p).diff()
         inside = (weights - lower if side > 0 else lower) / weights
         cut = grid.at(seen.steps, level)
-        few = seen.counts * objective._share < FEWEST_DRAWS
+        few = seen.counts * tail_share(objective) < FEWEST_DRAWS
         if few.any():  # whose own cut would be a rare outcome itself, and hide its weight
             law = source.curves
             assert law is not None
@@ -86,8 +86,8 @@ def _moments(
             cut = law.real(grid.dense.at(curves, level)).where(few[:, None], cut)
             inside = inside.where(~few[:, None], 1.0)
         inside = inside * (side * (cells - cut) + spreads > 0)
-        scores = cut + (cells - cut) * inside / objective._share
-        spreads = spreads * inside / objective._share
+        scores = cut + (cells - cut) * inside / tail_share(objective)
+        spreads = spreads * inside / tail_share(objective)
     middle = scores[:, len(weights) // 2, None]  # so that a constant stays exact
     value = middle[:, 0] + (scores - middle) @ weights
     squares = (scores - value[:, None]).square() + spreads.square()
@@ -100,8 +100,8 @@ def _moments(
 
 def _share(source: Source, objective: Probability) -> Tensor:
     """(n,) the share of draws in the tail."""
-    seen, grid, cut = source.observed, source.grid, objective._cut
-    under = seen.steps < cut if objective._lower else seen.steps <= cut
+    seen, grid, cut = source.observed, source.grid, cut_of(objective)
+    under = seen.steps < cut if is_lower(objective) else seen.steps <= cut
     low = seen.steps.masked_fill(~under, -torch.inf).amax(1, keepdim=True)
     high = seen.steps.masked_fill(under, torch.inf).amin(1, keepdim=True)
     # Where the draws leap across the cut, a cell's mean says how many of them lie on each side.
@@ -109,10 +109,10 @@ def _share(source: Source, objective: Probability) -> Tensor:
     below = torch.where((high - low).isfinite(), part, under.double()) @ grid.weights
     leap = any(a <= cut <= b for a, b in source.warp.gaps) or cut in source.support.atoms
     if not (leap or source.support.step):
-        between = cdf(seen.steps, grid, low.new_full((1,), cut), objective._lower)[:, 0]
+        between = cdf(seen.steps, grid, low.new_full((1,), cut), is_lower(objective))[:, 0]
         below = between.where((high - low).isfinite()[:, 0], below)
     below = (below * seen.counts).round() / seen.counts
-    return below if objective._lower else 1 - below
+    return below if is_lower(objective) else 1 - below
 
 
 def _neighbours(source: Source) -> Tensor:

@@ -1,21 +1,23 @@
-"""The search's rule: local models, closing in, the final calls, constraints and the budget."""
+"""The search: its trust region, mirrored pairs, closing calls, constraints and budget."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from qfgp._search.policy import POLICIES, Policy
-from qfgp._search.step import Decision
 from scipy import stats
 
 import qfgp
 from qfgp._errors import StudyFinished
-from qfgp._search.budget import Budget
+from qfgp._search.budget import allowance
+from qfgp._search.purpose import Decision
 from qfgp._search.totals import Totals
+from qfgp._spaces.space import domain_of
 from qfgp._storage.trial import Trial
+from qfgp._study.resuming import PURPOSES
 from qfgp._study.settings import make_settings
 
 SQUARE, MEAN = qfgp.Box({"a": (0, 1), "b": (0, 1)}), qfgp.Mean()
@@ -40,17 +42,17 @@ def added(function, space=SQUARE, **more):
     return study
 
 
-def test_a_local_model_answers_where_it_does_better_and_only_there():
-    wild = added(valley).result()
-    assert len(wild._views.near.main.X) <= 35 < len(wild.emulator.model.X)
-    assert valley(wild.x) == valley(runs_of(valley)[0]).max()
-    assert wild.interval[0] < valley(wild.x) < wild.interval[1] < wild.interval[0] + 0.002
-    assert np.linalg.norm(wild.runners_up[0].x - BEST) < 0.1
-    far = wild.history[0]
-    assert wild.compare(far.params).value == pytest.approx(-far.values[0], abs=0.1)
-
-    smooth = added(lambda X: -((X - BEST) ** 2).sum(1)).result()
-    assert smooth._views.near is smooth._views.whole
+def test_there_is_a_trust_region_only_where_its_own_emulator_does_better():
+    wild, smooth = added(valley), added(lambda X: -((X - BEST) ** 2).sum(1))
+    result = wild.result()
+    assert valley(result.x) == valley(runs_of(valley)[0]).max()
+    assert result.interval[0] < valley(result.x) < result.interval[1] < result.interval[0] + 0.004
+    far = result.history[0]
+    assert result.compare(far.params).value == pytest.approx(-far.values[0], abs=0.01)
+    for study, local in ((wild, True), (smooth, False)):
+        study.ask()
+        region = study._ledger.storage.progress.memory["region"]
+        assert region["count"] <= 35 if local else region is None
 
 
 def test_a_local_search_resolves_the_optimum_and_still_looks_afar(tmp_path):
@@ -85,13 +87,13 @@ SPACES = [
 
 @given(st.sampled_from(SPACES), st.integers(0, 99), st.floats(1e-4, 0.7))
 def test_a_part_of_a_space_holds_its_centre_and_only_points_of_the_space(space, seed, reach):
-    x, encoding = next(space._design(seed, "random")), space._encoding()
+    x, encoding = next(domain_of(space).design(seed, "random")), domain_of(space).encoding()
     low, high = encoding.unscale(encoding.scale(x) + reach * torch.tensor([[-1], [1]]))
-    part = space._around(x, low.minimum(x), high.maximum(x))
-    assert part._snap(x[None])[1] and part.names == space.names
-    points = torch.stack([one for one, _ in zip(part._design(0, "random"), range(9), strict=False)])
-    assert space._snap(points)[1].all()
-    for j, axis in enumerate(getattr(part, "_axes", ())):
+    part = domain_of(space).around(x, low.minimum(x), high.maximum(x))
+    assert part.snap(x[None])[1] and part.names == space.names
+    points = torch.stack([one for one, _ in zip(part.design(0, "random"), range(9), strict=False)])
+    assert domain_of(space).snap(points)[1].all()
+    for j, axis in enumerate(getattr(part, "axes", ())):
         if axis.size is None:
             assert low[j] - 1e-9 <= points[:, j].min() <= points[:, j].max() <= high[j] + 1e-9
         else:
@@ -142,51 +144,86 @@ def test_an_answer_keeps_a_margin_from_a_limit():
     assert result.chance_feasible == pytest.approx(chance, abs=0.02)
 
 
-def test_the_policy_is_one_replaceable_object(monkeypatch):
-    class Middle(Policy):
-        def decide(self, now, call):
-            return Decision(torch.tensor([0.5, 0.01 * now.complete], dtype=torch.float64))
+def test_a_purpose_is_one_replaceable_object(monkeypatch):
+    class Counting:
+        """It runs along a line, and its answer is the number of steps that it took."""
 
-    monkeypatch.setitem(POLICIES, "auto", Middle())
-    assert added(valley).ask().params == pytest.approx({"a": 0.5, "b": 0.7})
+        outputs = (None,)
+        restore = store = staticmethod(dict)
+
+        def __init__(self, settings, load_draws, device):
+            pass
+
+        def summarise(self, draws):
+            return (float(draws[None].max()),)
+
+        def step(self, evidence, call, state):
+            steps = state.get("steps", 0) + 1
+            return Decision(torch.tensor([0.5, steps / 8]).double()), {"steps": steps}
+
+        def answer(self, evidence, state, stopped):
+            return state["steps"], len(evidence.runs.calls)
+
+    monkeypatch.setitem(PURPOSES, "optimize", Counting)
+    study = qfgp.Study(SQUARE, MEAN, n_initial=4, replications=3)
+    assert study.run(lambda x, n, seed: x[1] + np.arange(n), 2) == (2, 6)
+    assert (study.trials[-1].params, study.trials[-1].values) == ({"a": 0.5, "b": 0.25}, (2.25,))
+
+
+def test_with_many_inputs_runs_come_in_mirrored_pairs_on_one_seed():
+    def run(seed, **x):
+        rng = np.random.default_rng([seed, int(1e9 * x["x0"])])
+        return -(((np.array([*x.values()]) - 0.4) ** 2).sum()) + 0.2 * rng.normal()
+
+    space = qfgp.Box({f"x{j}": (0, 1) for j in range(8)})
+    result = qfgp.optimize(qfgp.per_run(run), space, MEAN, max_draws=500, n_iterations=30)
+    trials = [trial for trial in result.history if trial.kind == "search"][:-5]
+    middles = [
+        (a.x + b.x) / 2
+        for a, b in pairwise(trials)
+        if a.seed == b.seed and np.ptp(abs(a.x - b.x)) < 0.1 < abs(a.x - b.x).min()
+    ]
+    assert len(middles) >= 4 and abs(np.array(middles) - 0.4).mean() < 0.1
+    assert ((result.x - 0.4) ** 2).sum() < 0.04  # the middle of the space has 0.08
 
 
 @given(
     st.integers(40, 10**6),
     st.none() | st.integers(1, 200),
     st.sampled_from([0, 0, 1.5]),
-    st.integers(1, 12),
+    st.booleans(),
 )
-def test_the_plan_spends_the_budget_and_ends_with_its_final_calls(total, iterations, cost, block):
-    options = qfgp.Options(call_cost=cost)
+def test_the_plan_spends_the_budget_and_ends_with_its_closing_calls(
+    total, iterations, cost, common
+):
+    options = qfgp.Options(call_cost=cost, common_seeds=common)
     settings = make_settings(
         SQUARE, MEAN, replications="adaptive", max_draws=total, options=options
     )
-    trials, finals, searched = [], [], 0
+    trials, closing, searched = [], [], 0
     while searched != iterations:
         searching = len(trials) >= settings.n_initial
         try:
-            allowed = Budget().allowance(
-                settings, Totals(cost, trials), searching, iterations, block
-            )
+            allowed = allowance(settings, Totals(cost, trials), searching, iterations, 10**9, True)
         except StudyFinished:
             break
         assert 2 <= allowed.n <= allowed.most
         trials.append(Trial(0, BEST, allowed.n, 0, "search" if searching else "initial"))
         searched += searching
-        finals += [allowed.finals_after] * (allowed.finals_after is not None)
+        closing += [allowed] * bool(closing or allowed.closing)
     assert 0 <= total - sum(trial.n + cost for trial in trials) < 2 + cost + 1
-    assert finals in ([], [0], [1, 0], [2, 1, 0])
-    assert bool(finals) or searched < 20
+    assert all(one.closing for one in closing) and (closing or searched < 6)
+    if closing and total > 1000:
+        assert sum(one.n + cost for one in closing) == pytest.approx(total / 5, rel=0.1)
 
 
-def test_a_fixed_budget_keeps_a_final_call_in_fifteen():
+def test_a_fixed_budget_keeps_one_call_in_five_to_close_with():
     settings, trial = make_settings(SQUARE, MEAN), Trial(0, BEST, 1000, 0, "search")
-    for iterations, expected in ((14, []), (15, [0]), (99, [2, 1, 0])):
-        found = [
-            Budget().allowance(settings, Totals(0, [trial] * i), True, iterations)
-            for i in range(iterations)
-        ]
-        assert [one.finals_after for one in found if one.finals_after is not None] == expected
-    limited = replace(settings, max_draws=30_500)
-    assert Budget().allowance(limited, Totals(0, [trial] * 28), True, None).finals_after == 1
+
+    def closing(settings, done, iterations):
+        return allowance(settings, Totals(0, [trial] * done), True, iterations, 10**9, True).closing
+
+    for iterations, count in ((3, 0), (6, 1), (24, 5), (99, 7)):
+        found = [closing(settings, i, iterations) for i in range(iterations)]
+        assert found == [0] * (iterations - count) + list(range(count, 0, -1))
+    assert closing(replace(settings, max_draws=30_500), 28, None) == 2

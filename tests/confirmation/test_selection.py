@@ -1,0 +1,86 @@
+"""The runs decide, however wrong the proposal is."""
+
+import numpy as np
+import pytest
+
+import qfgp
+from qfgp._confirmation.runs import Runs
+from qfgp._confirmation.selection import Proposal, Selection, undominated
+from qfgp._goal import Goal
+from qfgp._storage.trial import Trial
+
+rng_of = np.random.default_rng
+MEAN = Goal.create(qfgp.Mean(), "maximize")
+
+
+def runs_of(calls):
+    """From each call's input and draws; every call has its own seed."""
+    trials = [
+        Trial(i, np.array([float(x)]), len(y), i, "search", "complete", _outputs=("",))
+        for i, (x, y) in enumerate(calls)
+    ]
+    return Runs(lambda id: {"": np.asarray(calls[id][1], float)}).after(trials)
+
+
+def selection_of(calls, goal=MEAN, **more):
+    """The inputs are proposed in the order of their first calls, each as surely feasible."""
+    runs = runs_of(calls)
+    inputs, m = list(runs.calls), len(runs.calls)
+    values = -np.arange(m)[:, None] * np.full(len(goal.objectives), 1e-9)
+    return Selection(goal, runs, Proposal(inputs, values, np.ones(m, bool), np.ones(m), 1), **more)
+
+
+@pytest.mark.parametrize("n", [3, 30])
+def test_a_proposal_that_its_own_runs_show_to_be_terrible_is_not_the_answer(n):
+    rng = rng_of(0)
+    calls = [(0, rng.normal(-1e6, 3e4, n)), *((x, rng.normal(-x, 0.3, n)) for x in range(1, 9))]
+    assert selection_of(calls).leader == (1,)
+
+
+def test_among_many_equal_inputs_luck_seldom_overrules_the_proposal():
+    changed = [
+        selection_of(list(enumerate(rng_of(seed).normal(size=(30, 20))))).leader != (0,)
+        for seed in range(40)
+    ]
+    assert sum(changed) <= 2
+
+
+def test_a_sample_that_missed_a_rare_loss_allows_for_it():
+    draws = rng_of(0).normal(size=(10, 200))
+    draws[1:, 0] -= 200
+    low, high = runs_of(list(enumerate(draws))).estimate((0,), qfgp.Mean()).interval()
+    assert low < -1 and high < 0.3
+
+
+def test_the_best_of_many_equal_inputs_has_an_interval_that_holds():
+    covered = 0
+    for seed in range(60):
+        draws = rng_of(seed).normal(size=(20, 50))
+        found = selection_of(list(enumerate(draws[np.argsort(-draws.mean(1))])))
+        tail = 0.05 / (1 + found.comparisons(found.leader))
+        covered += found.estimates(found.leader)[0].bound(-1, tail) <= 0
+    assert covered >= 55  # without the correction, about 36
+
+
+def test_looking_again_and_again_seldom_confirms_an_input_on_its_limit():
+    goal = Goal.create(qfgp.Mean(), "maximize", qfgp.Constraint(qfgp.Mean(), at_most=0))
+    fooled, naively = 0, 0
+    for seed in range(300):
+        draws = rng_of(seed).normal(size=(8, 100))
+        looks = [selection_of([(0, y) for y in draws[: k + 1]], goal, looks=k) for k in range(8)]
+        fooled += any(one.chance((0,)) >= one.sure() for one in looks)
+        naively += any(one.chance((0,)) >= 0.95 for one in looks)
+    assert fooled / 300 < 0.085 and naively / 300 > 0.12
+
+
+def test_a_call_that_repeats_another_counts_once_unless_luck_can_explain_it():
+    y = rng_of(0).normal(size=40)
+    same, zeros = (runs_of([(0, one), (0, one[:30])]) for one in (y, 1.0 * (y > 2)))
+    assert same.ignores_seed and same.count((0,)) == 40
+    assert not zeros.ignores_seed and zeros.count((0,)) == 70
+
+
+def test_the_front_is_what_no_other_row_dominates():
+    values = rng_of(0).integers(6, size=(60, 3))
+    beaten = [any((b >= a).all() and (b > a).any() for b in values) for a in values]
+    assert undominated(values).tolist() == [not one for one in beaten]
