@@ -51,6 +51,7 @@ nav:
   - How to:
       - emulating.md
       - optimising.md
+      - confirming.md
       - studies.md
       - clusters.md
       - plots.md

@@ -1,4 +1,4 @@
-"""What each part and constant of the search policy is worth: the regret without it, or changed.
+"""What each part of the search is worth: the regret without it.
 
 python benchmarks/ablation.py [--seeds 5] [--keep FOLDER]
 
@@ -8,11 +8,14 @@ Every variant has the same seeds, which `testbed.py` does not use.
 import argparse
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from contextlib import nullcontext
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
+import hard_kinds
 import numpy as np
 from regret_problems import HARTMANN
 from scipy import stats
@@ -20,37 +23,30 @@ from shared import kept, machine, print_table, spread
 from testbed_problems import PROBLEMS as SIMOPT
 
 import qfgp
-from qfgp._search import policy
-from qfgp._search.sight import Sight
+from qfgp._acquisition.qfei import QFEI
+from qfgp._search.settings import Settings
 
-DEFAULT = policy.Policy()
 _CENTRE, _WEIGHTS = np.linspace(0.25, 0.75, 8), np.geomspace(0.3, 3, 8)
 
 
-def _budget(**fields: Any) -> policy.Policy:
-    return replace(DEFAULT, budget=replace(DEFAULT.budget, **fields))
+def _without(name: str, value: Any = lambda *_: None) -> Callable[[], Any]:
+    return partial(patch, f"qfgp.{name}", value)
 
 
-VARIANTS = {
-    "default": DEFAULT,
-    "no common seeds": DEFAULT,
-    "no local models": replace(DEFAULT, local=False),
-    "no closing in": replace(DEFAULT, wide=None),
-    "no look-ahead": replace(DEFAULT, sight=None),
-    "no lines": replace(DEFAULT, sight=Sight(reaches=())),
-    "no anchor": replace(DEFAULT, sight=Sight(anchored=False)),
-    "no QFEI once settled": replace(DEFAULT, sight=Sight(settled=1e-12)),
-    "no final calls": _budget(finals=0),
-    "equal calls": _budget(growth=1.001),
-    "a quarter for the design": _budget(initial=0.25),
-    "half the calls": _budget(calls=20, calls_per_input=3.5),
-    "blocks 12 longer": replace(DEFAULT, block=15),
-    "smaller local models": replace(DEFAULT, fewest=1),
-    "narrower local boxes": replace(DEFAULT, width=0.5),
-    "no margin for local models": replace(DEFAULT, margin=0.0),
-    "five small parts left out": replace(
-        _budget(growth=1.001), wide=None, margin=0.0, sight=Sight(reaches=(), settled=1e-12)
+VARIANTS: dict[str, Callable[[], Any]] = {
+    "default": nullcontext,
+    "no common seeds": nullcontext,
+    "no trust region": _without("_optimum.position.choose_region"),
+    "no knowledge gradient": _without(
+        "_optimum.gradient.knowledge_gradient", lambda _, rivals, X, *more: 0 * X[:, 0]
     ),
+    "no candidates on lines": _without("_optimum.gradient._REACHES", (1,)),
+    "no anchor": partial(patch.object, QFEI, "anchored", lambda self, X: self),
+    "no curved trend or mirrored pairs": partial(patch.object, Settings, "is_wide", False),
+    "no mirrored pairs": _without("_optimum.search.mirrored_pair"),
+    "no exploring": _without("_optimum.search._explore"),
+    "no cliff as a regime": _without("_optimum.regimes.beyond_cliff", lambda *_: set()),
+    "no closing calls": partial(patch.object, Settings, "confirms", False),
 }
 
 
@@ -89,6 +85,17 @@ def _stock_loss(x: np.ndarray) -> float:
     return float(x[0] + 2 * x[1]) * (1 + 10 * max(short - 0.1, 0))
 
 
+def _overload(x: np.ndarray) -> float:
+    """Past its capacity the cost is a penalty. The least is 1."""
+    a, b = x
+    return 4 * a - 5 * b + (1 / (a - b / 2) if a > b / 2 + 1e-6 else 1e6)
+
+
+def _overload_run(a: float, b: float, seed: int) -> float:
+    cost, rng = _overload(np.array([a, b])), np.random.default_rng([seed, int(1e9 * a)])
+    return cost + 0.03 * max(10, cost) * rng.normal()
+
+
 def _simopt(name: str) -> Problem:
     one = SIMOPT[name]
     return Problem(one.study, one.one_run, lambda x: one.loss(*one.judged(x)))
@@ -101,6 +108,7 @@ def _study(bounds: dict, objective: Any, draws: int, **more: Any) -> Callable[..
 
 
 _BOWL_RANGES = np.array([1, 30] * 4)
+_NOISY = hard_kinds.Bowl(10, 600, 0.0, seed=0)
 _SHORT = qfgp.Constraint(qfgp.Mean(of="short"), at_most=0.1)
 PROBLEMS = {
     **{name: _simopt(name) for name in ("CNTNEWS-1", "SSCONT-1", "IRONORECONT-1")},
@@ -120,6 +128,18 @@ PROBLEMS = {
         _hills_run,
         lambda x: -float(HARTMANN.quantile(x[None], 0.1)[0]),
     ),
+    "noisy bowl": Problem(
+        _study({f"x{j}": (0, 1) for j in range(10)}, qfgp.Mean(), 600, direction="minimize"),
+        lambda seed, **x: _NOISY.run(np.array([*x.values()]), seed),
+        _NOISY.regret,
+        0.0,
+    ),
+    "overload": Problem(
+        _study({"a": (0, 2), "b": (0, 1)}, qfgp.Mean(), 1500, direction="minimize"),
+        _overload_run,
+        _overload,
+        1.0,
+    ),
     "limited stock": Problem(
         _study(
             dict.fromkeys("ab", (0, 4)),
@@ -135,9 +155,9 @@ PROBLEMS = {
 
 
 def _loss(name: str, variant: str, seed: int) -> float:
-    problem, policy.POLICIES["auto"] = PROBLEMS[name], VARIANTS[variant]
+    problem = PROBLEMS[name]
     options = qfgp.Options(common_seeds=variant != "no common seeds")
-    with warnings.catch_warnings():
+    with VARIANTS[variant](), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         result = problem.study(seed, options=options).run(qfgp.per_run(problem.simulator))
     return problem.loss(result.x)

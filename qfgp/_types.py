@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class Distribution(Protocol):
     def ppf(self, q: np.ndarray, /) -> np.ndarray: ...
 
 
-Value = int | float | str | bool | tuple[Any, ...] | None
+Value = int | float | str | bool | tuple[object, ...] | None
 """One input's value. None and tuples are categories."""
 
 Numbers = float | Sequence[float] | ArrayLike

@@ -7,7 +7,7 @@ the constraints, and were not all made before it was singled out.
 
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -67,6 +67,7 @@ class Selection:
     finalists: Collection[Key] = ()
     looks: int = 0
     settled: bool = True
+    _contenders: dict[Key, list[Key]] = field(default_factory=dict, init=False)
 
     # One input
 
@@ -79,6 +80,14 @@ class Selection:
     def measured(self, x: Key) -> bool:
         """Whether an input has enough runs for every figure of the goal."""
         return bool(found := self.estimates(x)) and all(one.enough for one in found)
+
+    def _has_spread(self, x: Key) -> bool:
+        """Whether its runs tell anything of their own error; a single one may not."""
+        return self.runs.count(x) > 1 or not self._is_random
+
+    @cached_property
+    def _is_random(self) -> bool:
+        return any(self.runs.is_random(term.objective.of) for term in self.goal.terms)
 
     def chance(self, x: Key) -> float:
         """The confidence, by its own runs, that an input meets the constraints."""
@@ -99,6 +108,14 @@ class Selection:
         return {x: row for row, x in enumerate(self.proposal.inputs)}
 
     @cached_property
+    def _final(self) -> set[Key]:
+        """The finalists, and any input that the search itself ran again, as much as one of them."""
+        runs = self.runs
+        least = min((runs.count(x) for x in self.finalists if x in runs.calls), default=math.inf)
+        again = (x for x in self._rows if len(runs.calls.get(x, ())) > 1 and runs.count(x) >= least)
+        return {*self.finalists, *again}
+
+    @cached_property
     def _feasibility(self) -> tuple[np.ndarray, np.ndarray]:
         """(m,) which inputs count as feasible, and with what chance.
 
@@ -108,8 +125,8 @@ class Selection:
         feasible, chances = self.proposal.feasible.copy(), self.proposal.chances.copy()
         doubt = (1 - SURE) / len(chances)
         for x, row in self._rows.items() if self.goal.constraints else ():
-            if self.runs.count(x) > 1 or self.measured(x):
-                own, final = self.chance(x), x in self.finalists
+            if self._has_spread(x):
+                own, final = self.chance(x), x in self._final
                 decisive = min(own, 1 - own) < (1 - SURE if final else doubt)
                 if decisive or (final and self.settled and self.measured(x)):
                     feasible[row], chances[row] = self.meets(x), own
@@ -139,7 +156,7 @@ class Selection:
         Any input but a finalist is one of many that might have been lucky (Bonferroni's rule). A
         greater risk of breaking a constraint counts against x.
         """
-        if x == y or not self.feasible(x) or not (self.runs.count(x) > 1 or self.measured(x)):
+        if x == y or not self.feasible(x) or not self._has_spread(x):
             return False
         final = x in self.finalists and y in self.finalists
         tail = TAIL if final else min(2 * TAIL / len(self._rows), TAIL)
@@ -155,7 +172,7 @@ class Selection:
         """The feasible inputs first, and among them the finalists by their expected utility."""
         proposal, (feasible, chances) = self.proposal, self._feasibility
         utility = proposal.values[:, 0] - proposal.loss * risk_of(chances)
-        final = np.array([x in self.finalists for x in proposal.inputs]) & feasible
+        final = np.array([x in self._final for x in proposal.inputs]) & feasible
         rows = np.lexsort([np.where(final, -utility, 0), ~final, ~feasible])
         return [proposal.inputs[row] for row in rows]
 
@@ -195,20 +212,19 @@ class Selection:
 
     def contenders(self, x: Key) -> list[Key]:
         """The other feasible inputs that x does not surely beat, in the order proposed."""
-        every = range(len(self.goal.objectives))
-        return [
-            y
-            for y in self.order
-            if y != x
-            and self.feasible(y)
-            and (
-                (self.runs.count(y) == 1 and not self.measured(y))
-                or any(self.least_gain(x, y, TAIL, j) < 0 for j in every)
-            )
-        ]
+
+        def contends(y: Key) -> bool:
+            every = range(len(self.goal.objectives))
+            return not self._has_spread(y) or any(self.least_gain(x, y, TAIL, j) < 0 for j in every)
+
+        if x not in self._contenders:
+            self._contenders[x] = [
+                y for y in self.order if y != x and self.feasible(y) and contends(y)
+            ]
+        return self._contenders[x]
 
     def challenger(self, x: Key) -> Key | None:
-        """The input that would gain most on x by proving feasible, if that could be worth its risk."""
+        """The input that would gain most on x by proving feasible, if that is worth its risk."""
         chances, values = self._feasibility[1], self.proposal.values[:, 0]
         gains = values - values[self._rows[x]]
         hopes = chances * gains * (chances > _OPEN) * (gains > self.proposal.loss / 2)

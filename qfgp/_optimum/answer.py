@@ -27,9 +27,11 @@ _POSSIBLE = 0.025  # the chance of being feasible, below which an input promises
 _POOL = 16  # rivals from each source: the best predicted, and the most promising
 
 
-def answer(position: Position, fitted: QuantileEmulator, stopped: str | None) -> Result:
-    """Select among the inputs that were run; `fitted` holds the curves of all complete trials."""
-    settings, trials, selection = position.settings, position.evidence.trials, position.selection()
+def answer(
+    position: Position, selection: Selection, fitted: QuantileEmulator, stopped: str | None
+) -> Result:
+    """The selection's answer with its figures; `fitted` holds the curves of all complete trials."""
+    settings, trials = position.settings, position.evidence.trials
     space, goal = settings.space, settings.goal
     whole = {*selection.finalists, *selection.order[:2], *settings.start}
     selection = replace(selection, runs=selection.runs.after(trials, whole).detached())

@@ -84,4 +84,6 @@ class Optimum:
         position = Position(self._settings, self._models, evidence, state)
         if not position.finalists and not self._settings.space.lost_where:
             position.review(now=True)
-        return answer(position, self._models.final(trials, evidence.runs.groups), stopped)
+        selection = position.selection()
+        fitted = self._models.final(trials, evidence.runs.groups, position.state.whole)
+        return answer(position, selection, fitted, stopped)

@@ -186,11 +186,15 @@ class Result:
     def _settings(self) -> Settings:
         return self._basis.settings
 
+    @property
+    def runners_up(self) -> tuple[Choice, ...]:
+        """For one objective, the likeliest rivals in the whole space, run or not."""
+        return self._runners_up
+
     @cached_property
     @within_means
     @outside_inference
-    def runners_up(self) -> tuple[Choice, ...]:
-        """For one objective, the likeliest rivals in the whole space, run or not."""
+    def _runners_up(self) -> tuple[Choice, ...]:
         basis, settings = self._basis, self._settings
         if not self.feasible or len(settings.objectives) > 1:
             return ()

@@ -66,7 +66,7 @@ class Design:
             warn(
                 f"Only {len(self._points)} allowed points were found for an initial design of "
                 f"{self._settings.n_initial}, so some are run again."
-                + (remedy if getattr(space, "_where", None) else "")
+                + (remedy if space.where else "")
             )
         nodes = space.environment.nodes
         if len(self._points) * len(nodes) < 2 or not self._settings.method.replicates:

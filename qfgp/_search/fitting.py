@@ -87,11 +87,13 @@ class Fitter:
         encoding: Encoding | None,
         max_basis: int,
         starts: Mapping[str, tuple[Start, Transforms]] | None,
+        chosen: Mapping[str, Sequence[float]] | None = None,
     ) -> Outputs:
         """Fit the goal's outputs, with bases that reproduce its linear objectives exactly.
 
         A step of the search gives the `starts` of its fits. Without them, the other outputs are
         there too, to be fitted when they are first asked for. A local model gives its `encoding`.
+        For some outputs the inputs' transforms may have been `chosen` already.
         """
         settings = self._settings
         every = list(dict.fromkeys(k for ids in groups for i in ids for k in outputs_in(trials[i])))
@@ -125,10 +127,11 @@ class Fitter:
                 max_basis=max_basis,
                 start=start,
                 transforms=transforms,
-                keeps_transforms=encoding is not None,
+                keeps_transforms=encoding is not None or name in (chosen or ()),
                 mean_only=starts is not None and settings.pairs and settings.only_mean(name, every),
             )
             scale, points = encoding or settings.space.encoding(X), X[list(found)]
+            scale = scale.transformed(chosen[name]) if chosen and name in chosen else scale
             tuned = settings.is_wide and settings.method.replicates and not settings.has_own_kernel
             scale = replace(scale, curved=starts is not None and tuned and len(found) <= EXACT)
             data = Data(scale, points, samples, self._grid, settings.one_seed, seeding=seeding)

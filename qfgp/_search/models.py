@@ -96,13 +96,17 @@ class Models:
         held = memory.get("tuned_at", memory["complete"]) < memory["complete"]
         return Start(fit["kernel"], theta, memory["cold"], held, pilot, quick=True), transforms
 
-    def final(self, trials: Sequence[Trial], groups: Groups) -> QuantileEmulator:
-        """The result's emulator. It is a fit of its own, so it changes no trial."""
+    def final(self, trials: Sequence[Trial], groups: Groups, memory: Memory) -> QuantileEmulator:
+        """The result's emulator, with the inputs' transforms of the last fit to all of them.
+
+        It is a fit of its own, so it changes no trial.
+        """
+        chosen = {name: fit["transforms"][2:] for name, fit in memory["fit"].items()}
         return self._emulator(
             ("answer", True),
+            (groups, chosen),
             groups,
-            groups,
-            lambda: self._fitter.outputs(trials, groups, None, self._bases[1], None),
+            lambda: self._fitter.outputs(trials, groups, None, self._bases[1], None, chosen),
         )
 
 

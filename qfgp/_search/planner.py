@@ -121,6 +121,7 @@ class Planner:
         """The budget's plan; but a simulator that is not random needs one run at each input."""
         settings, totals, names = self.settings, self.totals, self.purpose.outputs
         closes = bool(evidence and settings.confirms and evidence.runs.can_repeat(names))
+        closes = closes and not (evidence and all(map(evidence.runs.is_flat, names)))
         allowed = budget.allowance(settings, totals, bool(evidence), n_iterations, largest, closes)
         if settings.replications != ADAPTIVE or not evidence:
             return allowed

@@ -28,6 +28,7 @@ def _line(cells: Sequence[object]) -> str:
 def _cell(value: object) -> str:
     if isinstance(value, float):
         return "" if math.isnan(value) else repr(float(value)).removesuffix(".0")
+    value = str(value) if isinstance(value, tuple) else value
     if not isinstance(value, str):
         return "" if value is None else str(value)
     text = " ".join(value.split())

@@ -65,7 +65,7 @@ def fan(
     if view.result is not None and (point == view.result.x).all():
         i = np.searchsorted(values, point[j])
         drawn = view.objective if isinstance(view.objective, LinearObjective) else None
-        top = height[i] if drawn is None else view.values(drawn, point[None])[0]
+        top = height[i] if drawn is None else view.figure(drawn, point).value
         (star,) = ax.plot(x[i], top, clip_on=False, zorder=4, **style.STAR)
         entries.append((star, f"{view.answer_name}: {shown(one.value(float(point[j])))}"))
     edges = _x_axis(ax, one, values)

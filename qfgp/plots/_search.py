@@ -156,7 +156,7 @@ def pareto(
         front = ax.errorbar(x, y, up, across, fmt="o", color=style.BLUE, ms=5, elinewidth=0.8)
         entries.append((front.lines[0], "Best trade-offs"))
     if start := settings_of(result).start:
-        where = (view.about(known[j]).values(known[j], np.array(start[:1])) for j in pair)
+        where = (view.about(known[j]).figure(known[j], np.array(start[0])).value for j in pair)
         entries.append((ax.plot(*where, **style.START)[0], "Start"))
     (star,) = ax.plot(*np.array(result.value)[pair], zorder=4, **style.STAR)
     entries.append((star, "Most balanced" if result.feasible else view.answer_name))

@@ -46,7 +46,7 @@ def test_everything_at_once(read):
         max_draws = 1e5
         seed = 7
         [box]
-        rate = [0, 1]
+        rate = [0.0, 1.0]
         load = { from = 1, to = 2 }
         spares = { from = 1, to = 8, step = 1 }
         [environment]

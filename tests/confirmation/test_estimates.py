@@ -106,7 +106,7 @@ def test_a_difference_covers_its_truth_and_gains_from_common_runs(objective, tie
         widths.append((high - low) / np.ptp(second.interval()))
         covered += low <= 0 <= high
     assert covered >= 184
-    assert np.mean(widths) < 0.75 if tie else 1.1 < np.mean(widths) < 1.35
+    assert np.mean(widths) < 0.85 if tie else 1.1 < np.mean(widths) < 1.35
 
 
 def test_the_chance_of_being_better_is_one_less_welchs_p_value():

@@ -154,7 +154,7 @@ def test_convergence_ends_at_the_best_feasible_value(make_study, known, directio
     assert feasible.get_ydata() == pytest.approx(known.draws.mean(1)[allowed])
     exact = sign * np.fmax.accumulate(np.where(allowed, sign * means, np.nan))
     assert best.get_ydata() == pytest.approx(exact, abs=0.04, nan_ok=True)
-    assert best.get_ydata()[-1] == pytest.approx(study.result().value)
+    assert best.get_ydata()[-1] == pytest.approx(study.result().emulator.mean(study.result().x)[0])
     assert list(failed.get_xdata()) == [19]
 
 

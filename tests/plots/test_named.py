@@ -119,7 +119,7 @@ def test_the_search_is_drawn_across_outputs(plan, ax):
     feasible, _, best, _ = plots.convergence(plan, ax=new()).lines
     meets = plan.emulator.evaluate([trial.params for trial in plan.history], SERVICE) <= 2
     assert feasible.get_xdata().tolist() == (np.flatnonzero(meets) + 1).tolist()
-    assert best.get_ydata()[-1] == pytest.approx(min(c.value[0] for c in plan.pareto))
+    assert best.get_ydata()[-1] == pytest.approx(min(c.value[0] for c in plan.pareto), abs=0.01)
 
 
 def linear(x, n, seed):

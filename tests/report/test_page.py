@@ -132,10 +132,10 @@ def test_an_emulator_of_few_draws_is_doubted_and_its_tails_are_left_out(page):
 
 
 @pytest.mark.usefixtures("no_pictures")
-def test_an_objective_rarer_than_the_draws_is_called_an_extrapolation(page):
+def test_an_objective_rarer_than_the_draws_is_called_a_prediction(page):
     study = qfgp.Study(qfgp.Grid(AXES), qfgp.CVaR(0.001))
     study.add(X, DRAWS[:, :20])
-    assert "is an extrapolation" in page(study.result())["answer"]
+    assert "it takes 3,688 runs to measure, and the answer has 20" in page(study.result())["answer"]
 
 
 def test_names_and_messages_stay_text_and_the_page_stands_alone(page):
@@ -254,7 +254,7 @@ def test_a_start_may_be_better_and_break_a_requirement(page):
     card = page(result)["answer"]
     assert f"worse by {result.compare(start).value:g}" in card
     assert "is not expected to meet the requirements: the chance that it does is under 1%" in card
-    assert "wild: Do not trust this emulator yet: it predicts left-out inputs poorly" in card
+    assert "Do not trust" not in card and "Do not trust" in page(result)["trust"]
 
 
 @pytest.mark.usefixtures("no_pictures")

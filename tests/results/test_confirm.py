@@ -58,9 +58,9 @@ def test_more_runs_settle_a_constraint():
         return {"gain": a, "load": rng_of(seed).normal(a, 0.5)}
 
     limit, simulator = qfgp.Constraint(qfgp.Mean(of="load"), at_most=0.55), qfgp.per_run(run)
-    how = {"constraints": [limit], "replications": 40}
+    how = {"constraints": [limit], "replications": 20}
     study, first = designed(qfgp.Mean(of="gain"), simulator, **how)
-    assert not first.trusted and first.more_runs % 40 == 0
+    assert not first.trusted and first.more_runs % 20 == 0
     result = study.confirm(simulator, 4000)
     assert result.params == {"a": 0.5} and result.trusted and result.chance_feasible > 0.9875
 

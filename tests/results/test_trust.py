@@ -97,8 +97,8 @@ def test_an_inputs_own_draws_overrule_the_emulator(spike):
 
 def test_doubt_reaches_the_result_the_status_and_the_report(qfgp_command, tmp_path):
     study = Study(SQUARE, qfgp.Mean(), n_initial=12, replications=100, storage="run.db")
-    result = study.run(lambda x, n, seed: rng_of(seed).normal(np.sin(99 * x).sum(), 0.1, n), 0)
-    assert not result.trusted and "Do not trust" in result.cautions[0]
+    result = study.run(lambda x, n, seed: rng_of(seed).normal(bowl(x), 3, n), 0)
+    assert not result.trusted and "not been run again" in result.cautions[0]
     assert result.cautions[0] in qfgp_command("status", "run.db").out
     assert qfgp_command("status", "run.db", "--json").json()["result"]["trusted"] is False
     qfgp.write_report(result, tmp_path / "page.html")

@@ -8,7 +8,6 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 
 import qfgp
 from qfgp._errors import StudyFinished
@@ -138,10 +137,8 @@ def test_an_answer_keeps_a_margin_from_a_limit():
     load = X[:, None] + np.random.default_rng(0).normal(size=(101, 40))
     study.add(X, {"gain": X[:, None] + 0 * load, "load": load})
     result = study.result()
-    value, (_, high) = result.estimate(qfgp.Mean(of="load"))
-    assert 0.9 < result.chance_feasible < 0.995
-    chance = stats.norm.cdf(2 * (0.5 - value) / (high - value))
-    assert result.chance_feasible == pytest.approx(chance, abs=0.02)
+    assert result.emulator["load"].mean(result.x + 0.02) <= 0.5 < result.x[0] + 0.1
+    assert result.estimate(qfgp.Mean(of="load"))[0] <= 0.5 and not result.trusted
 
 
 def test_a_purpose_is_one_replaceable_object(monkeypatch):

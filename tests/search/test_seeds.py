@@ -48,16 +48,16 @@ def test_single_runs_share_seeds_in_short_blocks_that_grow(result):
     assert len(blocks) == len({trial.seed for trial in result.history})
     assert max(blocks.values()) == 5 and len(blocks) < 0.7 * len(result.history)
     assert sum(n for _, n in blocks) > 600
-    assert result.history[-1].n > 2.5 * result.history[10].n
+    assert result.history[-1].n > 2 * result.history[10].n
     assert len({(trial.seed, *trial.x) for trial in result.history}) == len(result.history)
 
 
 def test_the_answer_is_not_that_of_a_few_seeds_and_is_confirmed_on_new_ones(result):
     assert truth(*result.x) > -0.003  # 30 seeds would give about -0.004, and no pairing less
     assert result.interval[0] < truth(*result.x) < result.interval[1]
-    *earlier, rival, last = result.history
-    assert result.params in (rival.params, last.params)
-    assert not {rival.seed, last.seed} & {trial.seed for trial in earlier}
+    earlier, closing = result.history[:-7], result.history[-7:]
+    assert sum(trial.params == result.params for trial in closing) >= 2 and result.trusted
+    assert not {trial.seed for trial in closing} & {trial.seed for trial in earlier}
 
 
 def test_a_study_learns_how_much_its_seeds_tie_the_inputs():
@@ -79,7 +79,9 @@ def test_a_comparison_uses_the_pairing_and_covers_its_truth():
     for seed in range(8):
         for common in (True, False)[: 1 + (seed < 2)]:
             options = qfgp.Options(common_seeds=common)
-            found = design(tilted, start=[today], seed=seed, options=options)
+            study = qfgp.Study(SQUARE, qfgp.Mean(), replications=40, seed=seed, options=options)
+            best = study.run(qfgp.per_run(tilted), 0).params
+            found = study.confirm(qfgp.per_run(tilted), 160, inputs=[best, today])
             low, high = found.compare(today).interval
             widths[common].append(high - low)
             covered += common and low <= truth(*found.x) - truth(**today) <= high

@@ -33,7 +33,7 @@ def design(space, count):
 
 @pytest.mark.parametrize("kind", [qfgp.Grid, qfgp.Box])
 def test_values_go_to_codes_and_come_back_with_their_types(kind):
-    space = space_from_dict(space_to_dict(kind(AXES)), None)
+    space = space_from_dict(space_to_dict(domain_of(kind(AXES))), None)
     forms = [POINT, [POINT], pd.DataFrame([POINT]).iloc[:, ::-1], pd.Series(POINT), ROW]
     for form in [*forms, [2, "SIRO", True, 3, 10]]:
         assert read_points(form, domain_of(space).inputs).tolist() == [ROW]
@@ -93,7 +93,7 @@ def test_which_columns_of_a_frame_are_categories():
         (lambda: qfgp.Log(0, 1), "0 < low < high"),
         (lambda: qfgp.Log(1, np.inf), "no finite bound"),
         (lambda: qfgp.Grid({"a": "FIFO"}), r"a list, such as \['FIFO'\]"),
-        (lambda: qfgp.Categorical([None, "a"]), "holds None"),
+        (lambda: qfgp.Categorical([{1}, "a"]), r"holds \{1\}"),
         (lambda: qfgp.Categorical([]), "no categories"),
         (lambda: read_table(pd.DataFrame({"a": ["1", "2", "3", "4", "n/a"]})), "also 'n/a'"),
         (lambda: read_table(pd.DataFrame({"a": ["x", None]})), "missing in row 1"),

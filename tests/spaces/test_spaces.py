@@ -80,7 +80,7 @@ def test_a_stored_space_comes_back_the_same(name):
 
 def test_another_where_than_the_stored_one_is_refused():
     with pytest.raises(qfgp.InputError, match="other points"):
-        space_from_dict(space_to_dict(SPACES["grid"]), lambda X: ~ordered(X))
+        space_from_dict(space_to_dict(domain_of(SPACES["grid"])), lambda X: ~ordered(X))
 
 
 @pytest.mark.parametrize(

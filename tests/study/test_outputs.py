@@ -79,7 +79,7 @@ def test_the_interval_of_a_comparison_covers_its_truth():
 def test_only_the_goals_outputs_are_fitted_until_another_is_asked_for():
     study = make()
     found = study.run(qfgp.per_run(centre), 1)
-    assert list(study._ledger.storage.progress.memory["fit"]) == ["cost"]
+    assert list(study._ledger.storage.progress.memory["whole"]["fit"]) == ["cost"]
     assert list(study.draws(0)) == list(found.emulator.output_names) == ["cost", "wait", "calls"]
     assert found.emulator["calls"].mean(TODAY) == pytest.approx(50, abs=0.6)
 
