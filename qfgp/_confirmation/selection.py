@@ -154,13 +154,13 @@ class Selection:
         """Whether the runs show x to be the better choice, in every objective.
 
         Any input but a finalist is one of many that might have been lucky (Bonferroni's rule). A
-        greater risk of breaking a constraint counts against x.
+        risk of breaking a constraint counts against x, as far as its own runs leave one.
         """
         if x == y or not self.feasible(x) or not self._has_spread(x):
             return False
         final = x in self.finalists and y in self.finalists
         tail = TAIL if final else min(2 * TAIL / len(self._rows), TAIL)
-        ours, theirs = risk_of(self._feasibility[1][[self._rows[x], self._rows[y]]])
+        ours, theirs = risk_of(np.array([self.chance(x), self._feasibility[1][self._rows[y]]]))
         margin = self.proposal.loss * max(ours - theirs, 0)
         every = range(len(self.goal.objectives))
         return all(self.least_gain(x, y, tail, j) > (0 if j else margin) for j in every)
@@ -230,6 +230,18 @@ class Selection:
         hopes = chances * gains * (chances > _OPEN) * (gains > self.proposal.loss / 2)
         return (
             self.proposal.inputs[hopes.argmax()] if self.goal.constraints and hopes.any() else None
+        )
+
+    def fallback(self, x: Key) -> Key | None:
+        """If x may yet prove infeasible, the best input that is much likelier not to."""
+        feasible, chances = self._feasibility
+        risk = 1 - chances[self._rows[x]]
+        safer = feasible & (1 - chances < risk / 2) & (risk > 1 - SURE)
+        utility = self.proposal.values[:, 0] - self.proposal.loss * risk_of(chances)
+        return (
+            self.proposal.inputs[np.where(safer, utility, -np.inf).argmax()]
+            if safer.any()
+            else None
         )
 
     def hopefuls(self) -> list[Key]:

@@ -36,7 +36,7 @@ def _round(position: Position, call: Call) -> list[Key]:
     selection = position.selection(to_come=call.n * (call.closing + 1) // 2)
     if len(selection.goal.objectives) > 1:
         return _of_front(position, selection)
-    size = min(_FINALISTS, (call.closing + 1) // 2)
+    size = min(_FINALISTS, max(call.closing // 2, 1))
     chosen: list[Key] = []
     for x in _finalists(position, selection, call):
         if x is not None and x not in chosen:
@@ -58,11 +58,12 @@ def _finalists(position: Position, selection: Selection, call: Call) -> Iterator
     if leader in position.finalists and selection.chance(leader) >= selection.sure(1):
         yield challenger  # since the leader needs no more runs to be confirmed
     yield leader
-    yield challenger
     contenders = selection.contenders(leader)
     if not begun:
         starts = position.settings.start
         yield starts[0] if starts and starts[0] in selection.runs.calls else None
+    yield selection.fallback(leader)
+    yield challenger
     best = selection.best_by_runs()
     yield best if best in contenders else None
     yield from contenders

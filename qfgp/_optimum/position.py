@@ -20,8 +20,6 @@ from qfgp._search.purpose import Evidence
 from qfgp._search.settings import Settings
 from qfgp._storage.trial import is_allowed
 
-_CONFIRMING = 3.0  # times the variance of an input's own runs: room for them to confirm a margin
-
 
 class Position:
     """One step's view of the trials. `state` follows what it fits and chooses."""
@@ -142,8 +140,8 @@ class Position:
 
 
 def confirming_noise(surrogate: Surrogate, X: Tensor, to_come: int) -> Tensor:
-    """(m, o) variances to add to the terms' at X, so that own runs are likely to confirm them."""
+    """(m, o) variances to add to the terms' at X, those of its own runs once it has more."""
     runs, qfei = surrogate.evidence.runs, surrogate.qfei
     counts = X.new_tensor([runs.count(tuple(x)) + to_come for x in X.tolist()])
     parts = [law.noise_of(X, counts) @ own.square() for law, own in qfei.parts(qfei.fitted)]
-    return _CONFIRMING * torch.stack(parts).sum(0)
+    return torch.stack(parts).sum(0)

@@ -13,7 +13,7 @@ _INITIAL = 0.1  # the design's share of `max_draws`
 _CLOSING, _CLOSING_LIMITED = 0.2, 0.35  # that of the closing calls, without and with constraints
 _CALLS, _CALLS_PER_INPUT = 36, 7  # over so many the search is planned, unless there are fewer
 _GROWTH = 4.0  # the last planned call's size over the first's
-_CLOSING_CALLS = 7  # of an adaptive size, at most
+_CLOSING_CALLS = 9  # of an adaptive size, at most
 _OVERHEAD = 1 / 3  # the most of the budget that the calls' fixed cost is planned to take
 
 
@@ -71,7 +71,7 @@ def _closing_share(settings: Settings) -> float:
 def _closing_calls(settings: Settings, calls: float) -> int:
     if math.isinf(calls):
         return 0
-    return int(min(calls, _CALLS) * _closing_share(settings) + 0.3)
+    return int(min(calls, _CALLS + _CLOSING_CALLS) * _closing_share(settings) + 0.3)
 
 
 def _evenly(

@@ -220,7 +220,7 @@ def test_a_fixed_budget_keeps_one_call_in_five_to_close_with():
     def closing(settings, done, iterations):
         return allowance(settings, Totals(0, [trial] * done), True, iterations, 10**9, True).closing
 
-    for iterations, count in ((3, 0), (6, 1), (24, 5), (99, 7)):
+    for iterations, count in ((3, 0), (6, 1), (24, 5), (99, 9)):
         found = [closing(settings, i, iterations) for i in range(iterations)]
         assert found == [0] * (iterations - count) + list(range(count, 0, -1))
     assert closing(replace(settings, max_draws=30_500), 28, None) == 2
