@@ -6,7 +6,8 @@ from typing import Any
 import qfgp
 from qfgp._cli.output import check_target, note, print_result
 from qfgp._report import write_report
-from qfgp._results.result import by_objective, with_interval
+from qfgp._results.printing import with_interval
+from qfgp._results.result import by_objective
 from qfgp.simulators import Maintenance
 
 _LEVEL = 0.4

@@ -6,7 +6,7 @@ the constraints, and were not all made before it was singled out.
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -17,7 +17,7 @@ from qfgp._confirmation.comparison import Comparison, compare
 from qfgp._confirmation.estimate import TAIL, Estimate
 from qfgp._confirmation.runs import Key, Runs
 from qfgp._goal import SURE, Goal, risk_of
-from qfgp._objectives import allows
+from qfgp._objectives import Constraint, allows
 
 _OPEN = 0.1  # the chance of being feasible, from which that is worth settling
 _POWER = 0.84  # normal deviations, for further runs to settle a question four times in five
@@ -89,30 +89,33 @@ class Selection:
     def _is_random(self) -> bool:
         return any(self.runs.is_random(term.objective.of) for term in self.goal.terms)
 
+    def _limited(self, x: Key) -> Iterator[tuple[Constraint, Estimate]]:
+        found = self.estimates(x)[len(self.goal.objectives) :]
+        return zip(self.goal.constraints, found, strict=False)
+
     def chance(self, x: Key) -> float:
         """The confidence, by its own runs, that an input meets the constraints."""
-        pairs = zip(
-            self.goal.constraints, self.estimates(x)[len(self.goal.objectives) :], strict=False
-        )
-        return math.prod(found.chance(one.at_least, one.at_most) for one, found in pairs)
+        return math.prod(own.chance(one.at_least, one.at_most) for one, own in self._limited(x))
 
     def meets(self, x: Key) -> bool:
         """Whether its own estimates lie within the constraints' limits."""
-        pairs = zip(
-            self.goal.constraints, self.estimates(x)[len(self.goal.objectives) :], strict=False
-        )
-        return all(allows(one, found.value) for one, found in pairs)
+        return all(allows(one, own.value) for one, own in self._limited(x))
 
     @cached_property
     def _rows(self) -> dict[Key, int]:
         return {x: row for row, x in enumerate(self.proposal.inputs)}
 
+    def _run_again(self, x: Key) -> bool:
+        """Whether an input has runs that were made after it had been singled out."""
+        calls = self.runs.calls.get(x, ())
+        return len(calls) > 1 or any(trial.kind == "confirm" for trial in calls)
+
     @cached_property
     def _final(self) -> set[Key]:
-        """The finalists, and any input that the search itself ran again, as much as one of them."""
+        """The finalists, and any other input that was run again, as much as one of them."""
         runs = self.runs
         least = min((runs.count(x) for x in self.finalists if x in runs.calls), default=math.inf)
-        again = (x for x in self._rows if len(runs.calls.get(x, ())) > 1 and runs.count(x) >= least)
+        again = (x for x in self._rows if self._run_again(x) and runs.count(x) >= least)
         return {*self.finalists, *again}
 
     @cached_property
@@ -130,6 +133,8 @@ class Selection:
                 decisive = min(own, 1 - own) < (1 - SURE if final else doubt)
                 if decisive or (final and self.settled and self.measured(x)):
                     feasible[row], chances[row] = self.meets(x), own
+                elif self.settled and final:
+                    chances[row] = min(chances[row], own)
                 elif self.settled and self.measured(x):
                     feasible[row] &= self.meets(x)
         return feasible, chances
@@ -169,11 +174,16 @@ class Selection:
 
     @cached_property
     def order(self) -> list[Key]:
-        """The feasible inputs first, and among them the finalists by their expected utility."""
+        """The feasible inputs first, and among them the finalists by their expected utility.
+
+        In the end a finalist with too few runs to be measured comes after the others.
+        """
         proposal, (feasible, chances) = self.proposal, self._feasibility
         utility = proposal.values[:, 0] - proposal.loss * risk_of(chances)
         final = np.array([x in self._final for x in proposal.inputs]) & feasible
-        rows = np.lexsort([np.where(final, -utility, 0), ~final, ~feasible])
+        pairs = zip(proposal.inputs, final & self.settled, strict=True)
+        short = [bool(own) and not self.measured(x) for x, own in pairs]
+        rows = np.lexsort([np.where(final, -utility, 0), short, ~final, ~feasible])
         return [proposal.inputs[row] for row in rows]
 
     def _unbeaten(self, x: Key) -> Key:
@@ -210,6 +220,8 @@ class Selection:
         distance = np.linalg.norm(shortfall / shortfall.max(0).clip(min=1e-300), axis=1)
         return front[np.lexsort([distance, [x not in self.finalists for x in front]])[0]]
 
+    # The rivals of an input
+
     def contenders(self, x: Key) -> list[Key]:
         """The other feasible inputs that x does not surely beat, in the order proposed."""
 
@@ -238,11 +250,8 @@ class Selection:
         risk = 1 - chances[self._rows[x]]
         safer = feasible & (1 - chances < risk / 2) & (risk > 1 - SURE)
         utility = self.proposal.values[:, 0] - self.proposal.loss * risk_of(chances)
-        return (
-            self.proposal.inputs[np.where(safer, utility, -np.inf).argmax()]
-            if safer.any()
-            else None
-        )
+        row = int(np.where(safer, utility, -np.inf).argmax())
+        return self.proposal.inputs[row] if safer.any() else None
 
     def hopefuls(self) -> list[Key]:
         """The inputs whose own runs lie within the limits, the likeliest to be feasible first."""
@@ -274,7 +283,7 @@ class Selection:
     def repeated(self, x: Key) -> bool:
         """Whether x was run again on new seeds, or has no contender that luck could have hidden."""
         exact = all(one.sample.exact for one in self.estimates(x))
-        return exact or x in self.finalists or len(self.runs.calls[x]) > 1 or not self.contenders(x)
+        return exact or x in self.finalists or self._run_again(x) or not self.contenders(x)
 
     def shortfall(self, x: Key, chance: float) -> int:
         """How many further runs at x would confirm it, if its estimates are about right."""

@@ -95,11 +95,8 @@ class Validation:
     __repr__ = __str__
 
 
-def validate(law: Law, assumed: str = "", shape: bool = True) -> Validation:
-    """Predict every input, or a sample of very many, from the others, without refitting.
-
-    The `shape` of the distribution is not tested for a study, whose goal may not depend on it.
-    """
+def validate(law: Law, assumed: str = "") -> Validation:
+    """Predict every input, or a sample of very many, from the others, without refitting."""
     held_out, repaired = HeldOut(law), 0.0
     accuracy = Accuracy(held_out)
     error, covered = accuracy.error(), accuracy.coverage(_NOMINAL)
@@ -111,7 +108,7 @@ def validate(law: Law, assumed: str = "", shape: bool = True) -> Validation:
         repaired = float((~is_monotone(law.raw_curves(held_out.means))).double().mean())
         if trusted and _has_jump(law.residuals[held_out.rows], accuracy):
             trusted, verdict = False, _JUMP
-    if shape and law.independent and not law.noiseless and len(law.X) >= _FEWEST_INPUTS:
+    if law.independent and not law.noiseless and len(law.X) >= _FEWEST_INPUTS:
         trusted, verdict = _with_shape(held_out, trusted, verdict)
     return Validation(
         error=error,

@@ -87,9 +87,9 @@ def _front(selection: Selection, figures: Figures) -> list[Key]:
 
 def _promising(position: Position, x: Key) -> tuple[list[Key], float]:
     """The points that the search would try next, and the most that any of them might gain on x."""
-    best, runs, surrogates = position.tensor([x]), position.evidence.runs, [position.nearest]
-    if region := position.state.region:
-        surrogates.append(position.beyond(region))
+    best, runs, surrogates = position.tensor([x]), position.evidence.runs, [position.whole]
+    if (region := position.state.region) and position.beyond(region).covers(best):
+        surrogates = [position.nearest, position.beyond(region)]
     found = [_best_of(one, best) for one in surrogates]
     gain = max(_gain(one, best, X) for one, X in zip(surrogates, found, strict=True))
     points = dict.fromkeys(map(tuple, torch.cat(found).tolist()))

@@ -21,14 +21,19 @@ _WORKS = 1.0  # the normal score of the chance that a new finalist's call will n
 
 
 def close(position: Position, call: Call) -> Decision:
-    """The next closing call: the next of the present round, or the first of a new one."""
-    state, trials = position.state, position.evidence.trials
-    queue = state.queue if position.finalists else []
+    """The next closing call: the next of the present round, or the first of a new one.
+
+    Inputs that the user names get their runs, but are no finalists for that alone.
+    """
+    state, named = position.state, [list(x) for x in call.inputs]
+    queue = [x for x in state.queue if x in named or not named]
     if first := not queue:
-        position.review(now=not position.finalists)
-        queue = [list(x) for x in call.inputs or _round(position, call)][: call.closing]
+        if not named:
+            position.review(now=not position.finalists)
+        queue = (named or [list(x) for x in _round(position, call)])[: call.closing]
     finals = state.finals if position.finalists else []
-    position.update(mirror=None, queue=queue[1:], finals=[*finals, len(trials)])
+    finals = finals if named else [*finals, len(position.evidence.trials)]
+    position.update(mirror=None, queue=queue[1:], finals=finals)
     return Decision(position.tensor(queue[0]), paired=not first)
 
 

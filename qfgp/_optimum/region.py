@@ -52,7 +52,10 @@ class TrustRegion:
         reach = distance.median().clamp(min=_NARROWEST) / len(centre) ** 0.5
         ends = encoding.unscale(encoding.scale(centre) + reach * X.new_tensor([[-1], [1]]))
         part = space.around(centre, ends[0].minimum(centre), ends[1].maximum(centre))
-        rows = rows.sort().values
+        # The box has every category, however far. Its emulator must see all that is run in it.
+        low, high = part.extent.to(X.device)
+        inside = ((low <= X) & (high >= X)).all(1)
+        rows = inside.index_fill(0, rows, True).nonzero()[:, 0]
         return Window(rows.tolist(), part, part.encoding(X[rows]).transformed(self.transforms))
 
 

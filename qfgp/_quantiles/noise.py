@@ -14,8 +14,6 @@ from torch.special import ndtr
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._resources import chunk_rows
 
-_ORDER_REACH = 3.0  # binomial deviations of rank, to either side
-
 
 def slopes(curves: Tensor, grid: LevelGrid) -> Tensor:
     """dQ/dp on the grid, shaped like the curves; exact for normal outputs on any grid."""
@@ -34,17 +32,6 @@ def steady_slopes(curves: Tensor, grid: LevelGrid, draws: float) -> Tensor:
     centre = grid.scores.clamp(-room, room)
     rise = grid.at(curves, ndtr(centre + half)) - grid.at(curves, ndtr(centre - half))
     return rise.clamp(min=0) / (2 * half * _density(grid.scores))
-
-
-def quantile_variance(curves: Tensor, grid: LevelGrid, p: float, counts: Tensor) -> Tensor:
-    """(n,) a variance for samples' p-quantiles that spans their order statistics' own interval.
-
-    The slope at p alone calls a quantile exact when the sample happens to put it on an atom.
-    """
-    reach = _ORDER_REACH * (p * (1 - p) / counts).sqrt()
-    levels = p + reach[:, None] * reach.new_tensor([-1, 0, 1])
-    places = torch.searchsorted(grid.levels, levels).clamp(max=len(grid) - 1)
-    return (curves.gather(1, places).diff().amax(1) / _ORDER_REACH).square()
 
 
 def _density(scores: Tensor) -> Tensor:

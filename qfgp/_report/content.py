@@ -12,7 +12,8 @@ from qfgp._objectives import Probability
 from qfgp._report import outputs, words
 from qfgp._report.figures import svg
 from qfgp._report.start import against_start
-from qfgp._results.result import Choice, Result, by_objective, settings_of, source
+from qfgp._results.printing import source
+from qfgp._results.result import Choice, Result, by_objective, settings_of
 from qfgp._spaces.inputs import Input, shown
 from qfgp._storage.trial import Trial
 from qfgp.plots._view import Subject, View, laws_of

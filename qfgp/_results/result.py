@@ -1,7 +1,6 @@
-"""What a study returns, and how it prints."""
+"""What a study returns."""
 
 import html
-import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -17,10 +16,11 @@ from qfgp._objectives import Objective, check_objective
 from qfgp._resources import within_means
 from qfgp._results.figures import Figure, Figures
 from qfgp._results.history import History
+from qfgp._results.printing import lines
 from qfgp._results.rivals import runners_up
 from qfgp._runtime import outside_inference
 from qfgp._search.settings import Settings
-from qfgp._spaces.inputs import describe, params_of
+from qfgp._spaces.inputs import params_of
 from qfgp._spaces.points import read_points
 from qfgp._types import Numbers, Point, Value
 
@@ -107,31 +107,6 @@ def by_objective(found: "Choice | Difference | Result") -> list[tuple[float, tup
     """Each objective's value and interval, whether there is one or several."""
     ends = map(tuple, np.reshape(found.interval, (-1, 2)).tolist())
     return list(zip(np.ravel(found.value).tolist(), ends, strict=True))
-
-
-def with_interval(value: float, interval: tuple[float, float]) -> str:
-    """A value and its interval, with as many digits as the interval's width warrants."""
-    if interval[0] == interval[1]:
-        return f"{value:.10g}"
-    width, size = interval[1] - interval[0], max(map(abs, interval))
-    digits = 4 if width <= 0 else min(max(2 + int(math.log10(max(size / width, 1))), 3), 15)
-    digits = max(digits, min(int(math.log10(max(size, 1))) + 1, 9))
-    return f"{value:.{digits}g} (95% interval {interval[0]:.{digits}g} to {interval[1]:.{digits}g})"
-
-
-def source(runs: int) -> str:
-    """Where a figure comes from, in words."""
-    return f"measured on {runs:,} run{'s' * (runs > 1)}" if runs else "predicted by the emulator"
-
-
-def _gain(found: Difference, direction: str) -> str:
-    """A difference in words, with its sign turned into better or worse."""
-    ((value, (low, high)),) = by_objective(found)
-    if low == high == 0:
-        return "the same"
-    word = "better" if (value > 0) == (direction == "maximize") else "worse"
-    size = (value, (low, high)) if value > 0 else (abs(value), (-high, -low))
-    return f"{word} by {with_interval(*size)}, {source(found.runs)}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -344,41 +319,7 @@ class Result:
 
     @cached_property
     def _lines(self) -> list[tuple[str, str]]:
-        settings, several = self._settings, len(self._settings.objectives) > 1
-        point = describe(self.params)
-        title = "Most balanced input" if several else "Best input"
-        lines = [(title if self.feasible else "No feasible input; the nearest", point)]
-        asked = [(one.label, one) for one in settings.objectives]
-        asked += [(one.label, one.objective) for one in settings.constraints]
-        for label, objective in asked:
-            value, interval, runs = self._at(objective)
-            lines.append((label, f"{with_interval(value, interval)}, {source(runs)}"))
-        if settings.constraints:
-            lines.append(("Chance that it is feasible", f"{self.chance_feasible:.0%}"))
-        if self.possible_gain is not None:
-            most = f"{float(f'{self.possible_gain:.2g}'):,g}"
-            lines.append(("Could still gain", f"up to {most}, {source(0)}"))
-        if settings.start:
-            lines.append(("Start", describe(params_of(settings.inputs, settings.start[0]))))
-            for objective, way in zip(settings.objectives, settings.directions, strict=True):
-                title = f"Change in {objective.label}" if several else "Against the start"
-                lines.append((title, _gain(self.compare(settings.start[0], objective), way)))
-        if several:
-            lines.append(("Pareto set", f"{len(self.pareto)} inputs"))
-        done = [trial for trial in self.history if trial.state == "complete"]
-        failed = sum(trial.state == "failed" for trial in self.history)
-        calls = f"{len(done):,} with {sum(trial.n for trial in done):,} draws"
-        calls += f", {self.lost:,} of them lost" if self.lost else ""
-        lines.append(("Simulator calls", calls + (f"; {failed:,} failed" if failed else "")))
-        if outside := self._basis.outside:
-            words = f"{outside:,} of the inputs run; they inform the answer, but cannot be it"
-            lines.append(("Not in the space", words))
-        if not self.exhaustive:
-            lines.append(("Search", "not exhaustive: the space was sampled, then refined"))
-        if self.stopped:
-            lines.append(("Stopped", self.stopped))
-        lines.append(("Trusted", "yes" if self.trusted else "no"))
-        return lines + [("Caution", caution) for caution in self.cautions]
+        return lines(self)
 
     def __repr__(self) -> str:
         lines = self._lines

@@ -3,29 +3,24 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from functools import partial
 from typing import Self
 
 from qfgp._arrays import as_count
 from qfgp._draws import Returned, as_given
 from qfgp._errors import InputError
-from qfgp._execution.engines import check_fork, check_simulator, open_engine
-from qfgp._execution.processes import check_timeout
+from qfgp._execution.engines import check_simulator
 from qfgp._execution.runs import PerRun
-from qfgp._execution.signals import Stop
-from qfgp._execution.workers import thread_share
 from qfgp._gp.stock import Kernel
 from qfgp._objectives import Constraint, Objective
-from qfgp._resources import threads_at_most
 from qfgp._results.result import Result
 from qfgp._runtime import Device
 from qfgp._search.planner import Limits
 from qfgp._search.settings import Options
 from qfgp._spaces.space import Space
 from qfgp._storage.trial import Trial, outputs_in
+from qfgp._study.driving import How, drive
 from qfgp._study.intake import runs_of_study, runs_of_table
 from qfgp._study.ledger import Ledger
-from qfgp._study.loop import Run
 from qfgp._study.settings import check_request, make_settings
 from qfgp._types import Outcomes, Points, Rows, Simulator, StrPath, Value, Where
 
@@ -309,9 +304,8 @@ class Study:
                 "n_iterations is None, and nothing else would end the run. Give n_iterations, "
                 "or make the study with max_draws or with Options(tolerance=...) or patience."
             )
-        return self._drive(
-            simulator, Limits(n_iterations), executor, workers, timeout, progress, callback
-        )
+        how = How(executor, workers, timeout, progress, callback)
+        return drive(self, ledger, simulator, Limits(n_iterations), how)
 
     def confirm(
         self,
@@ -361,50 +355,8 @@ class Study:
         if simulator is None:
             ledger.request(*asked)
             return result
-        limits = Limits(request_only=True)
-        return self._drive(simulator, limits, executor, workers, timeout, progress, callback, asked)
-
-    def _drive(
-        self,
-        simulator: Simulator,
-        limits: Limits,
-        executor: Executor | None,
-        workers: int | None,
-        timeout: float | None,
-        progress: bool | None,
-        callback: Callback | None,
-        request: tuple[int, Sequence[Sequence[float]]] | None = None,
-    ) -> Result:
-        ledger, settings = self._ledger, self._ledger.settings
-        workers = None if workers is None else as_count("workers", workers, least=1)
-        timeout = check_timeout(timeout)
-        if callback is not None and not callable(callback):
-            raise InputError(
-                f"callback is {callback!r:.60}; expected a function of (study, trial)."
-            )
-        if ledger.device.type == "cuda":
-            check_fork(executor)
-        with (
-            Stop() as stop,
-            ledger.storage.driving(),
-            open_engine(
-                simulator,
-                settings.inputs,
-                settings.options.max_lost,
-                executor,
-                workers,
-                timeout,
-                stop,
-            ) as engine,
-            threads_at_most(thread_share(workers if workers and executor is None else 1)),
-        ):
-            told = partial(callback or (lambda study, trial: None), self)
-            if request is not None:
-                ledger.request(*request)
-            Run(ledger, engine, stop, limits, told).complete(progress)
-        result = self.result()
-        ledger.keep_rivals(result)
-        return result
+        how = How(executor, workers, timeout, progress, callback)
+        return drive(self, ledger, simulator, Limits(request_only=True), how, asked)
 
     def close(self) -> None:
         """Refuse further changes through this object. Every change is already stored.

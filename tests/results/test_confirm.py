@@ -159,3 +159,8 @@ def test_the_command_confirms_and_every_view_gives_the_same_figure(qfgp_command,
     assert "--ask" in qfgp_command("confirm", "study.db", code=2).err
     qfgp_command("confirm", "study.db", "--ask", "--draws", 100)
     assert qfgp_command("ask", "study.toml", "--json").json()[0]["trial"] == 16
+
+
+def test_running_a_poor_plan_on_request_does_not_make_it_the_answer():
+    study, first = designed(replications=20)
+    assert study.confirm(hill, 40, inputs=[{"a": 0.1}]).params == first.params

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import qfgp
 from qfgp._errors import StudyFinished
+from qfgp._optimum.region import TrustRegion
 from qfgp._search.budget import allowance
 from qfgp._search.purpose import Decision
 from qfgp._search.totals import Totals
@@ -73,6 +74,12 @@ def test_a_far_run_that_is_surely_better_is_the_answer():
     study.ask()
     study.add([[0.95, 0.05]], np.random.default_rng(1).normal(0.5, 0.003, (1, 50)))
     assert study.result().params == {"a": 0.95, "b": 0.05}
+
+
+def test_a_trust_region_learns_from_its_runs_of_another_category():
+    space = domain_of(qfgp.Box({"a": (0, 1), "kind": ["x", "y"]}))
+    X = torch.tensor([[0.4, 0], [0.45, 0], [0.5, 0], [0.6, 0], [0.5, 1], [0.9, 1]]).double()
+    assert TrustRegion([0.5, 0.0], 4, [0.0, 0.0]).window(space, X).rows == [0, 1, 2, 3, 4]
 
 
 PRODUCT = {"a": (0, 8), "b": range(0, 40, 2), "c": qfgp.Log(0.1, 100), "kind": ["x", "y", "z"]}

@@ -28,7 +28,7 @@ _NOISY = 0.1  # of each residual's variance: if the GPs' part is less, the resid
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """The curves that a study's law was fitted to. Its answer weighs them; no file holds them."""
+    """The curves that a study's law was fitted to, for kriging an objective. No file holds them."""
 
     curves: Tensor  # (n, L) as the basis saw them, on the latent scale
     variance: Tensor  # (n, L) their Monte Carlo noise
@@ -156,13 +156,6 @@ class CurveLaw(Law):
         p = self.grid.levels
         scaled = self._on_grid(by_curve) * (self.training.variance[rows] / (p * (1 - p))).sqrt()
         return (scaled @ self._bridge_root).square().sum(1)
-
-    @property
-    def seed_errors(self) -> Tensor | float:
-        """(n, L) the part of each training curve's error that other inputs with its seeds show."""
-        if self.pairing is None:
-            return 0.0
-        return self.model.solver.shared_errors.T[: len(self.X)] @ self.basis.functions
 
     def means(self, X: Tensor) -> Tensor:
         """The GPs' means and, at an input that was run, the best linear predictor of its nugget.

@@ -1,0 +1,75 @@
+"""A result in words, as it prints."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qfgp._spaces.inputs import describe, params_of
+
+if TYPE_CHECKING:
+    from qfgp._results.result import Difference, Result
+
+
+def with_interval(value: float, interval: tuple[float, float]) -> str:
+    """A value and its interval, with as many digits as the interval's width warrants."""
+    if interval[0] == interval[1]:
+        return f"{value:.10g}"
+    width, size = interval[1] - interval[0], max(map(abs, interval))
+    digits = 4 if width <= 0 else min(max(2 + int(math.log10(max(size / width, 1))), 3), 15)
+    digits = max(digits, min(int(math.log10(max(size, 1))) + 1, 9))
+    return f"{value:.{digits}g} (95% interval {interval[0]:.{digits}g} to {interval[1]:.{digits}g})"
+
+
+def source(runs: int) -> str:
+    """Where a figure comes from, in words."""
+    return f"measured on {runs:,} run{'s' * (runs > 1)}" if runs else "predicted by the emulator"
+
+
+def _gain(found: "Difference", direction: str) -> str:
+    """A difference in words, with its sign turned into better or worse."""
+    value, low, high = np.r_[found.value, found.interval].tolist()
+    if low == high == 0:
+        return "the same"
+    word = "better" if (value > 0) == (direction == "maximize") else "worse"
+    size = (value, (low, high)) if value > 0 else (abs(value), (-high, -low))
+    return f"{word} by {with_interval(*size)}, {source(found.runs)}"
+
+
+def lines(result: "Result") -> list[tuple[str, str]]:
+    """A title and a text for each."""
+    settings, several = result._settings, len(result._settings.objectives) > 1
+    point = describe(result.params)
+    title = "Most balanced input" if several else "Best input"
+    found = [(title if result.feasible else "No feasible input; the nearest", point)]
+    asked = [(one.label, one) for one in settings.objectives]
+    asked += [(one.label, one.objective) for one in settings.constraints]
+    for label, objective in asked:
+        value, interval, runs = result._at(objective)
+        found.append((label, f"{with_interval(value, interval)}, {source(runs)}"))
+    if settings.constraints:
+        found.append(("Chance that it is feasible", f"{result.chance_feasible:.0%}"))
+    if result.possible_gain is not None:
+        most = f"{float(f'{result.possible_gain:.2g}'):,g}"
+        found.append(("Could still gain", f"up to {most}, {source(0)}"))
+    if settings.start:
+        found.append(("Start", describe(params_of(settings.inputs, settings.start[0]))))
+        for objective, way in zip(settings.objectives, settings.directions, strict=True):
+            title = f"Change in {objective.label}" if several else "Against the start"
+            found.append((title, _gain(result.compare(settings.start[0], objective), way)))
+    if several:
+        found.append(("Pareto set", f"{len(result.pareto)} inputs"))
+    done = [trial for trial in result.history if trial.state == "complete"]
+    failed = sum(trial.state == "failed" for trial in result.history)
+    calls = f"{len(done):,} with {sum(trial.n for trial in done):,} draws"
+    calls += f", {result.lost:,} of them lost" if result.lost else ""
+    found.append(("Simulator calls", calls + (f"; {failed:,} failed" if failed else "")))
+    if outside := result._basis.outside:
+        words = f"{outside:,} of the inputs run; they inform the answer, but cannot be it"
+        found.append(("Not in the space", words))
+    if not result.exhaustive:
+        found.append(("Search", "not exhaustive: the space was sampled, then refined"))
+    if result.stopped:
+        found.append(("Stopped", result.stopped))
+    found.append(("Trusted", "yes" if result.trusted else "no"))
+    return found + [("Caution", caution) for caution in result.cautions]
