@@ -182,7 +182,7 @@ class Selection:
         utility = proposal.values[:, 0] - proposal.loss * risk_of(chances)
         final = np.array([x in self._final for x in proposal.inputs]) & feasible
         pairs = zip(proposal.inputs, final & self.settled, strict=True)
-        short = [bool(own) and not self.measured(x) for x, own in pairs]
+        short = np.array([bool(own) and not self.measured(x) for x, own in pairs])
         rows = np.lexsort([np.where(final, -utility, 0), short, ~final, ~feasible])
         return [proposal.inputs[row] for row in rows]
 
