@@ -246,7 +246,7 @@ def _solver(
     transforms = tuple(map(float, record["bends"]))
     encoding = Encoding(inputs, arrays.pop("centre"), arrays.pop("span"), transforms)
     arrays["coordinates"] = encoding
-    if arrays["trend"].shape[1] != len(encoding.layout.owners):
+    if arrays["trend"].shape[1] != encoding.layout.width:
         raise ValueError("its trend does not suit its inputs")
     if record["kernel"] != GIVEN:
         if kernel not in (None, record["kernel"]):

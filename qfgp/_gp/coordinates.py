@@ -1,5 +1,6 @@
 """What the GPs need to know of the inputs. The layer above supplies it as an encoding."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol, Self
@@ -8,14 +9,16 @@ import torch
 from torch import Tensor
 
 SHARED = 10.0  # the prior deviation of the weight that the squares share, over that of a slope
+_INTERACTIONS = 16.0  # the prior variances of one number's products, summed, over that of a slope
 
 
 @dataclass(frozen=True)
 class Layout:
     """For each of d coordinates, where its categories lie, at least 1 apart; () for a number.
 
-    A `curved` trend also has each number's square. Their weights share a prior mean, so that all
-    inputs together tell how fast the response falls off toward the edges.
+    A `curved` trend is a full quadratic in the numbers, as a response surface is (Box and Wilson,
+    1951). The squares' weights share a prior mean, so that all inputs together tell how fast the
+    response falls off toward the edges.
     """
 
     categories: tuple[tuple[float, ...], ...]
@@ -32,16 +35,40 @@ class Layout:
 
     @cached_property
     def owners(self) -> tuple[int | None, ...]:
-        """The coordinate that each regressor depends on; None for the constant."""
-        linear = (j for j, own in enumerate(self.categories) for _ in own or (0,))
-        return (None, *linear, *self.squared)
+        """The coordinate that each linear regressor depends on; None for the constant."""
+        return (None, *(j for j, own in enumerate(self.categories) for _ in own or (0,)))
+
+    @property
+    def width(self) -> int:
+        """t, the number of regressors."""
+        return len(self.owners) + len(self.squared) * (len(self.squared) + 1) // 2
+
+    @property
+    def interaction(self) -> float:
+        """The factor on each product of two numbers."""
+        return (_INTERACTIONS / max(len(self.squared), 1)) ** 0.5
 
     def regressors(self, U: Tensor) -> Tensor:
-        """(..., t) the trend's: the linear ones, then any squares."""
+        """(..., t) the trend's: the linear ones, then any products of two numbers, and squares."""
         if not self.squared:
             return self.linear(U)
-        numbers = U if len(self.squared) == U.shape[-1] else U[..., self.squared]
-        return torch.cat([self.linear(U), numbers.square()], -1)
+        return self._with_quadratic(self.linear(U), U[..., self.squared], None)
+
+    def factors(self, U: Tensor, columns: Sequence[int]) -> Tensor:
+        """(m, t) these columns' factor of each regressor. Those of all columns multiply to it."""
+        own = U.new_tensor([owner in columns for owner in self.owners]).bool()
+        linear = self.linear(U).where(own, 1.0)
+        if not self.squared:
+            return linear
+        own = U.new_tensor([j in columns for j in self.squared]).bool()
+        return self._with_quadratic(linear, U[:, self.squared].where(own, 1.0), own)
+
+    def _with_quadratic(self, linear: Tensor, numbers: Tensor, own: Tensor | None) -> Tensor:
+        scaled = numbers * self.interaction**0.5
+        scaled = scaled if own is None else scaled.where(own, 1.0)
+        i, j = torch.triu_indices(len(self.squared), len(self.squared), 1, device=numbers.device)
+        products = scaled.index_select(-1, i) * scaled.index_select(-1, j)
+        return torch.cat([linear, products, numbers.square()], -1)
 
     def curvature(self, U: Tensor) -> Tensor:
         """(n,) the regressor of the weight that the squares share; zero without any."""

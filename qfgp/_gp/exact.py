@@ -128,7 +128,7 @@ class Frame:
     ) -> Solver:
         """In the coefficients' own units, with any `plug_in` weights of the trend."""
         problem, n, size = self.problem(data), len(data.X), self.unit
-        trend_variance = theta.new_zeros(len(theta), len(problem.layout.owners))
+        trend_variance = theta.new_zeros(len(theta), problem.layout.width)
         trend = (trend_variance if plug_in is None else plug_in) * size.sqrt()[:, None]
         trend[:, 0] += self.middle
         if data.noise is None:

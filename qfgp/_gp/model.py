@@ -276,7 +276,7 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
         def own(values: Tensor, *shape: int) -> Tensor:
             return values.detach().reshape(-1, *shape)[0].to(torch.float64, copy=True)
 
-        t, smooth = len(self.coordinates.layout.owners), self.covar_module.base_kernel
+        t, smooth = self.coordinates.layout.width, self.covar_module.base_kernel
         arrays: dict[str, Any] = {
             "coordinates": self.coordinates,
             "X": own(self.train_inputs[0], n, self.train_inputs[0].shape[-1]),

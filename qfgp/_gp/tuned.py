@@ -70,13 +70,14 @@ class TunedSolver(Solver):
     def sag(self, column: int, width: Tensor) -> tuple[Tensor, Tensor]:
         """(..., k) `chord_errors` of the GPs, for stretches so wide (...) in one coordinate."""
         sag, drift = chord_errors(self.kernel, width[..., None] / self.lengthscale[:, column])
-        owners, root, width = self.coordinates.layout.owners, self.signal.sqrt(), width[..., None]
-        slope = self.trend_variance[:, owners.index(column)]
+        layout, root, width = self.coordinates.layout, self.signal.sqrt(), width[..., None]
+        slope = self.trend_variance[:, layout.owners.index(column)]
         sag, drift = sag * root, (drift * root).hypot(width * slope.sqrt())
         if (square := self._square(column)) is None:
             return sag, drift
         bend = self.trend_variance[:, square].sqrt()  # and a coordinate is within ±1/2
-        return sag.hypot(bend * width.square() / 4), drift.hypot(bend * width)
+        turning = 1 + layout.interaction**2 * (len(layout.squared) - 1) / 4  # by the products too
+        return sag.hypot(bend * width.square() / 4), drift.hypot(bend * width * turning**0.5)
 
     def _square(self, column: int) -> int | None:
         """Where a coordinate's square is among the regressors, if it is."""
@@ -120,10 +121,8 @@ class FactoredPairs(Pairs):
     def _factors(self, X: Tensor, columns: Sequence[int]) -> Tensor:
         """(k, m, t + n) some columns' factor of the trend's regressors and the correlations."""
         U, layout = self.solver.coordinates.scale(X), self.solver.coordinates.layout
-        regressors = zip(layout.regressors(U).T, layout.owners, strict=True)
-        own = [h if owner in columns else torch.ones_like(h) for h, owner in regressors]
         R = self.solver.between(U, self.solver.U, columns)
-        return torch.cat([torch.stack(own, 1).expand(len(R), -1, -1), R], -1)
+        return torch.cat([layout.factors(U, columns).expand(len(R), -1, -1), R], -1)
 
     def _left_factors(self, left: Tensor) -> Tensor:
         return self._factors(left, self._left_columns)

@@ -16,7 +16,7 @@ from qfgp._search.purpose import Call
 
 _RADIUS = 1 / 3  # of each input's range
 _FALL = 20.0  # deviations of a call's noise: where the objective falls by more, nearer runs tell
-_DIRECTIONS = 8  # tried, for one in which both runs are allowed and likely to work
+_DIRECTIONS = 32  # tried; of those in which both runs are allowed, the least known is taken
 
 
 def mirrored_pair(surrogate: Surrogate, call: Call) -> Tensor | None:
@@ -31,9 +31,11 @@ def mirrored_pair(surrogate: Surrogate, call: Call) -> Tensor | None:
     pairs = _round(surrogate, torch.cat([centre, surrogate.leaders])[:1], call.seed)
     X = pairs.flatten(0, 1)
     usable = space.feasible(X) & (surrogate.penalty()(X) + barrier(X) > -torch.inf)
-    return next(
-        iter(pairs[usable.view(-1, 2).all(1) & (pairs.diff(dim=1) != 0).any(2)[:, 0]]), None
-    )
+    pairs = pairs[usable.view(-1, 2).all(1) & (pairs.diff(dim=1) != 0).any(2)[:, 0]]
+    if not len(pairs):
+        return None
+    joint = qfei.joint(pairs)[1][:, 0]
+    return pairs[(joint[:, 0, 0] + joint[:, 1, 1] - 2 * joint[:, 0, 1]).argmax()]
 
 
 def _round(surrogate: Surrogate, centre: Tensor, seed: int) -> Tensor:

@@ -97,9 +97,7 @@ class Encoding:
         vectors = self.layout.linear(self.scale(X))[:, 1:]
         if not any(categorical):
             return vectors
-        return vectors * X.new_tensor(
-            [0.5**0.5 if categorical[j or 0] else 1 for j in owners[: vectors.shape[1]]]
-        )
+        return vectors * X.new_tensor([0.5**0.5 if categorical[j or 0] else 1 for j in owners])
 
     def distance(self, A: Tensor, B: Tensor) -> Tensor:
         """(a, b) distances between points; exactly 0 between equal ones."""
