@@ -1,6 +1,7 @@
 """Writing a file whole or not at all."""
 
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,8 +24,12 @@ def replacing(path: str | os.PathLike[str], what: str) -> Iterator[BinaryIO]:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, scratch)
             scratch.replace(target)
         finally:
             scratch.unlink(missing_ok=True)
     except OSError as error:
-        raise StorageError(f"Cannot write the {what} to {path}: {error.strerror}.") from error
+        raise StorageError(
+            f"Cannot write the {what} to {path}: {error.strerror or error}."
+        ) from error

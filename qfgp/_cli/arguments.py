@@ -1,7 +1,6 @@
 """The commands and their options. Imports nothing slow."""
 
 import argparse
-import csv
 import math
 import os
 import re
@@ -11,12 +10,14 @@ from pathlib import Path
 
 from qfgp import __version__
 from qfgp._errors import suggestion
+from qfgp._tables.options import ROWS, parts
 
 _EXIT_CODES = (
     "Exit codes: 0 done, 1 unexpected fault, 2 bad input, 3 a file is damaged, in use or cannot "
     "be written, 4 the simulator keeps failing, 5 the fit failed, 6 no trial is left to ask for."
 )
 _STUDY = "the config file (.toml), or the study's storage"
+_OUT = "write to this file, not to standard output; as xlsx or Parquet if its name ends so"
 _NewCommand = Callable[..., argparse.ArgumentParser]
 
 
@@ -78,22 +79,17 @@ def _demo(command: _NewCommand) -> None:
 
 def _emulating(command: _NewCommand) -> None:
     sub = command("fit", "fit an emulator to a table of runs, validate it and save it")
-    sub.add_argument("table", type=Path, help="CSV, TSV, xlsx or Parquet; - for standard input")
+    text = "CSV, TSV, xlsx or Parquet: one file, several or a wildcard; - for standard input"
+    sub.add_argument("table", type=Path, nargs="+", help=text)
     _output(sub, required=True)
-    sub.add_argument(
-        "--inputs", type=_names, metavar="A,B", help="the input columns (all the others)"
-    )
+    text = "the input columns, which may have wildcards such as 'p_*' (all the others)"
+    sub.add_argument("--inputs", type=_names, metavar="A,B", help=text)
     sub.add_argument(
         "--categories",
         type=_names,
         default=[],
         metavar="A,B",
         help="input columns whose values have no order, even if they are numbers",
-    )
-    sub.add_argument(
-        "--rows",
-        choices=["last", "all"],
-        help="where a run has several rows: take its last step, or every row as a draw",
     )
     sub.add_argument(
         "--skip-missing", action="store_true", help="leave out runs whose output is NA or empty"
@@ -117,7 +113,7 @@ def _emulating(command: _NewCommand) -> None:
 
     sub = command("predict", "print an emulator's quantiles at a table of inputs, as CSV")
     sub.add_argument("model", type=Path, help="a model saved by qfgp fit")
-    sub.add_argument("table", type=Path, help="one row per point; - for standard input")
+    sub.add_argument("table", type=Path, nargs="+", help="one row per point; - for standard input")
     sub.add_argument(
         "--levels",
         type=_list(_level),
@@ -154,8 +150,8 @@ def _emulating(command: _NewCommand) -> None:
     )
     text = "which of the model's outputs; by default all, each with its name before its columns"
     sub.add_argument("--output", type=_text, action="append", metavar="NAME", help=text)
-    sub.add_argument("--out", type=Path, help="write to this file, not to standard output")
-    _table_form(sub)
+    sub.add_argument("--out", type=Path, help=_OUT)
+    _table_form(sub, runs=False)
 
 
 def _workers(sub: argparse.ArgumentParser) -> None:
@@ -187,7 +183,7 @@ def _driving(command: _NewCommand) -> None:
 
     sub = command("tell", "record the draws of trials that were asked for", device=False)
     sub.add_argument("study", type=Path, help=_STUDY)
-    sub.add_argument("table", type=Path, nargs="?", help="the draws; - for standard input")
+    sub.add_argument("table", type=Path, nargs="*", help="the draws; - for standard input")
     sub.add_argument(
         "--trial", type=_count(0), metavar="ID", help="the trial, unless a column 'trial' names it"
     )
@@ -203,7 +199,7 @@ def _showing(command: _NewCommand) -> None:
     sub = command("export", "print a study's trials as CSV", device=False)
     sub.add_argument("study", type=Path, help=_STUDY)
     sub.add_argument("--draws", action="store_true", help="one row per draw, as qfgp fit reads")
-    sub.add_argument("--out", type=Path, help="write to this file, not to standard output")
+    sub.add_argument("--out", type=Path, help=_OUT)
 
     sub = command("report", "write one HTML page on a study or an emulator")
     sub.add_argument("file", type=Path, help="a config file, a study's storage, or a model")
@@ -236,7 +232,23 @@ def _output(sub: argparse.ArgumentParser, required: bool) -> None:
     )
 
 
-def _table_form(sub: argparse.ArgumentParser) -> None:
+def _table_form(sub: argparse.ArgumentParser, runs: bool = True) -> None:
+    group = sub.add_argument_group("steps that reshape the table, each of which may be repeated")
+    for name, shown, text in [
+        ("keep", "CONDITION", "keep the rows that meet it, such as 'type == scalar and step > 9'"),
+        ("split", "COLUMN", "make a column of each name in cells such as 'a=1, b=2'"),
+        ("pivot", "NAME,VALUE", "turn the rows of these two columns into a column for each name"),
+        ("join", "FILE", "add a table of parameters, matched by the columns that both have"),
+    ]:
+        group.add_argument(f"--{name}", type=_text, action="append", metavar=shown, help=text)
+    if runs:
+        group = sub.add_argument_group("where a run has several rows")
+        text = "take its last step, or each output's mean, sum or extreme; or every row as a draw"
+        group.add_argument("--rows", choices=ROWS, help=text)
+        text = "the columns that number the runs (those named like run or replication)"
+        group.add_argument("--run", type=_text, action="append", metavar="A,B", help=text)
+        text = "the column that orders a run's rows (one named like step or time)"
+        group.add_argument("--step", type=_text, metavar="COLUMN", help=text)
     group = sub.add_argument_group("when the table does not make it clear")
     group.add_argument("--decimal", choices=["point", "comma"], help="the decimal mark")
     group.add_argument("--encoding", help="the code page, such as cp1251")
@@ -251,8 +263,7 @@ def _text(word: str) -> str:
 
 
 def _names(word: str) -> list[str]:
-    cells = next(csv.reader([" ".join(_text(word).split())], skipinitialspace=True), [])
-    if not (names := [cell.strip() for cell in cells if cell.strip()]):
+    if not (names := parts(_text(word))):
         raise argparse.ArgumentTypeError("expected column names with commas between them")
     return names
 

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from itertools import chain, compress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,10 @@ from qfgp._cli.output import beside, check_target, note, print_result, print_tab
 from qfgp._cli.show import open_model
 from qfgp._errors import InputError, suggestion, warn
 from qfgp._spaces.inputs import Input, describe
-from qfgp._tables.columns import parts
+from qfgp._tables.files import expanded
 from qfgp._tables.header import key, listed
+from qfgp._tables.options import Reading, parts
 from qfgp._tables.runs import Runs, read_points, read_runs
-from qfgp._tables.sheet import Format
 from qfgp._types import ArrayLike
 
 _ROWS = 20_000  # predicted at a time
@@ -23,12 +24,13 @@ _ROWS = 20_000  # predicted at a time
 
 def fit(args: Namespace) -> None:
     """Fit an emulator to a table, save it, and say how far it can be trusted."""
-    check_target("--model", args.model, args.table)
+    check_target("--model", args.model, *_sources(args))
     if args.model.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet", ".toml"):
         raise InputError(f"--model is {args.model}; expected a name such as model.qfgp.")
-    form = Format(args.decimal, args.encoding, args.sheet)
-    how = {"categories": args.categories, "lossy": args.skip_missing, "rows": args.rows}
-    runs = read_runs(args.table, args.output, args.inputs, form, **how)
+    how, lossy = Reading.of(vars(args)), args.skip_missing
+    runs = read_runs(
+        args.table, args.output, args.inputs, how, categories=args.categories, lossy=lossy
+    )
     runs = _without_lost(runs, args.skip_missing)
     count, outputs, labels = max(_counts(runs)), list(runs.outputs), runs.points.labels
     note(f"Read {count:,} runs of {', '.join(outputs)}, with the inputs {', '.join(runs.names)}.")
@@ -39,6 +41,7 @@ def fit(args: Namespace) -> None:
             note(f"  {name}: numbers from {column.min():.6g} to {column.max():.6g}")
     if runs.unused:
         note(f"  Not used: {listed(runs.unused)}")
+    note(str(runs.account))
     emulator = qfgp.QuantileEmulator(
         args.method,
         args.n_basis,
@@ -47,6 +50,7 @@ def fit(args: Namespace) -> None:
         bounds=args.bounds and tuple(args.bounds),
     )
     record: dict[str, Any] = {"model": str(args.model), "inputs": runs.names, "unused": runs.unused}
+    record["rows"] = {**runs.account._asdict(), "used": runs.account.used}
     draws = runs.draws if len(outputs) == 1 else runs.outputs
     emulator.fit(runs.points.frame(), draws, shared_seed=args.shared_seed, progress=args.progress)
     if len(outputs) == 1:
@@ -64,6 +68,11 @@ def fit(args: Namespace) -> None:
     if labels:
         record["categories"] = {runs.names[j]: own for j, own in labels.items()}
     print_result(args.json, record, f"{text}\nThe model is in {args.model}")
+
+
+def _sources(args: Namespace) -> list[Path]:
+    """Every table that the command reads."""
+    return expanded([*args.table, *map(Path, args.join or ())])
 
 
 def _counts(runs: Runs) -> list[int]:
@@ -95,7 +104,11 @@ def _without_lost(runs: Runs, skip: bool) -> Runs:
             )
         pooled[name] = np.split(flat[name][kept][at.argsort(kind="stable")], counts.cumsum()[:-1])
     outputs: dict[str, Any] = {k: list(compress(own, whole)) for k, own in pooled.items()}
-    left = Runs(points._replace(X=X[whole]), outputs, runs.unused)
+    valued = np.any([_has_draw(own) for own in runs.outputs.values()], axis=0)
+    account = runs.account.plus("have no value of the output", (~valued).sum())
+    orphans = valued & ~whole[groups.ravel()]
+    account = account.plus("are at an input where another output has no value", orphans.sum())
+    left = Runs(points._replace(X=X[whole]), outputs, account, runs.unused)
     for name, before, after in zip(outputs, _counts(runs), _counts(left), strict=True):
         if skip and after < before:
             warn(
@@ -105,9 +118,16 @@ def _without_lost(runs: Runs, skip: bool) -> Runs:
     return left
 
 
+def _has_draw(draws: np.ndarray | list[np.ndarray]) -> np.ndarray:
+    """Whether each row of the table has some draw of an output."""
+    if isinstance(draws, list):
+        return np.array([not np.isnan(row).all() for row in draws])
+    return ~np.isnan(draws)
+
+
 def predict(args: Namespace) -> None:
     """Print each point with its quantiles."""
-    check_target("--out", args.out, args.model, args.table)
+    check_target("--out", args.out, args.model, *_sources(args))
     if args.predictive and args.confidence:
         raise InputError(
             "--predictive already includes the doubt that --confidence shows. Give one of them."
@@ -117,7 +137,7 @@ def predict(args: Namespace) -> None:
     from qfgp._emulator.emulator import outputs_of
 
     inputs = outputs_of(model).encoding.inputs
-    X = read_points(args.table, inputs, Format(args.decimal, args.encoding, args.sheet)).X
+    X = read_points(args.table, inputs, Reading.of(vars(args))).X
     ends = ["", "_lower", "_upper"] if args.confidence else [""]
     names = [f"q{level!r}{end}" for level in args.levels for end in ends]
     names += [f"p_below_{y!r}".removesuffix(".0") for y in args.below]

@@ -1,7 +1,5 @@
 """`qfgp export`: a study's trials or its draws, as a table."""
 
-import csv
-import io
 import shlex
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
@@ -14,6 +12,7 @@ from qfgp._cli.show import open_ledger
 from qfgp._config.earlier import goal_outputs
 from qfgp._config.file import storage_of
 from qfgp._draws import UNNAMED
+from qfgp._tables.options import joined
 
 if TYPE_CHECKING:
     from qfgp._study.ledger import Ledger
@@ -36,15 +35,9 @@ def export(args: Namespace) -> None:
     print_table(args.json, [first, *settings.names, *last], rows, args.out, settings.inputs)
     categories = [one.name for one in settings.inputs if one.labels]
     if args.draws and not args.json and (categories or len(outputs) > 1):
-        words = ["--output", _joined(last), "--inputs", _joined(settings.names)]
-        words += ["--categories", _joined(categories)] * bool(categories)
+        words = ["--output", joined(last), "--inputs", joined(settings.names)]
+        words += ["--categories", joined(categories)] * bool(categories)
         note(f"To fit these runs: {shlex.join(['qfgp', 'fit', str(args.out or 'FILE'), *words])}")
-
-
-def _joined(names: Sequence[str]) -> str:
-    line = io.StringIO()
-    csv.writer(line, lineterminator="").writerow(names)
-    return line.getvalue()
 
 
 def _trials(ledger: "Ledger", fields: Sequence[str]) -> Iterator[list[Any]]:

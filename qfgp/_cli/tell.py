@@ -15,8 +15,8 @@ from qfgp._config.study import start_ledger, study_settings
 from qfgp._draws import UNNAMED, Draws, whose
 from qfgp._errors import InputError, warn
 from qfgp._tables.header import key
+from qfgp._tables.options import Reading
 from qfgp._tables.results import Told, read_results
-from qfgp._tables.sheet import Format
 
 if TYPE_CHECKING:
     from qfgp._study.ledger import Ledger
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 def tell(args: Namespace) -> None:
     """Record draws, or a failure. If any trial in a table is refused, none is recorded."""
-    if (args.table is None) == (args.failed is None) or (args.table is None and args.trial is None):
+    if (not args.table) == (args.failed is None) or (not args.table and args.trial is None):
         raise InputError("Give either a table of draws, or --trial ID with --failed REASON.")
     ledger = open_ledger(args.study)
     if args.failed is not None:
@@ -36,13 +36,13 @@ def tell(args: Namespace) -> None:
     needed, lossy = goal_outputs(settings), bool(settings.options.max_lost)
     if not needed and len(outputs) > 1:
         warn(f"The study's goal names no output, so only the last, {outputs[-1]!r}, was read.")
-    form = Format(args.decimal, args.encoding, args.sheet)
+    how = Reading.of(vars(args))
     results = read_results(
-        args.table, settings.inputs, args.trial, outputs, form, needed=needed, lossy=lossy
+        args.table, settings.inputs, args.trial, outputs, how, needed=needed, lossy=lossy
     )
     names = [*needed, *(name for name in ledger.storage.outputs if name not in needed)]
     results = {id: Told(_renamed(told.draws, names), told.inputs) for id, told in results.items()}
-    with explained(f"Nothing in {args.table} was recorded"):
+    with explained(f"Nothing in {', '.join(map(str, args.table))} was recorded"):
         for id, told in results.items():
             _check(ledger, id, told)
         new = ledger.tell({id: told.draws for id, told in results.items()})

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from qfgp._config.file import Config, explained, one_of, require, storage_of
 from qfgp._config.spaces import reading
-from qfgp._errors import InputError, suggestion
+from qfgp._errors import InputError, suggestion, warn
 from qfgp._tables.header import key, listed
 from qfgp._tables.runs import Runs, read_runs
 
@@ -43,9 +43,11 @@ def earlier_runs(
     asked = [asked] if isinstance(asked, str) else asked
     if not asked or not all(isinstance(name, str) for name in asked):
         raise InputError(f"output in {_PLACE} is {asked!r:.60}; expected names in quotes.")
-    path, lossy = file.locate(table["file"]), bool(settings.options.max_lost)
-    with reading(table, _PLACE) as form:
-        runs = read_runs(path, asked, settings.inputs, form, lossy=lossy, rows=table.get("rows"))
+    with reading(file, table, _PLACE) as (paths, how):
+        runs = read_runs(paths, asked, settings.inputs, how, lossy=bool(settings.options.max_lost))
+    path = paths[0]
+    if runs.account.others:
+        warn(f"{path}: {runs.account}")
     draws = _draws(runs, asked, needed)
     with explained(path):
         return path, runs_of_table(settings, runs.X, draws), True

@@ -60,12 +60,16 @@ _MEASURE: Kinds = {
     "probability_above": NUMBER,
     "of": TEXT,
 }
-_FILE: Kinds = {"file": TEXT, "decimal": TEXT, "encoding": TEXT, "sheet": TEXT}
+_FILE: Kinds = {
+    **dict.fromkeys(["file", "keep", "split", "pivot", "join"], TEXT + LIST),
+    **dict.fromkeys(["decimal", "encoding", "sheet"], TEXT),
+}
+_RUNS: Kinds = {"output": TEXT + LIST, "run": TEXT + LIST, "step": TEXT, "rows": TEXT}
 _KEYS: dict[str, Kinds] = {
     "candidates": {**_FILE, "inputs": LIST, "categories": LIST},
     "objective": {**_MEASURE, "direction": TEXT},
     "constraint": {**_MEASURE, "at_least": NUMBER, "at_most": NUMBER},
-    "earlier_runs": {**_FILE, "output": TEXT + LIST, "study": TEXT, "rows": TEXT},
+    "earlier_runs": {**_FILE, **_RUNS, "study": TEXT},
     "simulator": {
         "builtin": TEXT,
         "function": TEXT,

@@ -1,8 +1,9 @@
 """The space that a config file declares."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import qfgp
@@ -10,8 +11,8 @@ from qfgp._config.axes import axis, law
 from qfgp._config.file import Config, one_of, require
 from qfgp._config.simulators import load_function
 from qfgp._errors import InputError
+from qfgp._tables.options import Reading, as_keys
 from qfgp._tables.runs import read_points
-from qfgp._tables.sheet import Format
 
 _SPACES = ("grid", "box", "candidates")
 
@@ -32,8 +33,8 @@ def build_space(file: Config, own_inputs: dict[str, Any] | None) -> Any:
         require(table, "[candidates]", "file")
         inputs = [str(name) for name in table["inputs"]] if "inputs" in table else None
         categories = [str(name) for name in table.get("categories", ())]
-        with reading(table, "[candidates]") as form:
-            points = read_points(file.locate(table["file"]), inputs, form, categories=categories)
+        with reading(file, table, "[candidates]") as (paths, how):
+            points = read_points(paths, inputs, how, categories=categories)
         X = points.frame() if points.labels else points.X
         return qfgp.Candidates(X, names=points.names, **shared)
     else:
@@ -43,14 +44,14 @@ def build_space(file: Config, own_inputs: dict[str, Any] | None) -> Any:
 
 
 @contextmanager
-def reading(table: dict[str, Any], place: str) -> Iterator[Format]:
-    """How to read the file that a TOML table names, where the reader's options are keys."""
-    try:
-        yield Format(table.get("decimal"), table.get("encoding"), table.get("sheet"))
-    except InputError as error:
-        if keys := re.findall(r"--(inputs|categories|decimal|encoding|sheet|rows)\b", str(error)):
-            named = " or ".join(dict.fromkeys(keys))
-            raise InputError(f"{error} Here that is the key {named} in {place}.") from error
-        if "--skip-missing" in str(error):
-            raise InputError(f"{error} Here that is max_lost in [options].") from error
-        raise
+def reading(
+    file: Config, table: dict[str, Any], place: str
+) -> Iterator[tuple[list[Path], Reading]]:
+    """The files that a TOML table names, and how to read them, where the options are keys."""
+    names = table["file"] if isinstance(table["file"], list) else [table["file"]]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError(f"file in {place} is {names!r:.60}; expected names in quotes.")
+    with as_keys(place):
+        how = Reading.of(table)
+        joins = tuple(str(file.locate(name)) for name in how.join)
+        yield [file.locate(name) for name in names], replace(how, join=joins)

@@ -1,8 +1,11 @@
-"""The one reader of users' tables, and the one writer of CSV.
+"""The one reader of users' tables, and the one writer.
 
-`formats` unpacks a file and tells its kind. It becomes a `Sheet` (`delimited`, `workbook`,
-`parquet`): column names, found by `header`, and blocks of cells. `numbers` converts each block,
-`words` keeps its text, and `table` gathers them. `rows` and `steps` find rows that are not runs.
-`columns` says by name which are inputs and which are draws, `roles` checks that against their
-values, and `categories` says which inputs have no order. The commands call `runs` and `results`.
+Data flows through four stages, all of which `options.Reading` steers.
+
+1. `files` opens each file (`formats`, `delimited`, `workbook`, `parquet`), finds its names
+   (`header`) and its numbers (`numbers`), and gathers a `Table`, which holds a pandas data frame.
+2. `steps` reshapes the table as the user asks, with the `conditions` that keep rows.
+3. `columns` says which columns are inputs and which are draws. `grouping` finds the rows of each
+   run and holds them to the rule that every row is accounted for; `repeats` explains a breach.
+4. `categories` and `roles` check the inputs' values. `runs` and `results` give the arrays.
 """

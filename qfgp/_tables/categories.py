@@ -6,25 +6,23 @@ names a cell, and `--categories` settles it.
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from qfgp._errors import InputError, suggestion, warn
 from qfgp._spaces.inputs import Input, own_numbers
-from qfgp._tables.header import clean, is_number, key, listed
+from qfgp._tables.columns import PACKED
+from qfgp._tables.header import MISSING, clean, is_number, key, listed
 from qfgp._tables.table import Table
 from qfgp._tables.text import ASSUMED
-from qfgp._tables.words import MAX_WORDS, Words
 from qfgp._types import Value
 
-if TYPE_CHECKING:
-    import pandas as pd
-
+MAX_WORDS = 5000
 _BOOLS = {"false": False, "true": True}
-_MISSING = re.compile(
-    r"(?i)[-+]?(nan|inf|infinity)|n[./]?a\.?|<na>|nat|null|nil|missing"
-    r"|err(or)?(:\d+)?|#\D.*|[-–—?.]+"
+_MISSING = re.compile(  # The words "none" and "nothing" are fair categories.
+    rf"(?i)(?!none$|nothing$)({MISSING.pattern})|[-+]?inf(inity)?|err(or)?(:\d+)?|#\D.*|[-–—?.]+"
 )
 _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _MEASURED = re.compile(
@@ -44,10 +42,8 @@ class Points(NamedTuple):
     X: np.ndarray
     labels: Mapping[int, tuple[Value, ...]] = {}
 
-    def frame(self) -> "pd.DataFrame":
+    def frame(self) -> pd.DataFrame:
         """The points by name, where each code is a position among the labels."""
-        import pandas as pd
-
         frame = pd.DataFrame(self.X, columns=list(self.names), copy=False)
         for j, labels in self.labels.items():
             frame.isetitem(j, pd.Categorical.from_codes(self.X[:, j].astype(int), list(labels)))
@@ -64,53 +60,59 @@ def take_new(table: Table, columns: Sequence[int], declared: Collection[int], hi
     """The points of inputs not yet known, of which the `declared` are categories for certain."""
     labels, coded = {}, {}
     for position, j in enumerate(columns):
-        if j in declared or j in table.words:
+        if j in declared or _holds_words(table, j):
             labels[position], coded[j] = _categories(table, j, j in declared, hint)
-        elif j in table.faults and np.isnan(table.values[:, j]).all():
-            table.take([j], hint=_declare(table, j) + hint)
     X = table.take(columns, hint=hint, coded=coded)
     return Points(tuple(table.names[j] for j in columns), X, labels)
 
 
-def _declare(table: Table, j: int) -> str:
-    return f" If {table.names[j]!r} holds categories as they stand, name it with --categories."
+def _holds_words(table: Table, j: int) -> bool:
+    """Whether most of a column is text, and not numbers whose decimal mark is in doubt."""
+    if not table.is_text(j):
+        return False
+    values = table.numbers(j)
+    first = str(table.frame[j].iloc[int(np.isinf(values).argmax())])
+    return 2 * np.isfinite(values).sum() < len(values) and not is_number(first)
 
 
-def _words(table: Table, j: int) -> Words:
-    if j not in table.words:
+def _words(table: Table, j: int, hint: str = "") -> tuple[list[str], np.ndarray]:
+    if table.frame[j].nunique() > MAX_WORDS:
         raise InputError(
             f"{table.source}: column {table.names[j]!r} has over {MAX_WORDS:,} different values, "
-            "too many for categories. Check that it is the right column."
+            f"too many for categories. Check that it is the right column.{hint}"
         )
-    words = table.words[j]
-    if (words.index < 0).any():
-        place = table.place(int(table.rows[words.first(-1)]), j)
-        raise InputError(f"{place}: the cell is empty. Fill it in, or delete the row.")
-    return words
+    texts, index = table.words(j)
+    if (index < 0).any():
+        place = table.place(int(index.argmin()), j)
+        raise InputError(f"{place}: the cell is empty. Fill it in, or delete the row.{hint}")
+    return texts, index
 
 
 def _fault(table: Table, j: int, position: int, cause: str) -> InputError:
-    words = table.words[j]
-    place = table.place(int(table.rows[words.first(position)]), j)
-    return InputError(f"{place}: {words.texts[position][:40]!r} {cause}")
+    texts, index = table.words(j)
+    place = table.place(int((index == position).argmax()), j)
+    return InputError(f"{place}: {texts[position][:40]!r} {cause}")
 
 
 def _categories(
     table: Table, j: int, declared: bool, hint: str
 ) -> tuple[tuple[Value, ...], np.ndarray]:
     """A column's labels in order, and each row's position among them."""
-    if j not in table.faults:
-        numbers, index = np.unique(table.take([j])[:, 0], return_inverse=True)
+    if np.isfinite(values := table.numbers(j)).all():
+        numbers, index = np.unique(values, return_inverse=True)
         return tuple(int(x) if x.is_integer() else x for x in numbers.tolist()), index
-    words = _words(table, j)
-    texts = words.texts
+    texts, index = _words(table, j, hint)
     if all(key(text) in _BOOLS for text in texts):
-        return (False, True), np.array([_BOOLS[key(text)] for text in texts])[words.index]
+        return (False, True), np.array([_BOOLS[key(text)] for text in texts])[index]
     if declared and all(map(is_number, texts)):
         table.take([j])  # their decimal mark is in doubt
-    if doubt := _gap(texts) if declared else _doubt(words):
-        remedy = "" if declared else _declare(table, j) + hint
-        raise _fault(table, j, doubt[0], doubt[1] + remedy)
+    if doubt := _gap(texts) if declared else _doubt(texts, index):
+        name, cause = table.names[j], doubt[1]
+        if PACKED.match(texts[doubt[0]]):
+            cause = f"holds names and values. To make a column of each, give --split '{name}'."
+        elif not declared:
+            cause += f" If {name!r} holds categories as they stand, name it with --categories."
+        raise _fault(table, j, doubt[0], cause + hint * (not declared))
     for i in [i for i, text in enumerate(texts) if "\ufffd" in text]:
         raise _fault(table, j, i, "has a letter that cannot be read. Give --encoding.")
     if table.assumed and (accented := [text for text in texts if not text.isascii()]):
@@ -119,7 +121,7 @@ def _categories(
             f"{listed(accented)}. If they are wrong, name the code page with --encoding."
         )
     ranks = {text: i for i, text in enumerate(sorted(texts))}
-    return tuple(ranks), np.array([ranks[text] for text in texts], np.int16)[words.index]
+    return tuple(ranks), np.array([ranks[text] for text in texts], np.int16)[index]
 
 
 def _gap(texts: Sequence[str]) -> tuple[int, str] | None:
@@ -130,9 +132,9 @@ def _gap(texts: Sequence[str]) -> tuple[int, str] | None:
     return None
 
 
-def _doubt(words: Words) -> tuple[int, str] | None:
+def _doubt(texts: list[str], index: np.ndarray) -> tuple[int, str] | None:
     """The first text that speaks against taking a column for categories, and why."""
-    texts, spellings = words.texts, dict[str, str]()
+    spellings: dict[str, str] = {}
     bools = _BOOLS.keys() <= set(map(key, texts))
     for i, text in enumerate(texts):
         if _MISSING.fullmatch(text):
@@ -145,7 +147,7 @@ def _doubt(words: Words) -> tuple[int, str] | None:
             return i, "is neither true nor false. Correct it, or delete the row."
         if not bools and (other := spellings.setdefault(key(text).rstrip(" .,;:"), text)) != text:
             return i, f"is also written {other!r}. Spell it one way."
-    counts = np.bincount(words.index)
+    counts = np.bincount(index)
     if len(texts) == 1:
         return 0, "is not a number, and is the column's only value."
     if 2 * len(texts) > counts.sum():
@@ -159,12 +161,11 @@ def _doubt(words: Words) -> tuple[int, str] | None:
 
 def _codes(table: Table, j: int, one: Input) -> np.ndarray:
     """Each row's code of a known category."""
-    words, codes = _words(table, j), []
+    (texts, index), codes = _words(table, j), []
+    numbers = pd.Series(table.numbers(j)).groupby(index).first()
     exact = {clean(str(label)): code for label, code in zip(one.labels, one.codes, strict=True)}
-    for i, text in enumerate(words.texts):
-        found = (
-            [exact[text]] if text in exact else _alike(one, text, table.values[words.first(i), j])
-        )
+    for i, text in enumerate(texts):
+        found = [exact[text]] if text in exact else _alike(one, text, numbers[i])
         if len(found) != 1:
             remedy = suggestion(text, exact) or " Correct it, or delete the row."
             if table.assumed and not text.isascii():
@@ -172,12 +173,12 @@ def _codes(table: Table, j: int, one: Input) -> np.ndarray:
             cause = f"is an unknown category; expected one of {one.choices}.{remedy}"
             raise _fault(table, j, i, cause)
         codes += found
-    return np.array(codes)[words.index]
+    return np.array(codes)[index]
 
 
 def _alike(one: Input, text: str, number: float) -> list[float]:
     """The codes of the labels that differ from a cell only in letter case or as 3 from 3.0."""
-    numbers = own_numbers([text if np.isnan(number) else number])
+    numbers = own_numbers([number if np.isfinite(number) else text])
     return [
         code
         for label, code in zip(one.labels, one.codes, strict=True)

@@ -1,6 +1,5 @@
 """What a table's columns mean: inputs, draws, and bookkeeping that is neither."""
 
-import csv
 import fnmatch
 import re
 from collections.abc import Collection, Sequence
@@ -10,14 +9,22 @@ import numpy as np
 
 from qfgp._errors import InputError, warn
 from qfgp._tables.header import key
+from qfgp._tables.options import parts
 from qfgp._tables.table import Table
 
-_COUNTED = "run|rep|repl|replicate|replication|repeat|trial|sim|simulation|draw|sample|case|job|row"
+_COUNTED = (
+    "run|rep|repl|replicate|replication|repeat|repetition|trial|sim|simulation|draw|sample|case"
+    "|job|row"
+)
 _BOOKKEEPING = re.compile(
     rf"({_COUNTED}|iter|iteration)( ?(id|no|nr|num|number|index|idx|#))?|id|idx|index|no|nr|#|n°"
     r"|(.* |rng|random)?seed( .*)?|.* id|rng|random state"
 )
 _NOTES = re.compile(r"(remark|note|comment|description|label|date|timestamp|host)s?")
+_STEP = re.compile(r"(time ?)?steps?|ticks?")
+_CLOCK = re.compile(r"t|time|(day|week|month|year|period|generation)s?")
+AGENT = re.compile(r"agent( ?id)?|who|turtle")
+PACKED = re.compile(r"\$?([^\W\d][\w.]*)\s*=\s*([^=]*)")  # one name and value, as in $a=1
 PICK = " If this column is not an input, name those that are with --inputs."
 SAMPLE = 50_000  # rows from which a column's meaning is told
 
@@ -28,26 +35,25 @@ def stem(name: str) -> str | None:
     return match[1] if match else None
 
 
+def matching(table: Table, pattern: str) -> list[int]:
+    """The columns that match wildcards. Brackets stand for themselves if any name has them so."""
+    for form in (key(pattern).replace("[", "[[]"), key(pattern)):
+        names = enumerate(table.names)
+        if found := [j for j, name in names if name and fnmatch.fnmatchcase(key(name), form)]:
+            return found
+    return []
+
+
 def output_columns(table: Table, output: str) -> list[int]:
     """The column `output`, or those numbered after it, matching its wildcards, or first:last."""
     if (found := table.find(output)) is not None:
         return [found]
-    wanted = key(output)
-    columns = [
-        j
-        for j, name in enumerate(table.names)
-        if name and (stem(name) == wanted or fnmatch.fnmatchcase(key(name), wanted))
-    ]
+    numbered = [j for j, name in enumerate(table.names) if name and stem(name) == key(output)]
+    columns = sorted({*numbered, *matching(table, output)})
     if not columns and output.count(":") == 1:
         first, last = sorted(table.index(name) for name in output.split(":"))
         columns = list(range(first, last + 1))
     return columns or [table.index(output)]
-
-
-def parts(output: str) -> list[str]:
-    """The names in a list with commas."""
-    cells = next(csv.reader([" ".join(output.split())], skipinitialspace=True), [])
-    return [cell.strip() for cell in cells if cell.strip()]
 
 
 def spellings(outputs: Sequence[str]) -> list[str]:
@@ -95,8 +101,8 @@ def take_draws(
     counts = len(columns) - filled[:, ::-1].argmax(axis=1)
     if counts.min() < len(columns):
         warn(
-            f"{table.source}: {(counts < len(columns)).sum()} rows end early. The shortest, row "
-            f"{table.rows[counts.argmin()]}, has {counts.min()} of {len(columns)} draws."
+            f"{(counts < len(columns)).sum()} rows end early. The shortest, "
+            f"{table.place(int(counts.argmin()))}, has {counts.min()} of {len(columns)} draws."
         )
     return [row[:count] for row, count in zip(values, counts, strict=True)]
 
@@ -112,62 +118,105 @@ def is_bookkeeping(name: str) -> bool:
     return bool(_BOOKKEEPING.fullmatch(words_of(name)))
 
 
-def is_notes(table: Table, column: int) -> bool:
+def is_notes(table: Table, j: int) -> bool:
     """Whether a column holds remarks."""
-    named = _NOTES.fullmatch(key(table.names[column]))
-    return bool(named and np.isnan(table.values[:, column]).all())
+    return bool(_NOTES.fullmatch(key(table.names[j]))) and (table.is_blank(j) or table.is_wordy(j))
 
 
-def input_columns(table: Table, outputs: list[int], declared: Collection[int]) -> list[int]:
-    """Every other column, but for those that number or seed the runs."""
-    taken = {*outputs, table.step}
-    columns = [j for j in range(len(table.names)) if j not in taken]
-    columns = [j for j in columns if table.names[j] or not table.is_blank(j)]
+def is_whole(table: Table, j: int) -> bool:
+    """Whether a column holds text or whole numbers, as labels are."""
+    return table.is_text(j) or not (table.numbers(j)[:SAMPLE] % 1 > 0).any()
+
+
+def is_constant(table: Table, j: int) -> bool:
+    """Whether a column of several rows has one value throughout, of whatever type."""
+    column = table.frame[j]
+    return len(table) > 1 and all(own.nunique(dropna=False) == 1 for own in (column[:100], column))
+
+
+def step_columns(table: Table, clocks: bool) -> list[int]:
+    """The columns named as a run's steps are and then, with `clocks`, any named as a time."""
+    names = {j: words_of(name) for j, name in enumerate(table.names)}
+    steps = [j for j, name in names.items() if _STEP.fullmatch(name) and is_whole(table, j)]
+    steps += [j for j, name in names.items() if clocks and _CLOCK.fullmatch(name)]
+    return [j for j in steps if not table.is_text(j)]
+
+
+def named_inputs(table: Table, names: Sequence[str], taken: Collection[int]) -> list[int]:
+    """The columns of these names. Wildcards pass over `taken` ones, labels and constants."""
+    exact = [table.find(name) for name in names]
+    columns: list[int] = []
+    for name, j in zip(names, exact, strict=True):
+        if j is not None and taken and (j in columns or j in taken):
+            raise InputError(f"{name!r} is named twice among the inputs and the output.")
+        if j is not None or not (found := matching(table, name)):
+            columns.append(table.index(name))
+            continue
+        passed = {*taken, *columns, *exact}
+        found = [k for k in found if k not in passed and table.names[k] != table.file_column]
+        found = [k for k in found if not is_bookkeeping(table.names[k])]
+        columns += _without_constants(table, found, (), numbers=bool(taken))
+    return columns
+
+
+def presumed_inputs(table: Table, taken: Collection[int], declared: Collection[int]) -> list[int]:
+    """The columns that may be inputs, where none were named."""
     if not any(table.names):
         raise InputError(f"{table.source} has no row of column names. Add one above the numbers.")
-    if "[step]" in table.names:  # NetLogo writes the inputs before it, and the outputs after
-        columns = [j for j in columns if j < table.names.index("[step]") or j in declared]
+    # NetLogo writes the inputs before its [step], and the outputs after.
+    end = table.names.index("[step]") if "[step]" in table.names else len(table.names)
+    columns = [j for j in range(end) if j not in taken and table.names[j] != table.file_column]
+    columns = [j for j in columns if table.names[j] or not table.is_blank(j)]
+    return sorted({*columns, *(j for j in declared if j not in taken)})
+
+
+def input_columns(
+    table: Table, columns: Sequence[int], declared: Collection[int], runs: bool
+) -> list[int]:
+    """The presumed inputs without bookkeeping, remarks and constants.
+
+    A constant number is left out only of `runs`; in a list of points, the simulator needs it.
+    """
     inputs = []
     for j in columns:
+        name, whole = table.names[j], is_whole(table, j)
         if j in declared:
             inputs.append(j)
-            continue
-        name, values = table.names[j], table.values[:SAMPLE, j]
-        whole = j in table.faults or bool((values == values.round()).all())
-        if not name and not (whole and j in (columns[0], columns[-1]) and _is_index(values)):
+        elif not name:
             nameless = f"{table.source}: column {j + 1} has no name"
+            if whole and j in (columns[0], columns[-1]) and _is_index(table.numbers(j)[:SAMPLE]):
+                continue
             if not whole or j != columns[0]:
                 raise InputError(f"{nameless}. Give it one.{PICK}")
             warn(f"{nameless}, and was left out as an index. If it is an input, give it one.")
-        if name and is_bookkeeping(name) and not whole:
-            raise maybe_counter(table, j)
-        if name and is_bookkeeping(name):
+        elif is_bookkeeping(name):
+            if not whole and not is_constant(table, j):
+                raise maybe_counter(table, j)
             warn(
                 f"{table.source}: column {name!r} looks like a run number or a seed, and was "
                 "left out. If it is an input, name all the inputs with --inputs."
             )
         elif is_notes(table, j):
             warn(f"{table.source}: column {name!r} holds no numbers, and was left out.")
-        elif name and _one_word(table, j):
-            warn(f"{table.source}: column {name!r} holds one word throughout, and was left out.")
-        elif name:
+        else:
             inputs.append(table.index(name))
-    if not inputs:
-        raise InputError(
-            f"{table.source} has no column left for the inputs. Add them, or name them with "
-            "--inputs."
-        )
-    return inputs
+    return _without_constants(table, inputs, declared, runs)
 
 
-def _one_word(table: Table, column: int) -> bool:
-    words = table.words.get(column)
-    return words is not None and len(table.rows) > 1 and not words.index.any()
+def _without_constants(
+    table: Table, columns: list[int], declared: Collection[int], numbers: bool
+) -> list[int]:
+    constant = [j for j in columns if j not in declared and is_constant(table, j)]
+    if not numbers or constant == columns:  # Runs that are all at one input keep that input.
+        constant = [j for j in constant if table.is_text(j)]
+    for name in (table.names[j] for j in constant):
+        warn(f"{table.source}: column {name!r} holds one value throughout, and was left out.")
+    return [j for j in columns if j not in constant]
 
 
 def _is_index(values: np.ndarray) -> bool:
     """Row labels: text, or whole numbers that differ or start again (as in joined frames)."""
-    if np.isnan(values).all() or len(np.unique(values)) == len(values):
+    if not np.isfinite(values).any() or len(np.unique(values)) == len(values):
         return True
     return bool(((np.diff(values) == 1) | (values[1:] == values[0])).all())
 

@@ -18,7 +18,8 @@ import pyarrow.csv
 from qfgp._errors import InputError, warn
 from qfgp._tables import sheet
 from qfgp._tables.header import HEAD_ROWS, Layout, find_layout, listed, named_row, split_head
-from qfgp._tables.sheet import Block, Format, Sheet, block_of, check_size
+from qfgp._tables.options import Reading
+from qfgp._tables.sheet import Block, Sheet, block_of, check_size
 from qfgp._tables.text import ASSUMED, find_encoding
 
 BLOCK_CHARACTERS = 2**20
@@ -27,9 +28,9 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")  # those that also occur inside numbers
 _LONGEST_LINE = 64 * sheet.MAX_COLUMNS
 
 
-def open_delimited(source: str, file: BinaryIO, form: Format, expected: Sequence[str]) -> Sheet:
+def open_delimited(source: str, file: BinaryIO, how: Reading, expected: Sequence[str]) -> Sheet:
     """Find the encoding, separator and header of a text file."""
-    encoding = find_encoding(file.read(2**20), form.encoding, expected)
+    encoding = find_encoding(file.read(2**20), how.encoding, expected)
     size = file.seek(0, io.SEEK_END)
     file.seek(0)
     length = _count_lines(file) if size > sheet.MAX_CELLS else 0

@@ -11,7 +11,12 @@ HEAD_ROWS = 200  # the header is looked for this far down
 _HEAD_COLUMNS = 60
 
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*([eEdD][-+]?\d+)?", re.ASCII)
-_MISSING = re.compile(r"(?i)[-+]?(nan|inf|infinity)|n/?a|null|none|#[a-z/0]+[!?]|#n/a")
+MISSING = re.compile(
+    r"[-+#]?(nan[qs]?(\(\w*\))?|1[.,]#(ind|qnan|snan)0*)|#?n[./]?a\.?( n/a)?|<na>"
+    r"|na_(real|integer)_|nat|null|none|nil|nothing|missing|\\n|\.",
+    re.IGNORECASE,
+)
+_FAULT = re.compile(r"(?i)[-+]?(inf|infinity)|#[a-z/0]+[!?]")
 _SPOILT = re.compile(r"\W*\d[\W\d]*$|(\S+\s)?-?\d+[.,]\d+(\s*\S+)?$")  # (3), 5%, about 1.5, 1.5 kg
 _UNIT = re.compile(r"\(.*\)|\[.*\]|[-–%€$£]")
 _UNNAMED = re.compile(r"Unnamed: \d+|__index_level_\d+__")
@@ -42,7 +47,8 @@ def is_number(cell: str) -> bool:
 
 
 def _is_word(cell: str) -> bool:
-    return bool(cell) and not (is_number(cell) or _MISSING.fullmatch(cell) or _SPOILT.match(cell))
+    marked = MISSING.fullmatch(cell) or _FAULT.fullmatch(cell)
+    return bool(cell) and not (is_number(cell) or marked or _SPOILT.match(cell))
 
 
 def find_layout(rows: Sequence[Sequence[str]], expected: Iterable[str]) -> Layout | None:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +17,15 @@ from qfgp._tables.columns import (
     output_columns,
     spellings,
     stem,
+    step_columns,
     take_draws,
 )
+from qfgp._tables.files import Paths
+from qfgp._tables.grouping import one_row_per_run, run_columns
 from qfgp._tables.header import key, listed
-from qfgp._tables.sheet import Format
-from qfgp._tables.table import Table, read_table
+from qfgp._tables.options import Reading
+from qfgp._tables.steps import read_table
+from qfgp._tables.table import Table
 
 _LOST = " To keep a trial that lost a few runs, set max_lost in [options]."
 _ONLY = " To leave it out, name the outputs to store with --output."
@@ -36,11 +39,11 @@ class Told(NamedTuple):
 
 
 def read_results(
-    path: Path,
+    paths: Paths,
     inputs: Sequence[Input],
     trial: int | None = None,
     outputs: Sequence[str] = (),
-    form: Format | None = None,
+    how: Reading | None = None,
     *,
     needed: Sequence[str] = (),
     lossy: bool = False,
@@ -54,18 +57,30 @@ def read_results(
     """
     expected = ["trial", *spellings(outputs), *needed, *(one.name for one in inputs)]
     labelled = [one.name for one in inputs if one.labels]
-    table = read_table(path, form, expected, labelled, gaps=lossy or bool(needed))
-    ids = _trials(table, trial)
+    how = how or Reading()
+    table = read_table(paths, how, expected, labelled, runs=True)
+    _trials(table, trial)
     given = {one: j for one in inputs if (j := table.find(one.name)) is not None}
-    rest = _result_columns(table, list(given.values()))
+    call = [j for j in (table.find("trial"), *given.values()) if j is not None]
+    rest = _result_columns(table, [*given.values(), *_ordering(table, how)])
     if needed:
         columns = _named(table, needed, outputs, rest)
     else:
         columns = {UNNAMED: output_columns(table, outputs[-1]) if outputs else _only(table, rest)}
-    draws = {}
+    taken = [j for own in columns.values() for j in own]
+    table, _ = one_row_per_run(table, how, call, taken, counted=True)
+    if table.account.others:
+        warn(str(table.account))
+    ids, draws = _trials(table, trial), {}
     for name, own in columns.items():
         further = bool(needed) and name not in needed
-        hint = _ONLY if further else "" if table.faults.keys() & own else _LOST
+        hint = (
+            _ONLY
+            if further
+            else ""
+            if any(np.isinf(table.numbers(j)).any() for j in own)
+            else _LOST
+        )
         draws[name] = take_draws(table, own, lossy or further, hint)
     X = take_known(table, list(given.values()), list(given))
     order = np.argsort(ids, kind="stable")
@@ -88,13 +103,20 @@ def _trials(table: Table, trial: int | None) -> np.ndarray:
         raise InputError(
             f"{table.source} has no column 'trial'. Add one, or name the trial with --trial."
         )
-    ids = np.full(len(table.rows), trial) if numbered is None else table.take([numbered])[:, 0]
+    ids = np.full(len(table), trial) if numbered is None else table.take([numbered])[:, 0]
     if numbered is not None and (odd := np.flatnonzero((ids != ids.round()) | (ids < 0))).size:
-        place = table.place(int(table.rows[odd[0]]), numbered)
+        place = table.place(int(odd[0]), numbered)
         raise InputError(f"{place}: {ids[odd[0]]:g} is not the number of a trial.")
     if trial is not None and trial not in ids:
         raise InputError(f"{table.source} has no row for trial {trial}. Check --trial.")
     return ids
+
+
+def _ordering(table: Table, how: Reading) -> list[int]:
+    """The columns that only place a row: its file, its named run, and the step that is reduced."""
+    steps = [table.index(how.step)] if how.step else step_columns(table, True)[: how.reduces]
+    files = [j for j, name in enumerate(table.names) if name == table.file_column]
+    return [*steps, *files, *(run_columns(table, how, ())[0] if how.run else ())]
 
 
 def _result_columns(table: Table, inputs: list[int]) -> list[int]:
@@ -109,7 +131,7 @@ def _only(table: Table, rest: list[int]) -> list[int]:
     """The columns of the one output."""
     if not any(table.names):
         filled = [j for j in range(len(table.names)) if not table.is_blank(j)]
-        if len(filled) > 1 and len(table.rows) > 1:
+        if len(filled) > 1 and len(table) > 1:
             raise InputError(
                 f"{table.source} has several rows and columns, but no column names. Put the "
                 "draws in one column, under a name."
@@ -161,7 +183,7 @@ def _further(table: Table, columns: list[int], widths: set[int]) -> dict[str, li
             groups.setdefault(name[: len(short)] if short else name, []).append(table.index(name))
     groups = {name: own for name, own in groups.items() if not all(map(table.is_blank, own))}
     for name, own in list(groups.items()):
-        if np.isnan(table.values[:, own]).all() or len(own) not in widths:
+        if not any(np.isfinite(table.numbers(j)).any() for j in own) or len(own) not in widths:
             warn(f"{table.source}: {name!r} does not hold a number for each run, and was left out.")
             del groups[name]
     return groups

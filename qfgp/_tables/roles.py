@@ -69,10 +69,9 @@ def check_outputs(table: Table, inputs: list[int], points: Points, outputs: list
         if i in doubtful or len(found) > (free[i] and sizes[i] < n):
             odd[i] = f"{table.source}: column {points.names[i]!r} {' and '.join(found[:2])}"
     if doubtful:
-        rest = [name for i, name in enumerate(points.names) if i not in odd]
         raise InputError(
-            f"{odd[doubtful[0]]}, as an output would. Name the inputs with --inputs"
-            + (f"; those in no doubt are {listed(rest)}." if rest else ".")
+            f"{odd[doubtful[0]]}, as an output would. Name the inputs with --inputs, from among "
+            f"{listed(points.names)}."
         )
     for sign in odd.values():
         warn(f"{sign}, as an output would. It was taken for an input.{PICK}")

@@ -1,25 +1,30 @@
 """Tables of runs, and tables of points."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
-from qfgp._errors import InputError, check_choice, warn
+from qfgp._errors import InputError, warn
 from qfgp._spaces.inputs import Input
 from qfgp._tables.categories import Points, take_known, take_new
 from qfgp._tables.columns import (
     PICK,
     input_columns,
+    is_bookkeeping,
+    named_inputs,
     named_outputs,
+    presumed_inputs,
     spellings,
     take_draws,
 )
+from qfgp._tables.files import Paths
+from qfgp._tables.grouping import one_row_per_run, run_columns
+from qfgp._tables.options import Reading
+from qfgp._tables.repeats import refuse_records
 from qfgp._tables.roles import check_counters, check_outputs
-from qfgp._tables.sheet import Format
-from qfgp._tables.steps import one_row_per_run
-from qfgp._tables.table import Table, read_table
+from qfgp._tables.steps import read_table
+from qfgp._tables.table import Account, Table
 
 Inputs = Sequence[str] | Sequence[Input] | None  # to be found, named, or known with their kinds
 
@@ -30,6 +35,7 @@ class Runs:
 
     points: Points
     outputs: dict[str, np.ndarray | list[np.ndarray]]
+    account: Account
     unused: tuple[str, ...] = ()  # the other columns' names
 
     @property
@@ -47,65 +53,78 @@ class Runs:
 
 
 def read_runs(
-    path: Path,
+    paths: Paths,
     output: str | Sequence[str],
     inputs: Inputs = None,
-    form: Format | None = None,
+    how: Reading | None = None,
     *,
     categories: Sequence[str] = (),
     lossy: bool = False,
-    rows: str | None = None,
 ) -> Runs:
     """Read one row per run, or one row per input with its draws in columns.
 
-    A draw is NaN where one of several outputs has an empty cell or, if `lossy`, any is missing.
-    Where a run has several rows, `rows` says to take its "last", or "all".
+    A draw may be missing, and is then NaN, if there are several outputs or the runs are `lossy`.
     """
-    if rows is not None:
-        check_choice("rows", rows, ("last", "all"))
-    asked = [output] if isinstance(output, str) else output
-    table = _read(path, form, spellings(asked), inputs, categories, lossy)
+    how, asked = how or Reading(), [output] if isinstance(output, str) else output
+    table = _read(paths, how, spellings(asked), inputs, categories)
     columns = named_outputs(table, asked)
     gaps, taken = lossy or len(columns) > 1, [j for own in columns.values() for j in own]
-    named = None if inputs is None else [table.index(name) for name in _names(inputs)]
-    table = one_row_per_run(table, named, taken, rows)
+    numbers, labels = run_columns(table, how, taken)
+    if how.rows is None:
+        refuse_records(table, numbers + labels, taken[0])
+    declared = [table.index(name) for name in categories]
+    chosen = _chosen(table, inputs, taken, declared)
+    if inputs is None:
+        chosen = [j for j in chosen if not (how.run and j in numbers)]
+        settings = [j for j in chosen if table.names[j] and not is_bookkeeping(table.names[j])]
+        table, within = one_row_per_run(table, how, settings + declared, taken, named=False)
+        chosen = [j for j in chosen if j not in within]
+    else:
+        table, _ = one_row_per_run(table, how, chosen, taken)
     outputs = {
-        name: take_draws(table, own, gaps, _lost(table, own, gaps)) for name, own in columns.items()
+        name: take_draws(table, own, gaps, "" if gaps else _lost(table, own))
+        for name, own in columns.items()
     }
-    points = _points(table, inputs, categories, taken, len(taken) == len(columns))
+    points = _points(table, inputs, chosen, declared, taken, len(taken) == len(columns))
     for name, draws in outputs.items() if gaps and not lossy else ():
         holes = (
-            np.isnan(draws)
-            if isinstance(draws, np.ndarray)
-            else [np.isnan(row).any() for row in draws]
+            [np.isnan(row).any() for row in draws] if isinstance(draws, list) else np.isnan(draws)
         )
-        if len(empty := table.rows[holes]):
+        if len(empty := np.flatnonzero(holes)):
             warn(
-                f"{table.source}: {name!r} is empty in {len(empty):,} of {len(table.rows):,} rows, "
-                f"first in row {empty[0]}. Those draws count as lost."
+                f"{name!r} is missing in {len(empty):,} of {len(table):,} rows, first in "
+                f"{table.place(empty[0])}. Those draws count as lost."
             )
     used = {*taken, *map(table.index, points.names)}
-    return Runs(points, outputs, tuple(k for j, k in enumerate(table.names) if k and j not in used))
+    unused = tuple(name for j, name in enumerate(table.names) if name and j not in used)
+    return Runs(points, outputs, table.account, unused)
 
 
-def _lost(table: Table, columns: list[int], gaps: bool) -> str:
+def _lost(table: Table, columns: list[int]) -> str:
     """What to add to an error about these columns, if some of their draws are missing."""
-    count = int(table.marked[columns].sum())
-    if not gaps and not count and not table.faults.keys() & columns:
-        count = int(np.isnan(table.values[:, columns]).sum())
-    if not count:
+    if not (count := sum(int(np.isnan(table.numbers(j)).sum()) for j in columns)):
         return ""
     return (
-        f" {count:,} of {len(table.rows) * len(columns):,} runs have no value, as failed ones do. "
+        f" {count:,} of {len(table) * len(columns):,} runs have no value, as failed ones do. "
         "To leave them out, give --skip-missing."
     )
 
 
 def read_points(
-    path: Path, inputs: Inputs = None, form: Format | None = None, *, categories: Sequence[str] = ()
+    paths: Paths,
+    inputs: Inputs = None,
+    how: Reading | None = None,
+    *,
+    categories: Sequence[str] = (),
 ) -> Points:
     """Read these inputs in that order, or every column that is an input."""
-    return _points(_read(path, form, [], inputs, categories), inputs, categories, [], False)
+    table = _read(paths, how, [], inputs, categories)
+    declared = [table.index(name) for name in categories]
+    points = _points(table, inputs, _chosen(table, inputs, [], declared), declared, [], False)
+    spelled = {
+        table.names[j]: name for name in _names(inputs) if (j := table.find(name)) is not None
+    }
+    return points._replace(names=tuple(spelled.get(name, name) for name in points.names))
 
 
 def _names(inputs: Inputs) -> list[str]:
@@ -113,37 +132,49 @@ def _names(inputs: Inputs) -> list[str]:
 
 
 def _read(
-    path: Path,
-    form: Format | None,
+    paths: Paths,
+    how: Reading | None,
     outputs: Sequence[str],
     inputs: Inputs,
     categories: Sequence[str],
-    gaps: bool = False,
 ) -> Table:
     known = [one.name for one in inputs or () if isinstance(one, Input) and one.labels]
     expected = [*outputs, *_names(inputs), *categories]
-    return read_table(path, form, expected, [*known, *categories], gaps)
+    return read_table(paths, how, expected, [*known, *categories], runs=bool(outputs))
+
+
+def _chosen(table: Table, inputs: Inputs, outputs: list[int], declared: list[int]) -> list[int]:
+    """The columns that were named as inputs, or else those that may be."""
+    if inputs is None:
+        return presumed_inputs(table, set(outputs), declared)
+    for name in (one.name for one in inputs if isinstance(one, Input)):
+        table.index(name)  # The name of a model's input is never a wildcard.
+    return named_inputs(table, _names(inputs), set(outputs))
 
 
 def _points(
-    table: Table, inputs: Inputs, categories: Sequence[str], outputs: list[int], single: bool
+    table: Table,
+    inputs: Inputs,
+    columns: list[int],
+    declared: Collection[int],
+    outputs: list[int],
+    single: bool,
 ) -> Points:
     """The inputs beside these columns of draws, which hold a `single` run in each row or not."""
-    declared, names = {table.index(name): name for name in categories}, _names(inputs)
     if inputs is None:
-        columns = input_columns(table, outputs, declared)
-    else:
-        columns = [table.index(name) for name in names]
-    for name, j in zip(names, columns, strict=False):
-        if j in outputs or (outputs and columns.count(j) > 1):
-            raise InputError(f"{name!r} is named twice among the inputs and the output.")
-    for j in declared.keys() - columns:
-        raise InputError(f"--categories names {declared[j]!r}, which is not among the inputs.")
+        columns = input_columns(table, columns, declared, runs=bool(outputs))
+    if not columns:
+        raise InputError(
+            f"{table.source} has no column left for the inputs. Name them with --inputs, or add "
+            "a table of them with --join."
+        )
+    for name in (table.names[j] for j in declared if j not in columns):
+        raise InputError(f"--categories names {name!r}, which is not among the inputs.")
     if known := [one for one in inputs or () if isinstance(one, Input)]:
-        return Points(tuple(names), take_known(table, columns, known))
+        return Points(tuple(_names(known)), take_known(table, columns, known))
     points = take_new(table, columns, declared, PICK if inputs is None else "")
     if inputs is None:
         check_counters(table, columns, points, single)
     if inputs is None and outputs:
         check_outputs(table, columns, points, outputs)
-    return points._replace(names=tuple(names)) if names and not outputs else points
+    return points

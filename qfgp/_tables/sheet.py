@@ -6,31 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from qfgp._errors import InputError, check_choice
+from qfgp._errors import InputError
 
 MAX_BYTES = 4 * 10**9
 MAX_CELLS = 200_000_000
 MAX_COLUMNS = 200_000
 MAX_WORKBOOK_CELLS = 20_000_000  # a worksheet is held whole, at 32 bytes a cell or more
-_DECIMAL_MARKS = {"point": ".", "comma": ","}
-
-
-@dataclass(frozen=True)
-class Format:
-    """What a file cannot always say about itself. None means: work it out, or ask."""
-
-    decimal: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.decimal is not None:
-            check_choice("decimal", self.decimal, _DECIMAL_MARKS)
-
-    @property
-    def mark(self) -> str | None:
-        """The character that `decimal` names."""
-        return None if self.decimal is None else _DECIMAL_MARKS[self.decimal]
 
 
 @dataclass(frozen=True)

@@ -1,111 +1,197 @@
-"""Tables with several rows for each run: its steps, or its agents."""
+"""The steps that reshape a table: keep rows, split cells, turn rows into columns, and join."""
 
+import operator
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from qfgp._errors import InputError, warn
-from qfgp._tables.columns import is_bookkeeping, words_of
-from qfgp._tables.table import Table
-from qfgp._tables.words import Words
+from qfgp._tables.columns import PACKED
+from qfgp._tables.conditions import Comparison, parse_condition
+from qfgp._tables.files import Paths, read_files
+from qfgp._tables.grouping import numbered, refuse_strays
+from qfgp._tables.header import MISSING, clean, key, listed
+from qfgp._tables.numbers import Mark, tidy, to_numbers
+from qfgp._tables.options import Reading, parts
+from qfgp._tables.repeats import telling_column
+from qfgp._tables.sheet import check_size
+from qfgp._tables.table import PER_FILE, Table, column_of
 
-_RUN = re.compile(r"(run|sim|simulation)( ?(id|no|nr|num|number))?|eval id")
-_STEP = re.compile(r"(time ?)?steps?|ticks?")
-_CLOCK = re.compile(r"t|time|(day|week|month|year|period|generation)s?")
-_AGENT = re.compile(r"agent( ?id)?|who|turtle")
+_ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
-def one_row_per_run(
-    table: Table, inputs: Sequence[int] | None, outputs: Sequence[int], rows: str | None
+def read_table(
+    paths: Paths,
+    how: Reading | None = None,
+    expected: Sequence[str] = (),
+    categories: Sequence[str] = (),
+    runs: bool = False,
 ) -> Table:
-    """The table, with each run's last step if `rows` is "last"; it must say if runs repeat.
+    """Read files and take the steps. If the rows are `runs`, those without a number are left out.
 
-    A run is told by its number or seed together with the `inputs`, if those were named.
+    Each condition applies as soon as the table has all the columns that it names.
     """
-    used = {*outputs, *(inputs or ())}
-    names = {j: words_of(name) for j, name in enumerate(table.names) if j not in used}
-    agents = [j for j, name in names.items() if _AGENT.fullmatch(name)]
-    # Unless the inputs were named, a clock is taken for one.
-    steps = [j for j in _step_columns(table, inputs is not None or rows == "last") if j in names]
-    labels = [j for j in names if is_bookkeeping(table.names[j]) and j not in agents]
-    numbered = any(_RUN.fullmatch(names[j]) for j in labels)
-    if rows == "all" or not (rows or numbered or (labels and steps + agents)):
-        return table
-    if inputs is None:
-        end = min(*outputs, table.names.index("[step]") if "[step]" in table.names else outputs[0])
-        inputs = [j for j in names if j < end and j not in steps + agents]
-    known = [own for j in (*labels, *inputs) if (own := _cells(table, j)) is not None]
-    if not labels or not known or (rows and not steps):
-        raise InputError(
-            f"{table.source} needs a column that numbers the runs, such as 'run', and one of their "
-            "steps, such as 'step' or 'time', for --rows last. Name them so."
-        )
-    runs = _group_ids(known)
-    count, lost = int(runs.max()) + 1, any(_cells(table, j) is None for j in labels)
-    if count == len(runs) or lost:
-        return table
-    repeat = f"{table.source}: its runs repeat, as {len(runs):,} rows hold {count:,} runs"
-    step = next((j for j in steps if _counts_up(table.values[:, j], runs)), None)
-    if step is not None and rows == "last":
-        last = np.full(count, -np.inf)
-        np.maximum.at(last, runs, table.values[:, step])
-        kept = table.values[:, step] == last[runs]
-        if kept.sum() == count:
-            return replace(_only(table, kept), step=step)
-    elif step is not None:
-        raise InputError(
-            f"{repeat}, with a row for each {table.names[step]!r}. Give --rows last to take each "
-            f"run's last row, or name {table.names[step]!r} among the --inputs."
-        )
-    if agents or rows:
-        raise InputError(
-            f"{repeat}, with several rows at one step, as for agents. Write one row per run, with "
-            "a total or a mean; or give --rows all to take every row for a draw."
-        )
-    if len(outputs) == 1:
-        warn(f"{repeat}. Each row was taken for a draw; say so with --rows all.")
+    how = how or Reading()
+    waiting = {text: parse_condition(text) for text in how.keep}
+    names = [name for text in (*how.split, *how.pivot, *how.run) for name in parts(text)]
+    names += [one.column for either in waiting.values() for both in either for one in both]
+    table = read_files(paths, how, [*expected, *names], categories)
+    steps: list[Callable[[Table], Table]] = []
+    steps += [partial(_split, name=name) for text in how.split for name in parts(text)]
+    steps += [partial(_pivot, pairs=[parts(text) for text in how.pivot])] * bool(how.pivot)
+    steps += [partial(numbered, how=how, claimed=expected)] * runs
+    for path in how.join:
+        other = read_files(Path(path), Reading(how.decimal, how.encoding), table.names, categories)
+        steps.append(partial(_join, other=other))
+    for step in [*steps, refuse_strays]:
+        for text, either in list(waiting.items()):
+            known = all(table.find(one.column) is not None for both in either for one in both)
+            if known or step is refuse_strays:
+                table = _keep(table, text, waiting.pop(text))
+        table = step(table)
     return table
 
 
-def _step_columns(table: Table, clocks: bool) -> list[int]:
-    """Those named as a run's steps are, and then any named as a time."""
-    names = {j: words_of(name) for j, name in enumerate(table.names) if j not in table.faults}
-    steps = [j for j, name in names.items() if _STEP.fullmatch(name) and _whole(table, j)]
-    return steps + [j for j, name in names.items() if clocks and _CLOCK.fullmatch(name)]
+def _keep(table: Table, text: str, either: list[list[Comparison]]) -> Table:
+    met = np.any([np.all([_meets(table, one) for one in both], 0) for both in either], 0)
+    if not met.any():
+        name = either[0][0].column
+        raise InputError(
+            f"No row of {table.source} meets {text!r}; {name!r} holds "
+            f"{listed(table.words(table.index(name))[0])}. Correct --keep."
+        )
+    return table.only(met, f"do not meet {text!r}")
 
 
-def _whole(table: Table, j: int) -> bool:
-    return bool((table.values[:, j] % 1 == 0).all())
+def _meets(table: Table, one: Comparison) -> np.ndarray:
+    """Numbers are compared as numbers, and other text as it is written, in any letter case."""
+    j, number = table.index(one.column), to_numbers(pa.array([one.value]), Mark(".", True))[0]
+    if "," in one.value and np.isfinite(to_numbers(pa.array([one.value]), Mark(",", True))[0]):
+        raise InputError(f"--keep has the number {one.value}. Write it with a point and no comma.")
+    if not np.isfinite(number) and (one.operator in _ORDERS or not table.is_text(j)):
+        if one.operator in _ORDERS or np.isinf(number):
+            raise InputError(f"--keep compares {one.column!r} with {one.value!r}; give a number.")
+        return np.isnan(table.numbers(j)) == (one.operator == "==")
+    if one.operator in _ORDERS:
+        return _ORDERS[one.operator](table.take([j], gaps=True)[:, 0], number)
+    if np.isfinite(number):
+        return (table.numbers(j) == number) == (one.operator == "==")
+    texts, index = table.words(j)
+    spelling = clean if clean(one.value) in texts else key
+    equal = [spelling(text) == spelling(one.value) for text in texts]
+    empty = not one.value or (not any(equal) and bool(MISSING.fullmatch(one.value)))
+    return np.array([*equal, empty])[index] == (one.operator == "==")
 
 
-def _cells(table: Table, j: int) -> np.ndarray | None:
-    """Numbers that are equal where a column's cells are; None if its text was not kept."""
-    if j in table.words:
-        return table.words[j].index
-    return None if j in table.faults else table.values[:, j]
+def _split(table: Table, name: str) -> Table:
+    """Make a column of each name in cells such as `a=1, b=2`."""
+    j = table.index(name)
+    texts, index = table.words(j)
+    records = []
+    for position, text in enumerate(texts):
+        pairs = [
+            PACKED.fullmatch(one) for one in re.split(r"[,;\s]+(?=\$?[^\W\d][\w.]*\s*=)", text)
+        ]
+        records.append({pair[1]: pair[2] for pair in pairs if pair})
+        if len(records[-1]) < len(pairs):
+            raise InputError(
+                f"{table.place(int((index == position).argmax()), j)}: {text[:60]!r} is not of the "
+                "form a=1, b=2, with each name once. Correct it, or check --split."
+            )
+    new = {}
+    for own in dict.fromkeys(own for record in records for own in record):
+        cells = tidy(pa.array([record.get(own) for record in records], pa.string()))
+        new[own] = column_of([cells.take(pa.array(index, mask=index < 0))], table.mark)
+    return table.with_columns(new, [j])
 
 
-def _counts_up(column: np.ndarray, runs: np.ndarray) -> bool:
-    """Whether runs go through several values of a column, and most begin with the same one."""
-    first = np.full(runs.max() + 1, np.inf)
-    np.minimum.at(first, runs, column)
-    shared = 2 * np.unique(first, return_counts=True)[1].max() > len(first)
-    return bool(shared and (column > first[runs]).any())
+def _pivot(table: Table, pairs: list[list[str]]) -> Table:
+    """Make a column of each name in rows of names and values, and merge the rows that agree.
+
+    A column that only describes the name, as a unit or a module does, is dropped.
+    """
+    keys = [[table.index(name) for name in pair[:-1]] for pair in pairs]
+    values = [table.index(pair[-1]) for pair in pairs]
+    named = table.frame[[own[-1] for own in keys]].notna().any(axis=1).to_numpy()
+    if not named.any():
+        raise InputError(f"{table.source} has no name under {pairs[0][-2]!r}. Check --pivot.")
+    table = table.only(named, "have no name to pivot")
+    naming = [j for own in keys for j in own]
+    count = table.groups(naming).max()
+    rest = [j for j, name in enumerate(table.names) if name and j not in naming + values]
+    rest = [
+        j for j in rest if table.groups([*naming, j]).max() > count or not table.groups([j]).any()
+    ]
+    ids = table.groups(rest)
+    first = ~pd.Series(ids).duplicated().to_numpy()
+    check_size(table.source, int(first.sum()), int(count) + 1 + len(rest))
+    new, origins, labels = {}, dict(table.origins), table.frame.index
+    for own, j in zip(keys, values, strict=True):
+        words = [np.array([*texts, ""], object)[index] for texts, index in map(table.words, own)]
+        for texts, rows in pd.DataFrame(words).T.groupby(list(range(len(own))), sort=False):
+            if not texts[-1]:
+                continue
+            name, at = ".".join(filter(None, texts)), rows.index.to_numpy()
+            if name in new or (again := pd.Series(ids[at]).duplicated()).any():
+                raise InputError(
+                    f"{table.place(at[0 if name in new else again.argmax()])}: {name!r} has a "
+                    "second value for one run, so --pivot cannot place it. Add a column that "
+                    "numbers the runs, or leave such rows out with --keep."
+                )
+            source = np.full(first.sum(), -1)
+            source[ids[at]] = at
+            new[name] = table.frame[j].array.take(source, allow_fill=True)
+            origins[name] = pd.Series(labels[at], labels[first][ids[at]])
+    table = replace(table.only(first, "were merged into their run's row by pivot"), origins=origins)
+    return table.with_columns(new, set(range(len(table.names))) - set(rest))
 
 
-def _only(table: Table, kept: np.ndarray) -> Table:
-    words = {j: Words(own.texts, own.index[kept]) for j, own in table.words.items()}
-    return replace(table, values=table.values[kept], rows=table.rows[kept], words=words)
-
-
-def _group_ids(columns: Sequence[np.ndarray]) -> np.ndarray:
-    """(n,) a number for each row, the same for rows that agree in all these columns."""
-    ids = np.zeros(len(columns[0]), np.int64)
-    for column in columns:
-        codes = pa.array(column).dictionary_encode()
-        ids = ids * len(codes.dictionary) + codes.indices.to_numpy()
-        ids = pa.array(ids).dictionary_encode().indices.to_numpy().astype(np.int64)
-    return ids
+def _join(table: Table, other: Table) -> Table:
+    """Add the columns of the one row of `other` that agrees in all the columns that both have."""
+    named = [(k, name) for k, name in enumerate(other.names) if name]
+    shared = {k: j for k, name in named if (j := table.find(name)) is not None}
+    if not shared:
+        raise InputError(
+            f"{other.source} shares no column with {table.source}, so --join cannot match their "
+            "rows. Give the column that numbers the runs the same name in both."
+        )
+    by = listed([other.names[k] for k in shared])
+    ours, theirs = {}, {}
+    for k, j in shared.items():
+        text = table.is_text(j) or other.is_text(k)
+        for keys, own, column in ((ours, table, j), (theirs, other, k)):
+            texts, index = own.words(column) if text else ([], own.numbers(column))
+            keys[k] = np.array([*texts, ""], object)[index] if text else index
+    known = pd.MultiIndex.from_frame(pd.DataFrame(theirs))
+    if (again := known.duplicated()).any():
+        teller = telling_column(other, other.groups(list(shared)), shared)
+        raise InputError(
+            f"{other.place(int(again.argmax()))} repeats an earlier row's {by}"
+            + ("" if teller is None else f", and differs in {other.names[teller]!r}")
+            + ". A table for --join needs one row for each."
+        )
+    at = known.get_indexer(pd.MultiIndex.from_frame(pd.DataFrame(ours)))
+    if (at < 0).any():
+        raise InputError(
+            f"{table.place(int(at.argmin()))}: no row of {other.source} has the same {by}; that "
+            f"holds for {(at < 0).sum():,} rows. Add them there, or leave them out with --keep."
+        )
+    if len(idle := np.setdiff1d(np.arange(len(other)), at)):
+        warn(
+            f"{len(idle):,} of {len(other):,} rows of parameters have no run in {table.source}, "
+            f"first {other.place(idle[0])}. If those runs failed, the others may mislead."
+        )
+    new = {
+        name: other.frame[other.index(name)].array.take(at) for k, name in named if k not in shared
+    }
+    origin = pd.Series(other.frame.index[at] + PER_FILE * len(table.files), table.frame.index)
+    origins = {**table.origins, **dict.fromkeys(new, origin)}
+    mark = table.mark if table.mark == other.mark else Mark(None)
+    joined = replace(table, files=table.files + other.files, origins=origins, mark=mark)
+    return joined.with_columns(new)

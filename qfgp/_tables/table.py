@@ -1,38 +1,65 @@
-"""Read any table into numbers, and look its columns up by name."""
+"""A table as a data frame, which knows where each cell is from and what became of each row."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
 from qfgp._errors import InputError, suggestion
-from qfgp._tables.delimited import open_delimited
-from qfgp._tables.formats import kind_of, opened
-from qfgp._tables.header import key, listed
-from qfgp._tables.numbers import Converter, Fault
-from qfgp._tables.parquet import open_parquet
-from qfgp._tables.rows import Strays
-from qfgp._tables.sheet import Format, Sheet, check_size
-from qfgp._tables.text import unreadable
-from qfgp._tables.words import Collector, Words
-from qfgp._tables.workbook import open_workbook
+from qfgp._tables.header import clean, key, listed
+from qfgp._tables.numbers import Mark, to_numbers, to_text, why_no_number
+from qfgp._tables.write import unmarked
+
+PER_FILE = 2**32  # A row's label is this times its file's position, plus its number in the file.
+Column = np.ndarray | pd.arrays.ArrowExtensionArray
+_SLICE = 2**16  # So many cells are converted at a time, so that one odd cell slows only these.
+
+
+class Account(NamedTuple):
+    """The number of rows that were read, and of those that are no run, by what became of them."""
+
+    read: int
+    others: Mapping[str, int] = {}
+
+    def plus(self, fate: str, count: int) -> "Account":
+        """The account with so many more rows that met this fate."""
+        total = self.others.get(fate, 0) + int(count)
+        return Account(self.read, {**self.others, fate: total}) if total else self
+
+    @property
+    def used(self) -> int:
+        return self.read - sum(self.others.values())
+
+    def __str__(self) -> str:
+        fates = "".join(f"\n  {count:,} {fate}" for fate, count in self.others.items())
+        return f"Of {self.read:,} rows, {self.used:,} became runs{':' if fates else '.'}{fates}"
 
 
 @dataclass(frozen=True)
 class Table:
-    """A file's cells as `(rows, columns)` numbers. A bad cell counts once its column is taken."""
+    """Columns of float64, where all cells are numbers or missing, and columns of text.
 
-    source: str
+    The frame's columns are numbered, since names may be absent or alike. A cell that is no number
+    is an error only once its column is taken.
+    """
+
+    source: str  # how messages name the whole table
+    files: list[str]
     names: list[str]
-    values: np.ndarray
-    rows: np.ndarray  # each row's number in the file
-    faults: dict[int, Fault]
-    marked: np.ndarray  # each column's number of cells with NA or its like
-    empty: str
-    words: dict[int, Words]  # the text of the columns that may be categories
-    assumed: bool  # whether the code page was
-    step: int | None = None  # the column of steps, if only each run's last is left
+    frame: pd.DataFrame
+    account: Account
+    mark: Mark
+    verbatim: Collection[str]  # the keys of the columns that stay text, as they may be categories
+    empty: str  # how messages describe a cell without a value
+    assumed: bool  # whether the code page was assumed
+    file_column: str | None = None  # the name of the added column that gives each row's file
+    origins: Mapping[str, pd.Series] = field(default_factory=dict)  # the rows that cells moved from
+
+    def __len__(self) -> int:
+        return len(self.frame)
 
     def find(self, name: str) -> int | None:
         """The column of that name, whatever its letter case and spaces, or None."""
@@ -61,9 +88,42 @@ class Table:
             + suggestion(name, known)
         )
 
-    def is_blank(self, column: int) -> bool:
+    def is_text(self, j: int) -> bool:
+        return self.frame[j].dtype != float
+
+    def is_blank(self, j: int) -> bool:
         """Whether a column has nothing under its name."""
-        return column not in self.faults and bool(np.isnan(self.values[:, column]).all())
+        return bool(self.frame[j].isna().all())
+
+    def is_wordy(self, j: int) -> bool:
+        """Whether a column holds text, and no number at all."""
+        return self.is_text(j) and not np.isfinite(self.numbers(j)).any()
+
+    def cells(self, j: int) -> pa.ChunkedArray:
+        """A column as text."""
+        column = self.frame[j]
+        cells = pa.array(column) if self.is_text(j) else to_text(column.to_numpy(), self.mark)
+        return cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])
+
+    def numbers(self, j: int) -> np.ndarray:
+        """A column as numbers: NaN for a missing value, and infinite for any other text."""
+        if not self.is_text(j):
+            return self.frame[j].to_numpy()
+        cells = self.cells(j)
+        slices = (cells[i : i + _SLICE].combine_chunks() for i in range(0, len(self), _SLICE))
+        return np.concatenate([to_numbers(some, self.mark) for some in slices])
+
+    def words(self, j: int) -> tuple[list[str], np.ndarray]:
+        """A column's distinct texts, and each row's position among them, which is -1 if empty."""
+        index, written = pd.factorize(pd.arrays.ArrowExtensionArray(self.cells(j)))
+        merged, texts = pd.factorize(np.array([unmarked(clean(one)) for one in written], object))
+        return list(texts), np.append(merged, -1)[index]
+
+    def groups(self, columns: Sequence[int]) -> np.ndarray:
+        """A number for each row, counted from 0, the same where rows agree in these columns."""
+        if not columns:
+            return np.zeros(len(self), np.int64)
+        return self.frame.groupby(list(columns), sort=False, dropna=False).ngroup().to_numpy()
 
     def take(
         self,
@@ -78,84 +138,76 @@ class Table:
 
         With `ragged`, rows may end early, in NaN; with `gaps`, any cell may be NaN.
         """
-        faulty = [(self.faults[j].row, j) for j in columns if j in self.faults and j not in coded]
-        if faulty:
-            row, j = min(faulty)
-            raise InputError(f"{self.place(row, j)}: {self.faults[j].cause}{hint}")
-        values = self.values.take(list(columns), axis=1)
-        for j, codes in coded.items():
-            values[:, columns.index(j)] = codes
-        if gaps:
-            return values
+        values = np.empty((len(self), len(columns)))
+        for position, j in enumerate(columns):
+            values[:, position] = coded[j] if j in coded else self.numbers(j)
+        if (bad := np.isinf(values)).any():
+            i, position = divmod(int(bad.argmax()), len(columns))
+            cause = why_no_number(str(self.frame[columns[position]].iloc[i]), self.mark)
+            raise InputError(f"{self.place(i, columns[position])}: {cause}{hint}")
         holes = np.isnan(values)
         if ragged:
             holes[:, 1:-1] &= ~holes[:, 2:]
             holes[:, -1] &= len(columns) == 1
-        if holes.any():
-            i, j = divmod(int(holes.argmax()), len(columns))
+        if not gaps and holes.any():
+            i, position = divmod(int(holes.argmax()), len(columns))
             raise InputError(
-                f"{self.place(int(self.rows[i]), columns[j])}: the cell {self.empty}. "
-                f"Fill it in, or delete the row.{hint}"
+                f"{self.place(i, columns[position])}: the cell {self.empty}, or marked as "
+                f"missing. Fill it in, or delete the row.{hint}"
             )
         return values
 
-    def place(self, row: int, column: int) -> str:
-        """How a message names a cell."""
-        name = self.names[column]
-        return f"{self.source}, row {row}, column {repr(name) if name else column + 1}"
+    def place(self, i: int, j: int | None = None) -> str:
+        """How a message names the `i`-th row, or its cell in column `j`."""
+        label = self.frame.index[i]
+        if j is not None and self.names[j] in self.origins:
+            label = self.origins[self.names[j]].get(label, label)
+        file, row = divmod(int(label), PER_FILE)
+        column = "" if j is None else f", column {repr(self.names[j]) if self.names[j] else j + 1}"
+        return f"{self.files[file]}, row {row}{column}"
+
+    def only(self, kept: np.ndarray, fate: str) -> "Table":
+        """The table with the `kept` rows. No row leaves in another way, so all are counted."""
+        if kept.all():
+            return self
+        account = self.account.plus(fate, (~kept).sum())
+        return replace(self, frame=self.frame[kept], account=account).settled()
+
+    def with_columns(self, new: Mapping[str, Column], without: Collection[int] = ()) -> "Table":
+        """The table with further columns, which stand in the place of those taken out."""
+        columns = [(name, self.frame[j].array) for j, name in enumerate(self.names)]
+        at = min(without, default=0)
+        columns = [pair for j, pair in enumerate(columns) if j not in without]
+        for name in {key(name) for name, _ in columns}.intersection(map(key, new)):
+            raise InputError(f"{self.source} would have two columns {name!r}. Rename one.")
+        columns[at:at] = new.items()
+        frame = pd.DataFrame(
+            dict(enumerate(own for _, own in columns)), self.frame.index, copy=False
+        )
+        return replace(self, names=[name for name, _ in columns], frame=frame).settled()
+
+    def settled(self) -> "Table":
+        """The table with float64 for each column of text that has come to hold only numbers."""
+        frame = self.frame.copy(deep=False)
+        for j in np.flatnonzero(frame.dtypes != "float64").tolist():
+            head = to_numbers(self.cells(j)[:20].combine_chunks(), self.mark)
+            if key(self.names[j]) in self.verbatim or np.isinf(head).any():
+                continue
+            if are_numbers(values := self.numbers(j)):
+                frame[j] = values
+        return replace(self, frame=frame)
 
 
-def read_table(
-    path: Path,
-    form: Format | None = None,
-    expected: Sequence[str] = (),
-    categories: Sequence[str] = (),
-    gaps: bool = False,
-) -> Table:
-    """Read CSV, TSV, a spreadsheet or Parquet, told apart by content; "-" is standard input.
-
-    The `expected` column names help to find the header, the sheet and the code page. The text
-    of the `categories` is kept whatever it is. With `gaps`, NA and its like count as empty.
-    """
-    form = form or Format()
-    source = "standard input" if str(path) == "-" else str(path)
-    try:
-        with opened(path, source) as file:
-            if (kind := kind_of(file, source)) == "parquet":
-                sheet = open_parquet(source, file)
-            elif kind == "workbook":
-                sheet = open_workbook(source, file, form, expected)
-            else:
-                sheet = open_delimited(source, file, form, expected)
-            return _gather(sheet, form, set(map(key, categories)), gaps)
-    except OSError as error:
-        raise unreadable(source, error) from error
+def are_numbers(values: np.ndarray) -> bool:
+    """Whether text may give way to these numbers. Marks alone, such as "none", may be words."""
+    return not np.isinf(values).any() and not np.isnan(values).all()
 
 
-def _gather(sheet: Sheet, form: Format, categories: Collection[str], gaps: bool) -> Table:
-    width = len(sheet.names)
-    converter = Converter(width, sheet.usual_mark, form.mark, gaps)
-    words = Collector(j for j, name in enumerate(sheet.names) if key(name) in categories)
-    values, rows = np.empty((0, width)), np.empty(0, dtype=np.uint32)
-    strays = Strays(sheet.source, words.wanted)
-    for block in sheet.blocks:
-        if not len(block.rows):
-            continue
-        numbers, used = converter.convert(block)
-        start, end = len(rows), len(rows) + int(used.sum())
-        check_size(sheet.source, end, width)
-        # Growing in place holds one copy of the numbers, where joining blocks would hold two.
-        values.resize((end, width), refcheck=False)
-        rows.resize(end, refcheck=False)
-        values[start:], rows[start:] = numbers[used], block.rows[used]
-        if not start:
-            words.choose(block, numbers, converter.faults)
-        words.add(block, used)
-        strays.add(block, used, converter.faults)
-    if not len(rows):
-        raise InputError(f"{sheet.source} has no rows of numbers under its column names.")
-    strays.refuse(values, rows)
-    empty = sheet.empty + ", or marked as missing" * gaps
-    faults, texts = converter.faults, words.columns()
-    found = values, rows, faults, converter.marked, empty, texts
-    return Table(sheet.source, sheet.names, *found, sheet.assumed)
+def column_of(pieces: Sequence[np.ndarray | pa.Array], mark: Mark) -> Column:
+    """Join pieces of a column. It is text if any of them is."""
+    if all(isinstance(piece, np.ndarray) for piece in pieces):
+        return np.concatenate(pieces)
+    texts = [to_text(one, mark) if isinstance(one, np.ndarray) else one for one in pieces]
+    return pd.arrays.ArrowExtensionArray(
+        pa.chunked_array([one.cast(pa.large_string()) for one in texts])
+    )

@@ -11,7 +11,8 @@ from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, Shee
 from qfgp._errors import InputError, suggestion
 from qfgp._tables import sheet
 from qfgp._tables.header import HEAD_ROWS, Layout, find_layout, key, listed, named_row, split_head
-from qfgp._tables.sheet import Block, Format, Sheet, block_of, check_size
+from qfgp._tables.options import Reading
+from qfgp._tables.sheet import Block, Sheet, block_of, check_size
 
 # A cell that holds something; one that is only coloured takes no room.
 _FILLED = re.compile(rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Z]+)(\d+)["'][^>]*(?<!/)>\s*<[^/]""")
@@ -19,17 +20,17 @@ _MAX_UNPACKED = 10**9
 _Found = tuple[int, Layout, list[list[str]], Iterator[list[str]]]
 
 
-def open_workbook(source: str, file: BinaryIO, form: Format, expected: Sequence[str]) -> Sheet:
+def open_workbook(source: str, file: BinaryIO, how: Reading, expected: Sequence[str]) -> Sheet:
     """Open the named worksheet, or the only one that holds the table."""
     try:
         _check_extent(source, file)
         book = CalamineWorkbook.from_filelike(file)
         titles = [s.name for s in book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet]
-        if form.sheet is not None:
-            if not (named := [title for title in titles if key(title) == key(form.sheet)]):
+        if how.sheet is not None:
+            if not (named := [title for title in titles if key(title) == key(how.sheet)]):
                 raise InputError(
-                    f"{source} has no sheet {form.sheet!r}; it has {listed(titles)}."
-                    + suggestion(form.sheet, titles)
+                    f"{source} has no sheet {how.sheet!r}; it has {listed(titles)}."
+                    + suggestion(how.sheet, titles)
                 )
             titles = named
         found: dict[str, _Found] = {}

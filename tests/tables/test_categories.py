@@ -6,7 +6,7 @@ import pytest
 
 from qfgp import InputError, QFGPWarning
 from qfgp._spaces.inputs import Input
-from qfgp._tables import delimited, words
+from qfgp._tables import categories, delimited
 from qfgp._tables.results import read_results
 from qfgp._tables.runs import read_points, read_runs
 from qfgp._tables.write import write_csv
@@ -56,7 +56,7 @@ def test_every_format_gives_the_same_categories(tmp_path, kind, monkeypatch):
 @pytest.mark.parametrize(
     ("cells", "message"),
     [
-        ([1, 2, "NA", 1, 2, "NA"], "row 4, column 'x': 'NA'"),
+        ([1, 2, "NA", 1, 2, "NA"], "row 4, column 'x': .*marked as missing"),
         (["oops", "oops", "oops", "oops", 1, 1], "row 6, column 'x': '1' is a number"),
         (["a", "b", "n/a"] * 3, "row 4, column 'x': 'n/a' marks a missing value"),
         (["a", "b", "#DIV/0!"] * 3, "row 4, column 'x': '#DIV/0!'"),
@@ -72,7 +72,7 @@ def test_every_format_gives_the_same_categories(tmp_path, kind, monkeypatch):
         (["high", "low"] * 20 + ["hihg"], "row 42.*'hihg' occurs only once.*mean 'high'"),
         (["true", "false", "ture"] * 3, "'ture' is neither true nor false"),
         (["a", "b"] * 200 + [5, 5], "row 402, column 'x': '5' is a number"),
-        ([5, 6] * 200 + ["a", "b"] * 900, "row 402, column 'x': 'a' is not a number"),
+        ([5, 6] * 200 + ["a", "b"] * 90, "row 402, column 'x': 'a' is not a number"),
     ],
 )
 def test_doubtful_words_name_their_cell(save, monkeypatch, cells, message):
@@ -88,7 +88,7 @@ def test_declared_categories_are_taken_as_they_stand(save, monkeypatch):
         read_runs(save(column([3, 7, "NA", 3])), "y", categories=["x"])
     with pytest.raises(InputError, match="'y', which is not among the inputs"):
         read_runs(save(column([3, 7])), "y", categories=["y"])
-    monkeypatch.setattr(words, "MAX_WORDS", 3)
+    monkeypatch.setattr(categories, "MAX_WORDS", 3)
     with pytest.raises(InputError, match="too many for categories"):
         read_runs(save(column("abcd")), "y", categories=["x"])
 
@@ -125,12 +125,13 @@ def test_a_list_of_outputs_yields_to_a_column_of_that_name(save):
         read_runs(save("x,a1,a2\n0.5,1,2\n"), ["a", "a2"])
 
 
-def test_one_of_several_outputs_may_be_empty_but_not_spoilt(save):
-    with pytest.warns(QFGPWarning, match="'b' is empty in 1 of 2 rows, first in row 3"):
-        runs = read_runs(save("x,a,b\n0.5,1,2\n0.5,3,\n"), "a,b")
-    np.testing.assert_array_equal(runs.outputs["b"], [2, np.nan])
-    with pytest.raises(InputError, match="row 3, column 'b': 'NA'"):
-        read_runs(save("x,a,b\n0.5,1,2\n0.5,3,NA\n"), "a,b")
+def test_one_of_several_outputs_may_be_missing_but_not_spoilt(save):
+    for mark in ("", "NA"):
+        with pytest.warns(QFGPWarning, match="'b' is missing in 1 of 2 rows, first in .*row 3"):
+            runs = read_runs(save(f"x,a,b\n0.5,1,2\n0.5,3,{mark}\n"), "a,b")
+        np.testing.assert_array_equal(runs.outputs["b"], [2, np.nan])
+    with pytest.raises(InputError, match="row 3, column 'b': 'oops'"):
+        read_runs(save("x,a,b\n0.5,1,2\n0.5,3,oops\n"), "a,b")
 
 
 @pytest.mark.parametrize(

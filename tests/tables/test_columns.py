@@ -117,7 +117,7 @@ def test_draws_of_several_trials_keep_their_inputs(save):
         ("y\nabout 1.5\n2\n3\n", 1, "row 2, column 'y': 'about 1.5'"),
         ("(3)\n2\n3\n", 1, "row 1, column 1"),
         ("trial,y,seconds\n1,error,2.5\n1,error,3.5\n", None, "--output"),
-        ("nan\n1\n2\n", 1, "row 1, column 1: 'nan'"),
+        ("nan\n1\n2\n", 1, "row 1, column 1: .*marked as missing"),
     ],
 )
 def test_unclear_results(save, text, trial, message):

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 from qfgp import InputError, QFGPWarning
 from qfgp._tables import delimited
+from qfgp._tables.options import Reading
 from qfgp._tables.runs import read_points, read_runs
-from qfgp._tables.sheet import Format
-from qfgp._tables.table import read_table
+from qfgp._tables.steps import read_table
 from qfgp._tables.write import write_csv
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -33,7 +33,7 @@ FRENCH = CLEAN.replace(",", ";").replace(".", ",")
 
 
 def check(path, form=None):
-    runs = read_runs(path, "npv", form=form)
+    runs = read_runs(path, "npv", how=form)
     found = {name.lower(): runs.X[:, j].tolist() for j, name in enumerate(runs.names)}
     assert found | {"npv": runs.draws.tolist()} == FRAME.to_dict("list")
 
@@ -95,11 +95,11 @@ def test_code_pages(tmp_path):
     path.write_text(CLEAN, "cp1252")
     with pytest.warns(QFGPWarning, match=r"windows-1252.*année.*--encoding"):
         check(path)
-    check(path, Format(encoding="cp1252"))
+    check(path, Reading(encoding="cp1252"))
     path.write_text("год,цена\n1,2\n", "cp1251")
     assert read_runs(path, "цена").names == ("год",)
     with pytest.raises(InputError, match="--encoding is 'klingon'"):
-        check(path, Format(encoding="klingon"))
+        check(path, Reading(encoding="klingon"))
 
 
 def test_units_and_notes_are_left_out_aloud(tmp_path):
@@ -135,11 +135,11 @@ def test_spreadsheets(tmp_path):
     book.save(path)
     with pytest.raises(InputError, match=r"'Runs', 'Runs Copy'.*--sheet"):
         check(path)
-    check(path, Format(sheet="runs"))
+    check(path, Reading(sheet="runs"))
     with pytest.raises(InputError, match=r"'Runs Copy', row 6, column 'npv'.*error"):
-        check(path, Format(sheet="Runs Copy"))
+        check(path, Reading(sheet="Runs Copy"))
     with pytest.raises(InputError, match="Did you mean 'Runs'"):
-        check(path, Format(sheet="Rums"))
+        check(path, Reading(sheet="Rums"))
 
 
 def test_row_numbers_in_a_sheet_with_a_margin(tmp_path):

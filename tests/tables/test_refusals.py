@@ -12,20 +12,20 @@ from hypothesis import strategies as st
 
 from qfgp import InputError
 from qfgp._tables import delimited, sheet
+from qfgp._tables.options import Reading
 from qfgp._tables.runs import read_runs
-from qfgp._tables.sheet import Format
-from qfgp._tables.table import read_table
+from qfgp._tables.steps import read_table
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         ("x,y\n1,oops\n2,3\n4,5\n", "t.csv, row 2, column 'y': 'oops' is not a number"),
-        ("x,y\nn/a,n/a\n2,3\n4,5\n", "row 2, column 'y': 'n/a'"),
+        ("x,y\nn/a,n/a\n2,3\n4,5\n", "row 2, column 'y': .*marked as missing"),
         ("x,y\nerror,error\n2,3\n4,5\n", "row 2, column 'y': 'error'"),
         ("Title\n\nx,y\n1,2\n\n3,\n", "row 6, column 'y': the cell is empty"),
         ("x,y\n1,2\n3\n", "row 3, column 'y': the cell is empty"),
-        ("x,y\n1,2\n3,nan\n", "row 3, column 'y': 'nan' is not a finite number"),
+        ("x,y\n1,2\n3,nan\n", "row 3, column 'y': .*marked as missing"),
         ("x,y\n1,2\n3,1e999\n", "'1e999' is not a finite number"),
         ("x,y\n5%,2\n6%,3\n", "row 2, column 'x': '5%'"),
         ("x,y\n1,10²\n3,4\n", "'10²' is not a number"),
@@ -36,7 +36,7 @@ from qfgp._tables.table import read_table
         ("x,y\n1,2,5\n2,3,5\n", "row 2: 3 cells, but the table has 2 columns"),
         ('x,y,note\n1,2,"open\n3,4,b\n5,6,c\n', "row 2: a quotation mark is not closed"),
         ('x,y,note\n1,2,"a\nb"\n3,oops,c\n5,6,d\n', "row 4, column 'y'"),
-        ("run,x,y\n1,1,2\n2,3,4\nMean,2,3\n", "row 4: 'Mean' marks a summary"),
+        ("case,x,y\n1,1,2\n2,3,4\nMean,2,3\n", "row 4: 'Mean' marks a summary"),
         ("x,y,y\n1,2,3\n", "columns 2 and 3 are both named 'y'"),
         ("x,x,y\n1,2,3\n", "columns 1 and 2 are both named 'x'"),
         ("x,,y\n1,2.5,3\n", "column 2 has no name"),
@@ -57,7 +57,7 @@ def test_message(tmp_path, text, message):
 @pytest.mark.parametrize(("decimal", "value"), [("point", 1.234), ("comma", 1234)])
 def test_decimal_settles_the_doubt(tmp_path, decimal, value):
     (tmp_path / "t.csv").write_text("x;y\n1;1.234\n")
-    assert read_runs(tmp_path / "t.csv", "y", form=Format(decimal)).draws.tolist() == [value]
+    assert read_runs(tmp_path / "t.csv", "y", how=Reading(decimal)).draws.tolist() == [value]
 
 
 def test_a_fault_far_down_has_its_row(tmp_path, monkeypatch):
@@ -110,7 +110,7 @@ def test_limits_are_checked_before_any_cell_is_converted(tmp_path, monkeypatch):
     book = openpyxl.Workbook()
     book.active["A1"], book.active["XFD1000000"] = 1, 2
     book.save(tmp_path / "t.xlsx")
-    monkeypatch.setattr("qfgp._tables.table.Converter", None)
+    monkeypatch.setattr("qfgp._tables.files.to_numbers", None)
     monkeypatch.setattr(sheet, "MAX_CELLS", 150)
     for name in ("t.csv", "t.parquet", "t.xlsx"):
         with pytest.raises(InputError, match="the limit"):
@@ -129,8 +129,8 @@ def test_memory_follows_the_numbers(tmp_path, monkeypatch):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert table.values.shape == (200_000, 3)
-    assert peak < 1.5 * table.values.nbytes
+    assert table.frame.shape == (200_000, 3)
+    assert peak < 1.5 * table.frame.memory_usage().sum()
 
 
 @pytest.mark.filterwarnings("ignore::qfgp.QFGPWarning")

@@ -18,6 +18,7 @@ from openpyxl.styles import PatternFill
 import qfgp
 from qfgp import InputError, QFGPWarning, SimulatorError
 from qfgp._tables import sheet
+from qfgp._tables.options import Reading
 from qfgp._tables.runs import read_runs
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*looks like a run number", "error::FutureWarning")
@@ -49,7 +50,7 @@ def read(tmp_path):
     def run(content, inputs=None, output="flow", **how):
         content = text(content) if isinstance(content, pd.DataFrame) else content
         (tmp_path / "t").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_runs(tmp_path / "t", output, inputs, **how)
+        return read_runs(tmp_path / "t", output, inputs, Reading(**how))
 
     return run
 
@@ -79,7 +80,7 @@ def test_row_names_of_r(read, separator):
 
 
 def test_a_constant_word_is_left_out(read):
-    with pytest.warns(QFGPWarning, match="'interface' holds one word"):
+    with pytest.warns(QFGPWarning, match="'interface' holds one value"):
         runs = read("%" + text(NUMBERED.assign(interface="NO_ID"), sep=" "))
     check(runs)
     assert runs.unused == ("run", "interface")
@@ -130,7 +131,7 @@ def test_layouts_and_formats_that_are_no_tables_are_named(read, tmp_path):
     ],
 )
 def test_other_outputs_are_no_inputs_unless_named(read, frame, output):
-    with pytest.raises(InputError, match=r"as an output would.*--inputs.*'pumps', 'valve'"):
+    with pytest.raises(InputError, match=r"as an output would.*--inputs"):
         read(frame, output=output)
     rest = [name for name in frame if name != output]
     assert read(frame, rest, output).names == tuple(rest)
@@ -165,13 +166,13 @@ def test_steps_are_not_runs(read, step, run):
     assert len(read(steps(step, run), INPUTS, rows="all").draws) == 144
 
 
-def test_nor_are_agents_and_other_repeats_are_pointed_out(read):
+def test_nor_are_agents_and_any_other_repeats(read):
     frame = pd.concat([steps().assign(AgentID=i) for i in range(2)])
     with pytest.raises(InputError, match=r"as for agents.*--rows all"):
         read(frame, INPUTS, rows="last")
     with pytest.raises(InputError, match="as for agents"):
         read(steps("AgentID"), INPUTS)
-    with pytest.warns(QFGPWarning, match="runs repeat"):
+    with pytest.raises(InputError, match=r"runs repeat.*'customer' tells the rows apart"):
         read(steps("customer"), INPUTS)
     with pytest.raises(InputError, match="needs a column that numbers the runs"):
         read(RUNS, rows="last")
@@ -190,7 +191,7 @@ def test_nor_are_agents_and_other_repeats_are_pointed_out(read):
 )
 @pytest.mark.parametrize("label", [str, "case {}".format])
 def test_summaries_and_rows_commented_out_are_not_runs(read, row, place, label):
-    lines = text(NUMBERED.assign(run=NUMBERED.run.map(label))).splitlines()
+    lines = text(RUNS.assign(case=NUMBERED.run.map(label))[["case", *RUNS]]).splitlines()
     lines.insert(place, row)
     with pytest.raises(InputError, match=f"row {place + 1}: .*not a run"):
         read("\n".join(lines), INPUTS)
