@@ -26,6 +26,10 @@ class SimulatorError(QFGPError):
     """A simulator call failed, or so many did that the study stopped."""
 
 
+class MachineError(SimulatorError):
+    """The machine could not make a call, whatever its input: its disk is full, for instance."""
+
+
 class OutputError(InputError, SimulatorError):
     """A simulator's outputs are not those that the study asks about."""
 
@@ -50,6 +54,15 @@ def suggestion(word: object, known: Iterable[str]) -> str:
     """Return " Did you mean 'x'?" for the nearest known word, or "" if none is near."""
     near = difflib.get_close_matches(str(word), list(known), n=1)
     return f" Did you mean {near[0]!r}?" if near else ""
+
+
+def shortened(text: str, size: int) -> str:
+    """At most `size` characters of a text. Both ends are kept, as a traceback's cause is last."""
+    if len(text) <= size:
+        return text
+    gap = " [...] "
+    head = (size - len(gap)) // 3
+    return text[:head] + gap + text[head + len(gap) - size :]
 
 
 def check_choice(name: str, value: object, choices: Iterable[str]) -> None:

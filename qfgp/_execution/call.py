@@ -1,11 +1,13 @@
 """One simulator call and the check of its draws: all that a worker runs. Imports no torch."""
 
+import errno
 import os
 import pickle
 import sys
 import time
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple, Protocol
@@ -13,9 +15,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from qfgp._draws import Draws, call_draws
-from qfgp._errors import InputError, SimulatorError
+from qfgp._errors import InputError, MachineError, SimulatorError, shortened
+from qfgp._forks import children_end_here, not_inherited
 
 Work = Callable[..., Any]  # a simulator, or some runs of one: a function of x, n and seed
+# A disk that is full, read-only, failing or no longer mounted, or a machine out of file handles.
+MACHINE_FAULTS = {errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO, errno.ESTALE, errno.ENFILE}
+_LONGEST = 10_000  # characters of an error or of its traceback that go back to the driver
 
 
 class Call(NamedTuple):
@@ -36,6 +42,7 @@ class Outcome:
     trace: str = ""
     lost: bool = False  # the call was cut short, perhaps through no fault of its input
     seconds: float = 0.0
+    machine: bool = False  # the machine is at fault, so the study stops and the trial stays pending
 
 
 Arrival = tuple[Call, Outcome]
@@ -64,7 +71,8 @@ def call(simulator: Work, x: list[float], n: int, seed: Any) -> Outcome:
     """Run the simulator. Its failures come back as text, which any executor can carry."""
     start = time.monotonic()
     try:
-        draws = simulator(np.array(x, dtype=float), n, seed)
+        with children_end_here():
+            draws = simulator(np.array(x, dtype=float), n, seed)
     except (Exception, SystemExit) as error:
         return failure(error, lost=getattr(error, "interrupted", False) is True)
     try:
@@ -76,29 +84,36 @@ def call(simulator: Work, x: list[float], n: int, seed: Any) -> Outcome:
 
 def failure(error: BaseException, *, lost: bool = False, prefix: str = "") -> Outcome:
     """The outcome of a call that raised."""
-    if isinstance(error, SimulatorError):
-        return Outcome(reason=prefix + str(error), lost=lost)
-    frames = error.__traceback__ and error.__traceback__.tb_next
-    trace = "".join(traceback.format_exception(type(error), error, frames)) if frames else ""
-    reason = f"{prefix}{type(error).__name__}: {error}".removesuffix(": ")
-    return Outcome(reason=reason, trace=trace, lost=lost)
+    machine = isinstance(error, MachineError) or (
+        isinstance(error, OSError) and error.errno in MACHINE_FAULTS
+    )
+    reason, trace = str(error), ""
+    if not isinstance(error, SimulatorError):
+        frames = error.__traceback__ and error.__traceback__.tb_next
+        trace = "".join(traceback.format_exception(type(error), error, frames)) if frames else ""
+        reason = f"{type(error).__name__}: {error}".removesuffix(": ")
+    reason, trace = shortened(prefix + reason, _LONGEST), shortened(trace, _LONGEST)
+    return Outcome(reason=reason, trace=trace, lost=lost, machine=machine)
 
 
 def serve(descriptor: int) -> None:
-    """Be a worker process: receive a simulator, then answer calls until the driver hangs up."""
+    """Be a worker process: receive a simulator, then answer calls until the driver hangs up.
+
+    Each request comes with a number, and its reply gives that number and the sender's process id.
+    """
     os.set_inheritable(descriptor, False)
-    driver = Connection(descriptor)
-    try:
-        payload = driver.recv_bytes()
+    with not_inherited(Connection(descriptor)) as driver, suppress(EOFError, ConnectionError):
+        number, payload = driver.recv()
         try:
-            simulator = pickle.loads(payload)
+            with children_end_here():
+                simulator = pickle.loads(payload)
         except Exception as error:
-            driver.send(failure(error, prefix="A worker could not load the simulator: "))
+            outcome = failure(error, prefix="A worker could not load the simulator: ")
+            driver.send((number, os.getpid(), replace(outcome, machine=True)))
             return
-        driver.send(None)
+        driver.send((number, os.getpid(), None))
         while True:
-            outcome = call(simulator, *driver.recv())
+            number, arguments = driver.recv()
+            outcome = call(simulator, *arguments)
             sys.stdout.flush()
-            driver.send(outcome)
-    except (EOFError, ConnectionError):
-        return
+            driver.send((number, os.getpid(), outcome))

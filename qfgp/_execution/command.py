@@ -1,6 +1,7 @@
 """Any program as a simulator."""
 
 import copy
+import errno
 import json
 import math
 import numbers
@@ -11,16 +12,17 @@ import string
 import subprocess
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qfgp._draws import UNNAMED, Returned, as_given, whose
-from qfgp._errors import InputError, SimulatorError, suggestion, warn
+from qfgp._errors import InputError, MachineError, SimulatorError, suggestion, warn
+from qfgp._execution.call import MACHINE_FAULTS
 from qfgp._execution.printed import beginning, read_draws
-from qfgp._execution.processes import check_timeout, describe_exit, supervised
+from qfgp._execution.processes import check_timeout, describe_exit, supervised, temporary_folder
 from qfgp._spaces.inputs import Input
 from qfgp._types import Point, Value
 
@@ -133,7 +135,7 @@ class Command:
 
     def _read(self, folder: Path, n: int) -> Any:
         place = self.output or "its standard output"
-        draws = read_draws(file := folder / (self.output or "stdout.txt"), place)
+        draws = read_draws(file := folder / (self.output or "stdout.txt"), place, n)
         for name, own in draws.items():
             if len(own) > n or not len(own) or (len(own) < n and not self._lenient):
                 raise SimulatorError(
@@ -182,38 +184,68 @@ class Command:
 
     @contextmanager
     def _own_folder(self, seed: int) -> Iterator[Path]:
-        if self.folder is None:
-            with tempfile.TemporaryDirectory(prefix="qfgp-", ignore_cleanup_errors=True) as name:
-                yield Path(name)
-            return
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            name = tempfile.mkdtemp(prefix=f"seed-{seed}-", dir=self.folder)
-        except OSError as error:
-            raise SimulatorError(
-                f"No folder can be made in {self.folder}: {error.strerror}. Give another folder=."
-            ) from error
-        yield Path(name)
+        with ExitStack() as stack:
+            try:
+                if self.folder is None:
+                    folder = stack.enter_context(temporary_folder())
+                else:
+                    self.folder.mkdir(parents=True, exist_ok=True)
+                    folder = Path(tempfile.mkdtemp(prefix=f"seed-{seed}-", dir=self.folder))
+            except OSError as error:
+                place = self.folder or tempfile.tempdir or "the temporary folder"
+                raise _unwritable(place, error) from error
+            yield folder
 
     def _run(self, arguments: list[str], folder: Path) -> None:
-        (folder / "command.json").write_text(json.dumps(arguments) + "\n")
-        (folder / (self.output or "stdout.txt")).parent.mkdir(parents=True, exist_ok=True)
-        with open(folder / "stdout.txt", "wb") as out, open(folder / "stderr.txt", "wb") as err:
+        with ExitStack() as files:
+            try:
+                (folder / "command.json").write_text(json.dumps(arguments) + "\n")
+                (folder / (self.output or "stdout.txt")).parent.mkdir(parents=True, exist_ok=True)
+                out = files.enter_context(open(folder / "stdout.txt", "wb"))
+                err = files.enter_context(open(folder / "stderr.txt", "wb"))
+            except OSError as error:
+                raise _unwritable(folder, error) from error
             try:
                 with supervised(
                     arguments, cwd=folder, stdin=subprocess.DEVNULL, stdout=out, stderr=err
                 ) as process:
                     status = process.wait(self.timeout)
             except subprocess.TimeoutExpired:
-                raise SimulatorError(f"The program timed out after {self.timeout:g} s.") from None
+                status = None
             except OSError as error:
-                raise SimulatorError(
+                # Only through the program's name or its arguments' length is the input to blame.
+                chosen = any(field is not None for _, field, _, _ in _parse(self.arguments[0]))
+                own = error.errno == errno.E2BIG or (chosen and error.errno == errno.ENOENT)
+                raise (SimulatorError if own else MachineError)(
                     f"The program {arguments[0]!r} could not be started: {error.strerror}. "
                     "Check its path, and that it is executable."
                 ) from None
+        _check_room(folder)
+        if status is None:
+            raise SimulatorError(f"The program timed out after {self.timeout:g} s.")
         if status:
             kind = ProgramStopped if status in _STOPPED else SimulatorError
             raise kind(f"The program {describe_exit(status)}.")
+
+
+def _unwritable(place: object, error: OSError) -> MachineError:
+    return MachineError(
+        f"The program's files cannot be written in {place}: {error.strerror}. "
+        "Make room there, or give another folder."
+    )
+
+
+def _check_room(folder: Path) -> None:
+    """Refuse a call that ended on a full disk, where a program may cut its draws short unawares."""
+    probe = folder / ".qfgp-room"
+    try:
+        probe.write_bytes(b"?" * 8192)
+    except OSError as error:
+        if error.errno in MACHINE_FAULTS:
+            raise _unwritable(folder, error) from error
+    finally:
+        with suppress(OSError):
+            probe.unlink()
 
 
 def _check_names(names: Any) -> tuple[str, ...]:

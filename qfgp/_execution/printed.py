@@ -9,9 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._draws import UNNAMED, Draws
-from qfgp._errors import SimulatorError
+from qfgp._draws import UNNAMED, Draws, whose
+from qfgp._errors import MachineError, SimulatorError
+from qfgp._execution.call import MACHINE_FAULTS
 
+_BLOCK = 2**18  # characters that are read at a time
+_SLACK = 2**20  # characters that any output may have
+_WIDEST = 100  # and for each number, with its name in JSON and the white space around it
+_JSON = re.compile(r"\s*(\[\s*)?\{")
+_KEY = re.compile(r'"([^"\n]{1,100})"\s*:')
+_MALFORMED = (EOFError, TypeError, ValueError, OverflowError, RecursionError, csv.Error)
 _SEPARATORS = re.compile(r"[\s,;\[\]]+")
 _MISSING = ("", "na", "null", "none")
 _COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
@@ -19,24 +26,63 @@ _POINTS = " It seems to write decimal commas: have it write points, as it may wi
 _ADVICE = "Send messages to standard error, or the draws to a file named by output=."
 
 
-def read_draws(path: Path, place: str) -> Draws:
-    """Read a program's output; `place` is how messages name it."""
+def read_draws(path: Path, place: str, n: int) -> Draws:
+    """Read a program's output, of `n` draws or fewer; `place` is how messages name it."""
     try:
         if path.suffix == ".npy":
-            array = np.load(path, allow_pickle=False)
-            named = {name: array[name] for name in array.dtype.names or ()} or {UNNAMED: array}
-            return {k: v.astype(float, casting="same_kind").ravel() for k, v in named.items()}
-        text = path.read_text("utf-8-sig", errors="replace").strip()
-        if re.match(r"\[?\s*\{", text):
-            return _json(text, place)
-        words = [word for word in _SEPARATORS.split(text) if word]
-        if words and _number(words[0]) is None and (table := _table(text, place)) is not None:
-            return table
-        return {UNNAMED: np.array([_plain(word, place) for word in words])}
+            return _array(path, place, n)
+        return _parsed(_text(path, place, n), place)
     except FileNotFoundError:
         raise SimulatorError(f"The program did not write {place} in its working folder.") from None
-    except (OSError, EOFError, TypeError, ValueError, RecursionError, csv.Error) as error:
-        raise SimulatorError(f"The draws in {place} cannot be read: {error}") from None
+    except (OSError, *_MALFORMED) as error:
+        machine = isinstance(error, OSError) and error.errno in MACHINE_FAULTS
+        kind = MachineError if machine else SimulatorError
+        raise kind(f"The draws in {path if machine else place} cannot be read: {error}") from None
+
+
+def _array(path: Path, place: str, n: int) -> Draws:
+    array = np.load(path, mmap_mode="r", allow_pickle=False)
+    named = {name: array[name] for name in array.dtype.names or ()} or {UNNAMED: array}
+    for name, own in named.items():
+        if own.size > n:
+            raise SimulatorError(
+                f"The program wrote {own.size} numbers{whose(name)} to {place}; expected {n}."
+            )
+    return {k: np.array(v).astype(float, casting="same_kind").ravel() for k, v in named.items()}
+
+
+def _text(path: Path, place: str, n: int) -> str:
+    """The file's text. Reading stops once it is longer than `n` draws of its outputs could be."""
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        blocks = [first := file.read(_BLOCK)]
+        if is_json := bool(_JSON.match(first)):
+            names = set(_KEY.findall(first))
+        else:
+            header, ended, _ = first.lstrip().partition("\n")
+            words = _SEPARATORS.split(header) if ended else []
+            names = {word for word in words if _number(word) is None} or {UNNAMED}
+        while block := file.read(_BLOCK):
+            if len(blocks) == 1 and not is_json and first.strip().count("\n") > 1:
+                _parsed(first.rpartition("\n")[0], place)  # which refuses a log by its own words
+            if is_json:
+                names.update(_KEY.findall(blocks[-1][-_WIDEST:] + block))
+            if len(blocks) * _BLOCK > _SLACK + n * _WIDEST * len(names):
+                raise SimulatorError(
+                    f"The program wrote {path.stat().st_size:,} bytes to {place}, far more than "
+                    f"{n:,} draws take.{beginning(path)} {_ADVICE}"
+                )
+            blocks.append(block)
+    return "".join(blocks)
+
+
+def _parsed(text: str, place: str) -> Draws:
+    text = text.strip()
+    if _JSON.match(text):
+        return _json(text, place)
+    words = [word for word in _SEPARATORS.split(text) if word]
+    if words and _number(words[0]) is None and (table := _table(text, place)) is not None:
+        return table
+    return {UNNAMED: np.array([_plain(word, place) for word in words])}
 
 
 def beginning(path: Path) -> str:

@@ -5,39 +5,96 @@ import numbers
 import os
 import signal
 import subprocess
-from collections.abc import Iterator, Sequence
+import tempfile
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
+import psutil
+
+from qfgp import _guards
 from qfgp._errors import InputError
+
+# The second try is for files that a program wrote while it was being killed.
+_SWEEP = 'read line; rm -rf -- "$1"; sleep 1; rm -rf -- "$1"'
+
+
+def _require_posix() -> None:
+    if os.name != "posix":
+        raise InputError(
+            "Commands, workers= and timeout= need Linux or macOS. "
+            "On Windows use WSL, or a Python simulator with executor=."
+        )
 
 
 @contextmanager
 def supervised(arguments: Sequence[str], **options: Any) -> Iterator[subprocess.Popen[bytes]]:
     """Start a process that, with all its children, outlives neither this block nor this process.
 
-    It joins the process group of a guard that waits on a pipe from here. However this process
-    ends, even by SIGKILL, the pipe closes and the guard kills the group.
+    It joins the process group of a guard, which kills the group if this process dies.
     """
-    if os.name != "posix":
-        raise InputError(
-            "Commands, workers= and timeout= need Linux or macOS. "
-            "On Windows use WSL, or a Python simulator with executor=."
-        )
-    script = "trap '' INT TERM HUP; read line; kill -s KILL 0"
-    with subprocess.Popen(
-        ["/bin/sh", "-c", script], stdin=subprocess.PIPE, process_group=0
-    ) as guard:
+    _require_posix()
+    with _guards.guarding(_guards.shell("read line; kill -s KILL 0")) as guard:
         process = None
         try:
             process = subprocess.Popen(arguments, process_group=guard.pid, **options)
             yield process
         finally:
+            if process is not None:
+                kill_tree(process)
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(guard.pid, signal.SIGKILL)
             if process is not None:
-                process.kill()  # it may have left the group
                 process.wait()
+
+
+@contextmanager
+def temporary_folder() -> Iterator[Path]:
+    """A folder that outlives neither this block nor this process, even if that is killed."""
+    _require_posix()
+    folder = tempfile.TemporaryDirectory(prefix="qfgp-", ignore_cleanup_errors=True)
+    with folder, _guards.guarding(_guards.shell(_SWEEP, folder.name), stderr=subprocess.DEVNULL):
+        try:
+            yield Path(folder.name)
+        finally:
+            folder.cleanup()  # while the guard still stands by
+
+
+def descendants(pid: int, spared: Collection[psutil.Process] = ()) -> list[psutil.Process]:
+    """A process's children and theirs, in any process group, except those `spared` and theirs.
+
+    Guards and the resource tracker of `multiprocessing` are left out too. They tidy up after a
+    dead process, and then end by themselves.
+    """
+    try:
+        family = psutil.Process(pid).children(recursive=True)
+    except psutil.Error:
+        return []
+    found, parents = [], {pid}
+    for one in family:  # each comes after its parent
+        with suppress(psutil.Error):
+            words = one.cmdline()
+            tidies = _guards.NAME in words or any(".resource_tracker" in word for word in words)
+            if one.ppid() in parents and one not in spared and not tidies:
+                found.append(one)
+                parents.add(one.pid)
+    return found
+
+
+def send_to_all(processes: Sequence[psutil.Process], number: int) -> None:
+    """Send a signal to those of the processes that are still there."""
+    for one in processes:
+        with suppress(psutil.Error):
+            one.send_signal(number)
+
+
+def kill_tree(process: subprocess.Popen[bytes]) -> None:
+    """Kill a child that is still running, and its descendants."""
+    if process.poll() is None:
+        family = descendants(process.pid)
+        process.kill()
+        send_to_all(family, signal.SIGKILL)
 
 
 def describe_exit(status: int) -> str:

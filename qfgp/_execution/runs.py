@@ -13,6 +13,7 @@ from qfgp._draws import UNNAMED, Draws, Returned, as_given, by_name, call_draws
 from qfgp._errors import InputError
 from qfgp._execution.call import Outcome, failure
 from qfgp._execution.command import Command
+from qfgp._forks import children_end_here
 from qfgp._spaces.inputs import Input, params_of
 from qfgp._types import Value
 
@@ -50,7 +51,8 @@ class PerRun:
         """One run's outputs; none if it returned None."""
         if isinstance(self.function, Command):
             return call_draws(self.function._once(params, seed), 1)
-        value = self.function(**params, seed=seed)
+        with children_end_here():
+            value = self.function(**params, seed=seed)
         if value is None:
             return {}
         named = {name: math.nan if own is None else own for name, own in by_name(value).items()}
@@ -138,7 +140,7 @@ class Runs:
             except (Exception, SystemExit) as error:
                 fault = failure(error, lost=getattr(error, "interrupted", False) is True)
                 faults.append(replace(fault, reason=f"{fault.reason} (the run with seed={seed})"))
-                if fault.lost:
+                if fault.lost or fault.machine:
                     return faults[-1]
                 if len(faults) > share.spare:  # the call has failed, but keeps the runs it made
                     made = joined([*runs, ({}, len(share.seeds) - len(runs))])

@@ -47,11 +47,16 @@ class Sharing:
     def arrived(self) -> list[Arrival]:
         found = []
         for part, outcome in self._inner.arrived():
+            id, index = part.id
+            if id not in self._calls:  # another of its parts met a fault of the machine
+                continue
+            if outcome.machine:
+                found.append((self._calls.pop(id).call, outcome))
+                continue
             if outcome.lost and part.id not in self._tried_again:
                 self._tried_again.add(part.id)
                 self._inner.put(part)
                 continue
-            id, index = part.id
             progress = self._calls[id]
             progress.outcomes[index] = outcome
             if len(progress.outcomes) == len(progress.parts):

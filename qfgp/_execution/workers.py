@@ -19,7 +19,8 @@ import cloudpickle
 from qfgp._cores import cores
 from qfgp._errors import InputError
 from qfgp._execution.call import Outcome, Work
-from qfgp._execution.processes import describe_exit, supervised
+from qfgp._execution.processes import describe_exit, kill_tree, supervised
+from qfgp._forks import not_inherited
 
 _START = "import sys; sys.path[:] = sys.argv[2:]; import qfgp._execution.call as c; c.serve({})"
 _GRACE = 2.0  # seconds for a process to exit by itself
@@ -56,6 +57,10 @@ def pack(simulator: Work) -> bytes:
             cloudpickle.unregister_pickle_by_value(sys.modules[name])
 
 
+class _StrayReply(Exception):
+    """A reply that belongs to another request, or that another process sent."""
+
+
 class Worker:
     """A process that runs one call at a time. It starts on first use, and again after a crash."""
 
@@ -65,26 +70,42 @@ class Worker:
         self._resources = ExitStack()
         self._live: tuple[subprocess.Popen[bytes], Connection] | None = None
         self._dismissed = False
+        self._requests = 0
+        self._pid: int | None = None  # from its first reply, as `sys.executable` may be a wrapper
 
     def call(self, x: list[float], n: int, seed: int) -> Outcome:
         """Run one call. The time-out does not count the start of the process."""
         fresh = self._live is None
-        process, pipe = self._live or self._start()
         try:
-            outcome = None
-            if fresh:
-                pipe.send_bytes(self._payload)
-                outcome = _receive(process, pipe, None)
+            process, pipe = self._live or self._start()
+        except OSError as error:
+            self.stop()
+            return Outcome(reason=f"A worker could not be started: {error}.", machine=True)
+        try:
+            outcome = self._ask(process, pipe, self._payload, None) if fresh else None
             if outcome is None:
-                pipe.send((x, n, seed))
-                return _receive(process, pipe, self._timeout)
+                return self._ask(process, pipe, (x, n, seed), self._timeout)
         except TimeoutError:
             outcome = Outcome(reason=f"The simulator timed out after {self._timeout:g} s.")
+        except _StrayReply:
+            outcome = Outcome(reason="The worker sent a reply that was not this call's.", lost=True)
         except (EOFError, OSError):
             self.stop(_GRACE)
             outcome = Outcome(reason=f"The worker {describe_exit(process.returncode)}.", lost=True)
         self.stop()
         return outcome
+
+    def _ask(
+        self, process: subprocess.Popen[bytes], pipe: Connection, request: Any, limit: float | None
+    ) -> Any:
+        """The reply to a request, which must name that request and come from the worker itself."""
+        self._requests += 1
+        pipe.send((self._requests, request))
+        match _receive(process, pipe, limit):
+            case (self._requests, pid, reply) if self._pid in (None, pid):
+                self._pid = pid
+                return reply
+        raise _StrayReply
 
     def _start(self) -> tuple[subprocess.Popen[bytes], Connection]:
         environment = dict(os.environ)
@@ -94,7 +115,7 @@ class Worker:
             if self._dismissed:
                 raise RuntimeError("the workers were dismissed")
             pipe, theirs = Pipe()
-            self._resources.enter_context(pipe)
+            self._resources.enter_context(not_inherited(pipe))
             with theirs:
                 command = [sys.executable, "-c", _START.format(theirs.fileno()), "qfgp-worker"]
                 process = self._resources.enter_context(
@@ -105,7 +126,7 @@ class Worker:
                         env=environment,
                     )
                 )
-            self._live = process, pipe
+            self._live, self._pid = (process, pipe), None
             return self._live
 
     def dismiss(self, busy: bool) -> None:
@@ -114,7 +135,10 @@ class Worker:
             self._dismissed = True
             if self._live is not None:
                 process, pipe = self._live
-                (process.kill if busy else pipe.close)()
+                if busy:
+                    kill_tree(process)
+                else:
+                    pipe.close()
 
     def stop(self, grace: float = 0.0) -> None:
         """End the process and its children, if they have not ended within `grace` seconds."""
@@ -128,7 +152,7 @@ class Worker:
 
 def _receive(process: subprocess.Popen[bytes], pipe: Connection, timeout: float | None) -> Any:
     deadline = time.monotonic() + (timeout or float("inf"))
-    # A child that the worker forked may hold the pipe open, so watch the process too.
+    # A child that compiled code forked may hold the pipe open, so watch the process too.
     while not pipe.poll(min(0.2, max(0.0, deadline - time.monotonic()))):
         if process.poll() is not None and not pipe.poll():
             raise EOFError

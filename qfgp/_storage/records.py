@@ -21,12 +21,12 @@ from typing import Any
 import numpy as np
 
 from qfgp._draws import Draws
-from qfgp._errors import InputError, StorageError
+from qfgp._errors import InputError, StorageError, shortened
 from qfgp._legacy.study import upgraded
 from qfgp._spaces.inputs import Input
 from qfgp._storage.claim import Claim
 from qfgp._storage.database import LARGEST, Database
-from qfgp._storage.trial import Trial
+from qfgp._storage.trial import LONGEST_REASON, Trial
 from qfgp._types import StrPath
 
 FORMAT = 3
@@ -324,7 +324,7 @@ class Change:
             "kind": trial.kind,
             "state": trial.state,
             "values": None if trial.values is None else [float(v) for v in trial.values],
-            "reason": trial.reason,
+            "reason": trial.reason and shortened(trial.reason, LONGEST_REASON),
             "lost": int(trial.lost),
             "allowed": trial._allowed,
             "outputs": list(draws or ()),

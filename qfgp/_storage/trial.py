@@ -10,6 +10,7 @@ from qfgp._types import Value
 
 State = Literal["pending", "complete", "failed"]
 Kind = Literal["added", "initial", "search", "confirm"]
+LONGEST_REASON = 2000  # characters that are stored
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,8 @@ class Trial:
             closing calls included), or asked for by `Study.confirm`: "confirm".
         state: "pending", "complete" or "failed".
         values: Each objective on this call's own draws, once it is complete.
-        reason: Why the trial failed.
+        reason: Why the trial failed, or why the first of a complete trial's lost runs did. A long
+            one keeps its two ends.
         lost: How many of a complete trial's `n` draws are NaN or missing.
 
     Examples:

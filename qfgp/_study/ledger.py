@@ -34,7 +34,8 @@ class Ledger:
 
     def __init__(self, storage: Storage, where: Where | None, kernel: Any, device: Device) -> None:
         self.storage, self._code, self.device = storage, (where, kernel), resolve_device(device)
-        self.unsaved: dict[int, Draws] = {}  # draws that a run has but could not yet store
+        # Draws that a run has but could not yet store, and why any among them were lost.
+        self.unsaved: dict[int, tuple[Draws, str | None]] = {}
         self._left_out: frozenset[str] = frozenset()
         self._amended: Record | None = None
         self._planning = threading.RLock()  # the planner's caches serve one thread at a time
@@ -102,7 +103,7 @@ class Ledger:
         for trial in self.storage.trials:
             if trial.state == "failed" and self.storage.intact(trial.id):
                 with suppress(InputError):
-                    self.tell({trial.id: self.storage.draws(trial.id)})
+                    self.tell({trial.id: self.storage.draws(trial.id)}, trial.reason)
 
     def size_for_runs(self) -> None:
         """Settle what was left open for a `per_run` simulator, if no call was issued yet."""
@@ -222,11 +223,14 @@ class Ledger:
         """Raise `InputError` if the study could not use these draws."""
         completed(self.planner, trial, draws, self.storage.outputs)
 
-    def tell(self, results: Mapping[int, Draws]) -> list[int]:
-        """Record the draws of these trials, all or none; return the ids of those not yet held."""
+    def tell(self, results: Mapping[int, Draws], why: str | None = None) -> list[int]:
+        """Record the draws of these trials, all or none; return the ids of those not yet held.
+
+        A trial that lost runs keeps `why` as its reason.
+        """
         with self.storage.writing() as change:
             known = self.storage.outputs
-            new = [id for id, own in results.items() if self._tell(change, id, own, known)]
+            new = [id for id, own in results.items() if self._tell(change, id, own, known, why)]
         for id in new:
             self._check_variety(results[id])
         return new
@@ -238,7 +242,9 @@ class Ledger:
         with _unchanged(found):
             return {found.id: call_draws(value, found.n)}
 
-    def _tell(self, change: Change, id: int, draws: Draws, known: dict[str, None]) -> bool:
+    def _tell(
+        self, change: Change, id: int, draws: Draws, known: dict[str, None], why: str | None
+    ) -> bool:
         found = self.find(id)
         with _unchanged(found):
             done = completed(self.planner, found, draws, known)
@@ -253,7 +259,7 @@ class Ledger:
                 )
             if self.storage.intact(id):
                 return False
-        change.put(done, draws)
+        change.put(replace(done, reason=why if done.lost else None), draws)
         known |= dict.fromkeys(draws)
         return True
 
@@ -286,12 +292,12 @@ class Ledger:
 
     def save(self) -> None:
         """Store the draws in `unsaved`. They stay there if the disk refuses them."""
-        for id in list(self.unsaved):
+        for id, (draws, why) in list(self.unsaved.items()):
             if self.storage.trials[id].state != "complete":
                 try:
-                    self.tell({id: self.unsaved[id]})
+                    self.tell({id: draws}, why)
                 except InputError as error:  # its outputs are not those of one stored since
-                    self.fail(id, str(error.__cause__ or error), self.unsaved[id])
+                    self.fail(id, str(error.__cause__ or error), draws)
             del self.unsaved[id]
 
     def note(self, **fields: Any) -> None:

@@ -9,14 +9,24 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from qfgp._errors import InputError, OutputError, SimulatorError, StorageError, StudyFinished, warn
+from qfgp._errors import (
+    InputError,
+    MachineError,
+    OutputError,
+    SimulatorError,
+    StorageError,
+    StudyFinished,
+    shortened,
+    warn,
+)
 from qfgp._execution.call import Arrival, Call, Engine, Outcome
 from qfgp._execution.sharing import Sharing
 from qfgp._execution.signals import Stop
+from qfgp._forks import children_end_here
 from qfgp._progress import bar as make_bar
 from qfgp._search.planner import Limits
 from qfgp._spaces.inputs import describe
-from qfgp._storage.trial import Trial
+from qfgp._storage.trial import LONGEST_REASON, Trial
 from qfgp._study.ledger import Ledger
 
 FIRST_FAILURES = 5  # a run stops if this many of its first calls all fail,
@@ -115,7 +125,7 @@ class Run:
             return None
         start = time.monotonic()
         try:
-            with self._stop.at_once():
+            with self._stop.at_once(), children_end_here():  # the space's `where` may fork
                 (trial,) = self._ledger.propose(1, self._limits)
         except StudyFinished as reason:
             self._finished = str(reason)
@@ -126,7 +136,7 @@ class Run:
 
     def _record(self, arrivals: list[Arrival]) -> None:
         self._finished = None
-        misnamed = None
+        misnamed, stopping = None, None
         for call, outcome, error in self._keep_draws(arrivals):
             trial = self._storage.trials[call.id]
             self._out.remove(trial.id)
@@ -137,7 +147,9 @@ class Run:
                 self._announce(trial.id)
                 continue
             self._stop.check()  # the signal that stops the driver may have ended this call too
-            if outcome.lost and trial.id not in self._lost_once:
+            if outcome.machine:
+                stopping = stopping or (trial, outcome)
+            elif outcome.lost and trial.id not in self._lost_once:
                 self._lost_once.add(trial.id)
                 self._backlog.appendleft(trial)
             else:
@@ -145,10 +157,23 @@ class Run:
                 self._failures[trial.id] = outcome
                 misnamed = error if isinstance(error, OutputError) else misnamed
                 self._announce(trial.id)
+        if stopping is not None:
+            self._blame_machine(*stopping)
         if misnamed and not any(trial.state == "complete" for trial in self._storage.trials):
             retry = sorted({*self._storage.progress.retry, *self._failures})
             self._ledger.note(stopped=str(misnamed), retry=retry)
             raise OutputError(f"{misnamed} A stored study keeps its draws; run it again to go on.")
+
+    def _blame_machine(self, trial: Trial, outcome: Outcome) -> None:
+        """Stop, and leave the trial as it was, for the next run to try again."""
+        what = f"The machine could not run trial {trial.id}"
+        with suppress(StorageError):  # the study may be on the same full disk
+            self._ledger.note(stopped=shortened(f"{what}: {outcome.reason}", LONGEST_REASON))
+        raise MachineError(
+            f"{what}, so the study stopped. Mend the cause and run again: no trial was spent. "
+            "If its input is the cause after all, mark that trial as failed.\n"
+            f"{outcome.trace or outcome.reason}"
+        )
 
     def _announce(self, id: int) -> None:
         trial = self._storage.trials[id]
@@ -158,8 +183,11 @@ class Run:
             _LOG.info(
                 "Trial %d at %s gave %s from %d draws.", id, trial.params, trial.values, trial.n
             )
+        if trial.state == "complete" and trial.reason:
+            _LOG.warning("Trial %d lost %d of its runs: %s", id, trial.lost, trial.reason)
         try:
-            self._told(trial)
+            with children_end_here():
+                self._told(trial)
         except StudyFinished as reason:
             self._ended = str(reason) or "The callback ended the run."
 
@@ -171,7 +199,7 @@ class Run:
             if outcome.draws is not None:
                 try:
                     self._ledger.check(self._storage.trials[call.id], outcome.draws)
-                    self._ledger.unsaved[call.id] = outcome.draws
+                    self._ledger.unsaved[call.id] = outcome.draws, outcome.reason
                 except InputError as error:
                     reason = " ".join(filter(None, (outcome.reason, str(error))))
                     outcome, fault = replace(outcome, reason=reason), error

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -121,8 +122,9 @@ def test_a_timeout_ends_the_children(tmp_path):
     assert eventually(lambda: gone(int((tmp_path / "pid").read_text())))
 
 
-def test_the_program_dies_with_a_killed_caller_that_imported_no_torch(tmp_path):
-    script = f"sleep 600 & echo $! > {tmp_path}/new; mv {tmp_path}/new {tmp_path}/pid; wait"
+def test_the_program_and_its_folder_go_with_a_killed_caller_that_imported_no_torch(tmp_path):
+    script = f"pwd > {tmp_path}/where; "
+    script += f"sleep 600 & echo $! > {tmp_path}/new; mv {tmp_path}/new {tmp_path}/pid; wait"
     code = (
         "import sys; from qfgp.simulators import Command; assert 'torch' not in sys.modules;"
         f"Command(['sh', '-c', {script!r}, '{{a}}'], ['a'])([0], 1, 0)"
@@ -131,6 +133,7 @@ def test_the_program_dies_with_a_killed_caller_that_imported_no_torch(tmp_path):
         started = eventually((tmp_path / "pid").exists)
         os.kill(caller.pid, signal.SIGKILL)
     assert started
+    assert eventually(lambda: not Path((tmp_path / "where").read_text().strip()).exists())
     assert eventually(lambda: gone(int((tmp_path / "pid").read_text())))
 
 
@@ -189,6 +192,7 @@ def test_named_outputs_are_json_or_a_table(tmp_path, text):
     [
         ('{"a": "high"}', "'a' .* expected numbers"),
         ('{"a": 1', "cannot be read"),
+        (f'{{"a": [1, {10**400}]}}', "cannot be read: int too large"),
         ("a b\n1 2\n3", "Row 3 .* 1 cells"),
         ("a,a\n1,2\n3,4", "each once"),
         ("a,b\n1,2", "1 numbers of 'a'"),
@@ -212,3 +216,102 @@ def test_a_study_gives_a_program_its_categories_by_label(once):
         draws, (word, on) = study.draws(trial), trial.params.values()
         assert (draws["size"].tolist(), draws["flag"].tolist()) == ([len(word)] * 3, [on] * 3)
         assert len(set(draws["seed"] // 10)) == (3 if once else 1)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("step 12 of the solver took 3 ms", "'step'"),
+        ("INFO solver converged", "'INFO'"),
+        ("0.125", "far more than 1,000 draws"),
+        ('{"step": 12, "residual": 0.5}', "far more than 1,000 draws"),
+        ("x" * 2**20, "far more than 1,000 draws"),
+    ],
+    ids=["words", "table", "numbers", "json", "lines"],
+)
+def test_a_huge_log_is_refused_in_memory_that_suits_the_draws(tmp_path, line, message):
+    (tmp_path / "log").write_text(f"{line}\n" * (4 * 2**20 // len(line)))
+    os.truncate(tmp_path / "log", 2**30)
+    tracemalloc.start()
+    try:
+        with pytest.raises(SimulatorError, match=message) as caught:
+            shell(f"ln -s {tmp_path}/log d.txt", output="d.txt")([0], 1000, 0)
+        assert tracemalloc.get_traced_memory()[1] < 20 * 2**20
+    finally:
+        tracemalloc.stop()
+    assert len(str(caught.value)) < 1000
+
+
+def test_a_huge_array_is_refused_unread(tmp_path):
+    np.lib.format.open_memmap(tmp_path / "a.npy", "w+", "f4", (10**10,))
+    with pytest.raises(SimulatorError, match=r"10000000000 numbers.*expected 3"):
+        shell(f"ln -s {tmp_path}/a.npy d.npy", output="d.npy")([0], 3, 0)
+
+
+@pytest.mark.parametrize("form", ["numbers", "table", "lists"])
+def test_long_output_that_suits_the_draws_is_read_whole(tmp_path, form):
+    n, names = (150_000, [""]) if form == "numbers" else (500, [f"y{i}" for i in range(300)])
+    draws = np.random.default_rng(0).normal(size=(len(names), n))
+    if form == "lists":
+        (tmp_path / "out").write_text(json.dumps(dict(zip(names, draws.tolist(), strict=True))))
+    else:
+        np.savetxt(tmp_path / "out", draws.T, header=" ".join(names), comments="")
+    found = shell(f"cat {tmp_path}/out")([0], n, 0)
+    np.testing.assert_equal([found] if form == "numbers" else list(found.values()), draws)
+
+
+def test_a_timeout_ends_a_child_that_left_the_process_group(tmp_path):
+    code = (
+        "import pathlib, subprocess; child = subprocess.Popen(['sleep', '600'], process_group=0);"
+        f"pathlib.Path('{tmp_path}/pid').write_text(str(child.pid)); child.wait()"
+    )
+    with pytest.raises(SimulatorError, match="timed out"):
+        Command([sys.executable, "-S", "-c", code, "{a}"], ["a"], timeout=1)([0], 1, 0)
+    assert eventually(lambda: gone(int((tmp_path / "pid").read_text())))
+
+
+def counted(once=False, **options):
+    command = shell('seq "$3" $(($3 + $2 - 1))', **options)
+    study = qfgp.Study(qfgp.Grid({"a": range(30)}), qfgp.Mean(), n_initial=6, replications=3)
+    return study, qfgp.per_run(command) if once else command
+
+
+@pytest.mark.parametrize(("once", "workers"), [(False, None), (True, None), (True, 2)])
+def test_a_folder_that_cannot_be_written_stops_the_study_and_spends_no_trial(
+    tmp_path, once, workers
+):
+    study, command = counted(once, folder=tmp_path / "calls")
+
+    def block(study, trial):
+        if trial.id == 2:
+            (tmp_path / "calls").rename(tmp_path / "moved")
+            (tmp_path / "calls").touch()
+
+    with pytest.raises(SimulatorError, match=f"(?s)no trial was spent.*{tmp_path}/calls"):
+        study.run(command, 0, workers=workers, callback=block)
+    assert [trial.state for trial in study.trials] == ["complete"] * 3 + ["pending"]
+    assert f"{tmp_path}/calls" in study.result().stopped
+    (tmp_path / "calls").unlink()
+    assert [trial.state for trial in study.run(command, 0).history] == ["complete"] * 6
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+@pytest.mark.parametrize("status", [0, 1])
+def test_a_disk_that_fills_during_a_call_stops_the_study(status):
+    command = shell(f"ln -s /dev/full .qfgp-room; printf '1.25 2.25 3.'; exit {status}")
+    study, _ = counted()
+    with pytest.raises(SimulatorError, match=r"qfgp-\w+: No space left"):
+        study.run(command, 0)
+    assert [trial.state for trial in study.trials] == ["pending"]
+
+
+def test_a_missing_program_spends_no_trial_unless_an_input_names_it():
+    study, _ = counted()
+    with pytest.raises(SimulatorError, match="could not be started"):
+        study.run(Command(["no-such-model", "{a}"], ["a"]), 0)
+    assert [trial.state for trial in study.trials] == ["pending"]
+    space = qfgp.Grid({"a": ["seq", "no-such-model"], "b": [0, 1]})
+    study = qfgp.Study(space, qfgp.Mean(), replications=3)
+    study.run(Command(["{a}", "-f", "{b}%g", "{n}"], ["a", "b"]), 0)
+    states = {trial.params["a"]: trial.state for trial in study.trials}
+    assert states == {"seq": "complete", "no-such-model": "failed"}

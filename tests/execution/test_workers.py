@@ -1,6 +1,7 @@
 """Local worker processes and other people's executors."""
 
 import atexit
+import errno
 import multiprocessing
 import os
 import signal
@@ -79,6 +80,76 @@ def test_a_crash_or_a_hang_costs_only_its_own_trial(tmp_path):
     assert reasons.keys() == {0, 2}
     assert "signal 9" in reasons[0]
     assert "timed out after 1.5 s" in reasons[2]
+
+
+@pytest.mark.parametrize("how", [{}, {"workers": 1}, {"workers": 2, "timeout": 60}])
+@pytest.mark.parametrize("once", [False, True])
+def test_a_forked_child_ends_with_its_call(tmp_path, how, once):
+    def forking(a, b, seed):
+        if not (child := os.fork()):
+            return [lambda: sys.exit(3), lambda: 1 / 0, lambda: -1.0][int(a) % 3]()
+        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        with open(tmp_path / "runs", "a") as file:
+            file.write(".")
+        return 1000 * status + 10 * a + b
+
+    def whole(x, n, seed):
+        return [forking(*x, seed) for _ in range(n)]
+
+    study = make(n_initial=6, replications=2)
+    with pytest.warns(qfgp.QFGPWarning, match="identical"):
+        study.run(qfgp.per_run(forking) if once else whole, 0, **how)
+    for trial in study.trials:
+        a, b = trial.params.values()
+        assert study.draws(trial).tolist() == [1000 * (3, 1, 0)[a % 3] + 10 * a + b] * 2
+    assert (tmp_path / "runs").read_text() == "." * 12
+
+
+def test_a_child_that_a_callback_forks_does_not_go_on_as_the_study(tmp_path):
+    statuses = []
+
+    def forking(study, trial):
+        if child := os.fork():
+            statuses.append(os.waitpid(child, 0)[1])
+
+    study = make(storage=tmp_path / "run.db", n_initial=4)
+    study.run(simulator, 0, callback=forking)
+    assert statuses == [0] * 4
+    check_whole(study)
+
+
+def test_a_reply_that_names_another_call_is_not_stored(tmp_path):
+    study, inner = make(n_initial=4), portable()
+
+    def replying_twice(x, n, seed):
+        if not (tmp_path / "done").exists():
+            (tmp_path / "done").touch()
+            worker = sys._getframe(2).f_locals
+            stray = sys.modules["qfgp._execution.call"].Outcome({"": np.zeros(n)})
+            worker["driver"].send((worker["number"] - 1, os.getpid(), stray))
+        return inner(x, n, seed)
+
+    study.run(replying_twice, 0, workers=1)
+    check_whole(study)
+
+
+@pytest.mark.parametrize("once", [False, True])
+def test_a_simulator_on_a_full_disk_spends_no_trial(once):
+    def full(*arguments, **inputs):
+        raise OSError(errno.ENOSPC, "No space left on device", "/scratch/out")
+
+    study = make()
+    with pytest.raises(SimulatorError, match=r"(?s)could not run trial 0.*/scratch/out"):
+        study.run(qfgp.per_run(full) if once else full, 0)
+    assert [trial.state for trial in study.trials] == ["pending"]
+
+
+def test_a_worker_that_cannot_start_spends_no_trial(monkeypatch):
+    study = make()
+    monkeypatch.setattr(sys, "executable", "/no/such/python")
+    with pytest.raises(SimulatorError, match=r"could not be started.*/no/such/python"):
+        study.run(portable(), 0, workers=1)
+    assert [trial.state for trial in study.trials] == ["pending"]
 
 
 def test_a_timeout_inside_an_executor():
