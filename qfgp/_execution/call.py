@@ -14,9 +14,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from qfgp._children.forks import children_end_here, not_inherited
 from qfgp._draws import Draws, call_draws
 from qfgp._errors import InputError, MachineError, SimulatorError, shortened
-from qfgp._forks import children_end_here, not_inherited
 
 Work = Callable[..., Any]  # a simulator, or some runs of one: a function of x, n and seed
 # A disk that is full, read-only, failing or no longer mounted, or a machine out of file handles.

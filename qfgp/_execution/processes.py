@@ -13,7 +13,7 @@ from typing import Any
 
 import psutil
 
-from qfgp import _guards
+from qfgp._children import guards
 from qfgp._errors import InputError
 
 # The second try is for files that a program wrote while it was being killed.
@@ -35,7 +35,7 @@ def supervised(arguments: Sequence[str], **options: Any) -> Iterator[subprocess.
     It joins the process group of a guard, which kills the group if this process dies.
     """
     _require_posix()
-    with _guards.guarding(_guards.shell("read line; kill -s KILL 0")) as guard:
+    with guards.guarding(guards.shell("read line; kill -s KILL 0")) as guard:
         process = None
         try:
             process = subprocess.Popen(arguments, process_group=guard.pid, **options)
@@ -54,7 +54,7 @@ def temporary_folder() -> Iterator[Path]:
     """A folder that outlives neither this block nor this process, even if that is killed."""
     _require_posix()
     folder = tempfile.TemporaryDirectory(prefix="qfgp-", ignore_cleanup_errors=True)
-    with folder, _guards.guarding(_guards.shell(_SWEEP, folder.name), stderr=subprocess.DEVNULL):
+    with folder, guards.guarding(guards.shell(_SWEEP, folder.name), stderr=subprocess.DEVNULL):
         try:
             yield Path(folder.name)
         finally:
@@ -75,7 +75,7 @@ def descendants(pid: int, spared: Collection[psutil.Process] = ()) -> list[psuti
     for one in family:  # each comes after its parent
         with suppress(psutil.Error):
             words = one.cmdline()
-            tidies = _guards.NAME in words or any(".resource_tracker" in word for word in words)
+            tidies = guards.NAME in words or any(".resource_tracker" in word for word in words)
             if one.ppid() in parents and one not in spared and not tidies:
                 found.append(one)
                 parents.add(one.pid)

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qfgp._children.forks import children_end_here
 from qfgp._draws import UNNAMED, Draws, Returned, as_given, by_name, call_draws
 from qfgp._errors import InputError
 from qfgp._execution.call import Outcome, failure
 from qfgp._execution.command import Command
-from qfgp._forks import children_end_here
 from qfgp._spaces.inputs import Input, params_of
 from qfgp._types import Value
 

@@ -16,11 +16,11 @@ from typing import Any
 
 import cloudpickle
 
+from qfgp._children.forks import not_inherited
 from qfgp._cores import cores
 from qfgp._errors import InputError
 from qfgp._execution.call import Outcome, Work
 from qfgp._execution.processes import describe_exit, kill_tree, supervised
-from qfgp._forks import not_inherited
 
 _START = "import sys; sys.path[:] = sys.argv[2:]; import qfgp._execution.call as c; c.serve({})"
 _GRACE = 2.0  # seconds for a process to exit by itself

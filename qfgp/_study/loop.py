@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from qfgp._children.forks import children_end_here
 from qfgp._errors import (
     InputError,
     MachineError,
@@ -22,7 +23,6 @@ from qfgp._errors import (
 from qfgp._execution.call import Arrival, Call, Engine, Outcome
 from qfgp._execution.sharing import Sharing
 from qfgp._execution.signals import Stop
-from qfgp._forks import children_end_here
 from qfgp._progress import bar as make_bar
 from qfgp._search.planner import Limits
 from qfgp._spaces.inputs import describe

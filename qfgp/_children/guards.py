@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from qfgp._forks import not_inherited
+from qfgp._children.forks import not_inherited
 
 NAME = "qfgp-guard"  # among every guard's arguments
 _DEAF = """import signal
