@@ -4,6 +4,7 @@ A guard's standard input is a pipe from this process, which closes however this 
 by SIGKILL. It has a process group of its own, and ignores the signals that end a job.
 """
 
+import os
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -30,8 +31,9 @@ def python(code: str, *arguments: str) -> list[str]:
 
 
 def has_python() -> bool:
-    """Whether `python` guards can run: on Linux and macOS, unless the application is frozen."""
-    return sys.platform != "win32" and bool(sys.executable) and not getattr(sys, "frozen", False)
+    """Whether `python` guards can run: on Linux and macOS, unless Python is part of a program."""
+    name = os.path.basename(sys.executable or "").lower()
+    return sys.platform != "win32" and name.startswith("python")
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from qfgp._execution.command import Command
 from qfgp._execution.runs import PerRun, Runs
 from qfgp._execution.sharing import Sharing
 from qfgp._execution.signals import Stop
+from qfgp._execution.watchdog import Watchdog
 from qfgp._execution.workers import Workers, call_with_timeout, pack
 from qfgp._spaces.inputs import Input
 
@@ -26,8 +27,8 @@ Task = Callable[..., Outcome]  # of x, n and seed
 class Inline:
     """One call at a time, in the driver's own thread."""
 
-    def __init__(self, task: Task, stop: Stop) -> None:
-        self._task, self._stop = task, stop
+    def __init__(self, task: Task, stop: Stop, watchdog: Watchdog) -> None:
+        self._task, self._stop, self._watchdog = task, stop, watchdog
         self._ready: deque[Call] = deque()
         self._arrived: list[Arrival] = []
 
@@ -39,7 +40,7 @@ class Inline:
 
     def wait(self) -> None:
         job = self._ready.popleft()
-        with self._stop.at_once():
+        with self._watchdog.watching(), self._stop.at_once():
             self._arrived.append((job, self._task(job.x, job.n, job.seed)))
 
     def arrived(self) -> list[Arrival]:
@@ -208,7 +209,8 @@ def _open(
         with closing(Dispatcher(executor, task, capacity)) as engine:
             yield engine
     elif workers is None and timeout is None:
-        yield Inline(task, stop)
+        with Watchdog(stop) as watchdog:
+            yield Inline(task, stop, watchdog)
     else:
         count = workers or 1
         with (

@@ -6,7 +6,7 @@ import os
 import signal
 import subprocess
 import tempfile
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -61,10 +61,10 @@ def temporary_folder() -> Iterator[Path]:
             folder.cleanup()  # while the guard still stands by
 
 
-def descendants(pid: int, spared: Collection[psutil.Process] = ()) -> list[psutil.Process]:
-    """A process's children and theirs, in any process group, except those `spared` and theirs.
+def descendants(pid: int, since: float = 0.0) -> list[psutil.Process]:
+    """A process's children and theirs, in any process group, that began `since` or later.
 
-    Guards and the resource tracker of `multiprocessing` are left out too. They tidy up after a
+    Guards and the resource tracker of `multiprocessing` are left out. They tidy up after a
     dead process, and then end by themselves.
     """
     try:
@@ -76,7 +76,7 @@ def descendants(pid: int, spared: Collection[psutil.Process] = ()) -> list[psuti
         with suppress(psutil.Error):
             words = one.cmdline()
             tidies = guards.NAME in words or any(".resource_tracker" in word for word in words)
-            if one.ppid() in parents and one not in spared and not tidies:
+            if one.ppid() in parents and one.create_time() >= since and not tidies:
                 found.append(one)
                 parents.add(one.pid)
     return found

@@ -59,6 +59,11 @@ class Stop:
             self._at_once = False
             raise KeyboardInterrupt
 
+    @property
+    def endings(self) -> list[int]:
+        """Those of SIGTERM and SIGHUP that this block handles."""
+        return [number for number in _ENDINGS if number in self._previous]
+
     def check(self) -> None:
         """Leave the block if a signal has come."""
         if self.requested is not None:
