@@ -6,6 +6,7 @@ each process what the last one wrote. The journal is SQLite's rollback journal: 
 needs memory shared between processes, which machines on one file system do not have.
 """
 
+import os
 import sqlite3
 import threading
 import time
@@ -13,6 +14,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from urllib.parse import quote
 
 from qfgp._errors import StorageError
 
@@ -22,7 +24,8 @@ LARGEST = 10**9 - 1000  # bytes in one value: SQLite's limit on a row, less the 
 
 def connect(path: Path, mode: str, timeout: float = 0.0) -> sqlite3.Connection:
     """Connect in autocommit mode, to read ("ro"), to write too ("rw"), or to create ("rwc")."""
-    uri = f"{path.as_uri()}?mode={mode}"
+    # With its separators escaped, a Windows path to a server is not taken for a URI with a host.
+    uri = f"file:{quote(os.fsencode(path), safe='')}?mode={mode}"
     return sqlite3.connect(uri, uri=True, timeout=timeout, isolation_level=None)
 
 
@@ -141,7 +144,10 @@ class Database:
                     "is safe: make room, or move the file, and start again."
                 )
             case sqlite3.SQLITE_BUSY:
-                remedy = "Another program has kept it locked. Close that program and start again."
+                remedy = (
+                    "Another program has kept it locked. Close that program and start again. If "
+                    "its machine has died, go on with a copy of the file and of any -journal file."
+                )
             case sqlite3.SQLITE_CANTOPEN | sqlite3.SQLITE_READONLY | sqlite3.SQLITE_PERM:
                 remedy = "Check that it is still there, and that it and its folder are writable."
             case sqlite3.SQLITE_TOOBIG:

@@ -12,7 +12,7 @@ import sqlite3
 import threading
 import uuid
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -53,6 +53,7 @@ class Progress:
     stopped: str | None = None
     retry: list[int] = field(default_factory=list)  # failed trials that the next run tries again
     driver: str | None = None  # the last process to claim the study
+    claim: str | None = None  # tells that claim from every other
     rivals: dict[str, Any] = field(
         default_factory=dict
     )  # allowed points, for those without `where`
@@ -108,6 +109,7 @@ class Storage:
         self.lock = self._database.lock
         self._outputs: Counter[tuple[str, ...]] = Counter()  # of the complete trials
         self._driver_thread: int | None = None
+        self._own_claim: str | None = None  # once it is stored
         self._inputs: tuple[Input, ...] = ()
 
     @classmethod
@@ -261,6 +263,12 @@ class Storage:
         """Refuse if this thread may not change the study now."""
         if self.refusal:
             raise StorageError(f"This study {self.refusal}. Open it again to change it.")
+        if self._own_claim not in (None, self.progress.claim):
+            raise StorageError(
+                f"{self._database.name} was taken over by another driver ({self.progress.driver}), "
+                "while this one was suspended or cut off from the file. This one stops here; "
+                "what it had stored is kept."
+            )
         if self._driver_thread != threading.get_ident() and self.running():
             self.refresh()
             raise StorageError(
@@ -269,25 +277,31 @@ class Storage:
             )
 
     @contextmanager
-    def driving(self) -> Iterator[None]:
-        """Be the only writer, from this thread, for the length of the block."""
+    def driving(self, while_waiting: Callable[[], None] = lambda: None) -> Iterator[None]:
+        """Be the only writer, from this thread, for the length of the block.
+
+        The claim is stored too, so a driver that has lost it can write nothing more.
+        """
         if self._driver_thread == threading.get_ident():
             raise StorageError("This study is already running; run() cannot be called inside it.")
-        pid, claimed = os.getpid(), False
+        pid, claimed, own = os.getpid(), False, uuid.uuid4().hex
         try:
+            self._claim.watch(while_waiting)
             with self.writing() as change:
                 claimed = True
                 self._claim.take()
                 self._driver_thread = threading.get_ident()
-                change.update(driver=f"process {pid} on {socket.gethostname()}")
+                change.update(driver=f"process {pid} on {socket.gethostname()}", claim=own)
+            self._own_claim = own
             yield
         finally:
             if claimed and pid == os.getpid():
                 try:
-                    with suppress(StorageError), self._database.transaction(write=True):
-                        self._claim.remove()
+                    with suppress(StorageError), self._database.transaction(write=True) as db:
+                        if self._own_claim in (None, self._get(db, "progress").get("claim")):
+                            self._claim.remove()
                 finally:
-                    self._driver_thread = None
+                    self._driver_thread = self._own_claim = None
                     self._claim.release()
 
     def _get(self, db: sqlite3.Connection, key: str) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from qfgp._types import Value
 State = Literal["pending", "complete", "failed"]
 Kind = Literal["added", "initial", "search", "confirm"]
 LONGEST_REASON = 2000  # characters that are stored
+SHOWN_REASON = 450  # and that a summary shows
 
 
 @dataclass(frozen=True, eq=False)

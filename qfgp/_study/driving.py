@@ -48,7 +48,7 @@ def drive(
     lost = settings.options.max_lost
     with (
         Stop() as stop,
-        ledger.storage.driving(),
+        ledger.storage.driving(stop.check),
         open_engine(simulator, settings.inputs, lost, executor, workers, timeout, stop) as engine,
         threads_at_most(thread_share(workers if workers and executor is None else 1)),
     ):

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 from contextlib import closing, contextmanager
+from pathlib import PureWindowsPath
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ import qfgp
 from qfgp import InputError, StorageError, Study
 from qfgp._search import planner
 from qfgp._storage import records
+from qfgp._storage.database import connect
 from qfgp._storage.records import Storage
 
 SPACE = qfgp.Grid({"a": range(10), "b": range(10)})
@@ -99,6 +101,15 @@ def test_bad_paths(tmp_path):
     with pytest.raises(InputError, match="storage is 3"):
         make(3)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "name", [r"\\server\share\a é#%.db", r"\\?\UNC\server\share\a.db", r"C:\a.db"]
+)
+def test_a_windows_path_reaches_sqlite_as_it_is(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)  # here the whole path is one file's name
+    connect(PureWindowsPath(name), "rwc").close()
+    assert [file.name for file in tmp_path.iterdir()] == [name]
 
 
 def test_a_newer_format_is_refused(path):
