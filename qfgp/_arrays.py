@@ -53,7 +53,7 @@ def _as_array(name: str, value: Any) -> np.ndarray:
         if array.dtype.kind in "cmM" or value is None:
             raise TypeError(f"found {'None' if value is None else array.dtype}")
         return np.array(array, dtype=np.float64, order="C")
-    except (TypeError, ValueError, AttributeError) as error:
+    except (TypeError, ValueError, AttributeError, OverflowError) as error:
         raise InputError(
             f"{name} is not a rectangular array of real numbers ({error}). "
             "Pass an array, a tensor or nested lists of numbers."

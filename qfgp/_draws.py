@@ -4,6 +4,7 @@ A simulator that returns plain numbers has the one output `UNNAMED`. A lost run 
 """
 
 from collections.abc import Collection, Mapping
+from datetime import date, time, timedelta
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,11 @@ from qfgp._errors import InputError, OutputError, suggestion
 
 UNNAMED = ""
 Draws = dict[str, np.ndarray]
+_TIMES = (date, time, timedelta, np.datetime64, np.timedelta64)
+
+
+class UnfitDraws(InputError):
+    """Draws that are dates, durations or too large, which a cast to floats would garble."""
 
 
 def output_named(of: str | None, names: Collection[str], whose: str = "the emulator") -> str:
@@ -71,15 +77,34 @@ def _numbers(draws: Any, n: int, of: str) -> np.ndarray:
     try:
         if draws is None or isinstance(draws, str | bytes) or np.iscomplexobj(draws):
             raise TypeError
-        array = np.array(np.ma.filled(np.ma.asarray(draws).astype(float), np.nan))
+        given = np.ma.asarray(draws)
+        dated = holds_times(given.data)
+        array = given.data if dated else np.array(np.ma.filled(given.astype(float), np.nan))
+    except OverflowError:
+        raise UnfitDraws(
+            f"The draws{of} hold a number beyond 1.8e308, the largest that a float can hold. "
+            "Return its logarithm, or cap it."
+        ) from None
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"The draws{of} are {draws!r:.60}; expected {n} real numbers.") from None
+    if dated:
+        raise UnfitDraws(
+            f"The draws{of} are dates or durations; expected real numbers. Return them in a unit "
+            "of your choice, such as the days since the start."
+        )
     # One bare number is more likely a mistake than a call that lost all other runs.
     if array.size > n or array.squeeze().ndim > 1 or (array.ndim == 0 and n > 1):
         raise InputError(
             f"The draws{of} have shape {array.shape}; expected {n} real numbers, shape ({n},)."
         )
     return array.reshape(-1)
+
+
+def holds_times(array: np.ndarray) -> bool:
+    """Whether any entry is a date or a duration, which NumPy would cast to a count of its ticks."""
+    if array.dtype.kind == "O":
+        return any(isinstance(one, _TIMES) for one in array.flat)
+    return array.dtype.kind in "mM"
 
 
 def padded(draws: Draws, n: int) -> Draws:

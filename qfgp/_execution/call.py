@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from qfgp._children.forks import children_end_here, not_inherited
-from qfgp._draws import Draws, call_draws
+from qfgp._draws import Draws, UnfitDraws, call_draws
 from qfgp._errors import InputError, MachineError, SimulatorError, shortened
 
 Work = Callable[..., Any]  # a simulator, or some runs of one: a function of x, n and seed
@@ -88,7 +88,7 @@ def failure(error: BaseException, *, lost: bool = False, prefix: str = "") -> Ou
         isinstance(error, OSError) and error.errno in MACHINE_FAULTS
     )
     reason, trace = str(error), ""
-    if not isinstance(error, SimulatorError):
+    if not isinstance(error, SimulatorError | UnfitDraws):
         frames = error.__traceback__ and error.__traceback__.tb_next
         trace = "".join(traceback.format_exception(type(error), error, frames)) if frames else ""
         reason = f"{type(error).__name__}: {error}".removesuffix(": ")

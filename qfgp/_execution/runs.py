@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qfgp._children.forks import children_end_here
-from qfgp._draws import UNNAMED, Draws, Returned, as_given, by_name, call_draws
+from qfgp._draws import UNNAMED, Draws, Returned, UnfitDraws, as_given, by_name, call_draws
 from qfgp._errors import InputError
 from qfgp._execution.call import Outcome, failure
 from qfgp._execution.command import Command
@@ -58,6 +58,8 @@ class PerRun:
         named = {name: math.nan if own is None else own for name, own in by_name(value).items()}
         try:
             return call_draws(as_given(named), 1)
+        except UnfitDraws:
+            raise
         except InputError:
             raise InputError(
                 f"One run returned {value!r:.80}; expected one number, or a dict with one number "

@@ -1,5 +1,6 @@
 """`Study.run` and `optimize`, one call at a time: budgets, failures, signals and the claim."""
 
+import datetime
 import os
 import shutil
 import signal
@@ -9,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import qfgp
@@ -271,3 +273,40 @@ def test_a_callback_sees_each_stored_trial_and_may_end_the_run(caplog):
     assert (result.stopped, len(result.history)) == ("Enough.", 6)
     assert [one.levelname for one in caplog.records] == ["INFO"] * 2 + ["WARNING"] + ["INFO"] * 4
     assert "ZeroDivisionError" in caplog.messages[2]
+
+
+@pytest.mark.parametrize("once", [False, True])
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [
+        (10**400, "beyond 1.8e308"),
+        (-(10**5000), "beyond 1.8e308"),
+        (np.datetime64("2030-01-01"), "dates or durations"),
+        (np.timedelta64(3, "ns"), "dates or durations"),
+        (datetime.date(2030, 1, 1), "dates or durations"),
+        (pd.Timestamp("2030-01-01", tz="UTC"), "dates or durations"),
+    ],
+    ids=["huge", "unprintable", "numpy", "duration", "date", "pandas"],
+)
+def test_huge_numbers_and_dates_fail_their_own_trial(value, message, once):
+    def end(study, trial):
+        if trial.id:
+            raise KeyboardInterrupt
+
+    study = make(replications=2)
+    first = study.ask()
+
+    def one(a, b, seed):
+        return value if [a, b] == first.x.tolist() else seed
+
+    def whole(x, n, seed):
+        return [one(*x, seed), 0.5]
+
+    with pytest.raises(KeyboardInterrupt):
+        study.run(qfgp.per_run(one) if once else whole, 0, callback=end)
+    assert [trial.state for trial in study.trials] == ["failed", "complete"]
+    assert message in study.trials[0].reason
+    with pytest.raises(InputError, match=message):
+        study.tell(first, [value, value])
+    with pytest.raises(InputError):
+        study.add([[1, 1]], [[value, value]])
