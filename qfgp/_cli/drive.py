@@ -124,7 +124,9 @@ def _open_to_ask(path: Path, device: str | None) -> tuple["Ledger", int | None]:
 def _issue(ledger: "Ledger", count: int, budget: int | None) -> list[Trial]:
     """Up to `count` new trials, within the budget that `qfgp run` would keep to."""
     from qfgp._search.planner import Limits
+    from qfgp._study.settings import check_batch
 
+    check_batch(ledger.settings, count, budget)
     issued: list[Trial] = []
     try:
         while len(issued) < count:

@@ -1,7 +1,8 @@
 """The domain of `Candidates`: an explicit list of points."""
 
 import base64
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -20,6 +21,26 @@ from qfgp._spaces.inputs import Input
 from qfgp._spaces.points import read_table
 
 _SPARSEST = 20  # a list is scanned as part of a grid at most this many times its size
+MOST_NUMBERS = 5 * 10**7  # in a list, which a study stores as one record
+
+
+def check_size(X: Any) -> None:
+    """Refuse a user's points if they are too many, before any of them is copied."""
+    if hasattr(X, "shape"):
+        count = math.prod(X.shape)
+    elif isinstance(X, Mapping):
+        count = sum(map(_length, X.values()))
+    else:
+        count = len(X) * _length(X[0]) if isinstance(X, Sequence) and X else 0
+    if count > MOST_NUMBERS:
+        raise InputError(
+            f"X holds {count:,} numbers, and Candidates takes at most {MOST_NUMBERS:,}. List "
+            "fewer points, or describe them as a Grid or a Box, with where= or subject_to=."
+        )
+
+
+def _length(row: Any) -> int:
+    return len(row) if np.iterable(row) and isinstance(row, Sized) and type(row) is not str else 1
 
 
 class ListDomain(Domain):

@@ -5,6 +5,8 @@ input's categories. Bools, and text that reads as numbers, keep those numbers as
 """
 
 import math
+import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -89,7 +91,7 @@ def own_numbers(labels: Iterable[Any]) -> tuple[float, ...] | None:
     """The labels as distinct finite numbers, if they all read as such."""
     try:
         numbers = tuple(float(label) for label in labels)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         return None
     usable = all(map(math.isfinite, numbers)) and len(set(numbers)) == len(numbers)
     return numbers if usable else None
@@ -109,6 +111,26 @@ def _is_label(value: Any) -> bool:
     value = plain(value) if isinstance(value, np.generic) else value
     finite = isinstance(value, Real) and value == value and value not in (math.inf, -math.inf)
     return finite or value is None or isinstance(value, str)
+
+
+def check_printable(one: Input) -> None:
+    """Refuse categories that a table, a report or a program's arguments could not tell apart."""
+    printed: dict[str, Value] = {}
+    for label in one.labels:
+        text = " ".join(str(label).replace("\ufeff", "").replace("\u200b", "").split())
+        # A CSV file may put quotes around a cell, and an apostrophe before a formula's sign.
+        text = re.sub(r"(^|;)'(?=[-+=@])", r"\1", re.sub(r'^"(.+)"$', r"\1", text))
+        forms = {unicodedata.normalize("NFC", text)}
+        if isinstance(label, float):
+            forms.add(text.removesuffix(".0"))
+        elif isinstance(label, bool):  # as a program is given it
+            forms.add(str(int(label)))
+        for form in forms & printed.keys():
+            raise InputError(
+                f"{one.name} has the categories {printed[form]!a:.60} and {label!a:.60}, which "
+                f"are both written {form!r:.60}, so their runs could be mixed up. Rename one."
+            )
+        printed |= dict.fromkeys(forms, label)
 
 
 def categories(name: str, values: Iterable[Any]) -> tuple[tuple[Value, ...], tuple[float, ...]]:

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 from qfgp._errors import InputError
 from qfgp._spaces.axes import Choices, box_axis, discrete_axis
-from qfgp._spaces.candidates import ListDomain
+from qfgp._spaces.candidates import ListDomain, check_size
 from qfgp._spaces.domain import Domain
 from qfgp._spaces.grid import GridDomain
+from qfgp._spaces.inputs import check_printable
 from qfgp._spaces.points import read_table
 from qfgp._spaces.product import Product
 from qfgp._types import Laws, Points, Where
@@ -23,6 +24,8 @@ class Space:
     """
 
     def __init__(self, domain: Domain) -> None:
+        for one in (*domain.inputs, *domain.environment.categories):
+            check_printable(one)
         self._domain = domain
         self.names, self.integer, self.size = domain.names, domain.integer, domain.size
 
@@ -95,7 +98,7 @@ class Candidates(Space):
 
     Args:
         X: The (m, d) points: an array, a tensor, nested lists, dicts or a data frame. Columns of
-            text or bools are categories.
+            text or bools are categories. It holds at most 5 × 10^7 numbers.
         names: The inputs' names; by default the frame's columns, or x1, x2, …
         environment: As for `Grid`.
         subject_to: As for `Grid`; the rows that break a limit are left out.
@@ -116,6 +119,7 @@ class Candidates(Space):
         *,
         subject_to: Sequence[str] = (),
     ) -> None:
+        check_size(X)
         points, inputs, _ = read_table(X)
         if names is not None:
             if len(names := tuple(names)) != len(inputs):

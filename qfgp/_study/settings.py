@@ -149,6 +149,22 @@ def check_starts(settings: Settings) -> None:
             )
 
 
+def check_batch(settings: Settings, size: int, n_iterations: int | None = None) -> None:
+    """Refuse to plan more trials at once than a study holds, unless it would end sooner."""
+    left: float = math.inf if n_iterations is None else settings.n_initial + n_iterations
+    if settings.max_draws is not None:
+        fixed = settings.replications
+        calls = settings.n_initial + planned(settings)
+        left = min(left, settings.max_draws // fixed if isinstance(fixed, int) else calls)
+    if not settings.method.replicates:
+        left = min(left, settings.space.size or math.inf)
+    if min(size, left) > settings.most_inputs:
+        raise InputError(
+            f"{size:,} trials were asked for at once, but a study holds at most "
+            f"{settings.most_inputs:,} distinct inputs. Ask for as many as can run together."
+        )
+
+
 def _check_together(settings: Settings) -> None:
     space, method, options = settings.space, settings.method, settings.options
     adaptive = settings.replications == ADAPTIVE

@@ -21,7 +21,7 @@ from qfgp._storage.trial import Trial, outputs_in
 from qfgp._study.driving import How, drive
 from qfgp._study.intake import runs_of_study, runs_of_table
 from qfgp._study.ledger import Ledger
-from qfgp._study.settings import check_request, make_settings
+from qfgp._study.settings import check_batch, check_request, make_settings
 from qfgp._types import Outcomes, Points, Rows, Simulator, StrPath, Value, Where
 
 Callback = Callable[["Study", Trial], object]
@@ -208,7 +208,9 @@ class Study:
             >>> [trial.id for trial in study.ask_batch(3)]
             [0, 1, 2]
         """
-        return self._ledger.propose(as_count("size", size, least=1))
+        size = as_count("size", size, least=1)
+        check_batch(self._ledger.settings, size)
+        return self._ledger.propose(size)
 
     def tell(self, trial: Trial | int, draws: Outcomes) -> None:
         """Record a trial's `trial.n` draws, or a dict of them, even if it had been given up.

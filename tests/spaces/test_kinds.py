@@ -150,3 +150,39 @@ def test_none_and_tuples_are_categories_through_a_whole_study(tmp_path, qfgp_com
     assert 'None,"(5, 20)"' in qfgp_command("predict", "model.qfgp", "points.csv").out
     with pytest.raises(qfgp.InputError, match=r"no finite bound.*Categorical"):
         qfgp.Box({"cap": [5, None]})
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [1, "1"],
+        [2.0, "2"],
+        [None, "None"],
+        [True, "True"],
+        [True, "1"],
+        [(1, 2), "(1, 2)"],
+        ["a b", "a  b"],
+        ["a", "a "],
+        ["a", '"a"'],
+        ["-a", "'-a"],
+        ["caf\u00e9", "cafe\u0301"],
+    ],
+)
+def test_categories_that_print_alike_are_refused(labels):
+    labels = [*labels, "other"]
+    for make in (
+        lambda: qfgp.Grid({"c": labels}),
+        lambda: qfgp.Box({"c": qfgp.Categorical(labels)}),
+        lambda: qfgp.Box({"x": (0, 1)}, environment={"c": labels}),
+        lambda: qfgp.Candidates([{"c": label} for label in [*labels, "more"]]),
+    ):
+        with pytest.raises(qfgp.InputError, match=r"c has the .* both written|c is missing"):
+            make()
+
+
+def test_too_many_candidates_are_refused_before_they_are_read():
+    column = np.broadcast_to(np.nan, 10**12)
+    rows = [[np.nan] * 10**4] * 10**4
+    for X in (column, torch.zeros(1).expand(10**11, 10), {"a": column}, rows, range(10**12)):
+        with pytest.raises(qfgp.InputError, match="takes at most 50,000,000"):
+            qfgp.Candidates(X)

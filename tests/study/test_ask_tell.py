@@ -169,3 +169,11 @@ def test_closed_and_read_only_studies_can_only_be_read(tmp_path):
         with pytest.raises(StorageError, match=message):
             study.tell(trial, simulate(trial))
     assert "0 complete, 1 pending, 0 failed" in repr(reader)
+
+
+def test_a_batch_past_a_studys_size_is_refused_unless_the_budget_ends_it():
+    study = make()
+    with pytest.raises(InputError, match=r"1,000,000 trials.*at most 100,000"):
+        study.ask_batch(10**6)
+    assert not study.trials
+    assert len(make(max_draws=500).ask_batch(10**6)) == 25
