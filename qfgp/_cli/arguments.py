@@ -199,6 +199,7 @@ def _driving(command: _NewCommand) -> None:
 def _showing(command: _NewCommand) -> None:
     sub = command("status", "show a study's progress and best input, even while it runs")
     sub.add_argument("study", type=Path, help=_STUDY)
+    sub.add_argument("--counts", action="store_true", help="only count the trials: fit no model")
 
     sub = command("export", "print a study's trials as CSV", device=False)
     sub.add_argument("study", type=Path, help=_STUDY)

@@ -1,6 +1,6 @@
 """`qfgp explore`."""
 
-import threading
+import time
 import warnings
 from argparse import Namespace
 from contextlib import suppress
@@ -30,4 +30,5 @@ def explore(args: Namespace) -> None:
         print_result(args.json, {"address": address}, address)
         print(end="", flush=True)
         with suppress(KeyboardInterrupt):
-            threading.Event().wait()
+            while True:  # on Windows, Ctrl-C ends a sleep but not a wait for a lock
+                time.sleep(1.0)

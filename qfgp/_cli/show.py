@@ -2,15 +2,17 @@
 
 from argparse import Namespace
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import qfgp
 from qfgp._cli.output import check_target, print_result
 from qfgp._config.file import storage_of
-from qfgp._errors import FitError, InputError, SimulatorError
+from qfgp._errors import FitError, InputError, SimulatorError, shortened
 from qfgp._storage.database import is_study_storage
-from qfgp._storage.records import read_study
+from qfgp._storage.records import Snapshot, read_study
+from qfgp._storage.trial import SHOWN_REASON
 
 if TYPE_CHECKING:
     from qfgp._study.ledger import Ledger
@@ -56,26 +58,45 @@ def open_subject(path: Path, device: str | None) -> "qfgp.QuantileEmulator | Led
 def status(args: Namespace) -> None:
     """Print the counts of trials, the latest failures and the best input so far."""
     storage = storage_of(args.study)
+    if args.counts:
+        # A config file's study that is not yet begun has no trials, which is no error here.
+        begun = storage == args.study or (storage.exists() and storage.stat().st_size > 0)
+        snapshot = read_study(storage) if begun else Snapshot({}, (), None, False, None)
+        print_result(args.json, *_progress(storage, snapshot))
+        return
     ledger = _open_to_answer(storage, args.device)
     snapshot = read_study(storage)
     try:
         result = ledger.result()
-        trials, best, answer = list(result.history), result.to_dict(), str(result)
+        snapshot = replace(snapshot, trials=tuple(result.history))
+        best, answer = result.to_dict(), str(result)
     except (InputError, FitError, SimulatorError) as error:
-        trials, best = list(snapshot.trials), None
-        answer = f"No best input yet. {_one_line(str(error))}\n{snapshot.stopped or ''}".strip()
+        best = None
+        answer = (
+            f"No best input yet. {_one_line(str(error))}\n{_one_line(snapshot.stopped)}".strip()
+        )
+    record, text = _progress(storage, snapshot, bool(ledger.settings.options.max_lost))
+    print_result(args.json, record | {"result": best}, f"{text}\n\n{answer}")
+
+
+def _progress(storage: Path, snapshot: Snapshot, lossy: bool = False) -> tuple[dict[str, Any], str]:
+    """What is known of a study without a fit, as a record and as text."""
+    trials = snapshot.trials
     states = Counter(trial.state for trial in trials)
     counts = {state: states[state] for state in ("complete", "pending", "failed")}
     failures = [trial for trial in trials if trial.state == "failed"]
+    losses = [trial for trial in trials if trial.state == "complete" and trial.reason]
     draws = sum(trial.n for trial in trials if trial.state == "complete")
     lost = sum(trial.lost for trial in trials)
     lines = [
         f"{storage}: {f'running, as {snapshot.driver}' if snapshot.running else 'not running'}",
         f"Trials: {', '.join(f'{n} {name}' for name, n in counts.items())}; {draws:,} draws"
-        + (f", {lost:,} of them lost" if lost or ledger.settings.options.max_lost else ""),
+        + (f", {lost:,} of them lost" if lost or lossy else ""),
         *(f"Trial {t.id} failed: {_one_line(t.reason)}" for t in failures[-_FAILURES_SHOWN:]),
-        "",
-        answer,
+        *(
+            f"Trial {t.id} lost {t.lost:,} of its runs: {_one_line(t.reason)}"
+            for t in losses[-_FAILURES_SHOWN:]
+        ),
     ]
     record = {
         "storage": str(storage),
@@ -86,14 +107,14 @@ def status(args: Namespace) -> None:
         "draws": draws,
         "lost": lost,
         "failures": [{"trial": trial.id, "reason": trial.reason} for trial in failures],
-        "result": best,
+        "losses": [{"trial": t.id, "lost": t.lost, "reason": t.reason} for t in losses],
     }
-    print_result(args.json, record, "\n".join(lines))
+    return record, "\n".join(lines)
 
 
 def _one_line(reason: str | None) -> str:
-    """A program's message, without the codes that would steer a terminal."""
-    return "".join(c if c.isprintable() else " " for c in (reason or "")[:200])
+    """Both ends of a program's message, without the codes that would steer a terminal."""
+    return "".join(c if c.isprintable() else " " for c in shortened(reason or "", SHOWN_REASON))
 
 
 def report(args: Namespace) -> None:

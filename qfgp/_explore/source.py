@@ -8,12 +8,13 @@ from functools import cached_property
 from typing import Any
 
 from qfgp._emulator.validation import Validation
-from qfgp._errors import QFGPError
+from qfgp._errors import QFGPError, shortened
 from qfgp._report.outputs import fault
 from qfgp._results.result import Result, lines_of
-from qfgp._spaces.axes import Categorical, Log
+from qfgp._spaces.axes import Categorical, Log, box_axis
 from qfgp._spaces.domain import Domain
-from qfgp._spaces.space import Box, domain_of
+from qfgp._spaces.product import Product
+from qfgp._storage.trial import SHOWN_REASON
 from qfgp._study.ledger import Ledger
 from qfgp.plots._view import Subject, View, laws_of
 
@@ -54,7 +55,7 @@ class Edition:
             elif one.whole:
                 axis = range(int(low), int(high) + 1)
             axes[one.name] = axis if low < high or one.labels else [low]
-        return domain_of(Box(axes))
+        return Product(axes, box_axis, None, None, ())
 
 
 class Source:
@@ -105,11 +106,13 @@ class Source:
 def _progress(ledger: Ledger) -> dict[str, Any]:
     trials, storage = ledger.trials, ledger.storage
     states, failed = Counter(t.state for t in trials), [t for t in trials if t.state == "failed"]
+    losses = [(t, t.reason) for t in trials if t.state == "complete" and t.reason]
     return {
         "running": storage.running(),
         "stopped": storage.progress.stopped,
         "trials": {state: states[state] for state in ("complete", "pending", "failed")},
         "draws": sum(t.n for t in trials if t.state != "pending" and t.kind != "added"),
         "budget": ledger.settings.max_draws,
-        "failures": [[t.id, (t.reason or "")[:300]] for t in failed[-_FAILURES:]],
+        "failures": [[t.id, shortened(t.reason or "", SHOWN_REASON)] for t in failed[-_FAILURES:]],
+        "losses": [[t.id, t.lost, shortened(why, SHOWN_REASON)] for t, why in losses[-_FAILURES:]],
     }

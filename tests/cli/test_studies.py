@@ -2,6 +2,8 @@
 
 import io
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,9 @@ import pandas as pd
 import pytest
 
 import qfgp
+from qfgp._execution.runs import run_seeds
+from qfgp._explore.source import _progress
+from qfgp._study.ledger import Ledger
 
 STUDY = """
 n_initial = 6
@@ -104,6 +109,10 @@ def test_a_simulator_that_always_fails(qfgp_command):
     Path("s.toml").write_text(STUDY + '[simulator]\ncommand = ["./absent", "{size}", "{rate}"]')
     assert "could not be started" in qfgp_command("run", "s.toml", code=4).err
     said = qfgp_command("status", "s.toml").out
+    assert "1 pending, 0 failed" in said and "could not be started" in said
+    Path("s.toml").write_text(STUDY + '[simulator]\ncommand = ["false", "{size}", "{rate}"]')
+    assert "exited with status 1" in qfgp_command("run", "s.toml", code=4).err
+    said = qfgp_command("status", "s.toml").out
     assert "5 failed" in said
     assert "No best input yet" in said
 
@@ -158,3 +167,45 @@ def test_earlier_runs_count_once(qfgp_command):
     study = qfgp.Study.open("s.db")
     assert study.trials[1].x.tolist() == [5, 0.5]
     assert study.draws(1).tolist() == list(range(20, 40))
+
+
+def test_categories_that_differ_only_a_little_survive_ask_and_tell(qfgp_command):
+    labels = ["a", "A", "1", "1.0", "01", "true", "True", "=a", "a,b", "NaN", None, (1, 2)]
+    space = qfgp.Grid({"c": labels})
+    study = qfgp.Study(space, qfgp.Mean(), n_initial=12, replications=2, storage="s.db")
+    header, *rows = qfgp_command("ask", "s.db", "--count", 12).out.splitlines()
+    told = [f"{row},{i + j / 2}" for i, row in enumerate(rows) for j in range(2)]
+    Path("told.csv").write_text("\n".join([f"{header},y", *told]))
+    qfgp_command("tell", "s.db", "told.csv")
+    assert {trial.params["c"] for trial in study.trials} == set(labels)
+    assert [trial.values for trial in study.trials] == [(i + 0.25,) for i in range(12)]
+    assert "at most 100,000" in qfgp_command("ask", "s.db", "--count", 10**6, code=2).err
+
+
+def test_status_counts_without_a_fit_and_shows_the_causes(qfgp_command):
+    def lossy(a, seed):
+        if seed == run_seeds(study.trials[1].seed, 4)[2]:
+            raise RuntimeError("the solver diverged")
+        return seed
+
+    Path("s.toml").write_text('storage = "s.db"' + STUDY)
+    assert "Trials: 0 complete" in qfgp_command("status", "s.toml", "--counts").out
+    assert "no study at" in qfgp_command("status", "s.db", "--counts", code=3).err
+    settings = {"n_initial": 3, "replications": 4, "options": qfgp.Options(max_lost=0.3)}
+    study = qfgp.Study(qfgp.Grid({"a": range(9)}), qfgp.Mean(), storage="s.db", **settings)
+    study.fail(study.ask(), "Traceback\n" + "  File model.py\n" * 10**5 + "KeyError: 'rate'")
+    study.run(qfgp.per_run(lossy), 0)
+    assert len(study.trials[0].reason) == 2000
+    code = (
+        "import sys; from qfgp._cli import main; main(['status', 's.toml', '--counts']);"
+        "assert 'torch' not in sys.modules"
+    )
+    said = subprocess.check_output([sys.executable, "-c", code], text=True)
+    _, counts, failed, lost = said.splitlines()
+    assert counts == "Trials: 2 complete, 0 pending, 1 failed; 8 draws, 1 of them lost"
+    assert failed.startswith("Trial 0 failed: Traceback") and failed.endswith("KeyError: 'rate'")
+    assert lost.startswith("Trial 1 lost 1 of its runs: RuntimeError: the solver diverged")
+    assert qfgp_command("status", "s.toml").out.startswith(said)
+    shown = _progress(Ledger.open("s.db"))
+    assert shown["failures"][0][1].endswith("KeyError: 'rate'")
+    assert shown["losses"] == [[1, 1, study.trials[1].reason]]

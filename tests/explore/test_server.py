@@ -1,5 +1,9 @@
 """The page's answers, and whom it gives them to."""
 
+import socket
+from types import SimpleNamespace
+from urllib.parse import urlsplit
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -148,3 +152,14 @@ def test_it_listens_on_loopback_and_names_a_port_in_use(page):
         port = int(address.split(":")[2].split("/")[0])
         with pytest.raises(qfgp.InputError, match="another --port"), serving(page.source, port):
             pass
+
+
+def test_ctrl_c_ends_the_command_in_a_sleep_as_windows_needs(stored, qfgp_command, monkeypatch):
+    def interrupted(seconds):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("qfgp._cli.explore.time", SimpleNamespace(sleep=interrupted))
+    monkeypatch.setattr(Source, "refresh", lambda self: None)
+    port = urlsplit(qfgp_command("explore", stored[0]).out).port
+    with socket.create_server(("127.0.0.1", port)) as freed:
+        assert freed.getsockname()[1] == port

@@ -281,7 +281,7 @@ function adopt(form) {
   pin(state.pinned ?? form.starts.at(-1).x);
 }
 
-function showStudy({ running, stopped, trials, draws, budget, failures }, best) {
+function showStudy({ running, stopped, trials, draws, budget, failures, losses }, best) {
   const counts = Object.entries(trials).map(([name, count]) => `${count.toLocaleString("en")} ${name}`);
   const spent = [draws, budget].filter((one) => one != null).map((one) => one.toLocaleString("en"));
   const now = running ? "Running." : `Not running. ${stopped ?? ""}`;
@@ -290,7 +290,10 @@ function showStudy({ running, stopped, trials, draws, budget, failures }, best) 
   Object.assign(byId("spent"), { hidden: !budget, value: budget ? draws / budget : 0 });
   const line = ([title, text]) => make("tr", {}, make("th", {}, title), make("td", {}, text));
   byId("answer").replaceChildren(...(best ?? []).map(line));
-  byId("failures").replaceChildren(...failures.map(([id, why]) => sign(`Trial ${id} failed: ${why}`, "bad")));
+  byId("failures").replaceChildren(
+    ...failures.map(([id, why]) => sign(`Trial ${id} failed: ${why}`, "bad")),
+    ...losses.map(([id, lost, why]) => sign(`Trial ${id} lost ${lost} of its runs: ${why}`, "bad")),
+  );
 }
 
 async function follow(last) {
