@@ -21,7 +21,9 @@ folder=regret-$SLURM_ARRAY_JOB_ID
 mkdir -p "$folder"
 
 if [[ $SLURM_ARRAY_TASK_ID == 0 && ${SLURM_RESTART_COUNT:-0} == 0 ]]; then
-    sbatch --job-name=qfgp-merge --dependency="afterok:$SLURM_ARRAY_JOB_ID" \
+    # The array's id means something only on this cluster.
+    env -u SBATCH_CLUSTERS -u SLURM_CLUSTERS \
+        sbatch --job-name=qfgp-merge --dependency="afterok:$SLURM_ARRAY_JOB_ID" \
         --kill-on-invalid-dep=yes --partition="$SLURM_JOB_PARTITION" \
         ${SLURM_JOB_ACCOUNT:+"--account=$SLURM_JOB_ACCOUNT"} --time=00:10:00 --mem=4G \
         --output="$folder/merged.txt" \

@@ -21,18 +21,24 @@
 study=${1:?"usage: sbatch driver.sbatch study.toml"}
 echo "Start $((${SLURM_RESTART_COUNT:-0} + 1)) of job $SLURM_JOB_ID on $(hostname)"
 
+# Older versions of torch need this in deterministic mode, should the simulator switch that on.
+export CUBLAS_WORKSPACE_CONFIG=${CUBLAS_WORKSPACE_CONFIG:-:4096:8}
+
+# The complete and failed trials. No model is fitted, so a large study is counted in time too.
 finished() {
-    qfgp status "$study" 2>/dev/null |
-        awk '/^Trials: / && !seen++ { calls = $2 + $6 } END { print calls + 0 }'
+    local counts
+    counts=$(qfgp status "$study" --counts) || return
+    awk '/^Trials: / && !seen++ { calls = $2 + $6 } END { print calls + 0 }' <<<"$counts"
 }
 
-before=$(finished)
-qfgp run "$study" --device "${DEVICE:-cuda}" "${@:2}" &
-driver=$!
+before=$(finished) || exit
 
 out_of_time=
-trap 'out_of_time=yes; kill -TERM $driver' USR1
-trap 'kill -TERM $driver' TERM
+trap 'out_of_time=yes; kill -TERM $!' USR1
+trap 'kill -TERM $!' TERM
+
+qfgp run "$study" --device "${DEVICE:-cuda}" "${@:2}" &
+driver=$!
 
 # A signal ends `wait` early, while the driver is still storing what has arrived.
 while kill -0 $driver 2>/dev/null; do
@@ -42,8 +48,9 @@ wait $driver
 status=$?
 
 if [[ $out_of_time && $status != 0 ]]; then
-    if (($(finished) > before)); then
-        scontrol requeue "$SLURM_JOB_ID"
+    # If the trials cannot be counted now, the next start tries again, and ends if it cannot either.
+    if ! after=$(finished) || ((after > before)); then
+        env -u SLURM_CLUSTERS scontrol requeue "$SLURM_JOB_ID"
     else
         echo "No call finished within this job's time limit, so it is not requeued: each start" \
             "begins the workers' wait and their calls anew. Give sbatch a --time longer than" \

@@ -144,7 +144,7 @@ def job_arguments(settings: Slurm, folder: Path) -> dict[str, Any]:
         # Slurm enforces the memory. Dask's own limit would pause a worker for good below it.
         "worker_extra_args": [
             *("--memory-limit", "0"),
-            *("--name", '"job-${SLURM_JOB_ID:-$$}"'),
+            *("--name", '"job-${SLURM_CLUSTER_NAME:-}-${SLURM_JOB_ID:-$$}"'),
             *("--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
         ],
     }
