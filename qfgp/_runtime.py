@@ -34,7 +34,22 @@ def resolve_device(device: Device) -> torch.device:
             f"device is {device!r}, but torch sees {torch.cuda.device_count()} CUDA devices here. "
             "Use device='cpu', or a CUDA build of torch on a machine with a GPU."
         )
+    if found.type == "cuda" and torch.are_deterministic_algorithms_enabled():
+        _check_products(found)
     return found
+
+
+def _check_products(device: torch.device) -> None:
+    """Older versions of torch refuse deterministic matrix products unless cuBLAS was set up."""
+    try:
+        torch.mm(*torch.ones(2, 2, 2, dtype=torch.float64, device=device))
+    except RuntimeError as error:
+        if "CUBLAS_WORKSPACE_CONFIG" not in str(error):
+            raise
+        raise InputError(
+            "torch is in deterministic mode, in which this version cannot multiply matrices on "
+            "CUDA as it stands. Set CUBLAS_WORKSPACE_CONFIG=:4096:8 before Python starts."
+        ) from error
 
 
 def outside_inference(function: Callable[_P, _T]) -> Callable[_P, _T]:

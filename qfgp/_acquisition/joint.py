@@ -17,11 +17,18 @@ with quiet_imports():
 
 _SAMPLES = 64
 _MARGIN = 0.1  # of the front's extent: how far behind its worst values the reference point lies
+_MATRICES = 2**14  # for one call of `eigh`, which on CUDA is reported to fail from about 32,000
 
 
 def pareto_mask(values: Tensor) -> Tensor:
     """(m,) which rows of values (m, o) no other row beats in every column."""
     return is_non_dominated(values)
+
+
+def _square_root(covariance: Tensor) -> Tensor:
+    """(m, o, o) the symmetric square roots of covariances (m, o, o)."""
+    values, vectors = torch.linalg.eigh(covariance)
+    return (vectors * values.clamp(min=0).sqrt()[:, None, :]) @ vectors.mT
 
 
 class JointQFEI(Acquisition):
@@ -76,8 +83,7 @@ class JointQFEI(Acquisition):
             return feasible + log_expected_improvement(mean[:, 0] - self.front[0], variance[:, 0])
         centre = (mean[:, :count] - self.origin) / self.unit
         spread = covariance[:, :count, :count] / self.unit.outer(self.unit)
-        values, vectors = torch.linalg.eigh(spread)
-        root = (vectors * values.clamp(min=0).sqrt()[:, None, :]) @ vectors.mT
+        root = torch.cat([_square_root(part) for part in spread.split(_MATRICES)])
         samples = centre[:, None] + self.normals @ root
         rows = chunk_rows(X.device, _SAMPLES * self.cells[0].numel())
         return feasible + torch.cat([self._log_volume(part) for part in samples.split(rows)])

@@ -11,7 +11,7 @@ from qfgp._gp.coordinates import Coordinates
 from qfgp._gp.noise import SharedNoiseLikelihood
 from qfgp._gp.posterior import SolvedPosterior
 from qfgp._gp.solver import Pairs, Parts, Solver, padded
-from qfgp._gp.stock import GIVEN, Stacked, StockSolver, parameters_of, with_parameters
+from qfgp._gp.stock import GIVEN, Stacked, StockSolver, move_priors, parameters_of, with_parameters
 from qfgp._gp.tuned import TunedSolver
 from qfgp._runtime import outside_inference, quiet_imports
 
@@ -238,6 +238,7 @@ class CoefficientModel(BatchedMultiOutputGPyTorchModel, gpytorch.models.ExactGP,
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn)
+        move_priors(self, fn)
         self.coordinates = self.coordinates.to(self.train_targets.device)
         self.prediction_strategy = None
         return self

@@ -1,12 +1,13 @@
 """Any GPyTorch kernel, evaluated by GPyTorch on inputs in the user's units."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.distributions import TransformedDistribution
 
 from qfgp._errors import InputError, check_choice
 from qfgp._gp.kernels import KERNELS
@@ -83,9 +84,18 @@ def parameters_of(kernel: Kernel) -> Tensor:
 def with_parameters(kernel: Kernel, raw: Tensor | None, device: torch.device) -> Kernel:
     """A float64 copy on the device, with the raw parameters (p,) if they are given."""
     own = copy.deepcopy(kernel).to(device, torch.float64)
+    move_priors(own, lambda tensor: tensor.to(device, torch.float64))
     if raw is not None:
         torch.nn.utils.vector_to_parameters(raw.detach().clone(), own.parameters())
     return own
+
+
+def move_priors(module: torch.nn.Module, move: Callable[[Tensor], Tensor]) -> None:
+    """Move what `to` leaves behind: the law that a prior such as `LogNormalPrior` transforms."""
+    for part in module.modules():
+        if isinstance(part, TransformedDistribution):
+            held = vars(part.base_dist)
+            held |= {name: move(one) for name, one in held.items() if isinstance(one, Tensor)}
 
 
 class Stacked(Kernel):

@@ -144,3 +144,14 @@ def test_hypervolume_improvement_matches_plain_sampling(emulator):
     front = acquisition.front
     expected = np.mean([area(torch.cat([front, y[None]])) for y in samples]) - area(front)
     assert scores.max().exp().item() == pytest.approx(expected, rel=0.05)
+
+
+def test_hypervolume_scores_do_not_depend_on_the_batches_of_eigh(emulator, monkeypatch):
+    goal = Goal.create([qfgp.Quantile(0.1), qfgp.Quantile(0.9)], ["maximize", "minimize"])
+    acquisition = JointQFEI(emulator._outputs, goal)
+    acquisition.lead(POINTS[:8])
+    expected, sizes, eigh = acquisition(POINTS[:8, None]), [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda A: sizes.append(len(A)) or eigh(A))
+    scores = acquisition(POINTS[:8, None].repeat(2**12, 1, 1))
+    assert max(sizes) < 32_000 < sum(sizes)
+    torch.testing.assert_close(scores, expected.repeat(2**12))

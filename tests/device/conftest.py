@@ -1,8 +1,8 @@
 """A pretend GPU with real values: CPU tensors whose storage is marked, and that claim cuda:0.
 
 It raises what CUDA would on mixed devices, on `.numpy()`, on a generator of another device, and
-when its memory is used up. It also refuses what is not deterministic there. It sees no backward
-pass, other thread or real kernel.
+when its memory is used up. It also refuses what is not deterministic there, and too many
+matrices for `eigh`. It sees no backward pass, other thread or real kernel.
 """
 
 import weakref
@@ -115,6 +115,8 @@ def check(name, args, given, on):
         raise TypeError("can't convert cuda:0 device type tensor to numpy")
     if (name in UNORDERED and given[0].is_floating_point()) or (name == "median" and args[1:]):
         raise RuntimeError(f"{name} is not deterministic on CUDA")
+    if name == "linalg_eigh" and given[0].shape[:-2].numel() > 32_000:
+        raise RuntimeError("cusolver error: CUSOLVER_STATUS_INVALID_VALUE")
     stray = [tensor for tensor, own in zip(given, on, strict=True) if not own]
     if name in ("__getitem__", "__setitem__") and on[0]:  # indices may be on the CPU
         stray = [tensor for tensor in tensors_in(args[2:]) if not on_gpu(tensor)]

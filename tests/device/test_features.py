@@ -19,6 +19,8 @@ RNG = np.random.default_rng(0)
 X = RNG.random((24, 2))
 NOISE = RNG.normal(size=(24, 60))
 SMOOTH = X[:, :1] * 3 + (1 + X[:, 1:]) * NOISE
+PRIOR = gpytorch.priors.LogNormalPrior(torch.zeros(2), torch.ones(2))  # which `to` does not move
+KERNEL = gpytorch.kernels.RQKernel(ard_num_dims=2, lengthscale_prior=PRIOR)
 FITS = {
     "many draws": ({}, SMOOTH),
     "one draw": ({}, SMOOTH[:, 0]),
@@ -29,7 +31,7 @@ FITS = {
     "a gap": ({}, SMOOTH + 200 * (RNG.random((24, 60)) < X[:, :1] / 2)),
     "yes or no": ({}, SMOOTH > 2),
     "the paper's": ({"method": "paper", "nonnegative": True}, SMOOTH + 20),
-    "a given kernel": ({"kernel": gpytorch.kernels.RQKernel(), "n_basis": 1}, SMOOTH),
+    "a given kernel": ({"kernel": KERNEL, "n_basis": 1}, SMOOTH),
 }
 
 
@@ -201,3 +203,19 @@ def test_an_executor_that_forks_is_pointed_out(pretend, start, warned, recwarn):
         study.add([[0, 0]], SMOOTH[:1])
         study.run(hill, 0, pool)
     assert any("executor forks" in str(one.message) for one in recwarn) == warned
+
+
+def test_a_model_takes_its_kernels_priors_along():
+    model = qfgp.QuantileEmulator(kernel=KERNEL, n_basis=1).fit(X[:8], SMOOTH[:8]).model
+    priors = [one[2] for one in model.to("meta").named_priors() if hasattr(one[2], "base_dist")]
+    assert [prior.base_dist.loc.device.type for prior in priors] == ["meta"]
+    assert PRIOR.base_dist.loc.device.type == "cpu"
+
+
+def test_deterministic_mode_without_its_cublas_setting_is_refused_at_once(pretend, monkeypatch):
+    def refuse(*matrices):
+        raise RuntimeError("you must set an environment variable: CUBLAS_WORKSPACE_CONFIG=:4096:8")
+
+    monkeypatch.setattr(torch, "mm", refuse)
+    with pretend(), pytest.raises(qfgp.InputError, match="Set CUBLAS_WORKSPACE_CONFIG"):
+        qfgp.Study(qfgp.Box({"x": (0, 1)}), Mean(), device="cuda")
