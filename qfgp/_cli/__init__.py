@@ -6,9 +6,11 @@ import sys
 import sysconfig
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 
+from qfgp._cli.advice import reworded
 from qfgp._cli.arguments import parse
 from qfgp._errors import (
     FitError,
@@ -46,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         if not args.debug:
             warnings.simplefilter("default", QFGPWarning)
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, args.command)
         try:
             getattr(import_module(f"qfgp._cli.{_MODULES[args.command]}"), args.command)(args)
             sys.stdout.flush()
@@ -60,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if args.debug:
                 raise
             code, message = _explain(error)
-            print(f"qfgp: {message}", file=sys.stderr)
+            print(f"qfgp: {reworded(message, args.command)}", file=sys.stderr)
             return code
     return 0
 
@@ -82,6 +84,7 @@ def _explain(error: Exception) -> tuple[int, str]:
 
 
 def _show_warning(
+    command: str,
     message: Warning | str,
     category: type[Warning],
     filename: str,
@@ -92,7 +95,7 @@ def _show_warning(
     """Show qfgp's warnings and those of the user's own code, but none of a library's."""
     libraries = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
     if issubclass(category, QFGPWarning):
-        print(f"qfgp: warning: {message}", file=sys.stderr)
+        print(f"qfgp: warning: {reworded(str(message), command)}", file=sys.stderr)
     elif not (
         filename.startswith(("<", *libraries, str(Path(__file__).parents[1]) + os.sep))
         or "site-packages" in filename

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import qfgp
+from qfgp._cli.advice import reworded
 from qfgp._cli.output import beside, check_target, note, print_result, print_table
 from qfgp._cli.show import open_model
 from qfgp._errors import InputError, suggestion, warn
@@ -67,7 +68,7 @@ def fit(args: Namespace) -> None:
         text = "\n".join(f"Output {name}\n{one}\n" for name, one in found.items())
     if labels:
         record["categories"] = {runs.names[j]: own for j, own in labels.items()}
-    print_result(args.json, record, f"{text}\nThe model is in {args.model}")
+    print_result(args.json, record, f"{reworded(text, 'fit')}\nThe model is in {args.model}")
 
 
 def _sources(args: Namespace) -> list[Path]:
@@ -105,9 +106,9 @@ def _without_lost(runs: Runs, skip: bool) -> Runs:
         pooled[name] = np.split(flat[name][kept][at.argsort(kind="stable")], counts.cumsum()[:-1])
     outputs: dict[str, Any] = {k: list(compress(own, whole)) for k, own in pooled.items()}
     valued = np.any([_has_draw(own) for own in runs.outputs.values()], axis=0)
-    account = runs.account.plus("have no value of the output", (~valued).sum())
+    account = runs.account.plus("without a value of the output", (~valued).sum())
     orphans = valued & ~whole[groups.ravel()]
-    account = account.plus("are at an input where another output has no value", orphans.sum())
+    account = account.plus("at an input where another output has no value", orphans.sum())
     left = Runs(points._replace(X=X[whole]), outputs, account, runs.unused)
     for name, before, after in zip(outputs, _counts(runs), _counts(left), strict=True):
         if skip and after < before:

@@ -78,6 +78,7 @@ _KEYS: dict[str, Kinds] = {
         "parameters": TABLE,
         "output": TEXT,
         "folder": TEXT,
+        "table": TABLE,
     },
 }
 

@@ -16,7 +16,12 @@ from qfgp._errors import InputError, suggestion
 from qfgp._execution.runs import per_run
 from qfgp._spaces.inputs import Input
 
-_ONLY_FOR = {"output": "command", "folder": "command", "parameters": "builtin or function"}
+_ONLY_FOR = {
+    "output": "command",
+    "folder": "command",
+    "table": "command",
+    "parameters": "builtin or function",
+}
 
 
 def built_in(file: Config) -> Any:
@@ -60,6 +65,7 @@ def build_simulator(file: Config, inputs: Sequence[Input]) -> Any:
             output=table.get("output"),
             timeout=file.content.get("timeout"),
             folder=table.get("folder"),
+            table=table.get("table"),
         )
     else:
         simulator = load_function(file, "function", table["function"])

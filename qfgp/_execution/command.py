@@ -21,7 +21,7 @@ import numpy as np
 from qfgp._draws import UNNAMED, Returned, as_given, whose
 from qfgp._errors import InputError, MachineError, SimulatorError, suggestion, warn
 from qfgp._execution.call import MACHINE_FAULTS
-from qfgp._execution.printed import beginning, read_draws
+from qfgp._execution.printed import Layout, beginning, check_layout, read_draws
 from qfgp._execution.processes import check_timeout, describe_exit, supervised, temporary_folder
 from qfgp._spaces.inputs import Input
 from qfgp._types import Point, Value
@@ -64,6 +64,9 @@ class Command:
         timeout: The seconds after which the program and its children are ended.
         folder: Where to keep each call's folder, with the program's output and errors.
             By default that folder is temporary.
+        table: How to read a table that has more than one row for each run, or more than its
+            outputs. The keys are the options of `qfgp fit`, as in
+            `{"keep": "site == north", "rows": "mean", "output": "wait"}`.
 
     Examples:
         >>> import sys, qfgp
@@ -73,6 +76,7 @@ class Command:
     """
 
     _inputs: tuple[Input, ...] = ()  # a study's, for their categories
+    _layout: Layout | None = None
     _lenient = False  # whether it is the study that judges lost draws
 
     def __init__(
@@ -84,10 +88,14 @@ class Command:
         output: str | os.PathLike[str] | None = None,
         timeout: float | None = None,
         folder: str | os.PathLike[str] | None = None,
+        table: Mapping[str, str | Sequence[str]] | None = None,
     ) -> None:
         self.names = _check_names(names)
         self.integer = _check_integer(integer, self.names)
         self.output = _check_output(output)
+        self._layout = check_layout(table)
+        if table is not None and (self.output or "").endswith(".npy"):
+            raise InputError(f"table does not apply to the array {self.output}. Leave it out.")
         self.timeout = check_timeout(timeout)
         if folder is not None and not isinstance(folder, str | os.PathLike):
             raise InputError(f"folder is {folder!r}; expected a path, or None.")
@@ -135,7 +143,7 @@ class Command:
 
     def _read(self, folder: Path, n: int) -> Any:
         place = self.output or "its standard output"
-        draws = read_draws(file := folder / (self.output or "stdout.txt"), place, n)
+        draws = read_draws(file := folder / (self.output or "stdout.txt"), place, n, self._layout)
         for name, own in draws.items():
             if len(own) > n or not len(own) or (len(own) < n and not self._lenient):
                 raise SimulatorError(

@@ -1,37 +1,80 @@
 """The draws that a program wrote: plain numbers, JSON, or a table with a header."""
 
-import csv
 import json
 import math
 import re
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qfgp._draws import UNNAMED, Draws, whose
-from qfgp._errors import MachineError, SimulatorError
+from qfgp._errors import InputError, MachineError, SimulatorError, suggestion
 from qfgp._execution.call import MACHINE_FAULTS
+from qfgp._tables.header import HEAD_ROWS, MISSING, is_number
+from qfgp._tables.options import KEYS, Reading, as_keys
 
 _BLOCK = 2**18  # characters that are read at a time
 _SLACK = 2**20  # characters that any output may have
 _WIDEST = 100  # and for each number, with its name in JSON and the white space around it
 _JSON = re.compile(r"\s*(\[\s*)?\{")
 _KEY = re.compile(r'"([^"\n]{1,100})"\s*:')
-_MALFORMED = (EOFError, TypeError, ValueError, OverflowError, RecursionError, csv.Error)
+_MALFORMED = (EOFError, TypeError, ValueError, OverflowError, RecursionError)
 _SEPARATORS = re.compile(r"[\s,;\[\]]+")
-_MISSING = ("", "na", "null", "none")
 _COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _POINTS = " It seems to write decimal commas: have it write points, as it may with LC_ALL=C."
 _ADVICE = "Send messages to standard error, or the draws to a file named by output=."
 
 
-def read_draws(path: Path, place: str, n: int) -> Draws:
-    """Read a program's output, of `n` draws or fewer; `place` is how messages name it."""
+class Layout(NamedTuple):
+    """How to read the table that a program writes, and which of its columns are outputs."""
+
+    how: Reading
+    outputs: tuple[str, ...] = ()
+
+
+def check_layout(table: Any) -> Layout | None:
+    """What the argument `table` of a `Command` says."""
+    if table is None:
+        return None
+    if not isinstance(table, Mapping):
+        raise InputError(f"table is {table!r:.60}; expected a dict such as {{'rows': 'mean'}}.")
+    known = ["output", *KEYS]
+    for name in (name for name in table if name not in known):
+        raise InputError(
+            f"table has the unknown key {name!r}.{suggestion(name, known)} "
+            f"Known keys: {', '.join(known)}."
+        )
+    given = table.get("output", [])
+    outputs = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not all(isinstance(name, str) for name in outputs):
+        raise InputError(f"output in table is {given!r:.60}; expected the names of columns.")
+    with as_keys("table"):
+        how = Reading.of(table)
+    for name in (name for name in how.join if not Path(name).is_file()):
+        raise InputError(f"join in table is {name!r}, but there is no such file. Check the path.")
+    return Layout(
+        replace(how, join=tuple(str(Path(name).absolute()) for name in how.join)), outputs
+    )
+
+
+def read_draws(path: Path, place: str, n: int, layout: Layout | None = None) -> Draws:
+    """Read a program's output, of `n` draws or fewer; `place` is how messages name it.
+
+    With a `layout` it is a table, whose length need not follow from `n`.
+    """
     try:
         if path.suffix == ".npy":
             return _array(path, place, n)
-        return _parsed(_text(path, place, n), place)
+        if layout is not None or path.suffix in (".xlsx", ".parquet"):
+            return _table(path, place, layout)
+        text = _text(path, place, n).strip()
+        if _JSON.match(text):
+            return _json(text, place)
+        return _table(path, place, None) if _header(text) else _numbers(text, place)
     except FileNotFoundError:
         raise SimulatorError(f"The program did not write {place} in its working folder.") from None
     except (OSError, *_MALFORMED) as error:
@@ -58,12 +101,10 @@ def _text(path: Path, place: str, n: int) -> str:
         if is_json := bool(_JSON.match(first)):
             names = set(_KEY.findall(first))
         else:
-            header, ended, _ = first.lstrip().partition("\n")
-            words = _SEPARATORS.split(header) if ended else []
-            names = {word for word in words if _number(word) is None} or {UNNAMED}
+            names = set(_header(first)) or {UNNAMED}
         while block := file.read(_BLOCK):
-            if len(blocks) == 1 and not is_json and first.strip().count("\n") > 1:
-                _parsed(first.rpartition("\n")[0], place)  # which refuses a log by its own words
+            if len(blocks) == 1 and names == {UNNAMED} and first.strip().count("\n") > 1:
+                _numbers(first.rpartition("\n")[0], place)  # which refuses a log by its own words
             if is_json:
                 names.update(_KEY.findall(blocks[-1][-_WIDEST:] + block))
             if len(blocks) * _BLOCK > _SLACK + n * _WIDEST * len(names):
@@ -75,14 +116,23 @@ def _text(path: Path, place: str, n: int) -> str:
     return "".join(blocks)
 
 
-def _parsed(text: str, place: str) -> Draws:
-    text = text.strip()
-    if _JSON.match(text):
-        return _json(text, place)
-    words = [word for word in _SEPARATORS.split(text) if word]
-    if words and _number(words[0]) is None and (table := _table(text, place)) is not None:
-        return table
-    return {UNNAMED: np.array([_plain(word, place) for word in words])}
+def _numbers(text: str, place: str) -> Draws:
+    return {UNNAMED: np.array([_plain(word, place) for word in _SEPARATORS.split(text) if word])}
+
+
+def _header(text: str) -> list[str]:
+    """The first line of names that has a number under it, or nothing if the text is no table."""
+    lines = [line for line in text[:_SLACK].split("\n", HEAD_ROWS)[:HEAD_ROWS] if line.strip()]
+    opening = next((word for line in lines[:1] for word in _SEPARATORS.split(line) if word), "")
+    if _number(opening) is not None:
+        return []
+    for above, below in pairwise(lines):
+        mark = next((mark for mark in "\t;," if mark in above), None)
+        names, cells = ([one.strip(' "') for one in own.split(mark)] for own in (above, below))
+        numeric = any(is_number(cell) or _number(cell) is not None for cell in cells)
+        if numeric and any(names) and all(_number(name) is None for name in names if name):
+            return names
+    return []
 
 
 def beginning(path: Path) -> str:
@@ -99,7 +149,11 @@ def _number(word: str) -> float | None:
     try:
         return float(word.replace("d", "e"))  # Fortran writes 1.0D+00
     except ValueError:
-        return math.nan if word in _MISSING else {"true": 1.0, "false": 0.0}.get(word)
+        return (
+            math.nan
+            if not word or MISSING.fullmatch(word)
+            else {"true": 1.0, "false": 0.0}.get(word)
+        )
 
 
 def _plain(word: str, place: str) -> float:
@@ -137,22 +191,23 @@ def _json(text: str, place: str) -> Draws:
     }
 
 
-def _table(text: str, place: str) -> Draws | None:
-    """The columns under a line of names; None if the text is no such table."""
-    lines = [line for line in text.splitlines() if line.strip()]
-    mark = next((mark for mark in "\t;," if mark in lines[0]), " ")
-    cells = lines if mark != " " else [" ".join(line.split()) for line in lines]
-    header, *rows = csv.reader(cells, delimiter=mark, skipinitialspace=True)
-    names = [name.strip() for name in header]
-    if not rows or len(rows[0]) != len(names) or any(_number(name) is not None for name in names):
-        return None
-    if len(set(names)) < len(names):
-        raise SimulatorError(f"The table in {place} has the columns {names}; expected each once.")
-    for number, row in enumerate(rows, 2):
-        if len(row) != len(names):
-            raise SimulatorError(
-                f"Row {number} of the table in {place} has {len(row)} cells; expected one for each "
-                f"of {', '.join(names)}. Write NaN for a lost run, and decimal points, not commas."
-            )
-    columns = zip(names, zip(*rows, strict=True), strict=True)
-    return {name: np.array([_plain(cell, place) for cell in own]) for name, own in columns}
+def _table(path: Path, place: str, layout: Layout | None) -> Draws:
+    """The outputs in a table, by the reader and the steps of `qfgp fit`."""
+    from qfgp._tables.results import read_call  # Only a table needs pandas.
+
+    how, outputs = layout or Layout(Reading())
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        first, _, rest = file.read(_BLOCK).lstrip().partition("\n")
+    if how.decimal is None and "," not in rest and path.suffix != ".xlsx":
+        how = replace(how, decimal="point")  # So 1.250 is a fraction between semicolons too.
+    # Names on the first line are the header even if every run was lost, and no number follows.
+    header = _header(first + "\n" + rest.lstrip("\n").partition("\n")[0])
+    try:
+        with as_keys("the command's table"):
+            return read_call(path, place, how, outputs, header)
+    except InputError as error:
+        cause = getattr(error.__cause__, "__cause__", None)
+        if isinstance(cause, OSError):
+            raise cause from None
+        hint = "" if layout else f"{beginning(path)} {_ADVICE}"
+        raise SimulatorError(f"The program's table cannot be read: {error}{hint}") from None

@@ -43,12 +43,17 @@ def expanded(paths: Paths) -> list[Path]:
 
 
 def read_files(
-    paths: Paths, how: Reading, expected: Sequence[str] = (), categories: Sequence[str] = ()
+    paths: Paths,
+    how: Reading,
+    expected: Sequence[str] = (),
+    categories: Sequence[str] = (),
+    source: str | None = None,
 ) -> Table:
     """Read CSV, TSV, spreadsheets or Parquet, told apart by content; "-" is standard input.
 
     The `expected` column names help to find the header, the sheet and the code page. The text
     of the `categories` is kept whatever it is. Several files get a column with each row's file.
+    Messages call the file `source`, if that is given.
     """
     found, verbatim = expanded(paths), set(map(key, categories))
     sheets: list[Sheet] = []
@@ -56,7 +61,7 @@ def read_files(
     labels: list[np.ndarray] = []
     marks, count = set(), 0
     for path in found:
-        with _sheet(path, how, expected) as sheet:
+        with _sheet(path, how, expected, source) as sheet:
             sheets.append(sheet)
             matched = _lined_up(sheet.names)
             if columns and (odd := sorted(name for name, _ in columns.keys() ^ set(matched))):
@@ -100,8 +105,10 @@ def read_files(
 
 
 @contextmanager
-def _sheet(path: Path, how: Reading, expected: Sequence[str]) -> Iterator[Sheet]:
-    source = "standard input" if str(path) == "-" else str(path)
+def _sheet(
+    path: Path, how: Reading, expected: Sequence[str], source: str | None
+) -> Iterator[Sheet]:
+    source = source or ("standard input" if str(path) == "-" else str(path))
     try:
         with opened(path, source) as file:
             if (kind := kind_of(file, source)) == "parquet":

@@ -77,7 +77,7 @@ def numbered(table: Table, how: Reading, claimed: Sequence[str]) -> Table:
                 f"{absent.sum():,} of {len(table):,} rows have no number in {table.names[j]!r}, "
                 f"and were left out as no runs, first {table.place(int(absent.argmax()))}."
             )
-        table = table.only(~absent, f"have no number in {table.names[j]!r}")
+        table = table.only(~absent, f"without a number in {table.names[j]!r}")
     return table
 
 
@@ -136,6 +136,8 @@ def group_rows(
     runs = table.groups(list(dict.fromkeys([*labels, *inputs])))
     series = [j for j in steps if _starts(table, j, runs, 0.5) or how.step]
     step = next((j for j in series if _varies(table, j, runs)), None)
+    if step is None and series and how.rows == "last":
+        step = series[0]
     # An output among the presumed inputs would cut runs into pieces, which start anywhere.
     cut = how.reduces and not named and labels and runs.max() > table.groups(labels).max()
     if cut and not any(_starts(table, j, runs, 1) for j in steps):
@@ -219,12 +221,12 @@ def _reduced(
             )
         kept = np.zeros(len(table), bool)
         kept[pd.Series(table.numbers(step)).groupby(runs).idxmax()] = True
-        return table.only(kept, f"come before their run's last {table.names[step]!r}"), within
+        return table.only(kept, f"before their run's last {table.names[step]!r}"), within
     values = pd.DataFrame(table.take(outputs, gaps=True), columns=outputs)
     values = values.groupby(runs).agg(how.rows).mask(values.isna().groupby(runs).any())
     over = f" over {listed([table.names[j] for j in within])}" * bool(within)
     table = table.only(
-        ~pd.Series(runs).duplicated().to_numpy(), f"went into their run's {how.rows}{over}"
+        ~pd.Series(runs).duplicated().to_numpy(), f"merged into their run's {how.rows}{over}"
     )
     frame = pd.concat(
         [table.frame.drop(columns=outputs), values.set_axis(table.frame.index)], axis=1

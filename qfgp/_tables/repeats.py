@@ -41,7 +41,7 @@ def repeated(
         f"{table.place(again)}: its runs repeat, as {len(table):,} rows hold {runs.max() + 1:,} "
         f"runs by {listed(by)} and the inputs."
     )
-    reduce = "--rows mean, --rows sum or --rows max makes one row of each run"
+    reduce = "--rows mean (or sum, max or min) makes one row of each run"
     if teller is None:
         return InputError(
             f"{fact} No other column tells the rows apart. Delete any copies. Otherwise {reduce}, "
@@ -51,22 +51,21 @@ def repeated(
     fact += f" The column {name!r} tells the rows apart."
     if teller == step:
         return InputError(
-            f"{fact} Give --rows last to take each run's last row, or name {name!r} among the "
-            f"--inputs; {reduce} too."
+            f"{fact} Give --rows last (or mean, sum, max or min) to make one row of each run, or "
+            f"name {name!r} among the --inputs."
         )
     numbers = f"give --run '{joined([*by, name])}'"
     if name == table.file_column:
         return InputError(f"{fact} If each file has runs of its own, and no copies, {numbers}.")
+    ways = [
+        f"If it is an input, name it among the --inputs; if it numbers runs too, {numbers}.",
+        f"To take only some rows, give --keep '{name} == {texts[0]}'.",
+        f"For parts of a run, as for agents, {reduce}; --rows all takes every row for a draw.",
+    ]
     if table.is_text(teller) and len(outputs) == 1:
-        value = table.names[outputs[0]]
-        fact += (
-            f" If it says what {value!r} measures, give {_pivots(table, [(teller, outputs[0])])}."
-        )
-    return InputError(
-        f"{fact} If it is an input, name it among the --inputs; if it numbers runs too, {numbers}. "
-        f"Otherwise --keep '{name} == {texts[0]}' picks rows, {reduce}, as for agents, and "
-        "--rows all takes every row for a draw."
-    )
+        options = _pivots(table, [(teller, outputs[0])])
+        ways.insert(0, f"If it says what {table.names[outputs[0]]!r} measures, give {options}.")
+    return InputError("\n  ".join([fact, *ways]))
 
 
 def refuse_records(table: Table, labels: Sequence[int], output: int) -> None:

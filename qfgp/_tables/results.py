@@ -1,7 +1,10 @@
-"""The draws of trials, as `qfgp tell` is given them."""
+"""The draws of trials, as `qfgp tell` is given them and as a `Command`'s program writes them."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +31,8 @@ from qfgp._tables.steps import read_table
 from qfgp._tables.table import Table
 
 _LOST = " To keep a trial that lost a few runs, set max_lost in [options]."
+_WORDS = {"true": 1.0, "false": 0.0}
+_INFINITE = re.compile(r"[-+]?inf(inity)?")
 _ONLY = " To leave it out, name the outputs to store with --output."
 
 
@@ -90,6 +95,45 @@ def read_results(
             stated = {one.name: np.unique(X[rows, j]) for j, one in enumerate(given)}
             results[int(ids[rows[0]])] = Told({k: _at(v, rows) for k, v in draws.items()}, stated)
     return results
+
+
+def read_call(
+    path: Path, source: str, how: Reading, outputs: Sequence[str], header: Sequence[str]
+) -> Draws:
+    """Read one call's `outputs`, or else every column that holds numbers, or true and false.
+
+    A missing value is NaN. The caller judges those, any infinite draws, and the number of runs.
+    """
+    table = read_table(path, how, spellings(outputs), runs=True, header=header, source=source)
+    if not (columns := named_outputs(table, outputs)):
+        numbers, labels = run_columns(table, how, ()) if how.reduces else ([], [])
+        placing = {*_ordering(table, how), *numbers, *labels}
+        own = [name for j, name in enumerate(table.names) if name and j not in placing]
+        columns = {name: [table.index(name)] for name in own}
+    frame = table.frame.copy(deep=False)
+    for name, j in [(name, j) for name, own in columns.items() for j in own if table.is_text(j)]:
+        values, (texts, index) = table.numbers(j), table.words(j)
+        special = [
+            float(one) if _INFINITE.fullmatch(one) else _WORDS.get(one) for one in map(key, texts)
+        ]
+        known = np.array([*special, None], float)[index]
+        if not (np.isinf(values) & np.isnan(known)).any():
+            frame[j] = np.where(np.isinf(values), known, values)
+        elif table.is_wordy(j) and np.isnan(known).all() and not outputs:
+            warn(f"{source}: column {name!r} holds no numbers, and was left out.")
+            del columns[name]
+        else:
+            table.take([j], gaps=True, coded={j: np.where(np.isnan(known), values, 0)})
+    if not columns:
+        raise InputError(f"{source} has no column of numbers under a name.")
+    taken = [j for own in columns.values() for j in own]
+    if not (outputs or how.reduces):  # Run numbers and steps are returned too, but keep their role.
+        placing = {*run_columns(table, how, ())[0], *step_columns(table, True)}
+        taken = [j for j in taken if j not in placing]
+    table, _ = one_row_per_run(replace(table, frame=frame), how, [], taken, counted=True)
+    return {
+        name: table.frame[own].to_numpy(float, copy=True).ravel() for name, own in columns.items()
+    }
 
 
 def _at(draws: np.ndarray | list[np.ndarray], rows: np.ndarray) -> np.ndarray:

@@ -32,16 +32,19 @@ def read_table(
     expected: Sequence[str] = (),
     categories: Sequence[str] = (),
     runs: bool = False,
+    header: Sequence[str] = (),
+    source: str | None = None,
 ) -> Table:
     """Read files and take the steps. If the rows are `runs`, those without a number are left out.
 
-    Each condition applies as soon as the table has all the columns that it names.
+    Each condition applies as soon as the table has all the columns that it names. The `expected`
+    names are inputs or outputs, while those in `header` only help to find the row of names.
     """
     how = how or Reading()
     waiting = {text: parse_condition(text) for text in how.keep}
     names = [name for text in (*how.split, *how.pivot, *how.run) for name in parts(text)]
     names += [one.column for either in waiting.values() for both in either for one in both]
-    table = read_files(paths, how, [*expected, *names], categories)
+    table = read_files(paths, how, [*expected, *names, *header], categories, source)
     steps: list[Callable[[Table], Table]] = []
     steps += [partial(_split, name=name) for text in how.split for name in parts(text)]
     steps += [partial(_pivot, pairs=[parts(text) for text in how.pivot])] * bool(how.pivot)
@@ -66,7 +69,7 @@ def _keep(table: Table, text: str, either: list[list[Comparison]]) -> Table:
             f"No row of {table.source} meets {text!r}; {name!r} holds "
             f"{listed(table.words(table.index(name))[0])}. Correct --keep."
         )
-    return table.only(met, f"do not meet {text!r}")
+    return table.only(met, f"not meeting {text!r}")
 
 
 def _meets(table: Table, one: Comparison) -> np.ndarray:
@@ -121,7 +124,7 @@ def _pivot(table: Table, pairs: list[list[str]]) -> Table:
     named = table.frame[[own[-1] for own in keys]].notna().any(axis=1).to_numpy()
     if not named.any():
         raise InputError(f"{table.source} has no name under {pairs[0][-2]!r}. Check --pivot.")
-    table = table.only(named, "have no name to pivot")
+    table = table.only(named, "without a name to pivot")
     naming = [j for own in keys for j in own]
     count = table.groups(naming).max()
     rest = [j for j, name in enumerate(table.names) if name and j not in naming + values]
@@ -148,7 +151,7 @@ def _pivot(table: Table, pairs: list[list[str]]) -> Table:
             source[ids[at]] = at
             new[name] = table.frame[j].array.take(source, allow_fill=True)
             origins[name] = pd.Series(labels[at], labels[first][ids[at]])
-    table = replace(table.only(first, "were merged into their run's row by pivot"), origins=origins)
+    table = replace(table.only(first, "merged into their run's row by the pivot"), origins=origins)
     return table.with_columns(new, set(range(len(table.names))) - set(rest))
 
 
@@ -162,7 +165,8 @@ def _join(table: Table, other: Table) -> Table:
             "rows. Give the column that numbers the runs the same name in both."
         )
     by = listed([other.names[k] for k in shared])
-    ours, theirs = {}, {}
+    ours: dict[int, np.ndarray] = {}
+    theirs: dict[int, np.ndarray] = {}
     for k, j in shared.items():
         text = table.is_text(j) or other.is_text(k)
         for keys, own, column in ((ours, table, j), (theirs, other, k)):

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from qfgp._tables.numbers import Mark, to_numbers, to_text, why_no_number
 from qfgp._tables.write import unmarked
 
 PER_FILE = 2**32  # A row's label is this times its file's position, plus its number in the file.
-Column = np.ndarray | pd.arrays.ArrowExtensionArray
+Column: TypeAlias = np.ndarray | pd.arrays.ArrowExtensionArray
 _SLICE = 2**16  # So many cells are converted at a time, so that one odd cell slows only these.
 
 

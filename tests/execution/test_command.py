@@ -102,7 +102,7 @@ def test_relative_files_are_found_after_pickling_and_moving(tmp_path, monkeypatc
         ("kill -SEGV $$", {}, "signal 11"),
         ("echo 1 2 3", {}, "3 numbers.*expected 2"),
         ("echo 1 nan", {}, "NaN"),
-        ("echo starting; echo 1 2", {}, "'starting'"),
+        ("echo starting; echo 1 2", {}, "begins 'starting"),
         ("echo 1 2", {"output": "d.txt"}, "did not write d.txt"),
     ],
 )
@@ -193,8 +193,8 @@ def test_named_outputs_are_json_or_a_table(tmp_path, text):
         ('{"a": "high"}', "'a' .* expected numbers"),
         ('{"a": 1', "cannot be read"),
         (f'{{"a": [1, {10**400}]}}', "cannot be read: int too large"),
-        ("a b\n1 2\n3", "Row 3 .* 1 cells"),
-        ("a,a\n1,2\n3,4", "each once"),
+        ("a b\n1 2\n3", "row 3: 1 cells"),
+        ("a,a\n1,2\n3,4", "both named 'a'"),
         ("a,b\n1,2", "1 numbers of 'a'"),
     ],
 )

@@ -232,11 +232,11 @@ def test_failed_runs_are_counted_and_can_be_skipped(qfgp_command, tmp_path, mark
     assert "pumps: numbers from 2 to 8" in done.err
 
 
-@pytest.mark.parametrize("header", ["", "flow\\n"])
-def test_a_programs_decimal_commas_are_named(header):
-    command = qfgp.simulators.Command(
-        [sys.executable, "-c", f"print('{header}1,5\\n2,25')", "{x}"], ["x"]
-    )
-    with pytest.raises(SimulatorError, match=r"decimal commas") as caught:
-        command([0], 2, 0)
-    assert "1,5" in str(caught.value)
+def test_a_programs_decimal_commas_are_read_under_a_name_and_refused_without():
+    def command(header):
+        script = f"print('{header}1,5\\n2,25')"
+        return qfgp.simulators.Command([sys.executable, "-S", "-c", script, "{x}"], ["x"])
+
+    assert command("flow\\n")([0], 2, 0)["flow"].tolist() == [1.5, 2.25]
+    with pytest.raises(SimulatorError, match=r"decimal commas.*1,5"):
+        command("")([0], 2, 0)
