@@ -14,7 +14,14 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from qfgp._errors import InputError, warn
-from qfgp._tables.columns import AGENT, is_bookkeeping, is_whole, step_columns, words_of
+from qfgp._tables.columns import (
+    AGENT,
+    is_bookkeeping,
+    is_constant,
+    is_whole,
+    step_columns,
+    words_of,
+)
 from qfgp._tables.header import MISSING, key, listed
 from qfgp._tables.options import Reading, parts
 from qfgp._tables.repeats import repeated, telling_column
@@ -44,11 +51,12 @@ def run_columns(table: Table, how: Reading, used: Collection[int]) -> tuple[list
     """The columns that number the runs, and those that label a run or a whole call, as a seed."""
     if how.run:
         return [table.index(name) for text in how.run for name in parts(text)], []
-    names = {j: words_of(name) for j, name in enumerate(table.names) if j not in used}
+    taken = set(used)
+    names = {j: words_of(name) for j, name in enumerate(table.names) if j not in taken}
     labels = [j for j in names if is_bookkeeping(table.names[j]) and not AGENT.fullmatch(names[j])]
     labels = [j for j in labels if is_whole(table, j) and not table.is_blank(j)]
     labels = [j for j in labels if key(table.names[j]) != key(how.step or "")]
-    if numbers := [j for j in labels if _RUN.fullmatch(names[j])]:
+    if numbers := [j for j in labels if _RUN.fullmatch(names[j]) and not is_constant(table, j)]:
         return numbers, [j for j in labels if _BESIDE_RUN.fullmatch(names[j])]
     return [], labels + [j for j in names if table.names[j] == table.file_column]
 

@@ -47,6 +47,8 @@ def tidy(cells: pa.Array) -> pa.Array:
     cells = pc.utf8_trim(cells, _SPACES)
     if pc.any(pc.starts_with(cells, '"')).as_py():  # They follow a separator and a space.
         cells = pc.replace_substring_regex(cells, r'^"\s*(.*?)\s*"$', r"\1")
+    if not pc.all(pc.string_is_ascii(cells)).as_py():  # An accent can be written in two ways.
+        cells = pc.utf8_normalize(cells, "NFC")
     return pc.if_else(pc.equal(cells, ""), None, cells)
 
 

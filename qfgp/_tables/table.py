@@ -151,6 +151,12 @@ class Table:
             holes[:, -1] &= len(columns) == 1
         if not gaps and holes.any():
             i, position = divmod(int(holes.argmax()), len(columns))
+            moved = self.origins.get(name := self.names[columns[position]])
+            if moved is not None and self.frame.index[i] not in moved.index:
+                raise InputError(
+                    f"{self.place(i)}: no row that agrees with this one in the other columns has "
+                    f"the name {name!r}. Add one, or check the spelling in this run's rows.{hint}"
+                )
             raise InputError(
                 f"{self.place(i, columns[position])}: the cell {self.empty}, or marked as "
                 f"missing. Fill it in, or delete the row.{hint}"

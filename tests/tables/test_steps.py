@@ -69,6 +69,13 @@ def test_a_row_without_a_number_is_no_run(number):
     assert len(read(frame, "--output y --inputs b,a --run rep").draws) == 24
 
 
+@pytest.mark.parametrize(
+    "labels", [{"simulation": "base"}, {"seed": RUNS.a}, {"trial": RUNS.index // 4}]
+)
+def test_a_constant_or_the_label_of_a_call_numbers_no_runs(labels):
+    check(read(RUNS.drop(columns="rep").assign(**labels), "--output y"))
+
+
 def test_runs_with_reused_seeds_are_told_by_their_inputs_wherever_those_stand():
     frame = STEPS.assign(step=STEPS.step * (100 + STEPS.index)).rename(columns={"rep": "seed"})
     frame = frame[["step", "y", "a", "b", "seed"]]
@@ -114,6 +121,8 @@ def test_pooled_statistics_are_refused_with_the_options_that_read_them(run):
     check(both, 48, -RUNS.y)
     with pytest.raises(InputError, match=r"row 50: 'y' has a second value"):
         read(pd.concat([frame, frame[:1]]), options)
+    with pytest.raises(InputError, match=r"row 25: no row that agrees.*the name 'z'"):
+        read(frame[:-1], "--output z --inputs a,b --split Measurement --pivot Name,Value")
     with pytest.raises(InputError, match="row 27, column 'z': 'oops'"):
         read(frame.assign(Value=frame.Value.astype(str).mask(frame.index == 25, "oops")), options)
 
