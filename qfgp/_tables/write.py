@@ -1,8 +1,10 @@
 """Write CSV, xlsx and Parquet, in which a spreadsheet finds nothing to run."""
 
+import io
 import math
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from itertools import islice
 from typing import Any, BinaryIO, TextIO
 
@@ -41,9 +43,15 @@ def write_workbook(file: BinaryIO, names: Sequence[str], rows: Iterable[Sequence
         cell.data_type = "s"
         return cell
 
-    for row in [names, *rows]:
-        page.append([stored(value) for value in row])
-    book.save(file)
+    try:
+        for row in [names, *rows]:
+            page.append([stored(value) for value in row])
+    except OSError:  # A sheet that is left open prints the same fault again when it is collected.
+        with suppress(OSError):
+            page.close()
+        raise
+    book.save(whole := io.BytesIO())
+    file.write(whole.getbuffer())
 
 
 def write_parquet(file: BinaryIO, names: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
