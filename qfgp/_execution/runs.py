@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qfgp._draws import UNNAMED, Draws, Returned, as_given, by_name, call_draws
+from qfgp._children.forks import children_end_here
+from qfgp._draws import UNNAMED, Draws, Returned, UnfitDraws, as_given, by_name, call_draws
 from qfgp._errors import InputError
 from qfgp._execution.call import Outcome, failure
 from qfgp._execution.command import Command
@@ -50,12 +51,15 @@ class PerRun:
         """One run's outputs; none if it returned None."""
         if isinstance(self.function, Command):
             return call_draws(self.function._once(params, seed), 1)
-        value = self.function(**params, seed=seed)
+        with children_end_here():
+            value = self.function(**params, seed=seed)
         if value is None:
             return {}
         named = {name: math.nan if own is None else own for name, own in by_name(value).items()}
         try:
             return call_draws(as_given(named), 1)
+        except UnfitDraws:
+            raise
         except InputError:
             raise InputError(
                 f"One run returned {value!r:.80}; expected one number, or a dict with one number "
@@ -138,7 +142,7 @@ class Runs:
             except (Exception, SystemExit) as error:
                 fault = failure(error, lost=getattr(error, "interrupted", False) is True)
                 faults.append(replace(fault, reason=f"{fault.reason} (the run with seed={seed})"))
-                if fault.lost:
+                if fault.lost or fault.machine:
                     return faults[-1]
                 if len(faults) > share.spare:  # the call has failed, but keeps the runs it made
                     made = joined([*runs, ({}, len(share.seeds) - len(runs))])
