@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from qfgp._errors import InputError, check_choice
-from qfgp._objectives import Constraint, Objective, Term, check_objective, margins_of
+from qfgp._objectives import Constraint, Objective, Term, check_objective, check_tail, margins_of
 
 DIRECTIONS = {"maximize": 1.0, "minimize": -1.0}
 SURE = 0.95  # the chance of being feasible that confirms an answer; a greater one is worth no more
@@ -60,6 +60,11 @@ class Goal:
                     f"constraints holds {one!r}; expected qfgp.Constraint, such as "
                     "Constraint(Probability(below=0), at_most=0.1)."
                 )
+            if one.at_least is None:
+                check_tail(one.objective, "caps")
+        for one, way in zip(objectives, directions, strict=True):
+            if way == "minimize":
+                check_tail(one, "minimises")
         return Goal(objectives, directions, tuple(constraints))
 
     @cached_property
@@ -68,6 +73,16 @@ class Goal:
         aims = zip(self.objectives, self.directions, strict=True)
         terms = [Term(objective, DIRECTIONS[direction]) for objective, direction in aims]
         return terms + [term for constraint in self.constraints for term in margins_of(constraint)]
+
+    @property
+    def statistics(self) -> tuple[Objective, ...]:
+        """The objectives, then what the constraints limit."""
+        return (*self.objectives, *(one.objective for one in self.constraints))
+
+    @property
+    def outputs(self) -> list[str | None]:
+        """The outputs that they are about, as their `of` names them."""
+        return list(dict.fromkeys(one.of for one in self.statistics))
 
     def log_feasible(self, mean: Tensor, variance: Tensor) -> Tensor:
         """(m,) log probability that all constraints hold, from the terms' moments (m, o).

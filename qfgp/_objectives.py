@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from qfgp._arrays import as_number, as_probability
-from qfgp._errors import InputError, check_choice
+from qfgp._errors import InputError, check_choice, warn
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.mixture import Gradient, Mixture
 
@@ -110,11 +110,16 @@ class Mean(LinearObjective):
         return mixture.total(means[..., None]), gradient
 
 
+class _LeftOut(str):
+    """A default, which equals the same text given on purpose."""
+
+
 @dataclass(frozen=True, repr=False)
 class CVaR(LinearObjective):
     """The conditional value at risk: the mean of the output below its `p` quantile.
 
-    With `tail="upper"`, it is the mean above that quantile.
+    With `tail="upper"`, it is the mean above that quantile. The lower tail is the bad one of a
+    profit, and the upper one that of a cost. Minimising or capping a CVaR without a `tail` warns.
 
     Examples:
         >>> import qfgp
@@ -123,7 +128,7 @@ class CVaR(LinearObjective):
     """
 
     p: float
-    tail: str = "lower"
+    tail: str = _LeftOut("lower")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -257,6 +262,17 @@ class Constraint:
 def tail_share(objective: CVaR) -> float:
     """The probability of the tail that it is the mean of."""
     return objective.p if objective.tail == "lower" else 1 - objective.p
+
+
+def check_tail(objective: Objective, use: str) -> None:
+    """Warn if less of this objective is better, but its tail was left as the lower one."""
+    if isinstance(objective, CVaR) and isinstance(objective.tail, _LeftOut):
+        p = max(objective.p, 1 - objective.p)
+        warn(
+            f"This {use} the {objective.label}, which are the best outcomes, since the CVaR has no "
+            f"tail and the default is 'lower'. For the worst {100 * (1 - p):g}%, give p = {p:g} "
+            "and tail = 'upper'. To keep it as it is, give tail = 'lower'."
+        )
 
 
 def is_lower(objective: Probability) -> bool:

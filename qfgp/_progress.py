@@ -47,7 +47,9 @@ def stage(words: str) -> None:
     """Say what a fit is at."""
     if (line := _LINE.get()) is not None:
         line.set_description(f"qfgp: {words}", refresh=False)
-        line.update(0)
+        line.update(0)  # which is silent until any delay is over
+        if not (line.disable or line.delay):
+            line.refresh()
 
 
 def advance(rows: int) -> None:

@@ -43,8 +43,12 @@ Simulator = Callable[..., Outcomes]
 Where = Callable[[np.ndarray], ArrayLike | Sequence[bool]]
 """A test of (m, d) points, which gives m bools."""
 
-Laws = Mapping[str, Sequence[Value] | ArrayLike | Mapping[Value, float] | Distribution]
-"""For each random input, its equally likely values, their probabilities, or its distribution."""
+Law = Sequence[Value] | ArrayLike | Mapping[Value, float] | Distribution
+Laws = Mapping[str, Law] | Mapping[str | tuple[str, ...], Law] | ArrayLike
+"""For each random input, its equally likely values, their probabilities, or its distribution.
+
+A tuple of names has a table of their joint samples. A data frame is such a table by itself.
+"""
 
 StrPath = str | os.PathLike[str]
 """A file's name."""

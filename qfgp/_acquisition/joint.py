@@ -1,5 +1,7 @@
 """QFEI for a mixed output distribution, and for several objectives at once."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
@@ -8,6 +10,8 @@ from qfgp._acquisition.base import Acquisition
 from qfgp._acquisition.improvement import log_expected_improvement
 from qfgp._goal import Goal
 from qfgp._laws.outputs import Outputs
+from qfgp._objectives import Quantile
+from qfgp._quantiles.warp import Warp
 from qfgp._resources import chunk_rows
 from qfgp._runtime import quiet_imports
 
@@ -96,3 +100,20 @@ class JointQFEI(Acquisition):
         # Where no sample improves, the one that comes nearest still ranks the points.
         shortfall = sides.amin(-1).amax((1, 2)).clamp(max=0)
         return torch.where(volume > 1e-30, volume.log(), shortfall - 70)
+
+
+class JointUtility(Acquisition):
+    """`Goal.utility` of a mixed distribution, with the variances `noise` (o,) added to the terms'.
+
+    Breaking a constraint costs `loss` more than the objective at the best point so far, X (1, d).
+    """
+
+    def __init__(self, outputs: Outputs, goal: Goal, X: Tensor, loss: float, noise: Tensor) -> None:
+        super().__init__(outputs, goal)
+        best, (objective, sign, *_) = self.outputs.moments(X, self.terms)[0][0, 0], self.terms[0]
+        warp = self.outputs.of(objective.of).warp if isinstance(objective, Quantile) else Warp()
+        self.floor, self.noise = best - loss / replace(warp, gaps=()).slope(sign * best), noise
+
+    def score(self, X: Tensor) -> Tensor:
+        mean, covariance = self.outputs.moments(X[:, 0], self.terms)
+        return self.goal.utility(mean, covariance.diagonal(dim1=1, dim2=2) + self.noise, self.floor)

@@ -16,7 +16,7 @@ from qfgp._spaces.product import Product
 _FEW = 2048  # candidates that cost less to score than to bound
 _MANY = 10**6  # beyond this, the scan prunes more if a local search first finds it good points
 _LONGEST = 10**6  # points of an axis: where its best are forbidden, the scan must go through them
-_SAMPLES = 1024
+_SAMPLES, _MIXED_SAMPLES = 1024, 24  # in all; and under an environment, for each input
 
 
 def is_exhaustive(space: Domain, linear: bool) -> bool:
@@ -49,6 +49,8 @@ def maximise(
     exhaustive = is_exhaustive(space, linear)
     if isinstance(space, Product) and (not exhaustive or (space.size or 0) > _MANY):
         samples = _SAMPLES // (4 if rough else 1 if linear else 2)
+        if acquisition.outputs.environment.names:  # where each point costs as much as many
+            samples = min(samples, _MIXED_SAMPLES * len(space.names))
         refine(space, shortlist, shortlist.X if known is None else known, seed, samples, rough)
         if smooth and not rough:
             polish(space, shortlist)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from qfgp._confirmation.estimate import TAIL, Estimate, estimate
+from qfgp._confirmation.estimate import TAIL, Estimate
 
 _SUREST = 6.0  # normal deviations: no chance is told apart from 0 or 1 beyond these
 
@@ -81,17 +81,15 @@ def _correlation(first: Estimate, second: Estimate, ours: np.ndarray, theirs: np
 
 def compare(first: Estimate, second: Estimate) -> Comparison:
     """Compare on all runs, or on the common ones alone if that is the sharper."""
-    _, ours, theirs = np.intersect1d(first.sample.keys, second.sample.keys, return_indices=True)
+    _, ours, theirs = np.intersect1d(first.keys, second.keys, return_indices=True)
     if not len(ours):
         return Comparison(first, second)
     whole = Comparison(first, second, _correlation(first, second, ours, theirs))
-    if len(ours) == max(first.n, second.n) or len(ours) < first.needed():
+    m, n, a, b = len(first.keys), len(second.keys), first.on(ours), second.on(theirs)
+    if len(ours) == max(m, n) or not a.enough:
         return whole
-    a, b = (
-        estimate(e.objective, e.sample.take(own)) for e, own in ((first, ours), (second, theirs))
-    )
     every = np.arange(len(ours))
     paired = Comparison(a, b, _correlation(a, b, every, every), paired=True)
     # The variances are compared as the correlations imply them, so that luck has no say.
-    spread = 1 / first.n + 1 / second.n - 2 * whole.correlation / math.sqrt(first.n * second.n)
+    spread = 1 / m + 1 / n - 2 * whole.correlation / math.sqrt(m * n)
     return paired if 2 * (1 - paired.correlation) / len(ours) < spread else whole

@@ -9,7 +9,7 @@ For a mean or a CVaR, a gamma law with the same three moments stands for the wei
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,7 +27,7 @@ from qfgp._objectives import (
 )
 
 TAIL = 0.025  # of a 95% interval, on each side
-_WIDEST_SHARE = 0.2  # runs are enough only if they would have shown a tail of this probability
+WIDEST_SHARE = 0.2  # runs are enough only if they would have shown a tail of this probability
 _CUTS = np.array([0.2, 0.4, 0.6, 0.8, 1.0, 1.25, 1.6, 2.2, 3.0])  # as multiples of a CVaR's share
 
 
@@ -47,9 +47,6 @@ class Sample:
     extremes: tuple[float, float]
     exact: bool = False
 
-    def take(self, rows: np.ndarray) -> "Sample":
-        return Sample(self.values[rows], self.keys[rows], self.extremes, self.exact)
-
 
 class Estimate(ABC):
     """One objective on one sample. A `side` is -1 for the lower end, and 1 for the upper."""
@@ -62,9 +59,19 @@ class Estimate(ABC):
         return of_draws(self.objective, self.sample.values)
 
     @property
+    def keys(self) -> np.ndarray:
+        """Those of its independent units, which are its runs unless a subclass has others."""
+        return self.sample.keys
+
+    def on(self, units: np.ndarray) -> "Estimate":
+        """The same objective on some of the units."""
+        part = replace(self.sample, values=self.sample.values[units], keys=self.keys[units])
+        return estimate(self.objective, part)
+
+    @property
     @abstractmethod
     def influence(self) -> np.ndarray:
-        """(n,) each run's pull on the estimate, up to a positive factor and a constant."""
+        """Each unit's pull on the estimate, up to a positive factor and a constant."""
 
     @abstractmethod
     def _bound(self, side: int, tail: float) -> float: ...
@@ -74,7 +81,7 @@ class Estimate(ABC):
 
     def _share(self, side: int) -> float:
         """The probability of the outcomes that decide the bound on this side."""
-        return _WIDEST_SHARE
+        return WIDEST_SHARE
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -103,8 +110,13 @@ class Estimate(ABC):
         """The runs from which a bound, or both, no longer rest on the imagined run alone."""
         if self.sample.exact:
             return 1
-        share = min(_WIDEST_SHARE, *(self._share(one) for one in ([side] if side else [-1, 1])))
+        share = min(WIDEST_SHARE, *(self._share(one) for one in ([side] if side else [-1, 1])))
         return math.ceil(math.log(TAIL) / math.log1p(-share))
+
+    @property
+    def scatter(self) -> float:
+        """How far a run's pull usually lies from the median one, if rare runs can outweigh that."""
+        return math.inf
 
     @property
     def enough(self) -> bool:
@@ -116,7 +128,7 @@ def _beta_cdf(events: int, n: int, p: float) -> float:
     return float(stats.binom.sf(events, n, p) + stats.binom.pmf(events, n, p) / 2)
 
 
-class _OfQuantile(Estimate):
+class OfQuantile(Estimate):
     objective: Quantile
 
     @cached_property
@@ -148,7 +160,7 @@ class _OfQuantile(Estimate):
         return 1 - _beta_cdf(count, self.n, self.objective.p)
 
 
-class _OfProbability(Estimate):
+class OfProbability(Estimate):
     objective: Probability
 
     @cached_property
@@ -170,18 +182,23 @@ class _OfProbability(Estimate):
         return _beta_cdf(int(self.influence.sum()), self.n, limit)
 
 
-class _WeightedMean:
-    """The law of the mean of values under flat Dirichlet weights, by its first three moments."""
+class GammaLaw:
+    """A shifted gamma law with this mean; the central moments are in units of `unit`."""
 
-    def __init__(self, values: np.ndarray) -> None:
-        n, self.mean = len(values), float(values.mean())
-        unit = float(np.abs(values - self.mean).max())
-        scaled = (values - self.mean) / (unit or 1.0)
+    def __init__(self, mean: float, unit: float, second: float, third: float) -> None:
+        self.mean, self.deviation = mean, unit * math.sqrt(second)
+        skew = third / second**1.5 if second > 1e-200 else 0.0
+        self._sign, self._shape = math.copysign(1, skew), 4 / max(skew**2, 1e-6)
+
+    @staticmethod
+    def of_mean(values: np.ndarray) -> "GammaLaw":
+        """That of the mean of values under flat Dirichlet weights."""
+        n, mean = len(values), float(values.mean())
+        unit = float(np.abs(values - mean).max())
+        scaled = (values - mean) / (unit or 1.0)
         second = float(scaled @ scaled) / (n * (n + 1))
         third = 2 * float((scaled * scaled) @ scaled) / (n * (n + 1) * (n + 2))
-        self.deviation = unit * math.sqrt(second)
-        skew = third / second**1.5 if second else 0.0
-        self._sign, self._shape = math.copysign(1, skew), 4 / max(skew**2, 1e-6)
+        return GammaLaw(mean, unit, second, third)
 
     def quantile(self, level: float) -> float:
         shape = self._shape
@@ -196,17 +213,30 @@ class _WeightedMean:
         return float(level if self._sign > 0 else 1 - level)
 
 
-class _OfMean(Estimate):
+class OfMean(Estimate):
     @property
     def influence(self) -> np.ndarray:
         return self.sample.values
 
-    def _laws_with(self, extreme: float) -> list[_WeightedMean]:
-        return [_WeightedMean(np.r_[self.sample.values, extreme])]
+    @property
+    def scatter(self) -> float:
+        return float(np.abs(self.influence - np.median(self.influence)).mean())
+
+    def _scorings(self, values: np.ndarray) -> list[np.ndarray]:
+        """Functions of the values, of whose means the objective is the least or the greatest."""
+        return [values]
+
+    def _law(self, scores: np.ndarray, side: int) -> GammaLaw:
+        """That of the mean of the runs' scores, followed by that of the extreme on this side."""
+        return GammaLaw.of_mean(scores)
 
     @cached_property
-    def _laws(self) -> list[list[_WeightedMean]]:
-        return [self._laws_with(extreme) for extreme in self.sample.extremes]
+    def _laws(self) -> list[list[GammaLaw]]:
+        values, ends = self.sample.values, zip((-1, 1), self.sample.extremes, strict=True)
+        return [
+            [self._law(scores, side) for scores in self._scorings(np.r_[values, extreme])]
+            for side, extreme in ends
+        ]
 
     @property
     def _outward(self) -> int:
@@ -222,7 +252,7 @@ class _OfMean(Estimate):
         return sum(best(one.below(limit, strict) for one in laws) for laws in self._laws) / 2
 
 
-class _OfCVaR(_OfMean):
+class OfCVaR(OfMean):
     """The least over c of the mean of c + (y - c)⁺ / share (Rockafellar and Uryasev, 2000)."""
 
     objective: CVaR
@@ -241,22 +271,23 @@ class _OfCVaR(_OfMean):
     def _cuts(self, multiples: np.ndarray) -> np.ndarray:
         # Few runs in the tail leave its edge in doubt by a few runs, which may be many shares.
         shares = multiples * tail_share(self.objective) + 2 * (multiples - 1).clip(min=0) / self.n
-        levels = (1 - shares if self._outward > 0 else shares).clip(0, 1)
-        return np.unique(np.quantile(self.sample.values, levels, method="inverted_cdf"))
+        return np.unique(self._quantiles((1 - shares if self._outward > 0 else shares).clip(0, 1)))
+
+    def _quantiles(self, levels: np.ndarray) -> np.ndarray:
+        return np.quantile(self.sample.values, levels, method="inverted_cdf")
 
     @property
     def influence(self) -> np.ndarray:
         return self._scores(self.sample.values, self._cuts(np.ones(1))[0])
 
-    def _laws_with(self, extreme: float) -> list[_WeightedMean]:
-        values = np.r_[self.sample.values, extreme]
-        return [_WeightedMean(self._scores(values, cut)) for cut in self._cuts(_CUTS)]
+    def _scorings(self, values: np.ndarray) -> list[np.ndarray]:
+        return [self._scores(values, cut) for cut in self._cuts(_CUTS)]
 
 
 def estimate(objective: Objective, sample: Sample) -> Estimate:
     """The objective on a sample that is not empty."""
     if isinstance(objective, Quantile):
-        return _OfQuantile(objective, sample)
+        return OfQuantile(objective, sample)
     if isinstance(objective, Probability):
-        return _OfProbability(objective, sample)
-    return (_OfCVaR if isinstance(objective, CVaR) else _OfMean)(objective, sample)
+        return OfProbability(objective, sample)
+    return (OfCVaR if isinstance(objective, CVaR) else OfMean)(objective, sample)

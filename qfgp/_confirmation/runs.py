@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
@@ -21,14 +22,15 @@ _PREDICTION = 0.995  # the level of the normal prediction bound among a sample's
 
 
 @dataclass(frozen=True, eq=False)
-class _Pool:
-    """One output at one input."""
+class Pool:
+    """One output at one input. `known` keeps what is worked out from these runs alone."""
 
     values: np.ndarray
     keys: np.ndarray
     least: float
     median: float
     most: float
+    known: dict[object, Any] = field(default_factory=dict)
 
 
 def _repeats(draws: Draws, earlier: Draws) -> bool:
@@ -52,13 +54,15 @@ class Runs:
         self.failures: Counter[Key] = Counter()
         self.repeated: dict[int, bool] = {}  # trials with old draws, and whether their seed was new
         self._draws: dict[int, Draws] = {}
-        self._pools: dict[tuple[int, ...], dict[str, _Pool | None]] = {}
+        self._alike: dict[tuple[int, int, int], bool] = {}  # by two calls' ids, and the draws held
+        self._pools: dict[tuple[int, ...], dict[str, Pool | None]] = {}
         self._tables: dict[str, np.ndarray] = {}
         self._estimates: dict[tuple[Key, Objective], Estimate | None] = {}
 
     def after(self, trials: Sequence[Trial], whole: Collection[Key] = ()) -> "Runs":
         """The runs of these trials. Of very many, only the inputs in `whole` keep every one."""
         new, done = Runs(self._load), [trial for trial in trials if trial.state == "complete"]
+        new._alike = self._alike
         new.failures.update(tuple(t.x.tolist()) for t in trials if t.state == "failed")
         most = _MOST_HELD
         if sum(trial.n * len(outputs_in(trial)) for trial in done) > _MOST_HELD:
@@ -73,7 +77,10 @@ class Runs:
                 draws = {name: own[:count].copy() for name, own in self._load(trial.id).items()}
             earlier = new.calls.setdefault(key, [])
             new._draws[trial.id] = draws
-            if earlier and _repeats(draws, new._draws[earlier[0].id]):
+            pair = (trial.id, earlier[0].id, count) if earlier else None
+            if pair and pair not in new._alike:
+                new._alike[pair] = _repeats(draws, new._draws[earlier[0].id])
+            if pair and new._alike[pair]:
                 seeds = {trial.seed, earlier[0].seed}
                 new.repeated[trial.id] = len(seeds - {None}) == 2
             else:
@@ -101,12 +108,17 @@ class Runs:
         """The number of runs at an input."""
         return sum(trial.n - trial.lost for trial in self.calls.get(x, ()))
 
+    def name_of(self, of: str | None) -> str:
+        """The name of the output that an objective's `of` means."""
+        return output_named(of, self.outputs, "the simulator")
+
     @cached_property
     def ignores_seed(self) -> bool:
         """Whether a call with a new seed gave an earlier call's draws."""
         return any(self.repeated.values())
 
-    def _pool(self, x: Key, name: str) -> _Pool | None:
+    def pool(self, x: Key, name: str) -> Pool | None:
+        """The runs of the output with this name; None if the input has none."""
         calls = self.calls.get(x, ())
         known = self._pools.setdefault(tuple(trial.id for trial in calls), {})
         if name not in known:
@@ -117,13 +129,13 @@ class Runs:
                 keys.append(stream * 2**32 + np.arange(len(values[-1])))
             y, labels = np.concatenate(values), np.concatenate(keys)
             y, labels = y[np.isfinite(y)], labels[np.isfinite(y)]
-            known[name] = _Pool(y, labels, y.min(), np.median(y), y.max()) if len(y) else None
+            known[name] = Pool(y, labels, y.min(), np.median(y), y.max()) if len(y) else None
         return known[name]
 
     def ranges(self, of: str | None) -> np.ndarray:
         """(m, 4) each input's least, median and greatest run, and their number; NaN for none."""
-        if (name := output_named(of, self.outputs, "the simulator")) not in self._tables:
-            pools = (self._pool(x, name) for x in self.calls)
+        if (name := self.name_of(of)) not in self._tables:
+            pools = (self.pool(x, name) for x in self.calls)
             rows = [
                 (p.least, p.median, p.most, len(p.values)) if p else [np.nan] * 4 for p in pools
             ]
@@ -137,15 +149,18 @@ class Runs:
         return not (steady and np.nanmax(most) > np.nanmin(least))
 
     def is_flat(self, of: str | None) -> bool:
-        """Whether every input gave the same least, median and greatest value."""
+        """Whether every input gave the same least, median, greatest and mean value."""
         table = self.ranges(of)[:, :3]
-        return bool((table == table[0]).all())
+        if not (table == table[0]).all():
+            return False
+        means = [pool.values.mean() for x in self.calls if (pool := self.pool(x, self.name_of(of)))]
+        return bool(np.ptp(means) <= 1e-12 * np.abs(table[0]).max())
 
     def can_repeat(self, outputs: Iterable[str | None]) -> bool:
         """Whether running an input again can tell more of these outputs."""
         return not self.ignores_seed and any(map(self.is_random, outputs))
 
-    def _extremes(self, pool: _Pool, of: str | None) -> tuple[float, float]:
+    def _extremes(self, pool: Pool, of: str | None) -> tuple[float, float]:
         """What a further run could give, though none of this input's did.
 
         A sample that missed a rare loss has no sign of it. So the extremes are those of all inputs
@@ -163,10 +178,10 @@ class Runs:
     def estimate(self, x: Key, objective: Objective) -> Estimate | None:
         """The objective on the runs at an input; None if it has none."""
         if (x, objective) not in self._estimates:
-            of = objective.of
-            pool, found = self._pool(x, output_named(of, self.outputs, "the simulator")), None
-            if pool is not None:
-                extremes, exact = self._extremes(pool, of), not self.is_random(of)
-                found = estimate(objective, Sample(pool.values, pool.keys, extremes, exact))
-            self._estimates[x, objective] = found
+            pool = self.pool(x, self.name_of(objective.of))
+            self._estimates[x, objective] = self._estimate(x, objective, pool) if pool else None
         return self._estimates[x, objective]
+
+    def _estimate(self, x: Key, objective: Objective, pool: Pool) -> Estimate | None:
+        extremes, exact = self._extremes(pool, objective.of), not self.is_random(objective.of)
+        return estimate(objective, Sample(pool.values, pool.keys, extremes, exact))

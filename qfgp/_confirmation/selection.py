@@ -20,6 +20,10 @@ from qfgp._goal import SURE, Goal, risk_of
 from qfgp._objectives import Constraint, allows
 
 _OPEN = 0.1  # the chance of being feasible, from which that is worth settling
+_SHARP = 1 / 3  # of a difference: the half-width of its interval, at most
+_UNTRIED = 1000  # runs to advise for an input that has none to judge by
+_POOR = 0.25  # the share of the inputs run that are worse than a poor one
+_MOST_GROWTH = 20  # of an input's runs, in one piece of advice about rare outcomes
 _POWER = 0.84  # normal deviations, for further runs to settle a question four times in five
 
 
@@ -73,8 +77,7 @@ class Selection:
 
     def estimates(self, x: Key) -> list[Estimate]:
         """The objectives, then the constraints' statistics, on an input's runs, if it has any."""
-        asked = [*self.goal.objectives, *(one.objective for one in self.goal.constraints)]
-        found = [self.runs.estimate(x, one) for one in asked]
+        found = [self.runs.estimate(x, one) for one in self.goal.statistics]
         return [one for one in found if one] if all(found) else []
 
     def measured(self, x: Key) -> bool:
@@ -83,11 +86,11 @@ class Selection:
 
     def _has_spread(self, x: Key) -> bool:
         """Whether its runs tell anything of their own error; a single one may not."""
-        return self.runs.count(x) > 1 or not self._is_random
+        return self.runs.count(x) > self._is_random and bool(self.estimates(x))
 
     @cached_property
     def _is_random(self) -> bool:
-        return any(self.runs.is_random(term.objective.of) for term in self.goal.terms)
+        return any(map(self.runs.is_random, self.goal.outputs))
 
     def _limited(self, x: Key) -> Iterator[tuple[Constraint, Estimate]]:
         found = self.estimates(x)[len(self.goal.objectives) :]
@@ -99,7 +102,7 @@ class Selection:
 
     def meets(self, x: Key) -> bool:
         """Whether its own estimates lie within the constraints' limits."""
-        return all(allows(one, own.value) for one, own in self._limited(x))
+        return bool(self.estimates(x)) and all(allows(c, e.value) for c, e in self._limited(x))
 
     @cached_property
     def _rows(self) -> dict[Key, int]:
@@ -142,6 +145,10 @@ class Selection:
     def feasible(self, x: Key) -> bool:
         return bool(self._feasibility[0][self._rows[x]])
 
+    def _chance_of(self, x: Key) -> float:
+        """That of being feasible, of any input that has runs."""
+        return self._feasibility[1][self._rows[x]] if x in self._rows else self.chance(x)
+
     # Two inputs
 
     def compare(self, x: Key, y: Key, j: int = 0) -> Comparison:
@@ -161,11 +168,11 @@ class Selection:
         Any input but a finalist is one of many that might have been lucky (Bonferroni's rule). A
         risk of breaking a constraint counts against x, as far as its own runs leave one.
         """
-        if x == y or not self.feasible(x) or not self._has_spread(x):
+        if x == y or not (self.feasible(x) and self._has_spread(x) and self.estimates(y)):
             return False
         final = x in self.finalists and y in self.finalists
         tail = TAIL if final else min(2 * TAIL / len(self._rows), TAIL)
-        ours, theirs = risk_of(np.array([self.chance(x), self._feasibility[1][self._rows[y]]]))
+        ours, theirs = risk_of(np.array([self.chance(x), self._chance_of(y)]))
         margin = self.proposal.loss * max(ours - theirs, 0)
         every = range(len(self.goal.objectives))
         return all(self.least_gain(x, y, tail, j) > (0 if j else margin) for j in every)
@@ -227,7 +234,9 @@ class Selection:
 
         def contends(y: Key) -> bool:
             every = range(len(self.goal.objectives))
-            return not self._has_spread(y) or any(self.least_gain(x, y, TAIL, j) < 0 for j in every)
+            if not (self._has_spread(y) and self.estimates(x)):
+                return True
+            return any(self.least_gain(x, y, TAIL, j) < 0 for j in every)
 
         if x not in self._contenders:
             self._contenders[x] = [
@@ -260,7 +269,7 @@ class Selection:
     def best_by_runs(self) -> Key | None:
         """The input with the best cautious bound on its first objective, among those feasible."""
         sign = int(self.goal.terms[0].sign)
-        found = {x: self.estimates(x)[0] for x in self.order if self.feasible(x)}
+        found = {x: e[0] for x in self.order if self.feasible(x) and (e := self.estimates(x))}
         scores = {x: (sign * e.bound(-sign, 0.25), sign * e.value) for x, e in found.items()}
         return max(scores, key=scores.__getitem__, default=None)
 
@@ -273,8 +282,15 @@ class Selection:
         a few lucky runs cannot flatter an input that has many more. An interval at x has the tail
         probability 0.05 / (1 + this number) on each side.
         """
-        own = self.runs.count(x)
+        own = self.runs.count(x) or math.inf
         return 1 + sum(min(self.runs.count(y) / own, 1) for y in self.contenders(x))
+
+    def is_sharp(self, x: Key, y: Key) -> bool:
+        """Whether both inputs are measured, and their difference is known to within a third."""
+        if not (self.measured(x) and self.measured(y)):
+            return False
+        each = (self.compare(x, y, j) for j in range(len(self.goal.objectives)))
+        return all(np.ptp(one.interval()) / 2 <= _SHARP * abs(one.value) for one in each)
 
     def sure(self, further: int = 0) -> float:
         """The chance of being feasible that confirms an answer, now or after `further` looks."""
@@ -285,10 +301,25 @@ class Selection:
         exact = all(one.sample.exact for one in self.estimates(x))
         return exact or x in self.finalists or self._run_again(x) or not self.contenders(x)
 
+    def imprecision(self, x: Key) -> float:
+        """Above 1 if rare outcomes leave x's first objective too vague for its runs to tell.
+
+        That is when it may be worse by more than a run's usual scatter, and by more than it leads
+        a poor input.
+        """
+        own, sign = self.estimates(x)[0], int(self.goal.terms[0].sign)
+        reach, values = sign * (own.value - own.bound(-sign)), self.proposal.values[:, 0]
+        lead = min(sign * own.value, values.max()) - np.quantile(values, _POOR)
+        return reach / max(own.scatter, lead, 1e-300) if own.scatter else 0.0
+
     def shortfall(self, x: Key, chance: float) -> int:
         """How many further runs at x would confirm it, if its estimates are about right."""
-        own, found = self.runs.count(x), self.estimates(x)
+        if not (found := self.estimates(x)):
+            return _UNTRIED
+        own = self.runs.count(x)
         wanted = max(*(one.needed() for one in found), own * (1 if self.repeated(x) else 2))
+        if (vague := self.imprecision(x)) > 1:
+            wanted = max(wanted, math.ceil(own * min(2 * vague, _MOST_GROWTH)))
         if chance < self.sure():
             # The evidence, as a normal score, grows with the root of the number of runs.
             score = max(abs(float(ndtri(self.chance(x)))), 0.5)

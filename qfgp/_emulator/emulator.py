@@ -17,7 +17,7 @@ from qfgp._emulator.cautions import assumed_bounds
 from qfgp._emulator.methods import METHODS
 from qfgp._emulator.predictor import Predictive, Predictor
 from qfgp._emulator.scikit import Regressor
-from qfgp._emulator.sensitivity import Sensitivity, sensitivity
+from qfgp._emulator.sensitivity import Sensitivity, sensitivity, varied_inputs
 from qfgp._emulator.validation import Validation, validate
 from qfgp._errors import InputError, check_choice, warn
 from qfgp._gp.stock import Kernel, KernelChoice, check_kernel
@@ -32,7 +32,7 @@ from qfgp._resources import within_means
 from qfgp._runtime import Device, outside_inference, resolve_device
 from qfgp._spaces.encoding import Encoding
 from qfgp._spaces.points import read_table
-from qfgp._types import Numbers, Points, Rows, StrPath
+from qfgp._types import Laws, Numbers, Points, Rows, StrPath, Value
 
 Targets = Rows | Mapping[str, Rows]
 _MAX_LEVELS = 2000
@@ -363,13 +363,28 @@ class QuantileEmulator(Predictor, Regressor):
 
     @within_means
     @outside_inference
-    def sobol(self, objective: Objective, n: int = 4096, seed: int = 0) -> Sensitivity:
-        """Sobol' indices of an objective, for inputs uniform over their training ranges.
+    def sobol(
+        self,
+        objective: Objective,
+        n: int = 4096,
+        seed: int = 0,
+        *,
+        fixed: Mapping[str, Value] | None = None,
+        laws: Laws | None = None,
+    ) -> Sensitivity:
+        """Sobol' indices of an objective, by default for inputs uniform over their training ranges.
 
         A logarithmic input is uniform in its logarithm, and all categories are equally likely.
 
+        Args:
+            objective: The statistic whose variance is shared out.
+            n: About how many points to average over.
+            seed: Fixes those points.
+            fixed: The values of any inputs that are held still, by name.
+            laws: Those of any inputs that are not uniform, as a space's `environment` takes them.
+
         Returns:
-            Each input's share of the objective's variance, from about `n` points.
+            The share of the objective's variance that each of the other inputs explains.
 
         Examples:
             >>> import numpy as np, qfgp
@@ -378,9 +393,9 @@ class QuantileEmulator(Predictor, Regressor):
             >>> em.sobol(qfgp.Mean(), n=256).total.round(1)
             array([1., 0.])
         """
-        forecast = self._outputs.forecast(check_objective("objective", objective).of)
+        law = self._outputs.of(check_objective("objective", objective).of)
         count, seed = arrays.as_count("n", n, 2), arrays.as_count("seed", seed, 0)
-        found = sensitivity(forecast, objective, count, seed)
+        found = sensitivity(self._outputs, objective, *varied_inputs(law, fixed, laws), count, seed)
         for caution in found.cautions:
             warn(caution)
         return found

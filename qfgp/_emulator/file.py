@@ -121,6 +121,7 @@ def _record(name: str, law: Law) -> Header:
         "reported": law.observed.reported,
         "warp": asdict(law.warp),
         "bends": law.encoding.scales,
+        "seen": law.encoding.seen,
     }
     if isinstance(law, RegimeLaw):
         return record | {"kind": "regimes", "reference": law.parts.reference}
@@ -244,7 +245,8 @@ def _solver(
     record: Header, arrays: dict[str, Any], inputs: tuple[Input, ...], kernel: Any, path: object
 ) -> Solver:
     transforms = tuple(map(float, record["bends"]))
-    encoding = Encoding(inputs, arrays.pop("centre"), arrays.pop("span"), transforms)
+    seen = tuple(tuple(map(float, own)) for own in record.get("seen", ()))
+    encoding = Encoding(inputs, arrays.pop("centre"), arrays.pop("span"), transforms, seen=seen)
     arrays["coordinates"] = encoding
     if arrays["trend"].shape[1] != encoding.layout.width:
         raise ValueError("its trend does not suit its inputs")

@@ -1,5 +1,6 @@
 """`validate`: the figures of leave-one-input-out cross-validation, and the verdict on them."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,6 +28,10 @@ _MATERIAL = 0.15  # of the output's standard deviation: a smaller miss is no jum
 _CHANCE = 0.05  # below which the misses together are too large for their bands
 _UNEVEN = 3.0  # log likelihood ratio by which the misses must be of two sizes, not of one
 _NOMINAL = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
+ALL_RUN = (
+    "Every possible input has been run. The emulator predicts a left-out one poorly, as it must if "
+    "they have little in common, so rely on each input's own runs, and add to those if needed."
+)
 _CORRELATED = (
     "Trust this emulator with caution: its inputs seem to share their random numbers, an error "
     "that neither its bands nor these figures show. Fit it with shared_seed=True."
@@ -110,6 +115,9 @@ def validate(law: Law, assumed: str = "") -> Validation:
             trusted, verdict = False, _JUMP
     if law.independent and not law.noiseless and len(law.X) >= _FEWEST_INPUTS:
         trusted, verdict = _with_shape(held_out, trusted, verdict)
+    inputs = law.encoding.inputs
+    if not trusted and len(law.observed.all_counts) == math.prod(len(one.codes) for one in inputs):
+        verdict = ALL_RUN
     return Validation(
         error=error,
         coverage=coverage,

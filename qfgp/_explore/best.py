@@ -28,7 +28,7 @@ def best(edition: Edition, asked: dict[str, Any]) -> dict[str, Any]:
         x, chance = result.x, result.chance_feasible  # which its own runs decided
     else:
         lost = result and edition.space.lost_where  # so only points known to be allowed will do
-        among = view.tensor(basis_of(result).allowed) if result and lost else None
+        among = view.tensor(basis_of(result).selection.order) if result and lost else None
         X, feasible = predicted_best(view.outputs, edition.space, goal, among)
         if not feasible:
             return {"x": None}

@@ -1,5 +1,6 @@
 """What the GPs need to know of the inputs. The layer above supplies it as an encoding."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +16,8 @@ _INTERACTIONS = 16.0  # the prior variances of one number's products, summed, ov
 @dataclass(frozen=True)
 class Layout:
     """For each of d coordinates, where its categories lie, at least 1 apart; () for a number.
+
+    A last category at infinity stands for all that are not listed.
 
     A `curved` trend is a full quadratic in the numbers, as a response surface is (Box and Wilson,
     1951). The squares' weights share a prior mean, so that all inputs together tell how fast the
@@ -52,21 +55,26 @@ class Layout:
         """(..., t) the trend's: the linear ones, then any products of two numbers, and squares."""
         if not self.squared:
             return self.linear(U)
-        return self._with_quadratic(self.linear(U), U[..., self.squared], None)
+        numbers = U if len(self.squared) == U.shape[-1] else U[..., self.squared]
+        return self._with_quadratic(self.linear(U), numbers, numbers * self.interaction**0.5)
 
     def factors(self, U: Tensor, columns: Sequence[int]) -> Tensor:
         """(m, t) these columns' factor of each regressor. Those of all columns multiply to it."""
-        own = U.new_tensor([owner in columns for owner in self.owners]).bool()
-        linear = self.linear(U).where(own, 1.0)
+
+        def only(values: Tensor, owners: Sequence[int | None]) -> Tensor:
+            one, pairs = torch.ones_like(values[:, 0]), zip(values.unbind(1), owners, strict=True)
+            return torch.stack([own if owner in columns else one for own, owner in pairs], 1)
+
+        linear = only(self.linear(U), self.owners)
         if not self.squared:
             return linear
-        own = U.new_tensor([j in columns for j in self.squared]).bool()
-        return self._with_quadratic(linear, U[:, self.squared].where(own, 1.0), own)
+        numbers = U[:, self.squared]
+        scaled = only(numbers * self.interaction**0.5, self.squared)
+        return self._with_quadratic(linear, only(numbers, self.squared), scaled)
 
-    def _with_quadratic(self, linear: Tensor, numbers: Tensor, own: Tensor | None) -> Tensor:
-        scaled = numbers * self.interaction**0.5
-        scaled = scaled if own is None else scaled.where(own, 1.0)
-        i, j = torch.triu_indices(len(self.squared), len(self.squared), 1, device=numbers.device)
+    @staticmethod
+    def _with_quadratic(linear: Tensor, numbers: Tensor, scaled: Tensor) -> Tensor:
+        i, j = torch.triu_indices(numbers.shape[-1], numbers.shape[-1], 1, device=numbers.device)
         products = scaled.index_select(-1, i) * scaled.index_select(-1, j)
         return torch.cat([linear, products, numbers.square()], -1)
 
@@ -80,7 +88,10 @@ class Layout:
             return torch.cat([torch.ones_like(U[..., :1]), U], -1)
         columns = [torch.ones_like(U[..., 0])]
         for u, own in zip(U.unbind(-1), self.categories, strict=True):
-            columns += [(1 - (u - place).abs()).clamp(min=0) for place in own] or [u]
+            hats = [(1 - (u - place).abs()).clamp(min=0) for place in own if place < math.inf]
+            columns += hats or [u]
+            if len(hats) < len(own):
+                columns.append(1 - torch.stack(hats).sum(0))
         return torch.stack(columns, -1)
 
 

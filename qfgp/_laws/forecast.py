@@ -21,7 +21,7 @@ from qfgp._laws.law import Law
 from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile, Term
 from qfgp._quantiles.mixture import Gradient, Mixture
 from qfgp._resources import chunk_rows
-from qfgp._spaces.environment import Environment
+from qfgp._spaces.scenarios import Scenarios
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,7 @@ class Linearised:
         means: (m S, k) the coefficients there.
         gradient: The statistics' derivatives in each run's mixture.
         loadings: (k, m, o, S) their derivatives in the coefficients.
+        by_node: (m, o, S) those in the probabilities of the environment's nodes.
     """
 
     values: Tensor
@@ -41,6 +42,7 @@ class Linearised:
     means: Tensor
     gradient: Gradient
     loadings: Tensor
+    by_node: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,7 @@ class Forecast:
     """
 
     law: Law
-    environment: Environment
+    environment: Scenarios
     doubt: bool = False
     steers: bool = False
 
@@ -185,15 +187,17 @@ class Forecast:
         self, X: Tensor, means: Tensor, statistics: Callable[[Mixture], tuple[Tensor, Gradient]]
     ) -> Linearised:
         """Statistics of the mixtures at X, given the coefficients (m S, k)."""
-        values, gradient = statistics(self.law.mixture(means).pooled(self.mass))
+        mixture = self.law.mixture(means)
+        values, gradient = statistics(mixture.pooled(self.mass))
+        by_node = torch.zeros_like(values[..., None])
         if len(self.mass) > 1:
             by_curve, by_share = (one.unflatten(2, (len(self.mass), -1)) for one in gradient)
+            by_node = (by_share * mixture.shares.unflatten(0, (len(X), 1, -1))).sum(-1)
             by_run = (one.transpose(1, 2) for one in (by_curve, by_share * self.mass[:, None]))
             gradient = Gradient(*(one.flatten(0, 1) for one in by_run))
         loadings = self.law.loadings(means, gradient).unflatten(0, (len(X), len(self.mass)))
-        return Linearised(
-            values, self._runs(X), means, gradient, loadings.permute(3, 0, 2, 1).contiguous()
-        )
+        loadings = loadings.permute(3, 0, 2, 1).contiguous()
+        return Linearised(values, self._runs(X), means, gradient, loadings, by_node)
 
     def linearised_terms(self, X: Tensor, terms: Sequence[Term], smooth: bool) -> Linearised:
         return self.linearised(X, self.means(X, smooth), lambda one: self.terms(one, terms))
@@ -212,6 +216,16 @@ class Forecast:
             means.append(found.values)
             covariances.append(self.covariance(part, found.loadings))
         return torch.cat(means), torch.cat(covariances)
+
+    def sampling_variance(self, X: Tensor, terms: Sequence[Term], count: float) -> Tensor:
+        """(m, o) that of the terms, if they are measured on `count` runs shared among the nodes."""
+        variances = []
+        for part in self.chunks(X, len(terms)):
+            found = self.linearised_terms(part, terms, smooth=True)
+            errors = self.law.sampling_errors(found.runs, found.means, found.gradient)
+            within = errors.square().sum(-1).unflatten(0, (len(part), -1)).sum(1) * len(self.mass)
+            variances.append(within / count + self.environment.variance(found.by_node))
+        return torch.cat(variances)
 
     def information(self, x: Tensor, terms: Sequence[Term], count: int) -> Tensor:
         """(S,) the share of the terms' variance at x that `count` draws at each node remove."""

@@ -249,8 +249,11 @@ class Law(ABC):
         if isinstance(objective, Quantile | Probability):
             return linearised(objective, mixture)
         latent, (low, high) = mixture.curves, self.latent_bounds
+        if self.noiseless:  # every curve is flat, so one level tells all
+            latent = latent[..., latent.shape[-1] // 2, None]
         real = self.real(latent)
-        value, (by_curve, by_share) = linearised(objective, replace(mixture, curves=real))
+        whole = replace(mixture, curves=real.expand_as(mixture.curves))
+        value, (by_curve, by_share) = linearised(objective, whole)
         if self.support.step or self.warp.gaps:
             value = value + (by_curve * (self.cell_means(latent) - real)[:, None]).sum((2, 3))
         slope = replace(self.warp, gaps=()).slope(latent) * ((latent >= low) & (latent <= high))

@@ -21,7 +21,7 @@ from qfgp._laws.selection import choose_law
 from qfgp._objectives import Term
 from qfgp._runtime import quiet_imports
 from qfgp._spaces.encoding import Encoding
-from qfgp._spaces.environment import NO_ENVIRONMENT, Environment
+from qfgp._spaces.scenarios import NO_ENVIRONMENT, Scenarios
 
 with quiet_imports():
     from botorch.models import ModelListGP
@@ -32,21 +32,24 @@ Model = CoefficientModel | ModelListGP
 class Outputs(Mapping[str, Law]):
     """Laws by name, taken as independent, and the environment that forecasts mix in.
 
-    A function in place of a law is called when that output is first needed. The `dataset` holds
-    the runs behind them, if those are known. Outputs that `steer` a study are all quantile curves,
-    and may hand an objective to stochastic kriging.
+    A function in place of a law is called when that output is first needed, and if any will do,
+    that of the output `first`. The `dataset` holds the runs behind them, if those are known.
+    Outputs that `steer` a study are all quantile curves, and may hand an objective to stochastic
+    kriging.
     """
 
     def __init__(
         self,
         parts: Mapping[str, Law | Callable[[], Law]],
-        environment: Environment = NO_ENVIRONMENT,
+        environment: Scenarios = NO_ENVIRONMENT,
         dataset: Dataset | None = None,
         steer: bool = False,
+        first: str | None = None,
     ) -> None:
         self._parts, self.environment = dict(parts), environment
-        self.dataset, self.steer = dataset, steer
-        self._stand_in: Law | None = None  # for `main`, while no law is fitted
+        self.dataset, self.steer, self._first = dataset, steer, first
+        self._forecasts: dict[tuple[Law, Scenarios, bool], Forecast] = {}
+        self._stand_in: Outputs | None = None  # for `main`, while no law is fitted
 
     def __getitem__(self, name: str) -> Law:
         part = self._parts[name]
@@ -66,7 +69,11 @@ class Outputs(Mapping[str, Law]):
     def main(self) -> Law:
         """A law, if possible one that is already fitted, for what all have in common."""
         fitted = [name for name, part in self._parts.items() if isinstance(part, Law)]
-        return self[fitted[0]] if fitted else self._stand_in or self[next(iter(self))]
+        if fitted or self._stand_in is None:
+            return self[
+                next(iter(fitted or self)) if fitted or self._first is None else self._first
+            ]
+        return self._stand_in.main
 
     @property
     def encoding(self) -> Encoding:
@@ -97,7 +104,11 @@ class Outputs(Mapping[str, Law]):
 
     def forecast(self, name: str | None, doubt: bool = False) -> Forecast:
         """That output's distribution, as the law now stands."""
-        return Forecast(self.of(name), self.environment, doubt, self.steer)
+        found = Forecast(self.of(name), self.environment, doubt, self.steer)
+        if not (self.steer and self.environment.names):
+            return found
+        # A search asks again and again, and a forecast keeps the kernel's values at the nodes.
+        return self._forecasts.setdefault((found.law, self.environment, doubt), found)
 
     def by_output(self, terms: Sequence[Term]) -> dict[str, list[int]]:
         """The positions of the terms that are about each output."""
@@ -122,6 +133,13 @@ class Outputs(Mapping[str, Law]):
         parts = [self.forecast(k).information(x, [terms[i] for i in v], count) for k, v in groups]
         return torch.stack(parts).sum(0)
 
+    def sampling_variance(self, X: Tensor, terms: Sequence[Term], count: float) -> Tensor:
+        """(m, o) that of the terms, if they are measured on `count` runs at each point."""
+        found = X.new_zeros(len(X), len(terms))
+        for name, own in self.by_output(terms).items():
+            found[:, own] = self.forecast(name).sampling_variance(X, [terms[i] for i in own], count)
+        return found
+
     def serving(self, terms: Sequence[Term]) -> tuple["Outputs", list[Term]]:
         """The laws that serve these terms, each under a key, and the terms on those keys."""
         keys: dict[Law, str] = {}
@@ -137,17 +155,17 @@ class Outputs(Mapping[str, Law]):
         """One output by itself, without the environment."""
         return Outputs({name: self[name]}, dataset=self.dataset and self.dataset.only(name))
 
-    def mixing(self, environment: Environment) -> "Outputs":
+    def mixing(self, environment: Scenarios) -> "Outputs":
         """The same laws, with their last inputs left to this environment."""
         twin = copy(self)
-        twin.environment = environment
+        twin.environment, twin._forecasts = environment, {}
         return twin
 
     def chosen(self, settings: FitSettings) -> "Outputs":
         """For a study's curves, the laws that `choose_law` prefers, each fitted when needed."""
         parts = {name: partial(self._chosen, name, settings) for name in self}
         found = Outputs(parts, self.environment, self.dataset)
-        found._stand_in = self.main
+        found._stand_in = self
         return found
 
     def _chosen(self, name: str, settings: FitSettings) -> Law:
@@ -168,4 +186,4 @@ class Outputs(Mapping[str, Law]):
     def _each(self, change: Callable[[Law], Law]) -> "Outputs":
         parts = self._parts.items()
         changed = {k: change(self[k]) if isinstance(v, Law) else v for k, v in parts}
-        return Outputs(changed, self.environment, self.dataset, self.steer)
+        return Outputs(changed, self.environment, self.dataset, self.steer, self._first)

@@ -19,7 +19,7 @@ class Posterior:
 
     Attributes:
         values: Its estimates, in its own units.
-        intervals: Their 95% intervals.
+        intervals: Their intervals, by default at 95%.
         mean: (m,) the estimates on a scale that rises with them and has nearly normal errors.
         covariance: (m, m) on that scale.
     """
@@ -44,7 +44,8 @@ class Errors:
         smooth: The GPs' own, with their local inflation.
         factor: (m,) that inflation.
         jumps: What a jump between the runs may add.
-        unseen: The nugget's, and that of what the basis leaves out.
+        unseen: The nugget's, that of what the basis leaves out, and that of integrating an
+            environment on a sample of its states.
         sampling: (m, o, r) as `Law.sampling_errors` gives them; times √`shared_error`, they are
             the error that all inputs share.
     """
@@ -67,7 +68,10 @@ def errors_of(forecast: Forecast, X: Tensor, linear: Linearised, sampling: bool 
     """The sampling errors are left at zero unless the inputs share some, or they are asked for."""
     law, by_node = forecast.law, (len(X), len(forecast.mass))
     factor, added = (one.unflatten(0, by_node) for one in law.inflation(linear.runs))
-    factor, squares = factor[..., 0] @ forecast.mass, linear.loadings.square()
+    squares = linear.loadings.square()
+    stake = linear.loadings.abs().sum((0, 2)) + 1e-300 * forecast.mass  # of each node
+    factor = (factor[..., 0] * stake).sum(1) / stake.sum(1) if by_node[1] > 1 else factor[:, 0, 0]
+    unseen = squares.sum(3).permute(1, 2, 0) @ law.fit.nugget
     by_curve = linear.gradient.by_curve[:, :, 0]
     if forecast.environment.names:
         smooth = forecast.covariance(X, linear.loadings).diagonal(dim1=1, dim2=2)
@@ -82,7 +86,9 @@ def errors_of(forecast: Forecast, X: Tensor, linear: Linearised, sampling: bool 
         smooth=smooth * factor[:, None],
         factor=factor,
         jumps=(squares * added.permute(2, 0, 1)[:, :, None]).sum((0, 3)),
-        unseen=squares.sum(3).permute(1, 2, 0) @ law.fit.nugget + law.truncation_variance(by_curve),
+        unseen=unseen
+        + law.truncation_variance(by_curve)
+        + forecast.environment.variance(linear.by_node),
         sampling=vectors,
         shared_error=law.shared_error,
     )
@@ -102,7 +108,9 @@ def bands(forecast: Forecast, X: Tensor, levels: Tensor, confidence: float) -> T
     return forecast.law.settle(ends, ends.new_tensor([[-1], [1]]))
 
 
-def posterior(forecast: Forecast, objective: Objective, X: Tensor) -> Posterior:
+def posterior(
+    forecast: Forecast, objective: Objective, X: Tensor, confidence: float = 0.95
+) -> Posterior:
     """The posterior of an objective at a few points (m, d)."""
     terms = [Term(objective)]
     linear = forecast.linearised_terms(X, terms, smooth=False)
@@ -111,12 +119,12 @@ def posterior(forecast: Forecast, objective: Objective, X: Tensor) -> Posterior:
     covariance = between(forecast, X, linear, errors) + shared @ shared.T
     covariance.diagonal().copy_(errors.total[:, 0])
     if isinstance(objective, Probability) and _is_linear(forecast):
-        half = forecast.law.multiplier(0.95) * errors.total[:, 0].sqrt()
+        half = forecast.law.multiplier(confidence) * errors.total[:, 0].sqrt()
         ends = probit_ends(mean, half, forecast.law.known_levels)
     else:
-        ends = _ends(forecast, linear, errors, 0.95, lambda one: forecast.terms(one, terms)[0])[
-            ..., 0
-        ]
+        ends = _ends(
+            forecast, linear, errors, confidence, lambda one: forecast.terms(one, terms)[0]
+        )[..., 0]
     table = torch.cat([mean[:, None], ends], 1)
     table = forecast.reported(objective, table, table.new_tensor([0, -1, 1]))
     return Posterior.of(table, mean, covariance)

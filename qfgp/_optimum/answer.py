@@ -15,15 +15,15 @@ from qfgp._confirmation.runs import Key
 from qfgp._confirmation.selection import Selection, undominated
 from qfgp._emulator.emulator import QuantileEmulator, adopting, fit_settings_of, outputs_of
 from qfgp._laws.posterior import posterior
-from qfgp._optimum.position import Position
+from qfgp._optimum.position import Position, measuring
 from qfgp._optimum.surrogate import Surrogate
-from qfgp._optimum.verdict import verdict
-from qfgp._results.figures import Figures, differences
+from qfgp._results.figures import POSSIBLE, Figures, differences
 from qfgp._results.history import History
-from qfgp._results.result import Basis, Result, choice_at
-from qfgp._spaces.environment import NO_ENVIRONMENT
+from qfgp._results.result import Basis, Result, about, choice_at
+from qfgp._spaces.domain import Domain
+from qfgp._spaces.scenarios import NO_ENVIRONMENT
 
-_POSSIBLE = 0.025  # the chance of being feasible, below which an input promises no gain
+_COUNTED = 10**5  # named alternatives, at most, that are gone through to count the allowed ones
 _POOL = 16  # rivals from each source: the best predicted, and the most promising
 
 
@@ -34,50 +34,56 @@ def answer(
     settings, trials = position.settings, position.evidence.trials
     space, goal = settings.space, settings.goal
     whole = {*selection.finalists, *selection.order[:2], *settings.start}
-    selection = replace(selection, runs=selection.runs.after(trials, whole).detached())
-    laws = outputs_of(fitted).mixing(space.environment).chosen(fit_settings_of(fitted))
-    measures = not space.environment.names
+    runs = measuring(settings, position.evidence.runs.after(trials, whole).detached(), trials)
+    selection = replace(selection, runs=runs)
+    scenarios = position.whole.scenarios if space.environment.names else NO_ENVIRONMENT
+    laws = outputs_of(fitted).mixing(scenarios).chosen(fit_settings_of(fitted))
     published = not settings.method.replicates and not selection.finalists
-    x = selection.leader if measures and not published else selection.order[0]
-    figures = Figures(goal, laws, selection.runs if measures else None, x, published=published)
+    x = selection.order[0] if published else selection.leader
+    figures = Figures(goal, laws, runs, x, published=published)
     front = _front(selection, figures) if len(goal.objectives) > 1 else []
     x = selection.balanced(front) if front else x
-    figures = replace(figures, answer=x, comparisons=selection.comparisons(x) if measures else 1)
-    best, (feasible, chance) = choice_at(settings, figures, x), figures.feasible(x)
-    cautions, more_runs = verdict(settings, selection, figures)
-    known = feasible and len(goal.objectives) == 1 and not space.lost_where
-    unrun, gain = _promising(position, x) if known else ([], None)
-    run = list(dict.fromkeys(one[: len(x)] for one in selection.runs.calls))
+    figures = replace(figures, answer=x, comparisons=selection.comparisons(x))
+    tried = position.tensor(list(dict.fromkeys(tuple(t.x[: len(x)].tolist()) for t in trials)))
+    run = position.tensor(
+        list(dict.fromkeys(one[: len(x)] for one in position.evidence.runs.calls))
+    )
+    never_run = _never_run(space, tried)
+    unrun: list[Key] = []
+    gain = None
+    if figures.feasible(x)[0] and len(goal.objectives) == 1 and not space.lost_where:
+        if settings.selects:
+            gain = position.standing.possible_gain(x, never_run or 0)
+        else:
+            unrun, gain = _promising(position, x)
     return Result(
-        x=best.x,
-        value=best.value,
-        interval=best.interval,
+        **about(settings, selection, figures),
         history=History(settings, trials),
         emulator=adopting(copy(fitted), laws.mixing(NO_ENVIRONMENT)),
-        feasible=feasible,
-        chance_feasible=chance,
-        exhaustive=is_exhaustive(space, settings.linear),
+        exhaustive=is_exhaustive(space, settings.linear) or settings.selects,
         stopped=stopped,
         pareto=tuple(choice_at(settings, figures, one) for one in front),
         possible_gain=gain,
-        cautions=cautions,
-        runs=best.runs,
-        more_runs=more_runs,
-        _basis=Basis(
-            settings,
-            figures,
-            finalists=[one for one in selection.order if one in selection.finalists],
-            allowed=selection.order,
-            unrun=unrun,
-            outside=int((~space.snap(position.tensor(run))[1]).sum()),
-        ),
+        never_run=never_run,
+        _basis=Basis(settings, figures, selection, unrun, int((~space.snap(run)[1]).sum())),
     )
+
+
+def _never_run(space: Domain, tried: Tensor) -> int | None:
+    """Of named alternatives, how many are not among these points (m, d)."""
+    if not space.named or space.lost_where or not space.size:
+        return None
+    count = space.size
+    if space.where is not None or len(space.limits):
+        if count > _COUNTED:
+            return None
+        count = sum(1 for _ in space.design(0, "random"))
+    return count - int(space.snap(tried)[1].sum())
 
 
 def _front(selection: Selection, figures: Figures) -> list[Key]:
     """The Pareto set, less any input that another beats in the very figures that are reported."""
-    inputs = selection.front if figures.runs else selection.proposed_front
-    if not (inputs := [x for x in inputs if figures.feasible(x)[0]]):
+    if not (inputs := [x for x in selection.front if figures.feasible(x)[0]]):
         return []
     terms = figures.goal.terms[: len(figures.goal.objectives)]
     values = np.array([[t.sign * figures.at(x, t.objective).value for t in terms] for x in inputs])
@@ -88,8 +94,8 @@ def _front(selection: Selection, figures: Figures) -> list[Key]:
 def _promising(position: Position, x: Key) -> tuple[list[Key], float]:
     """The points that the search would try next, and the most that any of them might gain on x."""
     best, runs, surrogates = position.tensor([x]), position.evidence.runs, [position.whole]
-    if (region := position.state.region) and position.beyond(region).covers(best):
-        surrogates = [position.nearest, position.beyond(region)]
+    if (region := position.state.region) and (beyond := position.beyond(region)).covers(best):
+        surrogates = [position.nearest, beyond]
     found = [_best_of(one, best) for one in surrogates]
     gain = max(_gain(one, best, X) for one, X in zip(surrogates, found, strict=True))
     points = dict.fromkeys(map(tuple, torch.cat(found).tolist()))
@@ -125,4 +131,4 @@ def _gain(surrogate: Surrogate, best: Tensor, X: Tensor) -> float:
     chances = goal.log_feasible(mean, covariance.diagonal(dim1=1, dim2=2)).exp().tolist()
     found = posterior(outputs.forecast(terms[0].objective.of), terms[0].objective, X)
     ends = (max(-terms[0].sign * end for end in one.interval) for one in differences(found))
-    return max([0.0, *(end for end, p in zip(ends, chances, strict=True) if p > _POSSIBLE)])
+    return max([0.0, *(end for end, p in zip(ends, chances, strict=True) if p > POSSIBLE)])

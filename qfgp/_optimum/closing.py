@@ -13,7 +13,9 @@ from qfgp._acquisition.maximise import maximise
 from qfgp._acquisition.qfei import Utility
 from qfgp._confirmation.runs import Key
 from qfgp._confirmation.selection import Selection
+from qfgp._optimum import environment
 from qfgp._optimum.position import Position, confirming_noise
+from qfgp._search.budget import FEWEST_STRATA
 from qfgp._search.purpose import Call, Decision
 
 _FINALISTS = 4  # in a round, at most
@@ -26,6 +28,9 @@ def close(position: Position, call: Call) -> Decision:
     Inputs that the user names get their runs, but are no finalists for that alone.
     """
     state, named = position.state, [list(x) for x in call.inputs]
+    if position.settings.space.environment.names:
+        plans = list(map(tuple, named)) or _round(position, call)
+        return environment.sampled(position, plans, call)
     queue = [x for x in state.queue if x in named or not named]
     if first := not queue:
         if not named:
@@ -37,11 +42,19 @@ def close(position: Position, call: Call) -> Decision:
     return Decision(position.tensor(queue[0]), paired=not first)
 
 
+def _to_come(call: Call) -> int:
+    """About so many of the closing runs that are left go to the answer."""
+    return call.n * (call.closing + 1) // 2
+
+
 def _round(position: Position, call: Call) -> list[Key]:
-    selection = position.selection(to_come=call.n * (call.closing + 1) // 2)
+    selection, size = position.selection(_to_come(call)), max(call.closing // 2, 1)
+    if sampled := position.settings.space.environment.names:
+        size = 2 ** (environment.rounds(call) - 1)
     if len(selection.goal.objectives) > 1:
-        return _of_front(position, selection)
-    size = min(_FINALISTS, max(call.closing // 2, 1))
+        most = max(call.closing // (environment.rounds(call) * FEWEST_STRATA), 1)
+        return _of_front(position, selection)[: most if sampled else None]
+    size = min(_FINALISTS, size)
     chosen: list[Key] = []
     for x in _finalists(position, selection, call):
         if x is not None and x not in chosen:
@@ -57,17 +70,22 @@ def _finalists(position: Position, selection: Selection, call: Call) -> Iterator
     runs = selection.runs
     # In a batch, a new finalist's first call may still be out.
     yield from (x for x in position.finalists if x not in runs.calls and x not in runs.failures)
-    if not begun and selection.feasible(leader):
+    if position.settings.space.environment.names:  # each round tells the emulator much more
+        if not begun or environment.rounds(call) > 1:
+            yield environment.predicted_best(position, leader, _to_come(call), call.seed)
+    elif not begun and selection.feasible(leader) and not position.settings.selects:
         yield _predicted_best(position, call)
     challenger = selection.challenger(leader)
     if leader in position.finalists and selection.chance(leader) >= selection.sure(1):
         yield challenger  # since the leader needs no more runs to be confirmed
     yield leader
     contenders = selection.contenders(leader)
-    if not begun:
-        starts = position.settings.start
-        yield starts[0] if starts and starts[0] in selection.runs.calls else None
+    starts = [
+        x for x in position.settings.start[:1] if runs.failures[x] <= len(runs.calls.get(x, ()))
+    ]
+    yield from starts if not begun else ()
     yield selection.fallback(leader)
+    yield from (x for x in starts if not selection.is_sharp(leader, x))
     yield challenger
     best = selection.best_by_runs()
     yield best if best in contenders else None
@@ -82,7 +100,7 @@ def _predicted_best(position: Position, call: Call) -> Key | None:
     if surrogate.space.lost_where or not len(surrogate.ranked):
         return None
     leaders, regimes = surrogate.leaders, position.regimes
-    noise = confirming_noise(surrogate, leaders[:1], call.n * (call.closing + 1) // 2)[0]
+    noise = confirming_noise(surrogate, leaders[:1], _to_come(call))[0]
     utility = Utility(surrogate.outputs, surrogate.qfei.goal, surrogate.floor, noise)
     least = regimes.scores(leaders[:1]).clamp(max=_WORKS)
 

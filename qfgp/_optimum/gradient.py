@@ -14,10 +14,9 @@ from qfgp._acquisition.maximise import is_exhaustive
 from qfgp._acquisition.qfei import QFEI
 from qfgp._acquisition.shortlist import Shortlist
 from qfgp._arrays import group_rows
-from qfgp._errors import StudyFinished
 from qfgp._laws.pairing import SeedGroup
 from qfgp._objectives import Probability, cut_of
-from qfgp._optimum.surrogate import LEADERS, Surrogate
+from qfgp._optimum.surrogate import Surrogate
 from qfgp._search.fitting import points_of
 from qfgp._search.purpose import Call, Decision
 from qfgp._search.seeds import seed_group_of
@@ -124,19 +123,9 @@ def _in_own_units(surrogate: Surrogate, gain: float) -> float:
 
 
 def suggest_jointly(surrogate: Surrogate, call: Call) -> Suggestion:
-    """For several objectives, or an environment, whose node is the one that tells most."""
-    space, trials = surrogate.space, surrogate.evidence.trials
+    """For several objectives: the point with the most expected gain in hypervolume."""
     acquisition = JointQFEI(surrogate.outputs, surrogate.settings.goal)
-    surrogate.expect_pending(acquisition, call)
-    X = group_rows(surrogate.points("complete", "pending"))[0]
-    X = X[space.snap(X)[1]]
-    best = X[acquisition.lead(X, wide=len(trials) % 3 == 0)]
-    shortlist = surrogate.maximise(acquisition, LEADERS, best, call.seed)
+    X = surrogate.lead(acquisition, call)
+    shortlist = surrogate.maximise(acquisition, 1, X, call.seed)
     gain = math.inf if acquisition.front is None else float(shortlist.scores[0].exp())
-    for x in shortlist.X:
-        runs = space.environment.runs(x)
-        worth = acquisition.outputs.information(x, acquisition.terms, call.n)
-        worth = worth.clamp(min=1e-300).log() + surrogate.penalty(whole=True)(runs)
-        if worth.max() > -torch.inf:
-            return Suggestion(Decision(runs[worth.argmax()]), gain, best.tolist())
-    raise StudyFinished("The best candidates have been run, or are running, in every setting.")
+    return Suggestion(Decision(shortlist.X[0]), gain, X.tolist())

@@ -13,7 +13,7 @@ from qfgp._objectives import of_draws
 from qfgp._optimum.answer import answer
 from qfgp._optimum.closing import close
 from qfgp._optimum.gradient import Suggestion
-from qfgp._optimum.position import Position
+from qfgp._optimum.position import DECIDING, SEARCHING, Position
 from qfgp._optimum.search import search
 from qfgp._optimum.state import State
 from qfgp._results.result import Result
@@ -34,7 +34,7 @@ class Optimum:
 
     @property
     def outputs(self) -> Sequence[str | None]:
-        return list(dict.fromkeys(term.objective.of for term in self._settings.goal.terms))
+        return self._settings.goal.outputs
 
     def summarise(self, draws: Mapping[str | None, np.ndarray]) -> tuple[float, ...]:
         return tuple(of_draws(one, draws[one.of]) for one in self._settings.objectives)
@@ -47,18 +47,17 @@ class Optimum:
 
     def step(self, evidence: Evidence, call: Call, state: State) -> tuple[Decision, State]:
         if call.closing:
-            position = Position(self._settings, self._models, evidence, state)
+            position = Position(self._settings, self._models, evidence, state, DECIDING)
             return close(position, call), position.state
         full = len(call.block) >= self._settings.block and not state.mirror
         if full or (call.block and call.block[0].id in state.finals):
             call = replace(call, block=())
-        position = Position(self._settings, self._models, evidence, state)
+        position = Position(self._settings, self._models, evidence, state, SEARCHING)
         position.update(finals=[], queue=[])
         found = search(position, call)
         self._check_stop(position, found)
-        return Decision(
-            found.decision.x, found.decision.paired and bool(call.block)
-        ), position.state
+        paired = found.decision.paired and bool(call.block)
+        return replace(found.decision, paired=paired), position.state
 
     def _check_stop(self, position: Position, found: Suggestion) -> None:
         options, best = self._settings.options, list(found.best)
@@ -81,7 +80,7 @@ class Optimum:
             if failed:
                 raise SimulatorError(f"{message} {len(failed)} calls failed: {failed[-1].reason}")
             raise InputError(f"{message} Run more trials first.")
-        position = Position(self._settings, self._models, evidence, state)
+        position = Position(self._settings, self._models, evidence, state, DECIDING)
         if not position.finalists and not self._settings.space.lost_where:
             position.review(now=True)
         selection = position.selection()

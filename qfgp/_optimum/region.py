@@ -83,7 +83,7 @@ class _Table:
         """Given these rows alone."""
         X, whole = self.X[rows], self.encoding
         encoding = Encoding.covering(whole.inputs, X).transformed(whole.transforms)
-        encoding = replace(encoding, curved=whole.curved)
+        encoding = replace(encoding.among(X), curved=whole.curved)
         shared = None if self.shared is None else self.shared[:, rows][:, :, rows]
         return rough_fit(encoding, X, self.values[rows], self.noise[rows], shared)
 

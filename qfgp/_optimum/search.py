@@ -8,6 +8,8 @@ from itertools import islice
 import torch
 
 from qfgp._errors import StudyFinished
+from qfgp._optimum.alternatives import allocate
+from qfgp._optimum.environment import suggest_batch
 from qfgp._optimum.gradient import Suggestion, suggest, suggest_jointly
 from qfgp._optimum.position import Position
 from qfgp._optimum.probe import mirrored_pair
@@ -23,8 +25,13 @@ _BEFORE_PAIRS = 3  # calls of a cycle, after which mirrored pairs may take the r
 def search(position: Position, call: Call) -> Suggestion:
     """The next run. Only a step over the whole space tells what is left to gain."""
     settings, trials = position.settings, position.evidence.trials
-    if _is_flat(position) and (x := next(call.design(), None)) is not None:
+    if settings.selects:
+        return allocate(position, call)
+    flat = all(map(position.evidence.runs.is_flat, settings.goal.outputs))
+    if flat and (x := next(call.design(), None)) is not None:  # nothing tells where to go
         return Suggestion(Decision(x))
+    if settings.space.environment.names:
+        return suggest_batch(position.whole, call)
     if not settings.linear:
         return suggest_jointly(position.whole, call)
     if not settings.method.replicates:
@@ -42,12 +49,6 @@ def search(position: Position, call: Call) -> Suggestion:
     elif turn >= _BEFORE_PAIRS and not reviewed and (found := _probe(position, call)):
         return found
     return suggest(position.whole, call)
-
-
-def _is_flat(position: Position) -> bool:
-    """Whether every input so far gave the same values, which tells nothing of where to go."""
-    runs, terms = position.evidence.runs, position.settings.goal.terms
-    return all(runs.is_flat(term.objective.of) for term in terms)
 
 
 def _within(position: Position, region: TrustRegion, call: Call) -> Suggestion:

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from qfgp._acquisition.base import Acquisition
+from qfgp._acquisition.joint import JointQFEI
 from qfgp._acquisition.maximise import maximise
 from qfgp._acquisition.qfei import QFEI
 from qfgp._acquisition.shortlist import Penalty, Shortlist
+from qfgp._arrays import group_rows
 from qfgp._confirmation.runs import Runs
 from qfgp._emulator.emulator import QuantileEmulator, outputs_of
 from qfgp._errors import StudyFinished
@@ -24,6 +26,7 @@ from qfgp._search.purpose import Call, Evidence
 from qfgp._search.seeds import seed_group_of
 from qfgp._search.settings import Settings
 from qfgp._spaces.domain import Domain
+from qfgp._spaces.scenarios import NO_ENVIRONMENT, Scenarios
 
 LEADERS = 8  # the best inputs so far, which every step weighs again
 _LOSS = 0.5  # deviations of the objective over the space, which breaking a constraint costs
@@ -46,7 +49,8 @@ def loss_of(runs: Runs, objective: Objective, sign: float) -> float:
 class Surrogate:
     """An emulator, and the `space` that it serves: the study's, or a trust region.
 
-    The box between the corners `covered` (2, d) is another emulator's to search.
+    The box between the corners `covered` (2, d) is another emulator's to search. The `scenarios`
+    stand for any environment.
     """
 
     settings: Settings
@@ -55,16 +59,16 @@ class Surrogate:
     emulator: QuantileEmulator
     space: Domain
     covered: Tensor | None = None
+    scenarios: Scenarios = NO_ENVIRONMENT
 
     @cached_property
     def outputs(self) -> Outputs:
-        return outputs_of(self.emulator).mixing(self.space.environment)
+        return outputs_of(self.emulator).mixing(self.scenarios)
 
     @cached_property
     def repeats(self) -> bool:
         """Whether running an input again can tell anything."""
-        names = (term.objective.of for term in self.settings.goal.terms)
-        return self.settings.repeats and self.evidence.runs.can_repeat(names)
+        return self.settings.repeats and self.evidence.runs.can_repeat(self.settings.goal.outputs)
 
     def points(self, *states: str, whole: bool = False) -> Tensor:
         """The inputs of the trials in these states: all the simulator's, or those chosen."""
@@ -100,6 +104,13 @@ class Surrogate:
         if len(pending := self.points("pending", whole=True)):
             counts = pending.new_tensor([one.n for one in trials if one.state == "pending"])
             acquisition.expect(pending, counts, seed_group_of(call.block, trials, pending.device))
+
+    def lead(self, acquisition: JointQFEI, call: Call) -> Tensor:
+        """Tell it of the pending runs and of the points to improve on, and return the best."""
+        self.expect_pending(acquisition, call)
+        X = group_rows(self.points("complete", "pending"))[0]
+        X = X[self.space.snap(X)[1]]
+        return X[acquisition.lead(X, wide=len(self.evidence.trials) % 3 == 0)]
 
     def maximise(
         self, acquisition: Acquisition, count: int, known: Tensor, seed: int, rough: bool = False

@@ -13,7 +13,7 @@ from qfgp._report import outputs, words
 from qfgp._report.figures import svg
 from qfgp._report.start import against_start
 from qfgp._results.printing import source
-from qfgp._results.result import Choice, Result, by_objective, settings_of
+from qfgp._results.result import Choice, Result, basis_of, by_objective, settings_of
 from qfgp._spaces.inputs import Input, shown
 from qfgp._storage.trial import Trial
 from qfgp.plots._view import Subject, View, laws_of
@@ -91,6 +91,11 @@ def _alternative(view: View, result: Result, choice: Choice | Result) -> dict[st
         closeness = _closeness(view, result, choice)
         chance = "the same value" if _tied(view, result, choice) else words.chance(closeness)
         standing = words.standing(closeness)
+        if choice.lost_by:
+            limit = next(c for c in settings_of(result).constraints if c.label == choice.lost_by)
+            wanted = f"{view.about(limit.objective).title(limit.objective)}: {words.limits(limit)}"
+            standing = f"Looks better, but may not meet {wanted}"
+            chance += f"; {words.chance(choice.chance_feasible)} that it meets the requirements"
     return {
         "settings": [
             {"name": name, "value": value, "differs": differs}
@@ -122,7 +127,8 @@ def _study(view: View, result: Result) -> dict[str, Any]:
     aims = zip(
         settings.objectives, settings.directions, _amounts(view, result, result), strict=True
     )
-    chances = [_closeness(view, result, choice) for choice in result.runners_up]
+    chances = [_closeness(view, result, one) for one in result.runners_up if not one.lost_by]
+    answer = basis_of(result).answer
     listed: tuple[Choice | Result, ...] = result.pareto
     if result.runners_up:
         listed = (result, *result.runners_up)
@@ -130,6 +136,9 @@ def _study(view: View, result: Result) -> dict[str, Any]:
     states = [trial.state for trial in result.history]
     return {
         "feasible": result.feasible,
+        "answer": answer and view.describe(answer.x),
+        "selects": settings.selects,
+        "never_run": result.never_run and words.count(result.never_run, "alternative"),
         "chance_feasible": words.chance(result.chance_feasible),
         "objectives": [
             {
@@ -157,7 +166,7 @@ def _study(view: View, result: Result) -> dict[str, Any]:
         "lost": result.lost and f"{result.lost:,}",
         "runs": words.count(sum(t.n for t in result.history if t.state == "complete"), "run"),
         "alternatives": [_alternative(view, result, choice) for choice in listed],
-        "comparison": words.comparison(chances) if chances else None,
+        "comparison": words.comparison(chances, answer is None) if chances else None,
         "fronts": [svg(f"front{i}", plots.pareto, result, pair) for i, pair in enumerate(pairs)],
         "convergence": svg("convergence", plots.convergence, result),
         "calls": words.count(len(states), "simulator call"),

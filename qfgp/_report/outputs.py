@@ -7,8 +7,8 @@ import numpy as np
 
 from qfgp import plots
 from qfgp._emulator.emulator import outputs_of
-from qfgp._emulator.sensitivity import sensitivity
-from qfgp._emulator.validation import FAIR_ERROR, Validation
+from qfgp._emulator.sensitivity import Sensitivity, is_clear, sensitivity, varied_inputs
+from qfgp._emulator.validation import ALL_RUN, FAIR_ERROR, Validation
 from qfgp._errors import QFGPError
 from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile, is_lower
 from qfgp._report import words
@@ -20,6 +20,7 @@ from qfgp.plots._view import View
 _FANS, _FANS_OF_TWO, _FANS_OF_MANY = 5, 3, 1  # for each output, by how many are random
 _IDLE = 0.005  # an input's share, below which one of several outputs gets no fan along it
 _TAIL = 0.05
+_SOBOL_POINTS = 2048
 _EXACT = 1e-3  # of a fixed output's range: an interval narrower than this is only rounding
 
 
@@ -125,26 +126,39 @@ def _risks(view: View, x: np.ndarray) -> list[tuple[str, words.Amount]]:
 
 
 def _drivers(view: View, x: np.ndarray, i: int, most: int, several: bool) -> dict[str, Any]:
-    indices, title = (
-        sensitivity(outputs_of(view.emulator).forecast(None), view.objective, 2048, 0),
-        view.title(view.objective),
-    )
+    laws = outputs_of(view.emulator)
+    uniform = varied_inputs(view.law, None, None)
+    indices = sensitivity(laws, replace(view.objective, of=None), *uniform, _SOBOL_POINTS, 0)
+    title = view.title(view.objective)
     order = np.argsort(-indices.total, kind="stable").tolist()
     varied = [j for j in order if j < len(view.names) and len(stops(view, j)) > 1]
+    uncertain = _uncertain(view, x)
     if several:
         varied = [j for j in varied if indices.total[j] >= _IDLE]
+    if uncertain is not None:
+        indices, order = uncertain, np.argsort(-uncertain.total, kind="stable").tolist()
     lowest, highest = indices.total_interval[order].T
     clear = len(order) > 1 and not indices.cautions and lowest[0] > highest[1:].max()
     return {
         "title": title,
+        "uncertain": uncertain is not None,
         "leader": indices.names[order[0]] if clear else None,
-        "cautions": indices.cautions,
+        "cautions": indices.cautions if len(order) > 1 else (),
         "bars": len(order) > 1 and svg(f"drivers{i}", draw_indices, indices, title),
         "fans": [
             (view.names[j], _picture(f"fan{i}-{j}", plots.fan, view, view.names[j], x))
             for j in varied[:most]
         ],
     }
+
+
+def _uncertain(view: View, x: np.ndarray) -> Sensitivity | None:
+    """The indices of an environment's several inputs at x, if this output varies with them."""
+    if len((environment := view.outputs.environment.law).names) < 2:
+        return None
+    laws, objective = outputs_of(view.emulator), replace(view.objective, of=None)
+    found = sensitivity(laws, objective, dict(enumerate(x.tolist())), environment, _SOBOL_POINTS, 0)
+    return found if is_clear(found) else None
 
 
 def _doubt(found: Validation) -> tuple[bool, bool, float]:
@@ -154,9 +168,10 @@ def _doubt(found: Validation) -> tuple[bool, bool, float]:
 
 def _trust(view: View, i: int) -> dict[str, Any]:
     found = view.emulator.validate()
+    all_run = view.space is not None and len(view.runs) >= view.space.settings_count
     return {
         "trusted": found.trusted,
-        "verdict": found.verdict,
+        "verdict": ALL_RUN if all_run and not found.trusted else found.verdict,
         "doubt": _doubt(found),
         "error": f"{100 * found.error:,.{0 if found.error >= 0.1 else 2}f}%",
         "coverage": f"{found.coverage:.0%}",

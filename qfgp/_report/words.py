@@ -83,20 +83,25 @@ def standing(chance_better: float) -> str:
     """How a runner-up compares with the answer."""
     if chance_better < _CLEAR:
         return "Clearly worse"
+    if chance_better > 1 - _LIKELY:
+        return "Clearly better" if chance_better > 1 - _CLEAR else "Probably better"
     return "Probably worse" if chance_better < _LIKELY else "Too close to call"
 
 
-def comparison(chances: list[float]) -> str:
-    """Whether the answer can be told apart from its runners-up."""
+def comparison(chances: list[float], recommended: bool = True) -> str:
+    """Whether the answer, or else a plan of the user's, can be told apart from its runners-up."""
+    subject = "The recommendation" if recommended else "This plan"
+    if not recommended and (better := sum(one > 1 - _LIKELY for one in chances)):
+        return f"{subject} is probably worse than {count(better, 'other')}."
     if close := sum(one >= _LIKELY for one in chances):
         others = count(close, "runner-up", "runners-up")
         return (
-            f"The recommendation cannot be told apart from {others}. Choose among them on other "
+            f"{subject} cannot be told apart from {others}. Choose among them on other "
             "grounds, or simulate more."
         )
     if max(chances) >= _CLEAR:
-        return "The recommendation is probably, but not clearly, better than every runner-up."
-    return "The recommendation is clearly better than every runner-up."
+        return f"{subject} is probably, but not clearly, better than every runner-up."
+    return f"{subject} is clearly better than every runner-up."
 
 
 def count(number: int, one: str, many: str | None = None) -> str:

@@ -5,7 +5,7 @@ Otherwise the result's emulator predicts it, as far as those runs allow.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +17,14 @@ from qfgp._confirmation.estimate import TAIL, Estimate
 from qfgp._confirmation.runs import Key, Runs
 from qfgp._emulator.cautions import check_levels
 from qfgp._goal import Goal, log_probability
+from qfgp._laws.integration import integrating
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.posterior import Posterior, moments, posterior
-from qfgp._objectives import Objective, Quantile, allows
+from qfgp._objectives import Constraint, Objective, Quantile, Term, allows
+
+POSSIBLE = 0.025  # the chance of being feasible, below which an input is ruled out
+SCENARIOS = 256  # that stand for an environment in a predicted figure
+AT_ONCE = 32  # points whose posterior is worked out together
 
 
 class Figure(NamedTuple):
@@ -78,17 +83,18 @@ class Figures:
 
     Attributes:
         laws: Those of the result's emulator, with the environment mixed in.
-        runs: None if no input's own runs measure the goal, as under an environment.
+        runs: Those that measure each input.
         comparisons: The effective number of inputs that the answer was picked from.
         published: Whether values are the emulator's even so, as the paper has them.
     """
 
     goal: Goal
     laws: Outputs
-    runs: Runs | None
+    runs: Runs
     answer: Key
     comparisons: float = 1.0
     published: bool = False
+    _suited: dict[tuple[Term, ...], Outputs] = field(default_factory=dict, init=False)
 
     @property
     def _tail(self) -> float:
@@ -97,22 +103,49 @@ class Figures:
     def tensor(self, inputs: Sequence[Key]) -> Tensor:
         return torch.tensor(inputs, dtype=torch.float64, device=self.laws.device)
 
+    def laws_for(self, *terms: Term) -> Outputs:
+        """The laws, with scenarios of any environment that suit these terms at the answer."""
+        if not self.laws.environment.names:
+            return self.laws
+        if terms not in self._suited:
+            X = self.tensor([self.answer])
+            self._suited[terms] = integrating(self.laws, X, terms, SCENARIOS)
+        return self._suited[terms]
+
+    def predict(self, inputs: Sequence[Key], objective: Objective) -> Posterior:
+        """An objective at a few inputs, by the emulator alone."""
+        return predict(self.laws_for(Term(objective)), objective, self.tensor(inputs))
+
     def own(self, x: Key, objective: Objective) -> Estimate | None:
         """The objective on the input's own runs, however few."""
-        self.laws.name_of(objective.of)
-        return self.runs.estimate(x, objective) if self.runs else None
+        self.laws.name_of(objective.of)  # whose error names the emulator's outputs
+        return self.runs.estimate(x, objective)
+
+    def _measured(self, x: Key, objective: Objective) -> Estimate | None:
+        own = self.own(x, objective)
+        return own if own and own.enough and not self.published else None
 
     def _against_answer(self, x: Key, objective: Objective) -> Comparison | None:
-        first, second = (self.own(one, objective) for one in (self.answer, x))
-        measured = first and second and first.enough and second.enough and not self.published
-        return compare(first, second) if first and second and measured else None
+        first, second = (self._measured(one, objective) for one in (self.answer, x))
+        return compare(first, second) if first and second else None
 
     def at(self, x: Key, objective: Objective) -> Figure:
         """An objective at an input."""
-        own = self.own(x, objective)
-        if own is None or not own.enough or self.published:
-            found = predict(self.laws, objective, self.tensor([x]))
-            return self._within(Figure(found.values[0], found.intervals[0]), own)
+        return self.each([x], objective)[0]
+
+    def each(self, inputs: Sequence[Key], objective: Objective) -> list[Figure]:
+        """The same at each of many."""
+        measured = {x: own for x in inputs if (own := self._measured(x, objective))}
+        found = {x: self._on_runs(x, own) for x, own in measured.items()}
+        others = [x for x in inputs if x not in found]
+        for part in (others[i : i + AT_ONCE] for i in range(0, len(others), AT_ONCE)):
+            predicted = self.predict(part, objective)
+            for x, value, ends in zip(part, predicted.values, predicted.intervals, strict=True):
+                found[x] = self._within(Figure(value, ends), self.own(x, objective))
+        return [found[x] for x in inputs]
+
+    def _on_runs(self, x: Key, own: Estimate) -> Figure:
+        objective = own.objective
         paired = (
             x != self.answer and not self.goal.objectives[1:] and self._against_answer(x, objective)
         )
@@ -130,7 +163,8 @@ class Figures:
         """(P,) the values that `at` gives for these levels, made to rise with them."""
         each = [Quantile(p, of=of) for p in levels.tolist()]
         if not each or self.own(x, each[0]) is None:
-            forecast = self.laws.forecast(of)
+            ends = sorted(each, key=lambda one: one.p)[:: max(len(each) - 1, 1)]
+            forecast = (self.laws_for(*map(Term, ends)) if each else self.laws).forecast(of)
             check_levels(forecast.law, levels)
             return forecast.quantiles(self.tensor([x]), levels)[0].cpu().numpy()
         order, found = levels.argsort().cpu().numpy(), [self.at(x, one) for one in each]
@@ -163,18 +197,15 @@ class Figures:
         """The answer's objective less that at x."""
         if x == self.answer:
             return Figure(0.0, (0.0, 0.0), self.at(x, objective).runs)
-        if found := self._against_answer(x, objective):
-            return Figure(found.value, found.interval(self._tail), found.second.n)
-        if self.runs is None or self.published:
-            return differences(predict(self.laws, objective, self.tensor([self.answer, x])))[1]
-        return self._mixed(x, objective)
-
-    def _mixed(self, x: Key, objective: Objective) -> Figure:
-        """The same where a figure is predicted: the emulator's, if all runs agree with it."""
-        found = predict(self.laws, objective, self.tensor([self.answer, x]))
-        a, b = (self.at(one, objective) for one in (self.answer, x))
+        if measured := self._against_answer(x, objective):
+            return Figure(measured.value, measured.interval(self._tail), measured.second.n)
+        # Where a figure is predicted, so is the difference, if all runs agree with the emulator.
+        found = self.predict([self.answer, x], objective)
+        a, b = self.each([self.answer, x], objective)
         pairs = zip((a, b), found.values, strict=True)
-        if all(one.interval[0] <= value <= one.interval[1] for one, value in pairs):
+        if self.published or all(
+            one.interval[0] <= value <= one.interval[1] for one, value in pairs
+        ):
             return differences(found)[1]
         first, second = ((v - low, high - v) for v, (low, high), _ in (a, b))
         gap = a.value - b.value
@@ -187,15 +218,28 @@ class Figures:
 
     def feasible(self, x: Key) -> tuple[bool, float]:
         """Whether an input is expected to meet the constraints, and the chance that it does."""
-        met, chance = True, 1.0
-        for one in self.goal.constraints:
-            own = self.own(x, one.objective)
-            if own and own.enough and not self.published:
+        return self.each_feasible([x])[0]
+
+    def each_feasible(self, inputs: Sequence[Key]) -> list[tuple[bool, float]]:
+        """The same for each of many."""
+        found = [self.meeting(inputs, one) for one in self.goal.constraints]
+        return [
+            (all(own[x][0] for own in found), math.prod((own[x][1] for own in found), start=1.0))
+            for x in inputs
+        ]
+
+    def meeting(self, inputs: Sequence[Key], one: Constraint) -> dict[Key, tuple[bool, float]]:
+        """The same for one constraint, by input."""
+        found = {}
+        for x in inputs:
+            if own := self._measured(x, one.objective):
                 power = self.comparisons if x == self.answer else 1  # Šidák's correction
-                found = allows(one, own.value), own.chance(one.at_least, one.at_most) ** power
-            else:
-                alone = Goal(self.goal.objectives, self.goal.directions, (one,))
-                holds, odds = predict_feasible(self.laws, alone, self.tensor([x]))
-                found = bool(holds), float(odds)
-            met, chance = met and found[0], chance * found[1]
-        return met, chance
+                found[x] = allows(one, own.value), own.chance(one.at_least, one.at_most) ** power
+        if others := [x for x in inputs if x not in found]:
+            alone = Goal(self.goal.objectives, self.goal.directions, (one,))
+            laws = self.laws_for(*alone.terms[len(alone.objectives) :])
+            holds, odds = (
+                own.tolist() for own in predict_feasible(laws, alone, self.tensor(others))
+            )
+            found |= zip(others, zip(holds, odds, strict=True), strict=True)
+        return found

@@ -22,6 +22,11 @@ def _column(one: Input, x: np.ndarray) -> Any:
     return x.astype(np.int64) if one.whole and (x == x.round()).all() else x
 
 
+def input_columns(inputs: Sequence[Input], X: np.ndarray) -> dict[str, Any]:
+    """Points (m, d) as the columns of a data frame, with categories by their labels."""
+    return {one.name: _column(one, x) for one, x in zip(inputs, X.T, strict=True)}
+
+
 class History(Sequence[Trial]):
     """Every trial of a study, in order."""
 
@@ -54,7 +59,7 @@ class History(Sequence[Trial]):
 
         settings, trials = self._settings, self._trials
         X = np.array([trial.x for trial in trials]).reshape(-1, len(settings.names))
-        inputs = {one.name: _column(one, x) for one, x in zip(settings.inputs, X.T, strict=True)}
+        inputs = input_columns(settings.inputs, X)
         others: dict[str, Any] = {
             name: [getattr(trial, name) for trial in trials]
             for name in ("id", "n", "seed", "kind", "state")

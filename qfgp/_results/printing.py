@@ -1,7 +1,8 @@
 """A result in words, as it prints."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -36,12 +37,21 @@ def _gain(found: "Difference", direction: str) -> str:
     return f"{word} by {with_interval(*size)}, {source(found.runs)}"
 
 
+def changes(result: "Result", other: Any, name: str) -> Iterator[tuple[str, str]]:
+    """A line for each objective, against another input."""
+    settings = result._settings
+    for objective, way in zip(settings.objectives, settings.directions, strict=True):
+        title = f"Change in {objective.label}" if settings.objectives[1:] else f"Against {name}"
+        yield title, _gain(result.compare(other, objective), way)
+
+
 def lines(result: "Result") -> list[tuple[str, str]]:
     """A title and a text for each."""
     settings, several = result._settings, len(result._settings.objectives) > 1
     point = describe(result.params)
     title = "Most balanced input" if several else "Best input"
-    found = [(title if result.feasible else "No feasible input; the nearest", point)]
+    title = title if result.feasible else "No feasible input; the nearest"
+    found = [("Plan" if result._basis.answer else title, point)]
     asked = [(one.label, one) for one in settings.objectives]
     asked += [(one.label, one.objective) for one in settings.constraints]
     for label, objective in asked:
@@ -51,12 +61,14 @@ def lines(result: "Result") -> list[tuple[str, str]]:
         found.append(("Chance that it is feasible", f"{result.chance_feasible:.0%}"))
     if result.possible_gain is not None:
         most = f"{float(f'{result.possible_gain:.2g}'):,g}"
-        found.append(("Could still gain", f"up to {most}, {source(0)}"))
+        basis = "by the alternatives' own runs" if settings.selects else source(0)
+        found.append(("Could still gain", f"up to {most}, {basis}"))
+    if answer := result._basis.answer:
+        found.append(("The study's answer", describe(answer.params)))
+        found += changes(result, answer, "the answer")
     if settings.start:
         found.append(("Start", describe(params_of(settings.inputs, settings.start[0]))))
-        for objective, way in zip(settings.objectives, settings.directions, strict=True):
-            title = f"Change in {objective.label}" if several else "Against the start"
-            found.append((title, _gain(result.compare(settings.start[0], objective), way)))
+        found += changes(result, settings.start[0], "the start")
     if several:
         found.append(("Pareto set", f"{len(result.pareto)} inputs"))
     done = [trial for trial in result.history if trial.state == "complete"]
@@ -67,6 +79,9 @@ def lines(result: "Result") -> list[tuple[str, str]]:
     if outside := result._basis.outside:
         words = f"{outside:,} of the inputs run; they inform the answer, but cannot be it"
         found.append(("Not in the space", words))
+    if result.never_run:
+        words = f"{result.never_run:,} of the alternatives; any of them may be better"
+        found.append(("Never run", words))
     if not result.exhaustive:
         found.append(("Search", "not exhaustive: the space was sampled, then refined"))
     if result.stopped:

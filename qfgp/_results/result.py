@@ -3,26 +3,35 @@
 import html
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qfgp._arrays import as_levels
+from qfgp._arrays import as_count, as_levels
 from qfgp._confirmation.runs import Key
+from qfgp._confirmation.selection import Selection
 from qfgp._emulator.cautions import check_range
 from qfgp._emulator.emulator import QuantileEmulator
-from qfgp._errors import InputError
+from qfgp._emulator.sensitivity import Sensitivity, is_clear, sensitivity
+from qfgp._errors import InputError, warn
+from qfgp._goal import SURE
 from qfgp._objectives import Objective, check_objective
 from qfgp._resources import within_means
 from qfgp._results.figures import Figure, Figures
 from qfgp._results.history import History
 from qfgp._results.printing import lines
+from qfgp._results.ranking import ranking
 from qfgp._results.rivals import runners_up
+from qfgp._results.verdict import verdict
 from qfgp._runtime import outside_inference
 from qfgp._search.settings import Settings
 from qfgp._spaces.inputs import params_of
 from qfgp._spaces.points import read_points
+from qfgp._spaces.scenarios import NO_ENVIRONMENT
 from qfgp._types import Numbers, Point, Value
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _RIVALS = 16  # of the inputs that were run, those that may be runners-up
 
@@ -45,6 +54,8 @@ class Choice:
         params: The input by name.
         runs: The number of its own runs that `value` is measured on; 0 if the emulator predicts it.
         chance_feasible: The probability that it meets the constraints.
+        lost_by: For a runner-up that looks better than the answer, the constraint that it is least
+            sure to meet, if that is why it lost.
     """
 
     x: np.ndarray
@@ -54,6 +65,7 @@ class Choice:
     params: dict[str, Value] = field(default_factory=dict)
     runs: int = 0
     chance_feasible: float = 1.0
+    lost_by: str | None = None
 
 
 @dataclass(frozen=True)
@@ -81,7 +93,29 @@ def choice_at(settings: Settings, figures: Figures, x: Key, better: float | None
     """An input with its figures, and any chance that it is `better` than the answer."""
     value, interval, runs = _together([figures.at(x, one) for one in settings.objectives])
     params, chance = params_of(settings.inputs, x), figures.feasible(x)[1]
-    return Choice(np.array(x), value, interval, better, params, runs, chance)
+    lost_by = None
+    if better and better > 0.5 and chance < max(SURE, figures.feasible(figures.answer)[1]):
+        doubted = min(settings.constraints, key=lambda one: figures.meeting([x], one)[x][1])
+        lost_by = doubted.label
+    return Choice(np.array(x), value, interval, better, params, runs, chance, lost_by)
+
+
+def about(
+    settings: Settings, selection: Selection, figures: Figures, own: bool = True
+) -> dict[str, Any]:
+    """The fields of a result that are about its input, which is the study's `own` answer or not."""
+    best, (feasible, chance) = (
+        choice_at(settings, figures, figures.answer),
+        figures.feasible(figures.answer),
+    )
+    fields = {name: getattr(best, name) for name in ("x", "value", "interval", "runs")}
+    found = verdict(settings, selection, figures, own)
+    return fields | found._asdict() | {"feasible": feasible, "chance_feasible": chance}
+
+
+def point_of(plan: "Point | Choice | Result") -> Point:
+    """A point as it is, and a result or a choice as its input."""
+    return plan.params if isinstance(plan, Choice | Result) else plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,18 +123,18 @@ class Basis:
     """What a result rests on, whatever becomes of its `emulator`.
 
     Attributes:
-        finalists: The inputs that were run to confirm the answer.
-        allowed: All that were run and could be the answer, the best first.
+        selection: The choice among the inputs that were run.
         unrun: The most promising other points.
         outside: The number of inputs that were added, but are no points of the space.
+        answer: The study's own answer, if the result is about another plan.
     """
 
     settings: Settings
     figures: Figures
-    finalists: list[Key]
-    allowed: list[Key]
+    selection: Selection
     unrun: list[Key]
     outside: int
+    answer: "Result | None" = None
 
 
 def by_objective(found: "Choice | Difference | Result") -> list[tuple[float, tuple[float, float]]]:
@@ -131,6 +165,7 @@ class Result:
         cautions: Reasons to doubt the answer, each with what to do next.
         runs: The number of its own runs that `value` is measured on; 0 if the emulator predicts it.
         more_runs: If further runs could confirm the answer, about how many `Study.confirm` needs.
+        never_run: If the points are named alternatives, how many of them the study has not tried.
 
     Examples:
         >>> import qfgp
@@ -155,6 +190,7 @@ class Result:
     cautions: tuple[str, ...]
     runs: int
     more_runs: int | None
+    never_run: int | None
     _basis: Basis
 
     @property
@@ -173,8 +209,11 @@ class Result:
         basis, settings = self._basis, self._settings
         if not self.feasible or len(settings.objectives) > 1:
             return ()
-        others, listed = [*basis.allowed[:_RIVALS], *basis.unrun], bool(settings.space.size)
-        found = runners_up(basis.figures, basis.finalists, others, listed)
+        order, listed = basis.selection.order, bool(settings.space.size)
+        finalists = [x for x in order if x in basis.selection.finalists]
+        if settings.selects:  # whose runs order them, since names tell the emulator nothing
+            finalists = order[:_RIVALS]
+        found = runners_up(basis.figures, finalists, [*order[:_RIVALS], *basis.unrun], listed)
         return tuple(choice_at(settings, basis.figures, *one) for one in found.items())
 
     @property
@@ -222,12 +261,14 @@ class Result:
 
     @within_means
     @outside_inference
-    def compare(self, other: Point, objective: Objective | None = None) -> Difference:
+    def compare(
+        self, other: "Point | Choice | Result", objective: Objective | None = None
+    ) -> Difference:
         """The answer's objective less that of another input, such as today's practice.
 
         Args:
-            other: A dict of the inputs' values, or an array like `x`. If it has too few runs of
-                its own, the difference is the emulator's prediction.
+            other: A dict of the inputs' values, an array like `x`, a `Choice` or a `Result`. If it
+                has too few runs of its own, the difference is the emulator's prediction.
             objective: What to compare; by default the study's objective, or each of several.
 
         Returns:
@@ -241,17 +282,135 @@ class Result:
             >>> result.compare({"x": 0.2}).interval[0] > 0  # surely better
             True
         """
-        figures, space = self._basis.figures, self._settings.space
-        X = read_points(other, space.inputs, figures.laws.device)
-        if len(X) != 1:
-            raise InputError(f"other holds {len(X)} points; expected one.")
-        X = space.snap(X)[0]
-        check_range(figures.laws.main, X)
-        asked = self._settings.objectives
+        x, asked = self._key("other", other), self._settings.objectives
         if objective is not None:
             asked = (check_objective("objective", objective),)
-        x = tuple(X[0].tolist())
-        return Difference(*_together([figures.difference(x, one) for one in asked]))
+        return Difference(*_together([self._basis.figures.difference(x, one) for one in asked]))
+
+    def _key(self, name: str, plan: "Point | Choice | Result") -> Key:
+        figures, space = self._basis.figures, self._settings.space
+        X = read_points(point_of(plan), space.inputs)
+        if len(X) != 1:
+            raise InputError(f"{name} holds {len(X)} points; expected one.")
+        x = tuple((space.snap(X)[0][0] + 0.0).tolist())
+        if x not in figures.runs.calls:
+            check_range(figures.laws.main, figures.tensor([x]))
+        return x
+
+    @within_means
+    @outside_inference
+    def at(self, plan: "Point | Choice | Result") -> "Result":
+        """A result about a plan of your own choice, such as another point of `pareto`.
+
+        It has that plan's figures and verdict, from the same runs. `compare`, `Study.confirm` and
+        `write_report` take it.
+
+        Args:
+            plan: As for `compare`. It need not have been run.
+
+        Returns:
+            The result, whose `x` is the plan.
+
+        Examples:
+            >>> import qfgp
+            >>> from qfgp.simulators import bimodal
+            >>> space = qfgp.Box(bimodal.inputs)
+            >>> result = qfgp.optimize(bimodal, space, qfgp.Mean(), n_iterations=0)
+            >>> mine = result.at({"x": 0.2})
+            >>> mine.value < result.value, mine.trusted
+            (True, False)
+        """
+        x, own = self._key("plan", plan), self._basis.answer or self
+        if x == own._basis.figures.answer:
+            return own
+        settings, selection = self._settings, self._basis.selection
+        # A finalist may have been picked for its luck, as the answer may.
+        comparisons = own._basis.figures.comparisons if x in selection.finalists else 1.0
+        figures = replace(self._basis.figures, answer=x, comparisons=comparisons)
+        return replace(
+            self,
+            **about(settings, selection, figures, own=False),
+            possible_gain=None,
+            _basis=replace(self._basis, figures=figures, answer=own),
+        )
+
+    @within_means
+    @outside_inference
+    def ranking(self) -> "pd.DataFrame":
+        """Each input that was run, the answer first and then the others from the best.
+
+        Those that are expected to meet the constraints come before the rest, and those that only
+        failed come last. Under an environment, a row is a plan in all the states it was run in.
+
+        Returns:
+            A pandas data frame. After the inputs come `runs` and `failures` (of calls); each
+            objective and each constraint's statistic, with the `lower` and `upper` end of its 95%
+            interval; whether they are all `measured`; any `chance_feasible`; and `could_be_best`,
+            which is false once an input is shown to be worse than the answer, or infeasible.
+
+        Examples:
+            >>> import qfgp
+            >>> from qfgp.simulators import bimodal
+            >>> space = qfgp.Box(bimodal.inputs)
+            >>> result = qfgp.optimize(bimodal, space, qfgp.Mean(), n_iterations=0)
+            >>> result.ranking().columns.tolist()[:6]
+            ['x', 'runs', 'failures', 'mean', 'mean lower', 'mean upper']
+        """
+        basis = (self._basis.answer or self)._basis
+        return ranking(basis.settings, basis.figures, basis.selection.order, self.history)
+
+    @within_means
+    @outside_inference
+    def sensitivity(
+        self, objective: Objective | None = None, n: int = 4096, seed: int = 0
+    ) -> Sensitivity:
+        """Which of the environment's inputs drive a statistic at `x`, under their own laws.
+
+        These are Sobol' indices of the statistic given the environment, by the emulator.
+
+        Args:
+            objective: By default the first of the objectives and the constraints that clearly
+                varies with the environment.
+            n: About how many states of the environment to average over.
+            seed: Fixes those states.
+
+        Returns:
+            Each input's share of the statistic's variance over the environment.
+
+        Raises:
+            InputError: The space has no environment.
+
+        Examples:
+            >>> import numpy as np, qfgp
+            >>> def cost(x, n, seed):
+            ...     return x[0] + 3 * x[1] + x[2] + np.random.default_rng(seed).normal(0, 0.1, n)
+            >>> space = qfgp.Box({"a": (0, 1)}, environment={"u": [0, 1, 2], "v": [0, 1, 2]})
+            >>> result = qfgp.optimize(cost, space, qfgp.Mean(), n_iterations=0, replications=20)
+            >>> result.sensitivity().total.round(1)
+            array([0.9, 0.1])
+        """
+        settings, figures = self._settings, self._basis.figures
+        if not (environment := settings.space.environment).names:
+            raise InputError(
+                "This study's space has no environment=, so no input is uncertain at its answer. "
+                "result.emulator.sobol(objective) tells which of the chosen inputs matter."
+            )
+        asked = settings.goal.statistics
+        if objective is not None:
+            asked = (check_objective("objective", objective),)
+        count, seed = as_count("n", n, 2), as_count("seed", seed, 0)
+        fixed, laws = dict(enumerate(figures.answer)), figures.laws.mixing(NO_ENVIRONMENT)
+        found = None
+        for one in asked:
+            own = sensitivity(laws, one, fixed, environment, count, seed)
+            if found is None or is_clear(own):
+                found = own
+            if is_clear(own):
+                break
+        assert found is not None
+        for caution in found.cautions:
+            warn(caution)
+        return found
 
     @within_means
     @outside_inference
@@ -305,13 +464,16 @@ class Result:
             return {"x": choice.params, "value": value, "interval": interval, "runs": choice.runs}
 
         flags = ["feasible", "chance_feasible", "exhaustive", "stopped", "possible_gain"]
-        flags += ["trusted", "more_runs"]
+        flags += ["trusted", "more_runs", "never_run"]
         return {
             **plain(self),
             "objectives": [objective.label for objective in self._settings.objectives],
             **{name: getattr(self, name) for name in flags},
             "pareto": [plain(choice) for choice in self.pareto],
-            "runners_up": [plain(c) | {"chance_better": c.chance_better} for c in self.runners_up],
+            "runners_up": [
+                plain(one) | {"chance_better": one.chance_better, "lost_by": one.lost_by}
+                for one in self.runners_up
+            ],
             "cautions": list(self.cautions),
             "lost": self.lost,
             "start": self._start_record(),

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from qfgp._confirmation.runs import Key
-from qfgp._results.figures import Figures, chances_better, predict
+from qfgp._results.figures import Figures, chances_better
 
 _RUNNERS_UP = 4
 _NEAR = 0.02  # in the encoding's distance: a continuous rival this near is the same choice
@@ -14,18 +14,19 @@ def runners_up(
 ) -> dict[Key, float]:
     """Feasible rivals, each with its chance of being better than the answer, the likeliest first.
 
-    They are the other finalists, and then those that the emulator favours. In a space that is not
-    `listed`, they keep a little apart.
+    They are the other finalists in their order, and then those that the emulator favours. In a
+    space that is not `listed`, they keep a little apart.
     """
     inputs = list(dict.fromkeys([figures.answer, *finalists, *others]))
     (objective, sign, *_), X = figures.goal.terms[0], figures.tensor(inputs)
-    found = predict(figures.laws, objective, X)
+    found = figures.predict(inputs, objective)
     chances, distance = (
         chances_better(found, sign),
         figures.laws.encoding.first(X.shape[1]).distance(X, X).cpu(),
     )
     ranks = [
-        (x not in finalists, -chances[i], -sign * found.values[i]) for i, x in enumerate(inputs)
+        (0, i, 0.0) if x in finalists else (1, -chances[i], -sign * found.values[i])
+        for i, x in enumerate(inputs)
     ]
     rows, kept = [0], {}
     for i in sorted(range(1, len(inputs)), key=ranks.__getitem__):

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from itertools import count
+from itertools import count, islice
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,13 +12,15 @@ from qfgp._errors import StudyFinished, warn
 from qfgp._search.settings import Settings
 from qfgp._search.totals import Totals
 
+_TRIES = 8  # points for each category, in search of one with a category that is still missing
+
 
 class Design:
     """A fixed sequence of the simulator's inputs, drawn as far as it is needed."""
 
     def __init__(self, settings: Settings, seed: int) -> None:
         self._settings, environment = settings, settings.space.environment
-        usual = environment.from_unit(environment.nodes.new_full((1, len(environment.names)), 0.5))
+        usual = environment.from_unit(environment.ends.new_full((1, len(environment.names)), 0.5))
         self._starts = [(*x, *usual[0].tolist()) for x in settings.start]
         self._points: list[Tensor] = []
         self._seed, self._warned = seed, False
@@ -30,8 +33,17 @@ class Design:
 
     def unused(self, totals: Totals) -> Tensor | None:
         """The first point that no trial has taken, if one is left."""
-        start = self.unrun_start(totals)
-        return next(self.untaken(totals), None) if start is None else start
+        if (start := self.unrun_start(totals)) is not None:
+            return start
+        inputs = self._settings.space.inputs
+        j = max(range(len(inputs)), key=lambda j: len(inputs[j].codes))
+        missing = set(inputs[j].codes).difference(x[j] for x in totals.points)
+        if len(missing) >= self._settings.n_initial - totals.designed > 0:
+            # The rest of the design goes to categories that no trial has.
+            for point in islice(self.untaken(totals), _TRIES * len(inputs[j].codes)):
+                if float(point[j]) in missing:
+                    return point
+        return next(self.untaken(totals), None)
 
     def untaken(self, totals: Totals) -> Iterator[Tensor]:
         """The points of the sequence that no trial has taken, in order."""
@@ -55,7 +67,7 @@ class Design:
         if (point := self.unused(totals)) is not None:
             return point
         space, d = self._settings.space, len(self._settings.space.names)
-        if not self._warned and len(self._points) * len(space.environment.mass) < min(
+        if not self._warned and len(self._points) * space.environment.size < min(
             self._settings.n_initial, space.size or math.inf
         ):
             self._warned = True
@@ -68,8 +80,9 @@ class Design:
                 f"{self._settings.n_initial}, so some are run again."
                 + (remedy if space.where else "")
             )
-        nodes = space.environment.nodes
-        if len(self._points) * len(nodes) < 2 or not self._settings.method.replicates:
+        environment = space.environment
+        if len(self._points) * environment.size < 2 or not self._settings.method.replicates:
             raise StudyFinished("Every candidate has been run, or is running.")
-        turn, row = divmod(totals.count, len(self._points))
-        return torch.cat([self._points[row][:d], nodes[(turn * 17 + row) % len(nodes)]])
+        point = self._points[totals.count % len(self._points)]
+        unit = np.random.default_rng([self._seed, totals.count]).random((1, len(point) - d))
+        return torch.cat([point[:d], environment.from_unit(point.new_tensor(unit))[0]])

@@ -24,7 +24,7 @@ from qfgp._quantiles.levels import LevelGrid, default_levels
 from qfgp._search.seeds import seeding_of
 from qfgp._search.settings import Settings
 from qfgp._spaces.encoding import Encoding
-from qfgp._storage.trial import Trial, outputs_in
+from qfgp._storage.trial import Trial, outputs_in, stratum_of
 
 Groups = list[tuple[int, ...]]  # for each distinct input, the ids of its complete trials
 _MOST_HELD = 2**24  # draws in the emulator of an answer; the storage has them all
@@ -39,6 +39,22 @@ def points_of(trials: Sequence[Trial], width: int, device: torch.device) -> Tens
 
 def _never_finite(name: str) -> Any:
     raise InputError(f"The output {name!r} has no draws that are numbers, so it has no emulator.")
+
+
+def _telling(found: dict[int, Samples], firsts: Sequence[Trial], width: int) -> dict[int, Samples]:
+    """One output's summaries by row; if it depends on the plan alone, without repeats of that.
+
+    Those are the calls in sampled environments, of which a plan has hundreds.
+    """
+    values: dict[tuple[float, ...], float] = {}
+    kept = {}
+    for row, own in found.items():
+        plan, (least, most) = tuple(firsts[row].x[:width].tolist()), own.steps[0, [0, -1]].tolist()
+        if plan not in values or not stratum_of(firsts[row]):
+            kept[row] = own
+        if not values.setdefault(plan, least) == least == most:
+            return found
+    return kept if len(set(values.values())) > 1 else found
 
 
 class Fitter:
@@ -91,8 +107,8 @@ class Fitter:
     ) -> Outputs:
         """Fit the goal's outputs, with bases that reproduce its linear objectives exactly.
 
-        A step of the search gives the `starts` of its fits. Without them, the other outputs are
-        there too, to be fitted when they are first asked for. A local model gives its `encoding`.
+        A step of the search gives the `starts` of its fits. Without them, all outputs are there,
+        each to be fitted when it is first asked for. A local model gives its `encoding`.
         For some outputs the inputs' transforms may have been `chosen` already.
         """
         settings = self._settings
@@ -110,6 +126,10 @@ class Fitter:
             if not found:
                 parts[name] = partial(_never_finite, name)
                 continue
+            if settings.space.environment.names:
+                found = _telling(
+                    found, [trials[ids[0]] for ids in groups], len(settings.space.names)
+                )
             samples, seeding = Samples.join(list(found.values())), None
             if not settings.one_seed and len(found) <= EXACT:
                 calls = [
@@ -136,11 +156,10 @@ class Fitter:
             scale = replace(scale, curved=starts is not None and tuned and len(found) <= EXACT)
             data = Data(scale, points, samples, self._grid, settings.one_seed, seeding=seeding)
             fit = partial(settings.method.fit, data, how)
-            parts[name] = fit() if name in asked else fit
+            parts[name] = fit if starts is None else fit()
         whole = starts is None and encoding is None
-        return Outputs(
-            parts, dataset=self._dataset(trials, groups, every) if whole else None, steer=True
-        )
+        dataset = self._dataset(trials, groups, every) if whole else None
+        return Outputs(parts, dataset=dataset, steer=True, first=next(iter(asked)))
 
     def _dataset(self, trials: Sequence[Trial], groups: Groups, names: Sequence[str]) -> Dataset:
         """The trials' runs; of very many, the first of each call."""

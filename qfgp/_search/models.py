@@ -15,7 +15,7 @@ from qfgp._laws.outputs import Outputs
 from qfgp._search.fitting import Fitter, Groups
 from qfgp._search.settings import Settings
 from qfgp._spaces.encoding import Encoding
-from qfgp._storage.trial import Trial
+from qfgp._storage.trial import Trial, stratum_of
 
 Memory = dict[str, Any]
 # The most principal directions of a search's fit and of an answer's. With common seeds there are
@@ -67,9 +67,11 @@ class Models:
         """Fit from the last fit's hyperparameters, or repeat that fit if nothing is new."""
         complete = sum(trial.state == "complete" for trial in trials)
         if memory.get("complete") != complete:
-            cold = complete >= _COLD_GROWTH * memory.get("cold_at", 0)
+            # Calls in sampled environments are many and small, and all at a few plans.
+            chosen = sum(one.state == "complete" and not stratum_of(one) for one in trials)
+            cold = chosen >= _COLD_GROWTH * memory.get("cold_at", 0)
             memory = memory | {"complete": complete, "start": memory.get("fit"), "cold": cold}
-            memory["cold_at"] = complete if cold else memory["cold_at"]
+            memory["cold_at"] = chosen if cold else memory["cold_at"]
             if cold or complete >= memory.get("tuned_at", 0) + _TUNING_GROWTH * len(groups):
                 memory["tuned_at"] = complete
         last = memory["start"] or {}
@@ -101,7 +103,7 @@ class Models:
 
         It is a fit of its own, so it changes no trial.
         """
-        chosen = {name: fit["transforms"][2:] for name, fit in memory["fit"].items()}
+        chosen = {name: fit["transforms"][2:] for name, fit in memory.get("fit", {}).items()}
         return self._emulator(
             ("answer", True),
             (groups, chosen),

@@ -4,7 +4,6 @@ It is a pure function of the settings, the trials and the purpose's stored state
 a resumed study repeat the one left alone. Its caches only save time.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,14 +18,15 @@ from qfgp._runtime import outside_inference
 from qfgp._search import budget
 from qfgp._search.budget import Allowance, Request
 from qfgp._search.design import Design
-from qfgp._search.purpose import Call, Decision, Evidence, Purpose
+from qfgp._search.purpose import FRESH, SAME, Call, Decision, Evidence, Planned, Purpose
 from qfgp._search.seeds import Seeds
 from qfgp._search.settings import ADAPTIVE, Settings
 from qfgp._search.totals import Totals
 from qfgp._storage.records import MOST_DRAWS
-from qfgp._storage.trial import Kind, Trial
+from qfgp._storage.trial import Kind, Stratum, Trial
 
 Stored = dict[str, Any]
+_QUEUE = "planned"  # the key, beside the purpose's state, of calls that are decided but not issued
 
 
 class Limits(NamedTuple):
@@ -77,6 +77,10 @@ class Planner:
         if limits.request_only and not asked:
             raise StudyFinished("The runs that were asked for, to confirm the answer, are made.")
         kind = "confirm" if asked else self._next_kind(limits.n_iterations)
+        look, queue = request.looks if request and asked else 0, stored.get(_QUEUE)
+        stored = {key: value for key, value in stored.items() if key != _QUEUE}
+        if queue and queue["look"] == look and self._affords(queue["calls"][0], bool(asked)):
+            return self._issue(len(trials), kind, queue["calls"], look, stored)
         evidence = None if kind == "initial" else self.evidence(trials, request)
         if evidence and len(evidence.runs.calls) < settings.fewest_inputs:
             evidence = None
@@ -85,17 +89,41 @@ class Planner:
         one_seed = settings.one_seed and not asked
         seed = self._seeds.first if one_seed else self._seeds.fresh(totals)
         if evidence:
-            n, design = allowed.n, partial(self._design.untaken, totals)
+            (n, most, closing, room), design = allowed, partial(self._design.untaken, totals)
             inputs = request.inputs if request and asked else ()
-            call = Call(n, block, seed ^ len(trials), allowed.closing, inputs, design)
-            decision, state = self.purpose.step(evidence, call, self.purpose.restore(stored))
+            call = Call(n, most, room, block, seed ^ len(trials), closing, inputs, design)
+            decision, state = self.purpose.step(evidence, call, self.state(stored))
             stored = self.purpose.store(state)
+            if decision.calls:
+                return self._issue(len(trials), kind, decision.calls, look, stored)
         else:
             decision = Decision(self._design.next(totals))
         x, n = decision.x.cpu().numpy().copy(), allowed.n
         if block and decision.paired and not any((trial.x == x).all() for trial in block):
             n, seed = block[0].n, block[0].seed or 0
         return Trial(len(trials), x, n, seed, kind, _allowed=settings.space.allows(x)), stored
+
+    def _affords(self, call: Sequence[Any], asked: bool) -> bool:
+        """Whether a call that was decided earlier is within the budget as it is now."""
+        price, most = Planned(*call).n + self.settings.options.call_cost, self.settings.max_draws
+        return asked or most is None or self.totals.spent + price <= most
+
+    def _issue(
+        self, id: int, kind: Kind, calls: Sequence[Sequence[Any]], look: int, stored: Stored
+    ) -> tuple[Trial, Stored]:
+        """The first of these calls as a trial, and the state that holds the others."""
+        x, n, seed, stratum = calls[0]
+        if seed in (FRESH, SAME):
+            last = self.totals.block[0].seed if seed == SAME else None
+            seed = self._seeds.fresh(self.totals) if last is None else last
+        x, stratum = np.array(x), stratum and Stratum(*stratum)
+        allowed = self.settings.space.allows(x)
+        rest = {_QUEUE: {"look": look, "calls": calls[1:]}} if calls[1:] else {}
+        return Trial(id, x, n, seed, kind, _allowed=allowed, _stratum=stratum), stored | rest
+
+    def state(self, stored: Stored) -> Any:
+        """The purpose's own part of what is stored."""
+        return self.purpose.restore({key: one for key, one in stored.items() if key != _QUEUE})
 
     def _next_kind(self, n_iterations: int | None) -> Kind:
         """That of the next call within the study's own budget, if there can be one."""
@@ -105,8 +133,7 @@ class Planner:
         if searching and n_iterations is not None and totals.searched >= n_iterations:
             unit = "iteration" if n_iterations == 1 else "iterations"
             raise StudyFinished(f"The budget of {n_iterations} {unit} is spent.")
-        size = (settings.space.size or math.inf) * len(settings.space.environment.mass)
-        if size > len(totals.points) >= settings.most_inputs:
+        if settings.space.settings_count > len(totals.points) >= settings.most_inputs:
             raise StudyFinished(f"A study holds at most {settings.most_inputs:,} distinct inputs.")
         if settings.space.lost_where:
             raise InputError(
@@ -120,19 +147,14 @@ class Planner:
     ) -> Allowance:
         """The budget's plan; but a simulator that is not random needs one run at each input."""
         settings, totals, names = self.settings, self.totals, self.purpose.outputs
-        closes = bool(evidence and settings.confirms and evidence.runs.can_repeat(names))
-        closes = closes and not (evidence and all(map(evidence.runs.is_flat, names)))
-        allowed = budget.allowance(settings, totals, bool(evidence), n_iterations, largest, closes)
-        if settings.replications != ADAPTIVE or not evidence:
+        runs, sampled = evidence and evidence.runs, bool(settings.space.environment.names)
+        closes = bool(runs and settings.confirms and not runs.ignores_seed)
+        random = bool(runs and any(map(runs.is_random, names)))
+        closes = closes and (random or sampled) and not (runs and all(map(runs.is_flat, names)))
+        allowed = budget.allowance(settings, totals, bool(runs), n_iterations, largest, closes)
+        if settings.replications != ADAPTIVE or not runs or random:
             return allowed
-        if any(map(evidence.runs.is_random, names)):
-            return allowed
-        if n_iterations is None and totals.searched >= budget.planned(settings):
-            raise StudyFinished(
-                f"The simulator is not random, and the {totals.searched} planned calls are made. "
-                "Give n_iterations for more."
-            )
-        return Allowance(1, 1)
+        return budget.exact_allowance(settings, totals, n_iterations)
 
     def _open_block(
         self, trials: Sequence[Trial], kind: Kind, allowed: Allowance, searching: bool

@@ -2,17 +2,19 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from qfgp._confirmation.runs import Runs
 from qfgp._search.budget import Request
-from qfgp._storage.trial import Trial
+from qfgp._storage.trial import Stratum, Trial
 
 State = TypeVar("State")
 Answer_co = TypeVar("Answer_co", covariant=True)
+FRESH, SAME = -1, -2  # in place of a seed: a new one, or that of the call before
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,8 @@ class Call:
 
     Attributes:
         n: Its number of draws.
+        most: The most draws that the budget has left for one.
+        room: The number of calls that it has left, which may be infinite.
         block: The trials whose seed it may share.
         seed: For any random choice that planning makes.
         closing: If it is one of the closing calls, the number left, this one included.
@@ -38,6 +42,8 @@ class Call:
     """
 
     n: int
+    most: int
+    room: float
     block: Sequence[Trial]
     seed: int
     closing: int
@@ -45,12 +51,29 @@ class Call:
     design: Callable[[], Iterator[Tensor]]
 
 
+class Planned(NamedTuple):
+    """One of several calls that are decided at once. It is stored as JSON until it is issued."""
+
+    x: list[float]
+    n: int
+    seed: int = FRESH
+    stratum: Stratum | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Decision:
-    """All the simulator's inputs for the next call, and whether it should have the block's seed."""
+    """All the simulator's inputs for the next call, and whether it should have the block's seed.
+
+    With `calls`, of which `x` is the first, they are issued in turn before the next step.
+    """
 
     x: Tensor
     paired: bool = True
+    calls: Sequence[Planned] = ()
+
+    @staticmethod
+    def of(calls: Sequence[Planned]) -> "Decision":
+        return Decision(torch.tensor(calls[0].x, dtype=torch.float64), False, calls)
 
 
 class Purpose(Protocol[State, Answer_co]):

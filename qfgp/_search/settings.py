@@ -16,6 +16,7 @@ from qfgp._laws.data import MOST_CURVES
 from qfgp._objectives import Constraint, Mean, Objective
 from qfgp._spaces.domain import DESIGNS, Domain
 from qfgp._spaces.inputs import Input
+from qfgp._storage.records import MOST_DRAWS
 
 ADAPTIVE = "adaptive"
 _WIDE = 4
@@ -143,13 +144,25 @@ class Settings:
 
     @property
     def confirms(self) -> bool:
-        """Whether runs at one input measure the goal, so that the search can close with some."""
-        return self.repeats and not self.space.environment.names
+        """Whether the search keeps its last calls for a few finalists."""
+        return self.repeats and not self.selects
+
+    @property
+    def selects(self) -> bool:
+        """Whether the study compares named alternatives, each by its own runs."""
+        space = self.space
+        covered = len(space.names) == 1 or (space.size or math.inf) <= self.n_initial
+        return space.named and covered and self.linear and self.repeats
+
+    @property
+    def most_draws(self) -> int:
+        """Those of one call, if the simulator has no outputs but the goal's."""
+        return MOST_DRAWS // self.fewest_outputs
 
     @property
     def block(self) -> int:
         """The most calls of the search that share a seed, and the length of its cycle."""
-        return len(self.inputs) + _BLOCK
+        return (self.space.size or 0) if self.selects else len(self.inputs) + _BLOCK
 
     @property
     def is_wide(self) -> bool:
@@ -184,7 +197,7 @@ class Settings:
     @property
     def fewest_outputs(self) -> int:
         """The number of outputs that the goal is about."""
-        return len({term.objective.of for term in self.goal.terms} - {None}) or 1
+        return len(set(self.goal.outputs) - {None}) or 1
 
     def only_mean(self, name: str, outputs: Collection[str]) -> bool:
         """Whether the goal asks nothing of this output but its mean."""

@@ -62,6 +62,11 @@ class ListDomain(Domain):
             )
         self.size, self.extent = len(self.X), torch.stack(tuple(self.X.aminmax(dim=0)))
 
+    @cached_property
+    def named(self) -> bool:
+        columns = [j for j, one in enumerate(self.inputs) if one.labels]
+        return bool(columns) and len(group_rows(self.X[:, columns])[0]) == self.size
+
     def _vectors(self, X: Tensor) -> np.ndarray:
         return self.encoding().first(len(self.names)).embed(X.cpu()).numpy()
 

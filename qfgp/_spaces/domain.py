@@ -1,5 +1,6 @@
 """A space as the other layers see it: its points, their encoding, and designs of them."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
@@ -65,14 +66,25 @@ class Domain(ABC):
     @property
     def corners(self) -> Tensor:
         """(2, d + e) the lowest and highest value of each of them."""
-        return torch.cat(
-            [self.extent, torch.stack(tuple(self.environment.nodes.aminmax(dim=0)))], 1
-        )
+        return torch.cat([self.extent, self.environment.ends], 1)
+
+    @property
+    def settings_count(self) -> float:
+        """The number of distinct inputs that the simulator can be given, before any limits."""
+        return (self.size or math.inf) * self.environment.size
+
+    @property
+    def named(self) -> bool:
+        """Whether the points are named alternatives: categories alone tell them apart."""
+        return bool(self.size) and all(one.labels for one in self.inputs)
 
     def encoding(self, X: Tensor | None = None) -> Encoding:
-        """The encoding of all the simulator's inputs, over the space and any further points."""
-        points = self.corners if X is None else torch.cat([X, self.corners.to(X.device)])
-        return Encoding.covering(self.all_inputs, points)
+        """That of all the simulator's inputs, over the space and any points that were run."""
+        if X is None:
+            return Encoding.covering(self.all_inputs, self.corners)
+        return Encoding.covering(self.all_inputs, torch.cat([X, self.corners.to(X.device)])).among(
+            X
+        )
 
     def feasible(self, X: Tensor) -> Tensor:
         """(m,) which of the space's own points `subject_to` and `where` allow."""

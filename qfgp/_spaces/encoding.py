@@ -1,9 +1,10 @@
 """The one map from inputs to the model's coordinates, and the distances between them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import compress, count, pairwise, zip_longest
 from typing import Self
 
 import torch
@@ -27,6 +28,7 @@ class Encoding:
     span: Tensor  # (d,)
     scales: tuple[float, ...] = ()  # each input's transform, or 0; none if empty
     curved: bool = False  # whether the GPs' trend is; see `Layout`
+    seen: tuple[tuple[float, ...], ...] = ()  # each input's categories in the trend, if not all
 
     @staticmethod
     def covering(inputs: Sequence[Input], X: Tensor) -> "Encoding":
@@ -61,17 +63,30 @@ class Encoding:
 
     @cached_property
     def layout(self) -> Layout:
-        places = (tuple(c / _least_gap(one) for c in one.codes) for one in self.inputs)
+        places = []
+        for one, seen in zip_longest(self.inputs, self.seen):
+            gap = _least_gap(one)
+            places.append(tuple(code / gap for code in ((*seen, math.inf) if seen else one.codes)))
         return Layout(tuple(places), self.curved)
+
+    def among(self, X: Tensor) -> "Encoding":
+        """With one weight in the trend for all the categories that none of the points X has.
+
+        A fit's cost then follows the categories that were run.
+        """
+        seen = []
+        for j, one in enumerate(self.inputs):
+            codes = tuple(X[:, j].unique().tolist()) if len(one.codes) > 2 else one.codes
+            seen.append(codes if len(codes) + 1 < len(one.codes) else ())
+        return replace(self, seen=tuple(seen) if any(seen) else ())
 
     def to(self, device: torch.device) -> Self:
         return replace(self, centre=self.centre.to(device), span=self.span.to(device))
 
     def first(self, count: int) -> "Encoding":
         """The encoding of the first inputs alone."""
-        return Encoding(
-            self.inputs[:count], self.centre[:count], self.span[:count], self.scales[:count]
-        )
+        parts = (self.inputs[:count], self.centre[:count], self.span[:count], self.scales[:count])
+        return Encoding(*parts, seen=self.seen[:count])
 
     def scale(self, X: Tensor) -> Tensor:
         """(..., d) the coordinates of points (..., d)."""
@@ -92,7 +107,7 @@ class Encoding:
         return X
 
     def embed(self, X: Tensor) -> Tensor:
-        """(m, ·) vectors whose Euclidean distances are those between the points."""
+        """(m, ·) vectors that lie as far apart as the points do, if their categories are `seen`."""
         owners, categorical = self.layout.owners[1:], self.layout.categorical
         vectors = self.layout.linear(self.scale(X))[:, 1:]
         if not any(categorical):
@@ -102,7 +117,14 @@ class Encoding:
     def distance(self, A: Tensor, B: Tensor) -> Tensor:
         """(a, b) distances between points; exactly 0 between equal ones."""
         mode = "donot_use_mm_for_euclid_dist"
-        return torch.cdist(self.embed(A), self.embed(B), compute_mode=mode)
+        A, B, categorical = self.scale(A), self.scale(B), self.layout.categorical
+        if not any(categorical):
+            return torch.cdist(A, B, compute_mode=mode)
+        numbers = A.new_tensor([not own for own in categorical])
+        square = torch.cdist(A * numbers, B * numbers, compute_mode=mode).square()
+        for j in compress(count(), categorical):
+            square = square + (A[:, j, None] - B[:, j]).square().clamp(max=1)
+        return square.sqrt()
 
     def between(self, low: Tensor, high: Tensor, unit: Tensor) -> Tensor:
         """(m, d) points for `unit` (m, d) in the unit cube, even on each input's own scale.

@@ -71,7 +71,8 @@ class Grid(Space):
         where: A feasibility test, from an (m, d) array of points to m bools.
         environment: Inputs that the simulator takes after these, but that cannot be chosen. Each
             name maps to equally likely values, to `{value: probability}`, or to a frozen
-            `scipy.stats` distribution.
+            `scipy.stats` distribution. For dependent inputs, give a data frame of samples, or map
+            a tuple of their names to one.
         subject_to: Linear limits with <=, >= or ==, such as "front + 2*back <= 20".
 
     Examples:

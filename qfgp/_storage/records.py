@@ -26,7 +26,7 @@ from qfgp._legacy.study import upgraded
 from qfgp._spaces.inputs import Input
 from qfgp._storage.claim import Claim
 from qfgp._storage.database import LARGEST, Database
-from qfgp._storage.trial import LONGEST_REASON, Trial
+from qfgp._storage.trial import LONGEST_REASON, Stratum, Trial
 from qfgp._types import StrPath
 
 FORMAT = 3
@@ -341,6 +341,7 @@ class Change:
             "reason": trial.reason and shortened(trial.reason, LONGEST_REASON),
             "lost": int(trial.lost),
             "allowed": trial._allowed,
+            **({"stratum": trial._stratum} if trial._stratum else {}),
             "outputs": list(draws or ()),
             "shapes": [list(own.shape[1:]) for own in (draws or {}).values()],
             "draws": None if data is None else _digest(data),
@@ -384,6 +385,7 @@ def _trial(record: dict[str, Any], inputs: tuple[Input, ...]) -> Trial:
     values = None if record["values"] is None else tuple(record["values"])
     record.update(x=x, values=values, _outputs=tuple(record.pop("outputs")), _inputs=inputs)
     record["_allowed"] = record.pop("allowed")
+    record["_stratum"] = Stratum(*record.pop("stratum")) if "stratum" in record else None
     if any(record.pop("shapes")):
         raise StorageError(
             f"Trial {record['id']} holds series, which this release cannot read. Upgrade qfgp."

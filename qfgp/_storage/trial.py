@@ -1,7 +1,7 @@
 """One simulator call, as a study records it."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,20 @@ State = Literal["pending", "complete", "failed"]
 Kind = Literal["added", "initial", "search", "confirm"]
 LONGEST_REASON = 2000  # characters that are stored
 SHOWN_REASON = 450  # and that a summary shows
+
+
+class Stratum(NamedTuple):
+    """A call's place in a stratified sample of the environment, whose calls share a `sample`.
+
+    It is the one at `place` among `strata`, and stands for the probability `mass`. `pooled` is as
+    `Scenarios` has it.
+    """
+
+    sample: int
+    place: int
+    strata: int
+    mass: float
+    pooled: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +66,7 @@ class Trial:
     _outputs: tuple[str, ...] = field(default=(), repr=False)  # of its stored draws
     _allowed: bool = field(default=True, repr=False)  # known to pass the space's `where`
     _inputs: tuple[Input, ...] = field(default=(), repr=False)
+    _stratum: Stratum | None = field(default=None, repr=False)
 
     @property
     def params(self) -> dict[str, Value]:
@@ -77,3 +92,8 @@ def outputs_in(trial: Trial) -> tuple[str, ...]:
 def is_allowed(trial: Trial) -> bool:
     """Whether its input is known to pass the space's `where`."""
     return trial._allowed
+
+
+def stratum_of(trial: Trial) -> Stratum | None:
+    """Its place in a sample, if its environment was drawn from the law to measure a figure."""
+    return trial._stratum

@@ -312,11 +312,10 @@ class Ledger:
         with self._planning:
             with self.storage.lock:
                 trials, progress = self.trials, self.storage.progress
-            purpose, evidence = (
-                self.planner.purpose,
-                self.planner.evidence(trials, _request(progress)),
-            )
-            result = purpose.answer(evidence, purpose.restore(progress.memory), progress.stopped)
+            planner = self.planner
+            evidence = planner.evidence(trials, _request(progress))
+            state = planner.state(progress.memory)
+            result = planner.purpose.answer(evidence, state, progress.stopped)
         if self.settings.space.lost_where and progress.rivals.get("complete") == _complete(trials):
             return with_rivals(result, progress.rivals)
         return result

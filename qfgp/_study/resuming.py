@@ -11,6 +11,7 @@ from typing import Any
 
 from qfgp._errors import InputError, StorageError, warn
 from qfgp._gp.stock import Kernel, describe
+from qfgp._legacy.environment import made_from, upgraded_environment
 from qfgp._objectives import Constraint, objective_from_dict, objective_to_dict
 from qfgp._optimum.purpose import Optimum
 from qfgp._search.purpose import Purpose
@@ -63,8 +64,9 @@ def from_record(record: Record, where: Where | None, kernel: Any) -> Settings:
         raise InputError(
             "kernel= was given, but the stored study has no GPyTorch one. Leave it out."
         )
+    space = record["space"]
     settings = make_settings(
-        space_from_dict(record["space"], where),
+        space_from_dict(space | {"environment": upgraded_environment(space["environment"])}, where),
         [objective_from_dict(objective) for objective in record["objectives"]],
         direction=record["directions"],
         constraints=[
@@ -92,6 +94,7 @@ def amendments(first: Record, now: Record, given: Settings, answered: bool, path
     if "common_seeds" in given.left_out:
         ours["options"]["common_seeds"] = theirs["options"]["common_seeds"]
     changes: Record = {}
+    amended: Record = {}  # the laws of an environment that an older format held as nodes
     if (
         None not in (first["max_draws"], ours["max_draws"])
         and ours["max_draws"] >= first["max_draws"]
@@ -104,6 +107,11 @@ def amendments(first: Record, now: Record, given: Settings, answered: bool, path
             changes[key] = ours[key]
     changes = {key: value for key, value in changes.items() if value != theirs[key]}
     ours["space"] = _as_numbers(ours["space"], theirs["space"], given)
+    if made_from(now["space"]["environment"], given.space.environment):
+        laws = {key: ours["space"]["environment"][key] for key in ("factors", "coarse")}
+        theirs["space"]["environment"] |= laws
+        if stored.space.environment.size != given.space.environment.size:  # else it had them all
+            amended = {"space": json.loads(json.dumps(theirs["space"]))}
     for record, settings in ((ours, given), (theirs, stored)):
         record["space"]["subject_to"] = _Limits(settings)
     if found := list(_differences(theirs | changes, ours, "")):
@@ -113,7 +121,7 @@ def amendments(first: Record, now: Record, given: Settings, answered: bool, path
             "Use the stored settings (Study.open reads them), or another file for a new study, "
             "whose add() takes this one."
         )
-    return changes
+    return changes | amended
 
 
 class _Limits:

@@ -12,8 +12,8 @@ from qfgp._emulator.methods import METHODS
 from qfgp._errors import InputError, check_choice, warn
 from qfgp._goal import Goal
 from qfgp._gp.stock import Kernel, check_width
-from qfgp._results.result import Result, basis_of
-from qfgp._search.budget import SMALLEST, planned
+from qfgp._results.result import Choice, Result, basis_of, point_of
+from qfgp._search.budget import FEWEST_STRATA, SMALLEST, planned
 from qfgp._search.settings import ADAPTIVE, Options, Settings
 from qfgp._spaces.domain import Domain
 from qfgp._spaces.inputs import describe, params_of
@@ -23,6 +23,7 @@ from qfgp._storage.records import MOST_DRAWS
 
 _REPLICATIONS = 1000
 _DESIGN_SHARE = 0.25  # of the budget: the most that a design of the smallest calls may take
+_CATEGORIES_SHARE = 0.5  # the same for a design that has every category
 
 
 def make_settings(
@@ -53,8 +54,7 @@ def make_settings(
     sizes = {"n_initial": n_initial, "replications": replications}
     sizes["common_seeds"] = options.common_seeds
     starts = _starts(space, start)
-    runs = (space.size or 10**9) * len(space.environment.mass)
-    usual = min(max(10, 5 * len(space.all_inputs)), runs)
+    usual = int(min(max(10, 5 * len(space.all_inputs)), space.settings_count))
     settings = Settings(
         space=space,
         goal=Goal.create(objective, direction, constraints),
@@ -93,11 +93,27 @@ def sized(settings: Settings, per_run: bool) -> Settings:
             fewest = max(settings.method.fewest_inputs(settings.inputs), len(settings.start), 4)
             most = min(max(affordable, fewest), max(2 * len(settings.inputs) + 10, fewest))
             settings = replace(settings, n_initial=min(settings.n_initial, most))
-        if per_run or (cramped and affordable >= settings.n_initial):
+        # Named alternatives and environments are compared by many calls of few draws.
+        many = settings.space.named or bool(settings.space.environment.names)
+        if per_run or (
+            (cramped or (many and settings.repeats)) and affordable >= settings.n_initial
+        ):
             equal = max(int(total / (settings.n_initial + planned(settings)) - cost), SMALLEST)
             equal = min(equal, MOST_DRAWS // settings.fewest_outputs)
             settings = replace(settings, replications=ADAPTIVE if settings.repeats else equal)
+    if "n_initial" in settings.left_out and total is not None:
+        settings = _with_every_category(settings, total)
     _check_together(settings)
+    return settings
+
+
+def _with_every_category(settings: Settings, total: int) -> Settings:
+    """With a design that has every named alternative, or else every category, if that is cheap."""
+    space, size = settings.space, settings.replications
+    price = (size if isinstance(size, int) else SMALLEST) + settings.options.call_cost
+    for count in (space.size if space.named else 0, max(len(one.codes) for one in space.inputs)):
+        if count and count * price <= _CATEGORIES_SHARE * total and count <= settings.most_inputs:
+            return replace(settings, n_initial=max(settings.n_initial, count))
     return settings
 
 
@@ -105,24 +121,32 @@ def check_request(
     settings: Settings, result: Result, max_draws: Any, inputs: Any
 ) -> tuple[int, tuple[tuple[float, ...], ...]]:
     """The draws and the inputs that `Study.confirm` was given."""
-    if settings.space.environment.names:
-        raise InputError(
-            "confirm takes no study with an environment, since a call runs in one environment only."
-        )
-    runs = basis_of(result).figures.runs
-    if runs and runs.ignores_seed:
+    if basis_of(result).figures.runs.ignores_seed:
         raise InputError(
             "The simulator gave the same draws for another seed, so running it again tells nothing."
         )
-    points = _starts(settings.space, inputs, "inputs")
-    if max_draws is None and (points or result.more_runs is None):
+    points = _starts(settings.space, _plans(inputs), "inputs")
+    advised = [result.at(x).more_runs for x in points] if points and max_draws is None else []
+    advice = max(one or 0 for one in advised) * len(points) if advised else result.more_runs
+    if max_draws is None and not advice:
         raise InputError("confirm needs max_draws=, the number of runs to make.")
-    draws = as_count("max_draws", result.more_runs if max_draws is None else max_draws)
+    draws = as_count("max_draws", advice if max_draws is None else max_draws)
     size = settings.replications if isinstance(settings.replications, int) else SMALLEST
-    if draws < (least := max(len(points), 1) * (size + settings.options.call_cost)):
-        calls = f"a call at each of the {len(points)} inputs" if points[1:] else "one call"
+    price, calls = size + settings.options.call_cost, "one call"
+    if settings.space.environment.names:
+        price, calls = FEWEST_STRATA * (1 + settings.options.call_cost), "a sample of environments"
+    if draws < (least := max(len(points), 1) * price):
+        calls += f" at each of the {len(points)} inputs" if points[1:] else ""
         raise InputError(f"max_draws is {draws:,}, but {calls} takes {least:,.0f}. Raise it.")
     return draws, points
+
+
+def _plans(inputs: Any) -> Any:
+    """Points, with each result or choice among them as its input."""
+    listed = inputs if isinstance(inputs, list | tuple) else [inputs]
+    if not any(isinstance(one, Result | Choice) for one in listed):
+        return inputs
+    return [point_of(one) for one in listed]
 
 
 def _starts(space: Domain, start: Any, name: str = "start") -> tuple[tuple[float, ...], ...]:
@@ -182,7 +206,7 @@ def _check_together(settings: Settings) -> None:
             "method='paper' has one objective, a fixed number of replications and no "
             "environment. Use method='auto'."
         )
-    runs = (space.size or math.inf) * len(space.environment.mass)
+    runs = space.settings_count
     if runs < (fewest := method.fewest_inputs(settings.inputs)):
         raise InputError(
             f"space has too few points: {runs}; method={method.name!r} needs {fewest}. "
@@ -207,7 +231,7 @@ def _check_together(settings: Settings) -> None:
             f"max_draws is {settings.max_draws:,}, but the initial design alone needs "
             f"{needed:,.0f}. Raise it, or lower n_initial or replications."
         )
-    asked = {term.objective.of for term in settings.goal.terms}
+    asked = set(settings.goal.outputs)
     if None in asked and len(asked) > 2:
         raise InputError(
             f"The goal is about the outputs {sorted(asked - {None}, key=str)}, but one "

@@ -12,7 +12,7 @@ from qfgp._execution.engines import check_simulator
 from qfgp._execution.runs import PerRun
 from qfgp._gp.stock import Kernel
 from qfgp._objectives import Constraint, Objective
-from qfgp._results.result import Result
+from qfgp._results.result import Choice, Result
 from qfgp._runtime import Device
 from qfgp._search.planner import Limits
 from qfgp._search.settings import Options
@@ -22,7 +22,7 @@ from qfgp._study.driving import How, drive
 from qfgp._study.intake import runs_of_study, runs_of_table
 from qfgp._study.ledger import Ledger
 from qfgp._study.settings import check_batch, check_request, make_settings
-from qfgp._types import Outcomes, Points, Rows, Simulator, StrPath, Value, Where
+from qfgp._types import Outcomes, Point, Points, Rows, Simulator, StrPath, Value, Where
 
 Callback = Callable[["Study", Trial], object]
 
@@ -38,7 +38,7 @@ class Study:
         n_initial: The size of the initial design. By default it grows with the number of inputs.
         replications: The draws per simulator call, or "adaptive" together with `max_draws`. By
             default 1,000; but the study sizes its calls to `max_draws` for a `per_run` simulator,
-            or if so many do not fit.
+            an environment or named alternatives, or if so many do not fit.
         max_draws: A limit on the draws of all calls together. It may be raised on resuming.
         seed: Fixes the design, the search and the seed of every call.
         constraints: `Constraint`s that the answer must meet.
@@ -314,7 +314,7 @@ class Study:
         simulator: Simulator | None,
         max_draws: int | None = None,
         *,
-        inputs: Points | None = None,
+        inputs: Points | Result | Choice | Sequence[Point | Result | Choice] | None = None,
         executor: Executor | None = None,
         workers: int | None = None,
         timeout: float | None = None,
@@ -327,8 +327,9 @@ class Study:
 
         Args:
             simulator: As for `run`. With None nothing is run, and `ask` issues these calls next.
-            max_draws: The number of runs; by default the result's `more_runs`.
-            inputs: Share the runs evenly among these inputs, in place of the finalists.
+            max_draws: The number of runs; by default the `more_runs` of the result, or of `inputs`.
+            inputs: Share the runs evenly among these inputs, in place of the finalists. Each may
+                be a `Choice` or a `Result` too.
             executor: As for `run`, like the arguments after it.
             workers: The number of local processes, or of an executor's calls in flight.
             timeout: The seconds after which a call is ended and its trial fails.

@@ -17,6 +17,7 @@ from qfgp.plots._view import Subject, View, summary
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _BAR = 0.5  # a category's width
 _LETTERS = 44  # of categories' labels, that fit side by side
+_SLANTED = 24  # categories, at most, whose names are slanted
 _BARRED: dict[str, Any] = {"fc": (1, 1, 1, 0.6), "ec": style.GREY, "hatch": "//", "lw": 0}
 Entries = list[tuple[Any, str]]
 
@@ -143,6 +144,9 @@ def _x_axis(ax: Axes, one: Input, values: np.ndarray) -> np.ndarray:
         widest = max(len(line) for label in labels for line in label.split("\n"))
         turn: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
         look = style.PLAIN | (turn if widest * len(labels) > _LETTERS else {})
+        if len(labels) > _SLANTED:  # so many would overlap, unless they stand upright and small
+            look = style.PLAIN | {"rotation": 90, "fontsize": max(240 / len(labels), 1)}
+            labels = [one.replace("\n", " ") for one in labels]
         ax.set_xticks(range(len(labels)), labels, **look)
         ax.grid(False, axis="x")
         return np.arange(len(values) + 1) - 0.5

@@ -173,8 +173,10 @@ class View:
 
     @property
     def fixed(self) -> bool:
-        """Whether a point settles the output: it has no noise, and there is no environment."""
-        return self.noiseless and not self.outputs.environment.names
+        """Whether a point settles the output: neither noise nor an environment moves it."""
+        if self.result is None or not self.outputs.environment.names:
+            return self.noiseless
+        return self.noiseless and not basis_of(self.result).figures.runs.is_random(self.key or None)
 
     @cached_property
     def runs(self) -> np.ndarray:
@@ -290,6 +292,8 @@ class View:
     @property
     def answer_name(self) -> str:
         """What to call a result's `x`."""
+        if self.result and basis_of(self.result).answer:
+            return "This plan"
         return "Recommended" if self.result and self.result.feasible else "Nearest to feasible"
 
 

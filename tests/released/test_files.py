@@ -11,6 +11,7 @@ from types import SimpleNamespace
 
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import qfgp
 
@@ -37,7 +38,8 @@ def test_a_study_opens_unchanged_and_its_script_resumes_it(name, tmp_path):
     continuous = pytest.warns(qfgp.QFGPWarning, match="'on' as any number")
     with continuous if name == "bool-box" else nullcontext():
         study = scripts.study(name, path)
-    assert (path.read_bytes(), version(path)) == (before, 1)
+    # The script gives a continuous environment the tails that its file left out.
+    assert ((path.read_bytes(), version(path)) == (before, 1)) != (name == "environment")
 
     searched = sum(trial.kind == "search" for trial in study.trials)
     result = study.run(scripts.simulator, searched + 1)
@@ -47,6 +49,17 @@ def test_a_study_opens_unchanged_and_its_script_resumes_it(name, tmp_path):
     assert [row[5] for row in found[len(expected) - 1 :]] == ["complete"] * 2
     assert list(result.params) == list(result.names)
     assert version(path) == 3
+
+
+def test_an_environment_without_its_tails_is_not_trusted_until_its_script_gives_them(tmp_path):
+    path = copy("environment", tmp_path)
+    assert any("leave out its tails" in one for one in qfgp.Study.open(path).result().cautions)
+    other = qfgp.Box({"a": (0, 1)}, environment={"e": {0: 0.7, 2: 0.3}, "f": stats.norm(0, 0.6)})
+    with pytest.raises(qfgp.InputError, match="other settings"):
+        qfgp.Study(other, qfgp.Quantile(0.2), storage=path)
+    scripts.study("environment", path)
+    scripts.study("environment", path)
+    assert not any("tails" in one for one in qfgp.Study.open(path).result().cautions)
 
 
 @pytest.mark.parametrize("name", EMULATORS)

@@ -120,7 +120,6 @@ def test_a_pareto_set_is_measured_and_confirmed():
     [
         ({"max_draws": 50}, "one call takes 100"),
         ({"max_draws": 100, "inputs": [[0.1], [0.2]]}, "each of the 2 inputs"),
-        ({"inputs": [[0.1]]}, "needs max_draws"),
         ({"max_draws": 100, "inputs": {"b": 1}}, "inputs: .*no input"),
         ({"max_draws": 2.5}, "max_draws"),
     ],
@@ -130,6 +129,14 @@ def test_a_request_that_cannot_be_met_is_refused(arguments, words):
     with pytest.raises(qfgp.InputError, match=words):
         study.confirm(hill, **arguments)
     assert study.ask().kind == "search"
+
+
+def test_a_plan_that_was_never_run_gets_the_runs_that_its_result_advises():
+    study, _ = designed()
+    advised = study.result().at([0.123]).more_runs
+    assert study.confirm(hill, inputs=[[0.123]]).at([0.123]).runs == advised > 0
+    with pytest.raises(qfgp.InputError, match="needs max_draws"):
+        study.confirm(hill, inputs=[[0.123]])
 
 
 def test_single_runs_give_a_prediction_that_says_so():

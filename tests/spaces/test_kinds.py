@@ -58,7 +58,7 @@ def test_candidates_and_environments_take_categories():
     found = [params_of(domain_of(space).inputs, x) for x in design(space, 9)]
     assert sorted(found, key=str) == sorted(frame.to_dict("records"), key=str)
     (sky,), environment = domain_of(space).environment.inputs, domain_of(space).environment
-    chances = zip(environment.nodes[:, 0].tolist(), environment.mass.tolist(), strict=True)
+    chances = zip(*(one.ravel().tolist() for one in environment.states()), strict=True)
     assert {sky.value(code): p for code, p in chances} == pytest.approx({"wet": 0.2, "dry": 0.8})
 
 

@@ -7,11 +7,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 from scipy.stats import qmc
 
 import qfgp
-from qfgp._spaces.environment import as_environment
 from qfgp._spaces.plain import space_from_dict, space_to_dict
 from qfgp._spaces.space import domain_of
 
@@ -81,18 +79,6 @@ def test_a_stored_space_comes_back_the_same(name):
 def test_another_where_than_the_stored_one_is_refused():
     with pytest.raises(qfgp.InputError, match="other points"):
         space_from_dict(space_to_dict(domain_of(SPACES["grid"])), lambda X: ~ordered(X))
-
-
-@pytest.mark.parametrize(
-    "law", [stats.norm(2, 3), stats.uniform(1, 2), stats.gamma(3), stats.poisson(4)]
-)
-@pytest.mark.parametrize(("others", "tolerance"), [(0, 0.01), (1, 0.02), (2, 0.06)])
-def test_environment_nodes_have_the_laws_moments(law, others, tolerance):
-    environment = as_environment({"e": law} | {f"o{i}": stats.norm() for i in range(others)})
-    values, mass = environment.nodes[:, 0].numpy(), environment.mass.numpy()
-    assert mass.sum() == pytest.approx(1)
-    assert mass @ values == pytest.approx(law.mean(), abs=tolerance * law.std())
-    assert (mass @ (values - law.mean()) ** 2) ** 0.5 == pytest.approx(law.std(), rel=tolerance)
 
 
 @pytest.mark.parametrize(

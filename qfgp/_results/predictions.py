@@ -1,0 +1,85 @@
+"""Predictions at many points, by an emulator or by a study's, with any environment mixed in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qfgp._emulator.cautions import check_range
+from qfgp._emulator.emulator import QuantileEmulator, outputs_of
+from qfgp._laws.integration import integrating
+from qfgp._laws.outputs import Outputs
+from qfgp._laws.posterior import posterior
+from qfgp._objectives import Objective, Probability, Quantile, Term
+from qfgp._results.figures import AT_ONCE, SCENARIOS
+from qfgp._results.result import Result, basis_of
+from qfgp._spaces.inputs import Input
+
+
+@dataclass(frozen=True, eq=False)
+class Predictions:
+    """With a `confidence`, each estimate is followed by the two ends of its interval.
+
+    `predictive` ones describe a new run, and so include the emulator's own doubt.
+    """
+
+    subject: QuantileEmulator | Result
+    predictive: bool
+    confidence: float | None
+
+    @property
+    def _emulator(self) -> QuantileEmulator:
+        return self.subject.emulator if isinstance(self.subject, Result) else self.subject
+
+    @property
+    def _laws(self) -> Outputs:
+        subject = self.subject
+        return (
+            basis_of(subject).figures.laws if isinstance(subject, Result) else outputs_of(subject)
+        )
+
+    @property
+    def inputs(self) -> tuple[Input, ...]:
+        """Those of a point, which leave out any environment's."""
+        every = self._laws.encoding.inputs
+        return every[: len(every) - len(self._laws.environment.names)]
+
+    @property
+    def outputs(self) -> dict[str, str | None]:
+        """What the user calls each output, and the `of` that names it."""
+        names: dict[str, str | None] = {name: name for name in self._emulator.output_names}
+        return names or {self._emulator.output_name or "output": None}
+
+    def of(self, objective: Objective, X: np.ndarray) -> np.ndarray:
+        """(m, 1 or 3) an objective. Under an environment each point has scenarios of its own."""
+        points = torch.tensor(X, device=self._laws.device)
+        check_range(self._laws.main, points)
+        size = 1 if self._laws.environment.names else AT_ONCE if self.confidence else len(X)
+        return np.vstack([self._of(objective, part) for part in points.split(size)])
+
+    def _of(self, objective: Objective, X: Tensor) -> np.ndarray:
+        laws = integrating(self._laws, X, [Term(objective)], SCENARIOS)
+        forecast = laws.forecast(objective.of, self.predictive)
+        if self.confidence is None:
+            return forecast.values(objective, X).cpu().numpy()[:, None]
+        found = posterior(forecast, objective, X, self.confidence)
+        return np.c_[found.values, found.intervals]
+
+    def quantiles(self, of: str | None, X: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+        """(m, P, 1 or 3)"""
+        if self._laws.environment.names:
+            return np.stack([self.of(Quantile(p, of=of), X) for p in levels], 1)
+        own = self._emulator if of is None else self._emulator[of]
+        found = [(own.predictive if self.predictive else own).quantile(X, levels)]
+        if self.confidence:
+            found += own.interval(X, levels, confidence=self.confidence)
+        return np.stack(found, 2)
+
+    def at_most(self, of: str | None, X: np.ndarray, values: Sequence[float]) -> np.ndarray:
+        """(m, T) the probability that the output is at most each value."""
+        if self._laws.environment.names:
+            return 1 - np.hstack([self.of(Probability(above=y, of=of), X)[:, :1] for y in values])
+        own = self._emulator if of is None else self._emulator[of]
+        return np.asarray((own.predictive if self.predictive else own).cdf(X, values))
