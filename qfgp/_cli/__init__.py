@@ -26,7 +26,7 @@ _EXIT_CODES = {InputError: 2, StorageError: 3, SimulatorError: 4, FitError: 5, S
 _MODULES = {
     "demo": "demo",
     "fit": "emulate",
-    "predict": "emulate",
+    "predict": "predict",
     "run": "drive",
     "confirm": "drive",
     "ask": "drive",

@@ -17,6 +17,8 @@ _EXIT_CODES = (
     "be written, 4 the simulator keeps failing, 5 the fit failed, 6 no trial is left to ask for."
 )
 _STUDY = "the config file (.toml), or the study's storage"
+_SUBJECT = "a config file, a study's storage, or a model saved by qfgp fit"
+_PLAN = "NAME=VALUE,..."
 _OUT = "write to this file, not to standard output; as xlsx or Parquet if its name ends so"
 _NewCommand = Callable[..., argparse.ArgumentParser]
 
@@ -111,8 +113,8 @@ def _emulating(command: _NewCommand) -> None:
     _progress(sub)
     _table_form(sub)
 
-    sub = command("predict", "print an emulator's quantiles at a table of inputs, as CSV")
-    sub.add_argument("model", type=Path, help="a model saved by qfgp fit")
+    sub = command("predict", "print predicted quantiles at a table of inputs, as CSV")
+    sub.add_argument("model", type=Path, help=_SUBJECT)
     sub.add_argument("table", type=Path, nargs="+", help="one row per point; - for standard input")
     sub.add_argument(
         "--levels",
@@ -125,7 +127,8 @@ def _emulating(command: _NewCommand) -> None:
         "--confidence",
         type=_level,
         metavar="C",
-        help="add an interval that holds each true quantile with this probability, such as 0.95",
+        help="add an interval that holds each true quantile, mean or CVaR with this probability, "
+        "such as 0.95",
     )
     sub.add_argument(
         "--below",
@@ -142,6 +145,9 @@ def _emulating(command: _NewCommand) -> None:
         metavar="Y,Y",
         help="add the probability that the output is more than each of these",
     )
+    sub.add_argument("--mean", action="store_true", help="add the mean")
+    text = "add the mean beyond each of these quantiles: above one past 0.5, and else below it"
+    sub.add_argument("--cvar", type=_list(_level), default=[], metavar="P,P", help=text)
     sub.add_argument(
         "--predictive",
         action="store_true",
@@ -171,6 +177,8 @@ def _driving(command: _NewCommand) -> None:
     sub.add_argument("study", type=Path, help="the config file (.toml), or with --ask the storage")
     text = "the number of runs; by default as many as the result advises"
     sub.add_argument("--draws", type=_count(1), metavar="N", help=text)
+    text = "run this plan in place of the finalists, and print the result there; may be repeated"
+    sub.add_argument("--at", type=_text, action="append", default=[], metavar=_PLAN, help=text)
     text = "run nothing; the next trials of qfgp ask are these calls"
     sub.add_argument("--ask", action="store_true", help=text)
     _workers(sub)
@@ -196,18 +204,26 @@ def _showing(command: _NewCommand) -> None:
     sub = command("status", "show a study's progress and best input, even while it runs")
     sub.add_argument("study", type=Path, help=_STUDY)
     sub.add_argument("--counts", action="store_true", help="only count the trials: fit no model")
+    sub.add_argument("--at", type=_text, metavar=_PLAN, help="show this plan, not the best one")
+    text = "add the difference from this plan"
+    sub.add_argument("--compare", type=_text, metavar=_PLAN, help=text)
+    text = "add which of the environment's inputs drive the risk"
+    sub.add_argument("--sensitivity", action="store_true", help=text)
 
-    sub = command("export", "print a study's trials as CSV", device=False)
+    sub = command("export", "print a study's trials as CSV")
     sub.add_argument("study", type=Path, help=_STUDY)
-    sub.add_argument("--draws", action="store_true", help="one row per draw, as qfgp fit reads")
+    which = sub.add_mutually_exclusive_group()
+    which.add_argument("--draws", action="store_true", help="one row per draw, as qfgp fit reads")
+    which.add_argument("--ranking", action="store_true", help="one row per input, the best first")
     sub.add_argument("--out", type=Path, help=_OUT)
 
     sub = command("report", "write one HTML page on a study or an emulator")
-    sub.add_argument("file", type=Path, help="a config file, a study's storage, or a model")
+    sub.add_argument("file", type=Path, help=_SUBJECT)
     sub.add_argument("--out", type=Path, help="the page (FILE with the ending .html)")
+    sub.add_argument("--at", type=_text, metavar=_PLAN, help="report on this plan of a study's")
 
     sub = command("explore", 'ask "what if?" of a study or an emulator, in a browser')
-    sub.add_argument("file", type=Path, help="a config file, a study's storage, or a model")
+    sub.add_argument("file", type=Path, help=_SUBJECT)
     sub.add_argument("--port", type=_count(0), default=0, help="on 127.0.0.1 (any free one)")
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import qfgp
 from qfgp._cli.output import beside, chatter_to_stderr, note, print_result, print_table
+from qfgp._cli.plans import read_plan
 from qfgp._cli.show import open_ledger
 from qfgp._config.file import Config, explained, is_config
 from qfgp._config.simulators import build_simulator
@@ -33,9 +34,10 @@ def run(args: Namespace) -> None:
 def confirm(args: Namespace) -> None:
     """Run the finalists of a stored study again, and print its result."""
     ledger = open_ledger(args.study, args.device)  # which refuses a study that was never begun
+    plans = [read_plan("--at", text, ledger.settings.space.inputs) for text in args.at] or None
     if args.ask:
-        result = _study_on(ledger).confirm(None, args.draws)
-        if args.draws or not result.trusted:
+        result = _study_on(ledger).confirm(None, args.draws, inputs=plans)
+        if args.draws or plans or not result.trusted:
             note("The next trials of qfgp ask will confirm the answer.")
     elif not is_config(args.study):
         raise InputError(
@@ -44,7 +46,8 @@ def confirm(args: Namespace) -> None:
         )
     else:
         with _ready(Config.read(args.study), args) as (study, simulator, how):
-            result = study.confirm(simulator, args.draws, **how)
+            result = study.confirm(simulator, args.draws, inputs=plans, **how)
+    result = result.at(plans[0]) if plans else result
     print_result(args.json, result.to_dict(), str(result))
 
 

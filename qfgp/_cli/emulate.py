@@ -1,8 +1,7 @@
-"""`qfgp fit` and `qfgp predict`."""
+"""`qfgp fit`."""
 
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
-from itertools import chain, compress
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -10,22 +9,18 @@ import numpy as np
 
 import qfgp
 from qfgp._cli.advice import reworded
-from qfgp._cli.output import beside, check_target, note, print_result, print_table
-from qfgp._cli.show import open_model
-from qfgp._errors import InputError, suggestion, warn
+from qfgp._cli.output import check_target, note, print_result
+from qfgp._errors import InputError, warn
 from qfgp._spaces.inputs import Input, describe
 from qfgp._tables.files import expanded
-from qfgp._tables.header import key, listed
-from qfgp._tables.options import Reading, parts
-from qfgp._tables.runs import Runs, read_points, read_runs
-from qfgp._types import ArrayLike
-
-_ROWS = 20_000  # predicted at a time
+from qfgp._tables.header import listed
+from qfgp._tables.options import Reading
+from qfgp._tables.runs import Runs, read_runs
 
 
 def fit(args: Namespace) -> None:
     """Fit an emulator to a table, save it, and say how far it can be trusted."""
-    check_target("--model", args.model, *_sources(args))
+    check_target("--model", args.model, *sources(args))
     if args.model.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet", ".toml"):
         raise InputError(f"--model is {args.model}; expected a name such as model.qfgp.")
     how, lossy = Reading.of(vars(args)), args.skip_missing
@@ -71,7 +66,7 @@ def fit(args: Namespace) -> None:
     print_result(args.json, record, f"{reworded(text, 'fit')}\nThe model is in {args.model}")
 
 
-def _sources(args: Namespace) -> list[Path]:
+def sources(args: Namespace) -> list[Path]:
     """Every table that the command reads."""
     return expanded([*args.table, *map(Path, args.join or ())])
 
@@ -124,73 +119,3 @@ def _has_draw(draws: np.ndarray | list[np.ndarray]) -> np.ndarray:
     if isinstance(draws, list):
         return np.array([not np.isnan(row).all() for row in draws])
     return ~np.isnan(draws)
-
-
-def predict(args: Namespace) -> None:
-    """Print each point with its quantiles."""
-    check_target("--out", args.out, args.model, *_sources(args))
-    if args.predictive and args.confidence:
-        raise InputError(
-            "--predictive already includes the doubt that --confidence shows. Give one of them."
-        )
-    model = open_model(args.model, args.device)
-    chosen = _chosen(model, args.output)
-    from qfgp._emulator.emulator import outputs_of
-
-    inputs = outputs_of(model).encoding.inputs
-    X = read_points(args.table, inputs, Reading.of(vars(args))).X
-    ends = ["", "_lower", "_upper"] if args.confidence else [""]
-    names = [f"q{level!r}{end}" for level in args.levels for end in ends]
-    names += [f"p_below_{y!r}".removesuffix(".0") for y in args.below]
-    names += [f"p_above_{y!r}".removesuffix(".0") for y in args.above]
-    if len(chosen) > 1:
-        names = [f"{output}_{name}" for output in chosen for name in names]
-
-    def blocks() -> Iterator[list[list[Any]]]:
-        for start in range(0, len(X), _ROWS):
-            points = X[start : start + _ROWS]
-            columns = [_answers(emulator, points, args) for emulator in chosen.values()]
-            rows = np.hstack([points, *columns]).tolist()
-            for j, one in enumerate(inputs):
-                for row in rows if one.labels else ():
-                    row[j] = one.value(row[j])
-            yield rows
-
-    later = blocks()
-    first = next(later)  # so that an error comes before any output
-    rows = chain(first, chain.from_iterable(later))
-    header = [*model.input_names, *beside(model.input_names, names)]
-    print_table(args.json, header, rows, args.out, inputs)
-
-
-def _chosen(
-    model: "qfgp.QuantileEmulator", asked: Sequence[str] | None
-) -> dict[str, "qfgp.QuantileEmulator"]:
-    """The emulators of the outputs that were asked for, by name."""
-    known = {name: model[name] for name in model.output_names}
-    known = known or {model.output_name or "output": model}
-    chosen = {}
-    for text in asked or known:
-        for name in [text] if key(text) in map(key, known) else parts(text) or [text]:
-            found = [name] if name in known else [own for own in known if key(own) == key(name)]
-            if len(found) != 1:
-                raise InputError(
-                    f"The model has no output {name!r}; it has {listed(list(known))}."
-                    f"{suggestion(name, known)} Correct --output, or leave it out."
-                )
-            chosen[found[0]] = known[found[0]]
-    return chosen
-
-
-def _answers(emulator: "qfgp.QuantileEmulator", points: np.ndarray, args: Namespace) -> np.ndarray:
-    """One output's columns."""
-    law = emulator.predictive if args.predictive else emulator
-    ends = [law.quantile(points, args.levels)]
-    if args.confidence:
-        ends += emulator.interval(points, args.levels, confidence=args.confidence)
-    columns: list[ArrayLike] = [np.stack(ends, axis=2).reshape(len(points), -1)]
-    if args.below:
-        columns.append(law.cdf(points, args.below))
-    if args.above:
-        columns.append(1 - law.cdf(points, args.above))
-    return np.hstack(columns)

@@ -1,4 +1,4 @@
-"""`qfgp export`: a study's trials or its draws, as a table."""
+"""`qfgp export`: a study's trials, its draws or its ranking, as a table."""
 
 import shlex
 from argparse import Namespace
@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qfgp._cli.output import beside, check_target, note, print_table
-from qfgp._cli.show import open_ledger
+from qfgp._cli.output import beside, check_target, note, print_frame, print_table
+from qfgp._cli.show import open_ledger, open_to_answer
 from qfgp._config.earlier import goal_outputs
 from qfgp._config.file import storage_of
 from qfgp._draws import UNNAMED
@@ -19,9 +19,12 @@ if TYPE_CHECKING:
 
 
 def export(args: Namespace) -> None:
-    """Print one row per trial, or one per run."""
+    """Print one row per trial, per run or per input."""
     storage = storage_of(args.study)
     check_target("--out", args.out, args.study, storage)
+    if args.ranking:
+        print_frame(args.json, open_to_answer(storage, args.device).result().ranking(), args.out)
+        return
     ledger = open_ledger(storage, read_only=True)
     settings = ledger.settings
     outputs = list(ledger.storage.outputs) or goal_outputs(settings) or [UNNAMED]

@@ -2,14 +2,16 @@
 
 from argparse import Namespace
 from collections import Counter
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import qfgp
 from qfgp._cli.output import check_target, print_result
+from qfgp._cli.plans import about
 from qfgp._config.file import storage_of
 from qfgp._errors import FitError, InputError, SimulatorError, shortened
+from qfgp._spaces.inputs import describe
 from qfgp._storage.database import is_study_storage
 from qfgp._storage.records import Snapshot, read_study
 from qfgp._storage.trial import SHOWN_REASON
@@ -28,7 +30,8 @@ def open_ledger(path: Path, device: str | None = None, read_only: bool = False) 
     return Ledger.open(storage, device=device, read_only=read_only)
 
 
-def _open_to_answer(path: Path, device: str | None) -> "Ledger":
+def open_to_answer(path: Path, device: str | None) -> "Ledger":
+    """The same, to be read only, if a command can fit its emulator."""
     ledger = open_ledger(path, device, read_only=True)
     if ledger.settings.lost_kernel:
         raise InputError(
@@ -52,31 +55,51 @@ def open_subject(path: Path, device: str | None) -> "qfgp.QuantileEmulator | Led
     """The study or the model that a command's FILE argument stands for, to be read only."""
     source = storage_of(path)
     is_study = source != path or is_study_storage(source)
-    return _open_to_answer(source, device) if is_study else open_model(source, device)
+    return open_to_answer(source, device) if is_study else open_model(source, device)
 
 
 def status(args: Namespace) -> None:
     """Print the counts of trials, the latest failures and the best input so far."""
     storage = storage_of(args.study)
+    if args.counts and (args.at or args.compare or args.sensitivity):
+        raise InputError("--counts gives no result, so it takes no other option. Leave one out.")
     if args.counts:
         # A config file's study that is not yet begun has no trials, which is no error here.
         begun = storage == args.study or (storage.exists() and storage.stat().st_size > 0)
         snapshot = read_study(storage) if begun else Snapshot({}, (), None, False, None)
         print_result(args.json, *_progress(storage, snapshot))
         return
-    ledger = _open_to_answer(storage, args.device)
+    ledger = open_to_answer(storage, args.device)
     snapshot = read_study(storage)
+    found: dict[str, Any] = {"result": None}
     try:
         result = ledger.result()
-        snapshot = replace(snapshot, trials=tuple(result.history))
-        best, answer = result.to_dict(), str(result)
     except (InputError, FitError, SimulatorError) as error:
-        best = None
         answer = (
             f"No best input yet. {_one_line(str(error))}\n{_one_line(snapshot.stopped)}".strip()
         )
+    else:
+        snapshot = replace(snapshot, trials=tuple(result.history))
+        found, answer = _answer(about(result, "--at", args.at), args)
     record, text = _progress(storage, snapshot, bool(ledger.settings.options.max_lost))
-    print_result(args.json, record | {"result": best}, f"{text}\n\n{answer}")
+    print_result(args.json, record | found, f"{text}\n\n{answer}")
+
+
+def _answer(result: "qfgp.Result", args: Namespace) -> tuple[dict[str, Any], str]:
+    """A result and what else was asked of it, as a record and as text."""
+    from qfgp._results.printing import changes
+
+    record: dict[str, Any] = {"result": result.to_dict()} if args.json else {}
+    text = str(result)
+    if args.compare:
+        other = about(result, "--compare", args.compare)
+        record["compare"] = {"x": other.params, **asdict(result.compare(other))}
+        lines = changes(result, other, describe(other.params))
+        text += "\n" + "".join(f"\n{title}: {words}" for title, words in lines)
+    if args.sensitivity:
+        record["sensitivity"] = (found := result.sensitivity()).to_dict()
+        text += f"\n\n{found}"
+    return record, text
 
 
 def _progress(storage: Path, snapshot: Snapshot, lossy: bool = False) -> tuple[dict[str, Any], str]:
@@ -123,7 +146,13 @@ def report(args: Namespace) -> None:
     page = args.out or args.file.parent / f"{args.file.stem}.html"
     check_target("--out", page, args.file, source)
     found = open_subject(args.file, args.device)
-    subject = found if isinstance(found, qfgp.QuantileEmulator) else found.result()
+    subject: qfgp.QuantileEmulator | qfgp.Result
+    if not isinstance(found, qfgp.QuantileEmulator):
+        subject = about(found.result(), "--at", args.at)
+    elif args.at:
+        raise InputError(f"--at names a plan of a study, but {args.file} is a model. Leave it out.")
+    else:
+        subject = found
     from qfgp._report import write_report
 
     write_report(subject, page)

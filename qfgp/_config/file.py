@@ -64,9 +64,10 @@ _FILE: Kinds = {
     **dict.fromkeys(["file", "keep", "split", "pivot", "join"], TEXT + LIST),
     **dict.fromkeys(["decimal", "encoding", "sheet"], TEXT),
 }
+POINTS = {**_FILE, "inputs": LIST, "categories": LIST}
 _RUNS: Kinds = {"output": TEXT + LIST, "run": TEXT + LIST, "step": TEXT, "rows": TEXT}
 _KEYS: dict[str, Kinds] = {
-    "candidates": {**_FILE, "inputs": LIST, "categories": LIST},
+    "candidates": POINTS,
     "objective": {**_MEASURE, "direction": TEXT},
     "constraint": {**_MEASURE, "at_least": NUMBER, "at_most": NUMBER},
     "earlier_runs": {**_FILE, **_RUNS, "study": TEXT},

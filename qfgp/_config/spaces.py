@@ -8,11 +8,11 @@ from typing import Any
 
 import qfgp
 from qfgp._config.axes import axis, law
-from qfgp._config.file import Config, one_of, require
+from qfgp._config.file import POINTS, Config, checked, one_of, require
 from qfgp._config.simulators import load_function
 from qfgp._errors import InputError
 from qfgp._tables.options import Reading, as_keys
-from qfgp._tables.runs import read_points
+from qfgp._tables.runs import Points, read_points
 
 _SPACES = ("grid", "box", "candidates")
 
@@ -20,27 +20,41 @@ _SPACES = ("grid", "box", "candidates")
 def build_space(file: Config, own_inputs: dict[str, Any] | None) -> Any:
     """The declared space, or else the one that a built-in simulator comes with."""
     content = file.content
-    environment = {name: law(name, value) for name, value in content.get("environment", {}).items()}
+    environment = dict(_law(file, *pair) for pair in content.get("environment", {}).items())
+    uncertain = {name for key in environment for name in (key if isinstance(key, tuple) else [key])}
     shared = {"environment": environment or None, "subject_to": content.get("subject_to", ())}
     where = load_function(file, "where", content["where"]) if "where" in content else None
     if own_inputs is not None and not any(kind in content for kind in _SPACES):
-        axes = {name: own for name, own in own_inputs.items() if name not in environment}
+        axes = {name: own for name, own in own_inputs.items() if name not in uncertain}
         kind = "box" if any(isinstance(own, tuple) for own in axes.values()) else "grid"
     elif (kind := one_of(content, _SPACES, "The study")) == "candidates":
         table = content[kind]
         if where is not None:
             raise InputError("where does not apply to [candidates]. Delete those rows instead.")
-        require(table, "[candidates]", "file")
-        inputs = [str(name) for name in table["inputs"]] if "inputs" in table else None
-        categories = [str(name) for name in table.get("categories", ())]
-        with reading(file, table, "[candidates]") as (paths, how):
-            points = read_points(paths, inputs, how, categories=categories)
+        points = _points(file, table, "[candidates]")
         X = points.frame() if points.labels else points.X
         return qfgp.Candidates(X, names=points.names, **shared)
     else:
         axes = {name: axis(kind, name, value) for name, value in content[kind].items()}
     space = qfgp.Box if kind == "box" else qfgp.Grid
     return space(axes, where=where, **shared)
+
+
+def _law(file: Config, name: str, value: Any) -> tuple[Any, Any]:
+    """One input of the environment with its law, or several with a table of their samples."""
+    if not (isinstance(value, dict) and "file" in value):
+        return name, law(name, value)
+    checked(value, POINTS, place := f"[environment] {name}")
+    points = _points(file, value, place)
+    return tuple(points.names), points.frame()
+
+
+def _points(file: Config, table: dict[str, Any], place: str) -> Points:
+    require(table, place, "file")
+    inputs = [str(name) for name in table["inputs"]] if "inputs" in table else None
+    categories = [str(name) for name in table.get("categories", ())]
+    with reading(file, table, place) as (paths, how):
+        return read_points(paths, inputs, how, categories=categories)
 
 
 @contextmanager

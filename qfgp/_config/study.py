@@ -118,7 +118,7 @@ def _measure(table: dict[str, Any], place: str) -> Any:
         if kind == "quantile":
             return qfgp.Quantile(table[kind], of=of)
         if kind == "cvar":
-            return qfgp.CVaR(table[kind], table.get("tail", "lower"), of=of)
+            return qfgp.CVaR(table[kind], *([table["tail"]] if "tail" in table else []), of=of)
         if kind == "probability_below":
             return qfgp.Probability(table[kind], of=of)
         if kind == "probability_above":

@@ -75,14 +75,17 @@ def _holds_words(table: Table, j: int) -> bool:
     return 2 * np.isfinite(values).sum() < len(values) and not is_number(first)
 
 
-def _words(table: Table, j: int, hint: str = "") -> tuple[list[str], np.ndarray]:
+def _words(
+    table: Table, j: int, hint: str = "", empty: bool = False
+) -> tuple[list[str], np.ndarray]:
+    """As `Table.words`. A cell may be `empty` only if that is one of the categories."""
     if table.frame[j].nunique() > MAX_WORDS:
         raise InputError(
             f"{table.source}: column {table.names[j]!r} has over {MAX_WORDS:,} different values, "
             f"too many for categories. Check that it is the right column.{hint}"
         )
     texts, index = table.words(j)
-    if (index < 0).any():
+    if (index < 0).any() and not empty:
         place = table.place(int(index.argmin()), j)
         raise InputError(f"{place}: the cell is empty. Fill it in, or delete the row.{hint}")
     return texts, index
@@ -161,9 +164,9 @@ def _doubt(texts: list[str], index: np.ndarray) -> tuple[int, str] | None:
 
 def _codes(table: Table, j: int, one: Input) -> np.ndarray:
     """Each row's code of a known category."""
-    (texts, index), codes = _words(table, j), []
-    numbers = pd.Series(table.numbers(j)).groupby(index).first()
     exact = {clean(str(label)): code for label, code in zip(one.labels, one.codes, strict=True)}
+    (texts, index), codes = _words(table, j, empty="" in exact), []
+    numbers = pd.Series(table.numbers(j)).groupby(index).first()
     for i, text in enumerate(texts):
         found = [exact[text]] if text in exact else _alike(one, text, numbers[i])
         if len(found) != 1:
@@ -173,7 +176,7 @@ def _codes(table: Table, j: int, one: Input) -> np.ndarray:
             cause = f"is an unknown category; expected one of {one.choices}.{remedy}"
             raise _fault(table, j, i, cause)
         codes += found
-    return np.array(codes)[index]
+    return np.array([*codes, exact.get("", np.nan)])[index]
 
 
 def _alike(one: Input, text: str, number: float) -> list[float]:

@@ -170,15 +170,15 @@ def test_earlier_runs_count_once(qfgp_command):
 
 
 def test_categories_that_differ_only_a_little_survive_ask_and_tell(qfgp_command):
-    labels = ["a", "A", "1", "1.0", "01", "true", "True", "=a", "a,b", "NaN", None, (1, 2)]
+    labels = ["a", "A", "1", "1.0", "01", "true", "True", "=a", "", "NaN", None, (1, 2), "a,b"]
     space = qfgp.Grid({"c": labels})
-    study = qfgp.Study(space, qfgp.Mean(), n_initial=12, replications=2, storage="s.db")
-    header, *rows = qfgp_command("ask", "s.db", "--count", 12).out.splitlines()
+    study = qfgp.Study(space, qfgp.Mean(), n_initial=13, replications=2, storage="s.db")
+    header, *rows = qfgp_command("ask", "s.db", "--count", 13).out.splitlines()
     told = [f"{row},{i + j / 2}" for i, row in enumerate(rows) for j in range(2)]
     Path("told.csv").write_text("\n".join([f"{header},y", *told]))
     qfgp_command("tell", "s.db", "told.csv")
     assert {trial.params["c"] for trial in study.trials} == set(labels)
-    assert [trial.values for trial in study.trials] == [(i + 0.25,) for i in range(12)]
+    assert [trial.values for trial in study.trials] == [(i + 0.25,) for i in range(13)]
     assert "at most 100,000" in qfgp_command("ask", "s.db", "--count", 10**6, code=2).err
 
 
