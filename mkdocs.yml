@@ -52,6 +52,8 @@ nav:
       - emulating.md
       - optimising.md
       - confirming.md
+      - risk.md
+      - alternatives.md
       - studies.md
       - clusters.md
       - plots.md

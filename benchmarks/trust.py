@@ -1,8 +1,8 @@
 """Whether a study's answer, its interval and its verdict can be believed, on awkward problems.
 
-python benchmarks/trust.py [--first 1000] [--count 400] [--peers TPE GP] [--keep FOLDER]
+python benchmarks/trust.py [--first 2000] [--count 400] [--peers TPE GP] [--keep FOLDER]
 
-Seeds below 1000 are for development; the figures in the manual come from the default ones. With
+Seeds below 2000 are for development; the figures in the manual come from the default ones. With
 --keep, the peers' answers are kept in that folder, and not worked out again.
 """
 
@@ -74,8 +74,10 @@ def run(job: tuple[int, list[str], Path | None, Path | None]) -> dict[str, Any]:
         result = solve(problem, studies and studies / f"{seed}.db")
         found = {"seconds": time.perf_counter() - start} | judge(problem, result)
         for peer in peers:
-            x = kept(keep, ["trust", peer, seed], partial(trust_peers.answer, problem, peer))
-            found[peer] = float(problem.regret(np.array([x]))[0])
+            X = kept(keep, ["trust", peer, seed], partial(trust_peers.inputs, problem, peer))
+            regrets = problem.regret(np.array(X))
+            found[peer] = float(regrets[0])
+            found[f"{peer} far worse"] = bool(regrets[0] - regrets.min() > _FAR_WORSE)
     return found | {"seed": seed, "groups": [problem.drive, *sorted(problem.traits)]}
 
 
@@ -87,11 +89,12 @@ def _ratio(runs: list[dict[str, Any]], peer: str) -> str:
 
 
 def _row(name: str, runs: list[dict[str, Any]], peers: list[str]) -> list[object]:
+    owners = ["", *(f"{peer} " for peer in peers)]
     good = [one["trusted"] for one in runs if one["regret"] <= _GOOD]
     return [
         name,
         len(runs),
-        sum(one["far worse"] for one in runs),
+        ", ".join(str(sum(one[f"{who}far worse"] for one in runs)) for who in owners),
         f"{np.mean([one['covered'] for one in runs]):.1%}",
         f"{np.mean([one['trusted'] for one in runs]):.1%}",
         sum(one["trusted"] and one["wrong"] for one in runs),
@@ -102,7 +105,7 @@ def _row(name: str, runs: list[dict[str, Any]], peers: list[str]) -> list[object
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=1000)
+    parser.add_argument("--first", type=int, default=2000)
     parser.add_argument("--count", type=int, default=400)
     parser.add_argument("--peers", nargs="*", default=trust_peers.PEERS, choices=trust_peers.PEERS)
     parser.add_argument("--processes", type=int, default=2)
@@ -116,8 +119,13 @@ def main() -> None:
     runs = spread(run, jobs, args.processes)
     if args.out:
         args.out.write_text(json.dumps(runs))
-    header = ["Problems", "Number", "Far worse", "Covered", "Trusted", "Trusted and wrong"]
-    header += ["Good and trusted", *(f"Regret over {peer}'s" for peer in args.peers)]
+    header = ["Problems", "Number", f"Far worse: {', '.join(['qfgp', *args.peers])}", "Covered"]
+    header += [
+        "Trusted",
+        "Trusted and wrong",
+        "Good and trusted",
+        *(f"Regret over {peer}'s" for peer in args.peers),
+    ]
     groups = {"all": runs} | {k: [r for r in runs if k in r["groups"]] for k in (*DRIVES, *TRAITS)}
     print(f"{machine()}\n")
     print_table(header, [_row(name, own, args.peers) for name, own in groups.items() if own])

@@ -23,10 +23,11 @@ def _suggest(trial: Any, problem: Problem) -> np.ndarray:
     return np.array(x, dtype=float)
 
 
-def answer(problem: Problem, peer: str) -> list[float]:
-    """The peer's answer from the same number of runs. All its trials have the same seeds.
+def inputs(problem: Problem, peer: str) -> list[list[float]]:
+    """The peer's answer from the same number of runs, and then all the inputs that it ran.
 
-    A trial that crashes is told as the worst so far, so that the sampler keeps away.
+    All its trials have the same seeds. One that crashes is told as the worst so far, so that the
+    sampler keeps away.
     """
     import optuna
 
@@ -67,4 +68,5 @@ def answer(problem: Problem, peer: str) -> list[float]:
         return sorted(scores, key=lambda x: (max(scores[x][1], 0), -scores[x][0]))
 
     n = int(_CONFIRMING * problem.budget / _FINALISTS)
-    return list(ranked({x: judged(np.array(x), n, second) for x in ranked(found)[:_FINALISTS]})[0])
+    best = ranked({x: judged(np.array(x), n, second) for x in ranked(found)[:_FINALISTS]})[0]
+    return [list(x) for x in (best, *found)]
