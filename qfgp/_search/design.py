@@ -67,9 +67,8 @@ class Design:
         if (point := self.unused(totals)) is not None:
             return point
         space, d = self._settings.space, len(self._settings.space.names)
-        if not self._warned and len(self._points) * space.environment.size < min(
-            self._settings.n_initial, space.size or math.inf
-        ):
+        wanted = 0 if space.named else min(self._settings.n_initial, space.size or math.inf)
+        if not self._warned and len(self._points) * space.environment.size < wanted:
             self._warned = True
             remedy = (
                 " If more are allowed, where= is too tight to sample: give linear limits as "

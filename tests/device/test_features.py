@@ -141,6 +141,12 @@ STUDIES = {
         Quantile(0.2),
         {"n_iterations": 1},
     ),
+    "weighted runs in a continuous environment": (
+        hill,
+        qfgp.Grid({"a": [0.2, 0.5], "b": [0.5]}, environment={"e": stats.norm(0, 0.2)}),
+        CVaR(0.1),
+        {"replications": "adaptive", "max_draws": 72, "n_iterations": None, "n_initial": 10},
+    ),
     "common seeds, a local model and finalists": (
         hill,
         BOX,
