@@ -69,7 +69,7 @@ def support_of(data: Data, settings: FitSettings) -> tuple[Support, Warp, Tensor
     ordered = sort_rows(samples.steps.flatten())
     support, gaps = Support(lower, upper), Warp()
     if not data.reported:
-        gaps = find_gaps(samples.steps, ordered)
+        gaps = find_gaps(samples.steps, ordered, places=data.encoding.embed(data.X))
         support = find_support(samples, grid, lower, upper, ordered, gaps.home)
         gaps = gaps.narrowed(support.step / 2)
     return support, gaps, ordered

@@ -243,7 +243,8 @@ def _amounts(
     if counts.median() < FEWEST_DRAWS:
         return encoding, Warp(), own.value, (own.value.var() / 2).expand_as(counts) / counts
     errors = (own.variance / counts).sqrt()
-    warp = find_gaps(values, own.value.sort().values, least=float(errors.max()) / _PRECISE**2)
+    shortest = float(errors.max()) / _PRECISE**2
+    warp = find_gaps(values, own.value.sort().values, shortest, encoding.embed(X))
     closed = warp.forward(values)
     transforms = transforms or choose_transforms(
         encoding, X, closed, errors[:, None], warp, transforms_inputs
