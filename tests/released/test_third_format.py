@@ -8,11 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import qfgp
 
 FOLDER = Path(__file__).parent / "format3"
-ANSWERS = [0.59892938, 45.708918, 52.795649, 0.68253431]  # of `answers`, when the file was written
+ANSWERS = [0.61431702, 46.129093, 52.558688, 0.68253431]  # of `answers`, when the file was written
+
+RISK = [4.5075182, 4.3375250, 4.6022538]  # the value and interval of `flood`, likewise
 
 
 def outbreak(contact, seed):
@@ -23,6 +26,16 @@ def outbreak(contact, seed):
 def study(path):
     space, objective = qfgp.Box({"contact": (0.1, 0.9)}), qfgp.Mean(of="cases")
     return qfgp.Study(space, objective, n_initial=8, replications=20, storage=path)
+
+
+def water(x, n, seed):
+    return x[1] + x[2] * x[3] + (x[0] - 1) ** 2 + np.arange(n) / 100
+
+
+def flood(path):
+    laws = {"surge": stats.gumbel_r(), ("rain", "area"): np.array([[1, 0.2], [2, 0.3], [4, 0.5]])}
+    space, worst = qfgp.Grid({"wall": [0, 1, 2]}, environment=laws), qfgp.CVaR(0.9, "upper")
+    return qfgp.Study(space, worst, direction="minimize", n_initial=6, max_draws=200, storage=path)
 
 
 def answers(emulator):
@@ -40,6 +53,13 @@ def test_the_study_opens_whole_and_its_script_resumes_it(tmp_path):
             np.testing.assert_allclose(opened.draws(trial)[name], draws)
     history = study(path).run(qfgp.per_run(outbreak), 3).history
     assert list(history)[:9] == list(opened.trials[:9]) and len(history) == 11
+
+
+def test_weighted_runs_keep_their_weights_and_their_script_adds_more(tmp_path):
+    path = shutil.copy(FOLDER / "environment.db", tmp_path)
+    result = qfgp.Study.open(path).result()
+    assert result.runs > 0 and [result.value, *result.interval] == pytest.approx(RISK)
+    assert flood(path).confirm(water, max_draws=60).runs > result.runs
 
 
 @pytest.mark.parametrize(
@@ -68,3 +88,6 @@ if __name__ == "__main__":
     made.ask()
     print(answers(fitted))
     fitted.save(FOLDER / "regimes.qfgp")
+    flood(FOLDER / "environment.db").run(water)
+    risk = flood(FOLDER / "environment.db").confirm(water, max_draws=60)
+    print([risk.value, *risk.interval])
