@@ -3,8 +3,8 @@
 python benchmarks/selection.py [--repeats 200] [--first 1000] [--keep FOLDER]
 
 The peers are cheap, so the runs with which each picks the best 95% of the time are found first.
-qfgp then gets a third of the even split's, or OCBA's if those are fewer. No two alternatives share
-any luck, so common seeds would not help.
+qfgp then gets OCBA's runs, and a third of the even split's unless OCBA needs fewer. No two
+alternatives share any luck, so common seeds would not help.
 """
 
 import argparse
@@ -125,15 +125,14 @@ def main() -> None:
     args, rows = parser.parse_args(), []
     for problem in (Problem(*one) for one in product(args.sizes, ("mean", "95% quantile"))):
         peers = kept(args.keep, ["selection", repr(problem)], partial(budgets, problem))
-        budget = int(min(peers["even"] / 3, peers.get("OCBA", np.inf)))
-        jobs = [(problem, budget, args.first + i, args.keep) for i in range(args.repeats)]
-        right = stats.binomtest(sum(spread(work, jobs, args.processes)), args.repeats)
-        low, high = right.proportion_ci()
-        theirs = f"{peers['OCBA']:,} ({peers['first']})" if "OCBA" in peers else "–"
-        found = f"{right.statistic:.1%} ({low:.0%} to {high:.0%})"
-        rows.append(
-            [problem.k, problem.objective, f"{peers['even']:,}", theirs, f"{budget:,}", found]
-        )
+        third, theirs = int(peers["even"] / 3), int(peers.get("OCBA", 0))
+        known = [problem.k, problem.objective, f"{peers['even']:,}"]
+        known.append(f"{theirs:,} ({peers['first']})" if theirs else "–")
+        for budget in [third, theirs] if third < theirs else [theirs or third]:
+            jobs = [(problem, budget, args.first + i, args.keep) for i in range(args.repeats)]
+            right = stats.binomtest(sum(spread(work, jobs, args.processes)), args.repeats)
+            low, high = right.proportion_ci()
+            rows.append([*known, f"{budget:,}", f"{right.statistic:.1%} ({low:.0%} to {high:.0%})"])
     header = ["Alternatives", "Objective", "Even split", "OCBA (first stage)", "qfgp's runs"]
     print(f"{machine()}; {args.repeats} repeats\n")
     print_table([*header, "It picks the best"], rows)

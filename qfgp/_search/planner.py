@@ -4,6 +4,7 @@ It is a pure function of the settings, the trials and the purpose's stored state
 a resumed study repeat the one left alone. Its caches only save time.
 """
 
+import json
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -95,7 +96,8 @@ class Planner:
             decision, state = self.purpose.step(evidence, call, self.state(stored))
             stored = self.purpose.store(state)
             if decision.calls:
-                return self._issue(len(trials), kind, decision.calls, look, stored)
+                calls = [json.dumps(one) for one in decision.calls]
+                return self._issue(len(trials), kind, calls, look, stored)
         else:
             decision = Decision(self._design.next(totals))
         x, n = decision.x.cpu().numpy().copy(), allowed.n
@@ -103,16 +105,20 @@ class Planner:
             n, seed = block[0].n, block[0].seed or 0
         return Trial(len(trials), x, n, seed, kind, _allowed=settings.space.allows(x)), stored
 
-    def _affords(self, call: Sequence[Any], asked: bool) -> bool:
+    def _affords(self, call: str, asked: bool) -> bool:
         """Whether a call that was decided earlier is within the budget as it is now."""
-        price, most = Planned(*call).n + self.settings.options.call_cost, self.settings.max_draws
+        price = Planned(*json.loads(call)).n + self.settings.options.call_cost
+        most = self.settings.max_draws
         return asked or most is None or self.totals.spent + price <= most
 
     def _issue(
-        self, id: int, kind: Kind, calls: Sequence[Sequence[Any]], look: int, stored: Stored
+        self, id: int, kind: Kind, calls: Sequence[str], look: int, stored: Stored
     ) -> tuple[Trial, Stored]:
-        """The first of these calls as a trial, and the state that holds the others."""
-        x, n, seed, stratum = calls[0]
+        """The first of these calls as a trial, and the state that holds the others.
+
+        The state is copied and stored with every trial, so each call stays text until its turn.
+        """
+        x, n, seed, stratum = json.loads(calls[0])
         if seed in (FRESH, SAME):
             last = self.totals.block[0].seed if seed == SAME else None
             seed = self._seeds.fresh(self.totals) if last is None else last
