@@ -27,6 +27,7 @@ if _TYPE_CHECKING:
     from qfgp._results.direct import optimize_emulator
     from qfgp._results.result import Result
     from qfgp._search.settings import Options
+    from qfgp._series.given import Series
     from qfgp._spaces.axes import Categorical, Log
     from qfgp._spaces.space import Box, Candidates, Grid
     from qfgp._storage.trial import Trial
@@ -54,6 +55,7 @@ __all__ = [
     "Quantile",
     "QuantileEmulator",
     "Result",
+    "Series",
     "SimulatorError",
     "StorageError",
     "Study",
@@ -80,6 +82,7 @@ _HOMES = {
     "Candidates": "_spaces.space",
     "Grid": "_spaces.space",
     "Result": "_results.result",
+    "Series": "_series.given",
     "Options": "_search.settings",
     "Study": "_study.study",
     "optimize": "_study.optimize",

@@ -1,18 +1,24 @@
 """One call's draws, by output. Imports no torch.
 
-A simulator that returns plain numbers has the one output `UNNAMED`. A lost run is NaN.
+A simulator that returns plain numbers has the one output `UNNAMED`. An output is a number for each
+run, of which a lost one is NaN, or else a series.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from datetime import date, time, timedelta
 from typing import Any
 
 import numpy as np
 
 from qfgp._errors import InputError, OutputError, suggestion
+from qfgp._series.each import thinned
+from qfgp._series.formula import NAMELESS, Formula, NoSuchOutput, parse
+from qfgp._series.given import Series, read_series, series_of
+from qfgp._series.paths import Paths, Values, together
 
 UNNAMED = ""
-Draws = dict[str, np.ndarray]
+Draws = dict[str, Values]
 _TIMES = (date, time, timedelta, np.datetime64, np.timedelta64)
 
 
@@ -21,7 +27,7 @@ class UnfitDraws(InputError):
 
 
 def output_named(of: str | None, names: Collection[str], whose: str = "the emulator") -> str:
-    """The output that an objective's `of` means, among `names`."""
+    """The output that an objective's `of` means: one of `names`, or a formula of them."""
     if of is None and len(names) == 1:
         return next(iter(names))
     if of in names:
@@ -32,15 +38,61 @@ def output_named(of: str | None, names: Collection[str], whose: str = "the emula
             f"There are several outputs: {whose} has {listed}. Say which one each objective and "
             f"constraint is about, as in Mean(of={next(iter(names))!r})."
         )
+    try:
+        return parse(of, tuple(names)).text
+    except NoSuchOutput as error:
+        of = of if suggestion(of, names) and not suggestion(error.args[0], names) else error.args[0]
     if UNNAMED in names:
         raise OutputError(
             f"There is no output {of!r}: {whose} has one output, without a name. Leave of= out, "
-            f"or give the draws as a dict, {{{of!r}: ...}}."
+            f"or give the draws as a dict, {{{of!r}: ...}}. A formula calls it {NAMELESS!r}."
         )
     raise OutputError(
         f"There is no output {of!r}: {whose} has {listed}.{suggestion(of, names)} "
         "Correct the name, or supply that output."
     )
+
+
+def formula_of(name: str, names: Collection[str]) -> Formula | None:
+    """The output or the formula with this name; None if these outputs do not give it."""
+    try:
+        return parse(name, tuple(names))
+    except NoSuchOutput:
+        return None
+
+
+def values_of(name: str, draws: Mapping[str, Values]) -> Values:
+    """An output's number in each run; for `each(...)`, each run's list."""
+    formula = parse(name, tuple(draws))
+    found = formula(draws)
+    if isinstance(found, Paths) and not formula.each:
+        raise not_a_number(name)
+    if name not in draws and np.isinf(found.values if isinstance(found, Paths) else found).any():
+        raise OutputError(
+            f"{name!r} is infinite in some runs, as when a number is divided by 0. Keep a divisor "
+            "away from 0, as in a / max(b, 1)."
+        )
+    return found
+
+
+def not_a_number(name: str) -> OutputError:
+    own = name or NAMELESS
+    return OutputError(
+        f"{own!r} is a series, and this needs one number for each run. Derive one, as in "
+        f"of={f'max({own})'!r}; mean, sum, last and a step in brackets do so too."
+    )
+
+
+def pooled(name: str, calls: Sequence[Draws]) -> np.ndarray:
+    """An output's draws in the calls at one input, as a sample of independent ones."""
+    found = together([values_of(name, own) for own in calls if formula_of(name, own)])
+    return thinned(found) if isinstance(found, Paths) else kept(found)
+
+
+def is_each(name: str, names: Collection[str]) -> bool:
+    """Whether the output's draws are a list's entries, and so do not go with the runs."""
+    formula = formula_of(name, names)
+    return formula is not None and formula.each
 
 
 def by_name(value: Any) -> dict[str, Any]:
@@ -52,17 +104,33 @@ def by_name(value: Any) -> dict[str, Any]:
     return dict(value)
 
 
-Returned = np.ndarray | dict[str, np.ndarray]
+Returned = np.ndarray | Series | dict[str, np.ndarray | Series]
 
 
 def as_given(draws: Mapping[str, Any]) -> Any:
     """The inverse of `by_name`."""
-    return draws.get(UNNAMED, draws)
+    given = {k: series_of(own) if isinstance(own, Paths) else own for k, own in draws.items()}
+    return given.get(UNNAMED, given)
 
 
 def call_draws(value: Any, n: int) -> Draws:
-    """A copy of what a call returned, as at most `n` float64 numbers per output."""
-    return {name: _numbers(own, n, whose(name)) for name, own in by_name(value).items()}
+    """A copy of what a call returned, as at most `n` runs of each output."""
+    return {
+        name: _series(own, n, name)
+        if isinstance(own, Series | Paths)
+        else _numbers(own, n, whose(name))
+        for name, own in by_name(value).items()
+    }
+
+
+def _series(given: Series | Paths, n: int, name: str) -> Paths:
+    paths, sizes = (given, np.ones(1)) if isinstance(given, Paths) else read_series(given, name)
+    if len(paths) > n or (len(sizes) > 1 and sizes.max() > 1):
+        raise InputError(
+            f"The draws{whose(name)} are {len(paths)} runs of {paths.width} steps; expected {n} "
+            f"runs, shape ({n}, T)."
+        )
+    return paths
 
 
 def whose(name: str) -> str:
@@ -96,6 +164,7 @@ def _numbers(draws: Any, n: int, of: str) -> np.ndarray:
     if array.size > n or array.squeeze().ndim > 1 or (array.ndim == 0 and n > 1):
         raise InputError(
             f"The draws{of} have shape {array.shape}; expected {n} real numbers, shape ({n},)."
+            + " If the second axis is time, return qfgp.Series(draws)." * (array.ndim == 2)
         )
     return array.reshape(-1)
 
@@ -109,7 +178,21 @@ def holds_times(array: np.ndarray) -> bool:
 
 def padded(draws: Draws, n: int) -> Draws:
     """The draws with NaN for those missing at the end."""
-    return {name: np.r_[own, np.full(n - len(own), np.nan)] for name, own in draws.items()}
+    return {name: together([own, np.full(n - len(own), np.nan)]) for name, own in draws.items()}
+
+
+def settled(draws: Draws, series: Collection[str] = ()) -> Draws:
+    """The draws with vectors of one entry as numbers, unless the output is among the `series`."""
+    found = dict(draws)
+    for name, own in draws.items():
+        if isinstance(own, Paths) and own.maybe_numbers:
+            found[name] = replace(own, maybe_numbers=False) if name in series else own.last()
+    return found
+
+
+def size_of(draws: Mapping[str, Values | None]) -> int:
+    """The numbers in one run."""
+    return sum(own.width + 1 if isinstance(own, Paths) else 1 for own in draws.values())
 
 
 def kept(draws: np.ndarray) -> np.ndarray:

@@ -27,6 +27,9 @@ def bar(wanted: bool | None, **options: Any) -> Any:
 @contextmanager
 def fitting(wanted: bool | None) -> Iterator[None]:
     """Show the stages of the fit in this block, and the rows that it has gone through."""
+    if wanted is None and _LINE.get() is not None:  # as a part of the fit that is being shown
+        yield
+        return
     form = "{desc}{n_fmt} rows in {elapsed}"
     with bar(
         wanted,

@@ -19,6 +19,13 @@ class Distribution(Protocol):
     def ppf(self, q: np.ndarray, /) -> np.ndarray: ...
 
 
+class SeriesLike(Protocol):
+    """A `qfgp.Series`."""
+
+    @property
+    def after(self) -> str: ...
+
+
 Value = int | float | str | bool | tuple[object, ...] | None
 """One input's value. None and tuples are categories."""
 
@@ -34,7 +41,7 @@ Points = Point | Sequence[Point]
 Rows = Sequence[Numbers] | ArrayLike
 """Numbers for each of n points: (n, N), n vectors of any lengths, or one number each."""
 
-Outcomes = Numbers | Mapping[str, Numbers]
+Outcomes = Numbers | SeriesLike | Mapping[str, Numbers | SeriesLike]
 """What a simulator returns: its draws, or those of each output by name."""
 
 Simulator = Callable[..., Outcomes]

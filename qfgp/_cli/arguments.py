@@ -154,7 +154,7 @@ def _emulating(command: _NewCommand) -> None:
         help="describe where a new run falls: include the emulator's own doubt in the quantiles "
         "and the probabilities",
     )
-    text = "which of the model's outputs; by default all, each with its name before its columns"
+    text = "which of the model's outputs, or a derived one such as 'max(beds)'; by default all"
     sub.add_argument("--output", type=_text, action="append", metavar="NAME", help=text)
     sub.add_argument("--out", type=Path, help=_OUT)
     _table_form(sub, runs=False)
@@ -245,7 +245,7 @@ def _output(sub: argparse.ArgumentParser, required: bool) -> None:
         required=required,
         metavar="NAME",
         help="the column of draws; for draws in columns, y for y1, y2..., or 'y*', or FIRST:LAST. "
-        "For several outputs, repeat it or write A,B",
+        "For several outputs, repeat it or write A,B. With --rows series, those columns are steps",
     )
 
 
@@ -260,7 +260,8 @@ def _table_form(sub: argparse.ArgumentParser, runs: bool = True) -> None:
         group.add_argument(f"--{name}", type=_text, action="append", metavar=shown, help=text)
     if runs:
         group = sub.add_argument_group("where a run has several rows")
-        text = "take its last step, or each output's mean, sum or extreme; or every row as a draw"
+        text = "take its last step, or each output's mean, sum or extreme; every row as a draw; or "
+        text += "keep them as a series (the default if there is a step) or as a list"
         group.add_argument("--rows", choices=ROWS, help=text)
         text = "the columns that number the runs (those named like run or replication)"
         group.add_argument("--run", type=_text, action="append", metavar="A,B", help=text)

@@ -1,6 +1,7 @@
 """`qfgp fit`."""
 
 from argparse import Namespace
+from dataclasses import replace
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,9 @@ import qfgp
 from qfgp._cli.advice import reworded
 from qfgp._cli.output import check_target, note, print_result
 from qfgp._errors import InputError, warn
+from qfgp._series.paths import Paths, label, present
 from qfgp._spaces.inputs import Input, describe
+from qfgp._tables.columns import Taken
 from qfgp._tables.files import expanded
 from qfgp._tables.header import listed
 from qfgp._tables.options import Reading
@@ -27,6 +30,9 @@ def fit(args: Namespace) -> None:
     runs = read_runs(
         args.table, args.output, args.inputs, how, categories=args.categories, lossy=lossy
     )
+    from qfgp._emulator.emulator import adopting, fit_with_gaps, outputs_of
+    from qfgp._laws.sequence.chain import check_steps
+
     runs = _without_lost(runs, args.skip_missing)
     count, outputs, labels = max(_counts(runs)), list(runs.outputs), runs.points.labels
     note(f"Read {count:,} runs of {', '.join(outputs)}, with the inputs {', '.join(runs.names)}.")
@@ -35,6 +41,11 @@ def fit(args: Namespace) -> None:
             note(f"  {name}: categories {Input(name, labels=labels[j]).choices}")
         else:
             note(f"  {name}: numbers from {column.min():.6g} to {column.max():.6g}")
+    for name, own in runs.outputs.items():
+        if isinstance(own, Paths) and own.holds:
+            check_steps(name, own)
+            ends = " to ".join(map(label, own.index[[0, -1]]))
+            note(f"  {name}: a series of {own.width:,} steps, from {ends}")
     if runs.unused:
         note(f"  Not used: {listed(runs.unused)}")
     note(str(runs.account))
@@ -47,8 +58,11 @@ def fit(args: Namespace) -> None:
     )
     record: dict[str, Any] = {"model": str(args.model), "inputs": runs.names, "unused": runs.unused}
     record["rows"] = {**runs.account._asdict(), "used": runs.account.used}
-    draws = runs.draws if len(outputs) == 1 else runs.outputs
-    emulator.fit(runs.points.frame(), draws, shared_seed=args.shared_seed, progress=args.progress)
+    named = len(outputs) > 1 or runs.derived or isinstance(runs.outputs[outputs[0]], Paths)
+    draws = runs.given if named else runs.draws
+    fit_with_gaps(emulator, runs.points.frame(), draws, args.shared_seed, args.progress)
+    if derived := [*runs.derived, *(f"each({name})" for name in outputs if _is_list(runs, name))]:
+        outputs = list(adopting(emulator, outputs_of(emulator).showing(derived)).output_names)
     if len(outputs) == 1:
         emulator.output_name = outputs[0]
         emulator.save(args.model)
@@ -57,7 +71,7 @@ def fit(args: Namespace) -> None:
         text = str(validation)
     else:
         emulator.save(args.model)
-        found = {name: emulator[name].validate() for name in outputs}
+        found = {name: emulator[name].validate() for name in outputs if not _is_list(runs, name)}
         record |= {"outputs": outputs, "runs": count}
         record["validations"] = {name: one.to_dict() for name, one in found.items()}
         text = "\n".join(f"Output {name}\n{one}\n" for name, one in found.items())
@@ -71,51 +85,59 @@ def sources(args: Namespace) -> list[Path]:
     return expanded([*args.table, *map(Path, args.join or ())])
 
 
+def _is_list(runs: Runs, name: str) -> bool:
+    return isinstance(own := runs.outputs.get(name), Paths) and not own.holds
+
+
 def _counts(runs: Runs) -> list[int]:
-    return [
-        sum(map(len, own)) if isinstance(own, list) else len(own) for own in runs.outputs.values()
-    ]
+    return [int(_drawn(own).sum()) for own in runs.outputs.values()]
+
+
+def _drawn(draws: Taken) -> np.ndarray:
+    """How many draws of an output each row of the table has."""
+    if isinstance(draws, list):
+        return np.array([np.count_nonzero(~np.isnan(row)) for row in draws])
+    return present(draws).astype(int)
 
 
 def _without_lost(runs: Runs, skip: bool) -> Runs:
-    """The same runs, pooled by input if that is needed to leave lost draws out.
+    """The same runs, without the rows that have no draw at all. Other lost draws keep their place.
 
     An input at which some output has no draw is left out too, if the user said to `skip` it.
     """
-    flat = {k: np.concatenate(v) if isinstance(v, list) else v for k, v in runs.outputs.items()}
-    if not any(np.isnan(draws).any() for draws in flat.values()):
+    drawn = {name: _drawn(own) for name, own in runs.outputs.items()}
+    sizes = [sum(map(len, v)) if isinstance(v, list) else len(v) for v in runs.outputs.values()]
+    if sizes == _counts(runs):
         return runs
     X, groups = np.unique(runs.X, axis=0, return_inverse=True)
-    points, pooled, whole = runs.points._replace(X=X), {}, np.ones(len(X), bool)
-    for name, own in runs.outputs.items():
-        kept = ~np.isnan(flat[name])
-        at = groups.ravel().repeat(list(map(len, own)) if isinstance(own, list) else 1)[kept]
-        counts = np.bincount(at, minlength=len(X))
+    whole, groups = np.ones(len(X), bool), groups.ravel()
+    for name, own in drawn.items():
+        counts = np.bincount(groups, own, len(X))
         whole &= counts > 0
         if not (whole.any() if skip else whole.all()):
-            point = points.frame().iloc[[int(counts.argmin())]].to_dict("records")[0]
+            frame = runs.points._replace(X=X).frame()
+            point = frame.iloc[[int(counts.argmin())]].to_dict("records")[0]
             raise InputError(
                 f"{name!r} has no draw at {describe(point)}. Fill one in, leave that output out, "
                 + ("or check that it is the right one." if skip else "or give --skip-missing.")
             )
-        pooled[name] = np.split(flat[name][kept][at.argsort(kind="stable")], counts.cumsum()[:-1])
-    outputs: dict[str, Any] = {k: list(compress(own, whole)) for k, own in pooled.items()}
-    valued = np.any([_has_draw(own) for own in runs.outputs.values()], axis=0)
+    valued = np.any(list(drawn.values()), axis=0)
     account = runs.account.plus("without a value of the output", (~valued).sum())
-    orphans = valued & ~whole[groups.ravel()]
-    account = account.plus("at an input where another output has no value", orphans.sum())
-    left = Runs(points._replace(X=X[whole]), outputs, account, runs.unused)
-    for name, before, after in zip(outputs, _counts(runs), _counts(left), strict=True):
+    account = account.plus(
+        "at an input where another output has no value", (valued & ~whole[groups]).sum()
+    )
+    kept = valued & whole[groups]
+    outputs: dict[str, Taken] = {
+        name: list(compress(own, kept)) if isinstance(own, list) else own[kept]
+        for name, own in runs.outputs.items()
+    }
+    left = replace(
+        runs, points=runs.points._replace(X=runs.X[kept]), outputs=outputs, account=account
+    )
+    for name, before, after in zip(outputs, sizes, _counts(left), strict=True):
         if skip and after < before:
             warn(
                 f"{before - after:,} of {before:,} runs of {name!r} were left out. The emulator "
                 "describes the others, and misleads if those would have come out differently."
             )
     return left
-
-
-def _has_draw(draws: np.ndarray | list[np.ndarray]) -> np.ndarray:
-    """Whether each row of the table has some draw of an output."""
-    if isinstance(draws, list):
-        return np.array([not np.isnan(row).all() for row in draws])
-    return ~np.isnan(draws)

@@ -12,6 +12,7 @@ from qfgp._cli.show import open_ledger, open_to_answer
 from qfgp._config.earlier import goal_outputs
 from qfgp._config.file import storage_of
 from qfgp._draws import UNNAMED
+from qfgp._series.paths import Paths, as_cells
 from qfgp._tables.options import joined
 
 if TYPE_CHECKING:
@@ -28,8 +29,10 @@ def export(args: Namespace) -> None:
     ledger = open_ledger(storage, read_only=True)
     settings = ledger.settings
     outputs = list(ledger.storage.outputs) or goal_outputs(settings) or [UNNAMED]
+    series = any(own is not None for own in ledger.storage.outputs.values())
     if args.draws:
-        columns, rows = [name or "output" for name in outputs], _runs(ledger, outputs)
+        columns = [*["run", "step"] * series, *(name or "output" for name in outputs)]
+        rows = _steps(ledger, outputs) if series else _runs(ledger, outputs)
     else:
         fields = ["n", *["lost"] * bool(settings.options.max_lost), "seed", "kind", "state"]
         columns = [*fields, *(goal.label for goal in settings.objectives), "reason"]
@@ -38,7 +41,7 @@ def export(args: Namespace) -> None:
     print_table(args.json, [first, *settings.names, *last], rows, args.out, settings.inputs)
     categories = [one.name for one in settings.inputs if one.labels]
     if args.draws and not args.json and (categories or len(outputs) > 1):
-        words = ["--output", joined(last), "--inputs", joined(settings.names)]
+        words = ["--output", joined(last[2 * series :]), "--inputs", joined(settings.names)]
         words += ["--categories", joined(categories)] * bool(categories)
         note(f"To fit these runs: {shlex.join(['qfgp', 'fit', str(args.out or 'FILE'), *words])}")
 
@@ -56,9 +59,32 @@ def _runs(ledger: "Ledger", outputs: Sequence[str]) -> Iterator[list[Any]]:
     for trial in ledger.trials:
         if trial.state == "complete":
             draws, start = ledger.storage.draws(trial.id), [trial.id, *trial.params.values()]
-            runs = np.stack([draws.get(name, np.full(trial.n, np.nan)) for name in outputs], 1)
+            numbers: Any = [draws.get(name, np.full(trial.n, np.nan)) for name in outputs]
+            runs = np.stack(numbers, 1)
             runs = runs[~np.isnan(runs).all(axis=1)]
             lost += trial.n - len(runs)
             yield from (start + run for run in runs.tolist())
     if lost:
         note(f"Runs that were lost, and have no row: {lost:,}.")
+
+
+def _steps(ledger: "Ledger", outputs: Sequence[str]) -> Iterator[list[Any]]:
+    """A row for each step of each run. A single number is repeated in all the rows of its run."""
+    number = 0
+    for trial in (trial for trial in ledger.trials if trial.state == "complete"):
+        draws = ledger.storage.draws(trial.id)
+        series = {k: (as_cells(v.index), v) for k, v in draws.items() if isinstance(v, Paths)}
+        for i in range(trial.n):
+            rows: dict[Any, dict[str, Any]] = {}
+            for name, (index, own) in series.items():
+                for step, value in zip(
+                    index[: max(own.lengths[i], 0)], own.values[i].tolist(), strict=False
+                ):
+                    rows.setdefault(step, {})[name] = value
+            single = {k: float(v[i]) for k, v in draws.items() if isinstance(v, np.ndarray)}
+            if not rows and np.isfinite(list(single.values())).any():
+                rows[None] = {}
+            for step, row in rows.items():
+                values = ((single | row).get(name, np.nan) for name in outputs)
+                yield [trial.id, *trial.params.values(), number, step, *values]
+            number += 1

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from qfgp._config.file import Config, explained, one_of, require, storage_of
 from qfgp._config.spaces import reading
+from qfgp._draws import formula_of
 from qfgp._errors import InputError, suggestion, warn
 from qfgp._tables.header import key, listed
 from qfgp._tables.runs import Runs, read_runs
@@ -67,9 +68,9 @@ def _draws(runs: Runs, asked: list[str], needed: list[str]) -> Any:
     exact = {*needed} if len(set(map(key, found))) == len(found) else {*found}
     draws = {
         name if name in exact else spelled.get(key(name), name): own
-        for name, own in runs.outputs.items()
+        for name, own in runs.given.items()
     }
-    for name in (name for name in needed if name not in draws):
+    for name in (name for name in needed if not formula_of(name, draws)):
         raise InputError(
             f"The goal is about {name!r}, but {_PLACE} has {listed(found)}."
             f"{suggestion(name, found)} List a column of that name in output, or correct of."

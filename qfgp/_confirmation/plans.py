@@ -13,8 +13,10 @@ import numpy as np
 from qfgp._confirmation.estimate import Estimate, Sample, estimate
 from qfgp._confirmation.runs import Key, Pool, Runs
 from qfgp._confirmation.stratified import Survey, stratified
+from qfgp._errors import OutputError
 from qfgp._objectives import Objective
-from qfgp._storage.trial import Stratum, Trial, outputs_in, stratum_of
+from qfgp._series.paths import Paths, Values
+from qfgp._storage.trial import Stratum, Trial, stratum_of
 
 Calls = list[tuple[Stratum, Trial]]
 
@@ -114,7 +116,19 @@ class Plans(Runs):
         )
 
     def _finite(self, trial: Trial, name: str) -> np.ndarray:
-        if trial.state != "complete" or name not in outputs_in(trial):
+        if trial.state != "complete" or (draws := self._all.values_in(trial, name)) is None:
             return np.zeros(0)
-        draws = self._draws[trial.id][name]
+        if isinstance(draws, Paths):
+            raise each_under_environment(name)
         return draws[np.isfinite(draws)]
+
+    def values_in(self, trial: Trial, name: str) -> Values | None:
+        return self._all.values_in(trial, name)
+
+
+def each_under_environment(name: str) -> OutputError:
+    return OutputError(
+        f"{name!r} cannot be taken under an environment, whose states would each need the weight "
+        "of their lists' lengths. Use a number for each run, as in quantile(waits, 0.95), or draw "
+        "the environment inside the simulator."
+    )

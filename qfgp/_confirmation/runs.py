@@ -1,5 +1,6 @@
 """A study's runs, pooled by input, with a label for the random numbers of each."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -10,9 +11,11 @@ import numpy as np
 from scipy.special import stdtrit
 
 from qfgp._confirmation.estimate import Estimate, Sample, estimate
-from qfgp._draws import Draws, output_named
+from qfgp._draws import Draws, formula_of, output_named, values_of
 from qfgp._objectives import Objective
-from qfgp._storage.trial import Trial, outputs_in
+from qfgp._series.each import thinned
+from qfgp._series.paths import Paths, Values, together
+from qfgp._storage.trial import Trial, outputs_in, series_in, width_of
 
 Key = tuple[float, ...]  # an input
 _MOST_HELD = 2**22  # draws in all, beyond those of the inputs that are held whole
@@ -38,6 +41,8 @@ def _repeats(draws: Draws, earlier: Draws) -> bool:
     surprise = 0.0
     for name in draws.keys() & earlier.keys():
         ours, theirs = draws[name][: len(earlier[name])], earlier[name][: len(draws[name])]
+        if isinstance(ours, Paths) or isinstance(theirs, Paths):
+            continue
         if not np.array_equal(ours, theirs, equal_nan=True):
             return False
         counts = np.unique(ours, return_counts=True)[1]
@@ -46,10 +51,14 @@ def _repeats(draws: Draws, earlier: Draws) -> bool:
 
 
 class Runs:
-    """Takes in a study's trials as they finish; `load` gives a trial's draws by its id."""
+    """Takes in a study's trials as they finish; `load` gives a trial's draws by its id.
 
-    def __init__(self, load: Callable[[int], Draws]) -> None:
-        self._load = load
+    It holds their single numbers, and the outputs that are `asked` about, which may be derived.
+    """
+
+    def __init__(self, load: Callable[[int], Draws], asked: Sequence[str | None] = ()) -> None:
+        self._load, self._asked = load, asked
+        self._series: dict[int, Draws] = {}  # the first runs of each call, once `detached`
         self.calls: dict[Key, list[Trial]] = {}  # the complete ones, without any that `repeated`
         self.failures: Counter[Key] = Counter()
         self.repeated: dict[int, bool] = {}  # trials with old draws, and whether their seed was new
@@ -61,7 +70,10 @@ class Runs:
 
     def after(self, trials: Sequence[Trial], whole: Collection[Key] = ()) -> "Runs":
         """The runs of these trials. Of very many, only the inputs in `whole` keep every one."""
-        new, done = Runs(self._load), [trial for trial in trials if trial.state == "complete"]
+        new, done = (
+            Runs(self._load, self._asked),
+            [trial for trial in trials if trial.state == "complete"],
+        )
         new._alike = self._alike
         new.failures.update(tuple(t.x.tolist()) for t in trials if t.state == "failed")
         most = _MOST_HELD
@@ -74,7 +86,7 @@ class Runs:
                 self._draws.get(trial.id),
             )
             if draws is None or len(next(iter(draws.values()))) != count:
-                draws = {name: own[:count].copy() for name, own in self._load(trial.id).items()}
+                draws = {name: own[:count].copy() for name, own in self._numbers(trial.id).items()}
             earlier = new.calls.setdefault(key, [])
             new._draws[trial.id] = draws
             pair = (trial.id, earlier[0].id, count) if earlier else None
@@ -90,8 +102,22 @@ class Runs:
                 new._pools[ids] = self._pools[ids]
         return new
 
-    def detached(self) -> "Runs":
-        """These runs, now without any hold on their storage."""
+    def _numbers(self, id: int) -> Draws:
+        draws = self._load(id)
+        derived = {k: values_of(k, draws) for k in self._asked if k and k not in draws}
+        return {k: own for k, own in draws.items() if not isinstance(own, Paths)} | derived
+
+    def detached(self, whole: Collection[Key] = ()) -> "Runs":
+        """These runs with their series, now without any hold on their storage.
+
+        Of very many series, only the inputs that begin as one in `whole` does keep every run.
+        """
+        calls = [trial for own in self.calls.values() for trial in own if series_in(trial)]
+        share = _MOST_HELD / max(sum(trial.n * width_of(trial) for trial in calls), 1)
+        for trial in calls:
+            kept = any(tuple(trial.x[: len(x)].tolist()) == x for x in whole)
+            count = trial.n if kept else math.ceil(share * trial.n)
+            self._series[trial.id] = {k: v[:count].copy() for k, v in self._load(trial.id).items()}
         self._load = self._draws.__getitem__
         return self
 
@@ -102,7 +128,15 @@ class Runs:
 
     @cached_property
     def outputs(self) -> list[str]:
-        return list(dict.fromkeys(name for draws in self._draws.values() for name in draws))
+        calls = sorted((trial for own in self.calls.values() for trial in own), key=lambda t: t.id)
+        return list(dict.fromkeys(name for trial in calls for name in outputs_in(trial)))
+
+    def values_in(self, trial: Trial, name: str) -> Values | None:
+        """An output of one call, as `values_of` has it; None if the call did not give it."""
+        if isinstance(own := self._draws[trial.id].get(name), np.ndarray | Paths):
+            return own
+        draws = self._series.get(trial.id, self._draws[trial.id])
+        return values_of(name, draws) if formula_of(name, draws) else None
 
     def count(self, x: Key) -> int:
         """The number of runs at an input."""
@@ -122,12 +156,15 @@ class Runs:
         calls = self.calls.get(x, ())
         known = self._pools.setdefault(tuple(trial.id for trial in calls), {})
         if name not in known:
-            values, keys = [np.zeros(0)], [np.zeros(0, dtype=np.int64)]
-            for trial in (one for one in calls if name in outputs_in(one)):
-                values.append(self._draws[trial.id][name])
-                stream = -1 - trial.id if trial.seed is None else trial.seed
-                keys.append(stream * 2**32 + np.arange(len(values[-1])))
-            y, labels = np.concatenate(values), np.concatenate(keys)
+            parts = {t: own for t in calls if (own := self.values_in(t, name)) is not None}
+            streams = {t: -1 - t.id if t.seed is None else t.seed for t in parts}
+            keys = [streams[t] * 2**32 + np.arange(len(own)) for t, own in parts.items()]
+            y, labels = together(list(parts.values())), np.concatenate([np.arange(0), *keys])
+            if isinstance(y, Paths):  # whose entries are paired with no others
+                y = thinned(y)
+                labels = (-1 - min((trial.id for trial in calls), default=0)) * 2**32 + np.arange(
+                    len(y)
+                )
             y, labels = y[np.isfinite(y)], labels[np.isfinite(y)]
             known[name] = Pool(y, labels, y.min(), np.median(y), y.max()) if len(y) else None
         return known[name]

@@ -11,6 +11,7 @@ from qfgp._gp.stock import GIVEN
 from qfgp._laws.data import Data
 from qfgp._laws.held_out import HeldOut
 from qfgp._laws.law import Law
+from qfgp._laws.outputs import Outputs
 from qfgp._quantiles.distribution import moments
 from qfgp._spaces.encoding import Encoding
 
@@ -33,12 +34,12 @@ def check_levels(law: Law, levels: Tensor) -> None:
         )
 
 
-def check_range(law: Law, X: Tensor) -> None:
+def check_range(outputs: Outputs, X: Tensor) -> None:
     """Warn of points far outside the training inputs, unless the user's kernel reaches there."""
-    if law.model.kernel_name == GIVEN:
+    if len(outputs) and outputs.main.model.kernel_name == GIVEN:
         return
-    encoding, names = law.encoding.first(X.shape[1]), law.encoding.names
-    low, high = law.model.X[:, : X.shape[1]].aminmax(dim=0)
+    encoding, names = outputs.encoding.first(X.shape[1]), outputs.encoding.names
+    low, high = outputs.X[:, : X.shape[1]].aminmax(dim=0)
     own = Encoding.covering(encoding.inputs, torch.stack([low, high]))
     far = torch.where(high > low, own.scale(X).abs() > 0.5 + _FAR, low != X)
     far &= X.new_tensor(encoding.layout.categorical) == 0
@@ -47,7 +48,7 @@ def check_range(law: Law, X: Tensor) -> None:
         warn(
             f"{int(far.any(1).sum())} of {len(X)} points lie far outside the training range: "
             f"{names[j]} = {float(X[row, j]):g}, against {float(low[j]):g} to {float(high[j]):g}. "
-            "There the emulator only extrapolates its linear trend; simulate nearer."
+            "There the emulator only extrapolates; simulate nearer."
         )
 
 

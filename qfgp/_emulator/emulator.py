@@ -1,7 +1,7 @@
 """`QuantileEmulator`: its settings, and fitting, checking, saving and loading it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -11,30 +11,35 @@ import torch
 from torch import Tensor
 
 from qfgp import _arrays as arrays
-from qfgp._draws import UNNAMED, by_name, output_named
+from qfgp._draws import UNNAMED, by_name, not_a_number
 from qfgp._emulator import file
 from qfgp._emulator.cautions import assumed_bounds
 from qfgp._emulator.methods import METHODS
 from qfgp._emulator.predictor import Predictive, Predictor
 from qfgp._emulator.scikit import Regressor
 from qfgp._emulator.sensitivity import Sensitivity, sensitivity, varied_inputs
+from qfgp._emulator.series import check_series
+from qfgp._emulator.series_validation import SeriesValidation, assumed_after, validate_series
 from qfgp._emulator.validation import Validation, validate
 from qfgp._errors import InputError, check_choice, warn
 from qfgp._gp.stock import Kernel, KernelChoice, check_kernel
 from qfgp._laws.curves.scales import FitSettings
-from qfgp._laws.data import as_draws, reported_data
+from qfgp._laws.data import as_drawn, as_draws, reported_data
 from qfgp._laws.dataset import Dataset
 from qfgp._laws.outputs import Model, Outputs
+from qfgp._laws.whole import WholeRuns
 from qfgp._objectives import Objective, check_objective
 from qfgp._progress import fitting
 from qfgp._quantiles.levels import LevelGrid, default_levels
 from qfgp._resources import within_means
 from qfgp._runtime import Device, outside_inference, resolve_device
+from qfgp._series.given import Series
 from qfgp._spaces.encoding import Encoding
+from qfgp._spaces.inputs import Input
 from qfgp._spaces.points import read_table
 from qfgp._types import Laws, Numbers, Points, Rows, StrPath, Value
 
-Targets = Rows | Mapping[str, Rows]
+Targets = Rows | Series | Mapping[str, Rows | Series]
 _MAX_LEVELS = 2000
 
 
@@ -84,6 +89,28 @@ def adopting(
 ) -> "QuantileEmulator":
     """The emulator, which now has these laws."""
     return emulator._adopt(outputs, named)
+
+
+def whole_runs(
+    emulator: "QuantileEmulator", dataset: Dataset, inputs: Sequence[Input]
+) -> WholeRuns:
+    """These runs, from which further laws are fitted with the emulator's settings."""
+    device = resolve_device(emulator.device)
+    settings, grid = emulator._fit_settings(), _as_grid(emulator.levels, device)
+    encoding = Encoding.covering(inputs, X := dataset.X.to(device)).among(X)
+    fit = partial(METHODS[emulator.method].fit_derived, grid, settings)
+    return WholeRuns(dataset, encoding, fit, settings.bounds)
+
+
+def fit_with_gaps(
+    emulator: "QuantileEmulator",
+    X: Points,
+    draws: Targets,
+    shared_seed: bool,
+    progress: bool | None,
+) -> None:
+    """`fit`, where NaN is a run that did not give an output."""
+    emulator._fit(X, draws, shared_seed, progress, holes=True)
 
 
 def _target(y: Any, draws: Any) -> Any:
@@ -164,8 +191,6 @@ class QuantileEmulator(Predictor, Regressor):
             keeps_sign=self.bounds is None,
         )
 
-    @within_means
-    @outside_inference
     def fit(
         self,
         X: Points,
@@ -181,7 +206,8 @@ class QuantileEmulator(Predictor, Regressor):
             X: The (n, d) inputs. A data frame's text and bool columns are categories. Equal rows
                 are pooled.
             y: The draws: (n, N), a list of n vectors of any lengths, or one value per row of X.
-                For several outputs, a dict from each one's name to its draws.
+                For many numbers in each run, a `Series`. For several outputs, a dict from each
+                one's name to its draws, of which the i-th at each input belong to one run.
             shared_seed: Whether all inputs were run with the same random numbers, so that the
                 bands must include the error they then have in common.
             draws: Another name for `y`.
@@ -198,20 +224,29 @@ class QuantileEmulator(Predictor, Regressor):
             >>> qfgp.QuantileEmulator().fit(X, runs).output_names
             ('cost', 'flow')
         """
-        given, device = _target(y, draws), resolve_device(self.device)
+        return self._fit(X, _target(y, draws), bool(shared_seed), progress)
+
+    @within_means
+    @outside_inference
+    def _fit(
+        self, X: Points, given: Any, shared_seed: bool, progress: bool | None, holes: bool = False
+    ) -> Self:
+        device = resolve_device(self.device)
         grid, (points, inputs, named) = _as_grid(self.levels, device), read_table(X, device)
         encoding, settings = Encoding.covering(inputs, points), self._fit_settings()
-        dataset = Dataset.of(
-            points,
-            {
-                name: as_draws(own, len(points), device, f"draws[{name!r}]" if name else "draws")
-                for name, own in by_name(given).items()
-            },
-        )
-        fit = partial(METHODS[self.method].fit_table, grid=grid, shared_seed=bool(shared_seed))
+        drawn = {
+            k: as_drawn(own, len(points), device, k, holes) for k, own in by_name(given).items()
+        }
+        seeds = torch.zeros(len(points), dtype=torch.long) if shared_seed else None
+        whole = whole_runs(self, dataset := Dataset.of(points, drawn, seeds), inputs)
+        for name, own in dataset.series.items():
+            check_series(name, own, self.method, settings.bounds)
+        fit = partial(METHODS[self.method].fit_table, grid=grid, shared_seed=shared_seed)
         with fitting(progress):
-            laws = {k: fit(dataset.table(k, encoding), settings=settings) for k in dataset.outputs}
-        self._take(Outputs(laws, dataset=dataset), named)
+            numbers = (name for name in dataset.outputs if name not in dataset.series)
+            laws = {name: fit(dataset.table(name, encoding), settings=settings) for name in numbers}
+            whole.chain()
+        self._take(Outputs(laws, whole=whole), named)
         if isinstance(title := getattr(given, "name", None), str):
             self.output_name = title
         return self
@@ -267,24 +302,25 @@ class QuantileEmulator(Predictor, Regressor):
         return self
 
     def _take(self, outputs: Outputs, named: bool) -> None:
-        found = min(law.model.num_outputs for law in outputs.values())
+        found = min((law.model.num_outputs for law in outputs.values()), default=math.inf)
         if found < (wanted := self.n_basis or 0):
             warn(f"n_basis is {wanted}, but {found} functions span the data; using those.")
         self._adopt(outputs, named)
 
     def _adopt(self, outputs: Outputs, named: bool = True) -> Self:
-        if self._state is not None and UNNAMED not in self._state:
+        if self._state is not None and UNNAMED not in self._state.names:
             self.output_name = None  # that of the last fit
-        if UNNAMED not in outputs:
-            self.output_name = next(iter(outputs)) if len(outputs) == 1 else None
+        if UNNAMED not in (names := outputs.names):
+            self.output_name = names[0] if len(names) == 1 else None
         self._state, self._named = outputs, named
         return self
 
+    @within_means
     def __getitem__(self, name: str) -> Self:
-        """The emulator of one of several outputs."""
+        """The emulator of one output, or of a derived one such as "max(beds)"."""
         if not isinstance(name, str):
             raise InputError(f"The output is {name!r}; expected one of {self.output_names}.")
-        key = output_named(name, self._outputs)
+        key = self._outputs.name_of(name)
         one = type(self).__new__(type(self))
         vars(one).update(vars(self))
         return one._adopt(self._outputs.only(key), self._named)
@@ -300,7 +336,12 @@ class QuantileEmulator(Predictor, Regressor):
     @property
     def output_names(self) -> tuple[str, ...]:
         """The outputs' names; none if the draws came without."""
-        return tuple(name for name in self._state or () if name != UNNAMED)
+        return () if self._state is None else tuple(filter(None, self._state.names))
+
+    @property
+    def index(self) -> np.ndarray | None:
+        """The (T,) steps of a series, as numbers or dates; None for an output that is a number."""
+        return series.forecast.observed.index.copy() if (series := self._series) else None
 
     @property
     def n_features_in_(self) -> int:
@@ -347,8 +388,10 @@ class QuantileEmulator(Predictor, Regressor):
 
     @within_means
     @outside_inference
-    def validate(self) -> Validation:
+    def validate(self) -> Validation | SeriesValidation:
         """Leave-one-input-out error and coverage, with a verdict in plain words.
+
+        A series is checked by five-fold cross-validation, at each step and in whole runs.
 
         Returns:
             The figures, and `trusted`. Print it for the verdict.
@@ -359,6 +402,8 @@ class QuantileEmulator(Predictor, Regressor):
             >>> em.validate().trusted  # three inputs are too few
             False
         """
+        if series := self._series:
+            return validate_series(series.forecast)
         return validate(self._law, self._assumed)
 
     @within_means
@@ -409,7 +454,8 @@ class QuantileEmulator(Predictor, Regressor):
             >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
             >>> em.save("model.qfgp")
         """
-        checked, levels = self._fit_settings(), self._outputs.main.grid.levels
+        checked, outputs = self._fit_settings(), self._outputs
+        levels = (outputs.main.grid if len(outputs) else _as_grid(self.levels, arrays.CPU)).levels
         settings = {
             "method": self.method,
             "levels": None if self.levels is None else levels.tolist(),
@@ -419,7 +465,7 @@ class QuantileEmulator(Predictor, Regressor):
         }
         names = self.input_names if self._named else None
         about = {"settings": settings, "names": names, "output_name": self.output_name}
-        file.write(path, self._outputs, about)
+        file.write(path, outputs, about)
 
     @classmethod
     @outside_inference
@@ -441,12 +487,17 @@ class QuantileEmulator(Predictor, Regressor):
             >>> qfgp.QuantileEmulator.load("model.qfgp").input_names
             ('x1',)
         """
-        outputs, about = file.read(path, resolve_device(device), kernel)
+        stored = file.read(path, resolve_device(device), kernel)
         try:
-            settings = about["settings"]
+            settings = (about := stored.about)["settings"]
             settings["bounds"] = settings["bounds"] and tuple(settings["bounds"])
             settings["kernel"] = settings["kernel"] if kernel is None else kernel
-            emulator = cls(device=device, **settings)._adopt(outputs, about["names"] is not None)
+            emulator, whole = cls(device=device, **settings), None
+            if stored.dataset is not None:
+                whole = whole_runs(emulator, stored.dataset, stored.inputs)
+                whole.fitted = stored.chain
+            outputs = Outputs(stored.laws, whole=whole, series=stored.series)
+            emulator._adopt(outputs, about["names"] is not None)
             emulator.output_name = about["output_name"]
             return emulator
         except (KeyError, TypeError, ValueError) as error:
@@ -477,6 +528,8 @@ class QuantileEmulator(Predictor, Regressor):
         if isinstance(given, Mapping):
             scores = [self[name].score(X, own, sample_weight) for name, own in given.items()]
             return float(np.mean(scores))
+        if self._series:
+            raise not_a_number(self._name)
         median = arrays.as_tensor("X", self.quantile(X, 0.5))
         rows = list(as_draws(given, len(median), arrays.CPU))
         values, sizes = torch.cat(rows), torch.tensor([len(row) for row in rows])
@@ -494,12 +547,18 @@ class QuantileEmulator(Predictor, Regressor):
     def __repr__(self) -> str:
         if self._state is None:
             return f"QuantileEmulator(method={self.method!r}, not fitted)"
-        law, several = self._state.main, len(self._state) > 1
-        what = f"outputs {', '.join(self._state)}" if several else law.summary
-        assumed = "" if several or not self._assumed else f", assumed {self._assumed}"
+        outputs, assumed = self._state, ""
+        if len(outputs.names) > 1:
+            what = f"outputs {', '.join(outputs.names)}"
+        elif series := self._series:
+            what = f"a series of {series.forecast.observed.width:,} steps"
+            assumed = f". {after}" if (after := assumed_after(series.forecast.observed)) else ""
+        else:
+            what, assumed = self._law.summary, self._assumed and f", assumed {self._assumed}"
+        count = len(outputs.main.observed.all_counts) if len(outputs) else len(outputs.X)
         return (
-            f"QuantileEmulator(method={self.method!r}, {what}, fitted at "
-            f"{len(law.observed.all_counts)} inputs of {', '.join(self.input_names)}{assumed})"
+            f"QuantileEmulator(method={self.method!r}, {what}, fitted at {count} inputs of "
+            f"{', '.join(self.input_names)}{assumed})"
         )
 
     @property

@@ -6,13 +6,14 @@ import os
 import zipfile
 import zlib
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from qfgp._bases.basis import Basis
+from qfgp._emulator import runs_file
 from qfgp._errors import InputError, StorageError
 from qfgp._files import replacing
 from qfgp._gp.fit import Fit
@@ -28,6 +29,7 @@ from qfgp._laws.outputs import Outputs
 from qfgp._laws.pairing import Pairing
 from qfgp._laws.regimes.family import Shapes
 from qfgp._laws.regimes.law import Parts, RegimeLaw
+from qfgp._laws.sequence.chain import Chain
 from qfgp._legacy.curves import EarlierCurves
 from qfgp._legacy.emulator import upgraded
 from qfgp._quantiles.levels import LevelGrid
@@ -72,7 +74,6 @@ _OPTIONAL = {
     "pairing": {"overlap": "nn", "law": "w", "orders": "k"},
     "runs": {"X": "nd", "y": "kn", "noise": "kn"},
 }
-_CALLS = ("X", "sizes", "seeds")
 _PROBED = 6  # inputs at which a user's kernel is recorded, to know it again
 
 
@@ -83,24 +84,18 @@ def finite(value: float) -> float | None:
 
 def write(path: str | os.PathLike[str], outputs: Outputs, about: dict[str, Any]) -> None:
     """Write the file whole or not at all; `about` is kept in its header."""
-    laws, dataset = outputs.with_draws(), outputs.dataset
+    laws = outputs.with_draws()
     header = {
         "format": FORMAT,
         "version": VERSION,
         "about": about,
         "inputs": [one.to_dict() for one in outputs.encoding.inputs],
         "outputs": [_record(name, law) for name, law in laws.items()],
-        "dataset": dataset
-        and [{"name": k, "shape": list(own.shape[1:])} for k, own in dataset.outputs.items()],
     }
-    tensors: dict[str, Tensor] = {}
+    records, arrays = runs_file.stored(outputs)
+    arrays["header"] = np.frombuffer(json.dumps(header | records).encode(), np.uint8)
     for i, law in enumerate(laws.values()):
-        tensors |= {f"{i}.{name}": value for name, value in _tensors(law).items()}
-    if dataset is not None:
-        tensors |= {f"dataset.{name}": getattr(dataset, name) for name in _CALLS}
-        tensors |= {f"dataset.{i}": own for i, own in enumerate(dataset.outputs.values())}
-    arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-    arrays |= {name: value.cpu().numpy() for name, value in tensors.items()}
+        arrays |= {f"{i}.{name}": value.cpu().numpy() for name, value in _tensors(law).items()}
     with replacing(path, "model") as file:
         np.savez_compressed(file, allow_pickle=False, **arrays)
 
@@ -152,10 +147,19 @@ def _probe(solver: Solver) -> Tensor:
     return solver.correlation(solver.X[:_PROBED], solver.X[:_PROBED])
 
 
-def read(
-    path: str | os.PathLike[str], device: torch.device, kernel: Kernel | None
-) -> tuple[Outputs, dict[str, Any]]:
-    """Read a model file of any version, and the `about` it was written with."""
+class Stored(NamedTuple):
+    """What a file holds; `series` names those that the emulator shows."""
+
+    about: dict[str, Any]
+    inputs: tuple[Input, ...]
+    laws: dict[str, Law]
+    dataset: Dataset | None
+    chain: Chain | None
+    series: list[str]
+
+
+def read(path: str | os.PathLike[str], device: torch.device, kernel: Kernel | None) -> Stored:
+    """Read a model file of any version."""
     check_kernel(kernel)
     try:
         file = open(path, "rb")  # noqa: SIM115
@@ -180,9 +184,11 @@ def read(
             parts = _parts(arrays, f"{i}.", record, len(inputs), device)
             solver = _solver(record, parts["kriging"], inputs, kernel, path)
             laws[str(record["name"])] = _law(record, parts, solver)
-        if not laws:
+        dataset, series = runs_file.dataset_in(header, arrays), header.get("series", [])
+        if not (laws or series):
             raise ValueError("it holds no output")
-        return Outputs(laws, dataset=_dataset(header, arrays)), header["about"]
+        chain = runs_file.chain_in(header, arrays, dataset, device) if dataset else None
+        return Stored(header["about"], inputs, laws, dataset, chain, series)
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError) as error:
@@ -225,20 +231,6 @@ def _parts(arrays: Arrays, prefix: str, record: Header, d: int, device: torch.de
     if (lower := parts["kriging"].get("shared")) is not None:
         parts["kriging"]["shared"] = lower.tril() + lower.tril(-1).mT
     return parts
-
-
-def _dataset(header: Header, arrays: Arrays) -> Dataset | None:
-    if not header["dataset"]:
-        return None
-    X, sizes, seeds = (torch.from_numpy(arrays[f"dataset.{name}"]) for name in _CALLS)
-    if X.shape != (len(sizes), len(header["inputs"])) or seeds.shape != sizes.shape:
-        raise ValueError("its runs do not suit its inputs")
-    outputs = {}
-    for i, record in enumerate(header["dataset"]):
-        values = outputs[str(record["name"])] = torch.from_numpy(arrays[f"dataset.{i}"])
-        if values.shape != (int(sizes.sum()), *record["shape"]):
-            raise ValueError(f"dataset.{i} has the wrong shape")
-    return Dataset(X, sizes, seeds, outputs)
 
 
 def _solver(

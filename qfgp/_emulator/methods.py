@@ -1,5 +1,6 @@
 """The two methods, each a choice of parts: basis, noise model, and how a study uses them."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -7,12 +8,14 @@ from torch import Tensor
 
 from qfgp._emulator import cautions
 from qfgp._errors import InputError
+from qfgp._gp.fit import EXACT
 from qfgp._gp.stock import check_width
 from qfgp._laws.curves.fit import fit_curves, fit_paper
 from qfgp._laws.curves.law import CurveLaw
 from qfgp._laws.curves.scales import FitSettings, support_of
 from qfgp._laws.curves.scattered import better_without_curves, fit_scattered
 from qfgp._laws.data import MAX_INPUTS, Data, drawn_data
+from qfgp._laws.dataset import Dataset
 from qfgp._laws.kriging.fit import fit_kriging
 from qfgp._laws.kriging.statistics import Source
 from qfgp._laws.law import SAMPLED, Law
@@ -22,6 +25,7 @@ from qfgp._objectives import Mean
 from qfgp._ordered import some_rows
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._runtime import outside_inference
+from qfgp._spaces.encoding import Encoding
 from qfgp._spaces.inputs import Input
 
 
@@ -92,6 +96,23 @@ class Method:
         for check in self.cautions:
             check(data)
         return choose_law(curves, table, settings)
+
+    def fit_derived(
+        self, grid: LevelGrid, settings: FitSettings, runs: Dataset, name: str, encoding: Encoding
+    ) -> Law:
+        """The law of an output that is worked out from the runs, with any seeds that they share.
+
+        The bounds and the size of basis that the user gave are for the simulator's own outputs.
+        """
+        runs.check_defined(name)
+        runs, free = runs.only(name, encoding), (-math.inf, math.inf)
+        settings = replace(settings, n_basis=None, bounds=free, keeps_sign=True)
+        table = runs.table(name, encoding)
+        paired = self.replicates and not runs.one_seed and len(table.X) <= EXACT
+        if not paired or (seeding := runs.seeding(name, table)) is None:
+            return self.fit_table(table, grid, runs.one_seed, settings)
+        curves = self.fit(replace(drawn_data(table, grid, False), seeding=seeding), settings)
+        return choose_law(replace(curves, training=None), table, settings)
 
     def _check(
         self, data: Data | Table, grid: LevelGrid, values: Tensor, settings: FitSettings

@@ -9,11 +9,13 @@ from torch import Tensor
 from qfgp._arrays import Array, as_count, as_levels, as_probability, as_vector, like
 from qfgp._emulator import cautions
 from qfgp._emulator.scikit import as_scored, not_fitted
+from qfgp._emulator.series import SeriesQuestions, sample_together
 from qfgp._errors import InputError
 from qfgp._laws.forecast import Forecast
 from qfgp._laws.law import Law
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.posterior import bands
+from qfgp._laws.series import at_most, deviation, statistic_of
 from qfgp._objectives import Mean, Objective, Quantile, check_objective
 from qfgp._resources import chunk_rows, within_means
 from qfgp._runtime import outside_inference
@@ -27,6 +29,8 @@ class _Questions:
 
     A tensor gives tensors on its own device, and anything else gives NumPy arrays. Points are
     taken in chunks, so memory is that of the answer.
+
+    For a series, an axis of its T steps follows that of the points, as in (m, T, P).
     """
 
     _state: Outputs | None = None
@@ -40,13 +44,32 @@ class _Questions:
         return self._state
 
     @property
-    def _forecast(self) -> Forecast:
-        if len(names := list(self._outputs)) > 1:
+    def _name(self) -> str:
+        if len(names := self._outputs.names) > 1:
             raise InputError(
                 f"This emulator has the outputs {', '.join(map(repr, names))}. Pick one first, as "
                 f"in emulator[{names[0]!r}]."
             )
-        return self._outputs.forecast(None, self._doubt)
+        return names[0]
+
+    @property
+    def _forecast(self) -> Forecast:
+        return self._outputs.forecast(self._name, self._doubt)
+
+    @property
+    def _series(self) -> SeriesQuestions | None:
+        return self._series_named(self._name)
+
+    def _series_named(self, name: str) -> SeriesQuestions | None:
+        if not self._outputs.is_series(name):
+            return None
+        return SeriesQuestions(self._outputs.series_forecast(name), self._points)
+
+    def _points(self, X: Points) -> Tensor:
+        outputs = self._outputs
+        points = read_points(X, outputs.encoding.inputs, outputs.device, by_name=self._named)
+        cautions.check_range(outputs, points)
+        return points
 
     @property
     def _law(self) -> Law:
@@ -62,12 +85,9 @@ class _Questions:
         self, X: Points, answer: Callable[[Tensor], Tensor], width: int = 0, law: Law | None = None
     ) -> Array:
         """Apply `answer`, which needs `width` numbers per point and part, in chunks."""
-        main = self._outputs.main
-        points = read_points(X, main.encoding.inputs, main.device, by_name=self._named)
-        cautions.check_range(main, points)
-        law = main if law is None else law
+        points, law = self._points(X), self._outputs.main if law is None else law
         width = law.parts_count * (width + len(law.grid.dense)) + len(law.observed.counts)
-        rows = 2 * chunk_rows(main.device, width)
+        rows = 2 * chunk_rows(law.device, width)
         first = answer(points[:rows])
         result = first.new_empty(len(points), *first.shape[1:])
         result[:rows] = first
@@ -92,6 +112,8 @@ class _Questions:
             >>> em.quantile([0.5, 1.5], [0.25, 0.5, 0.75]).shape
             (2, 3)
         """
+        if series := self._series:
+            return series.quantile(X, levels)
         p, scalar = self._levels(levels)
         result = self._over(X, lambda points: self._forecast.quantiles(points, p), len(p))
         return result[:, 0] if scalar else result
@@ -123,6 +145,8 @@ class _Questions:
             array([1., 0.])
         """
         values, scalar = as_vector("y", y, self._device)
+        if series := self._series:
+            return series.figures(X, at_most(values), scalar)
         result = self._over(X, lambda x: self._forecast.below(x, values, False), len(values))
         return result[:, 0] if scalar else result
 
@@ -156,7 +180,7 @@ class _Questions:
             >>> em.mean([0.5, 1.5]).round()
             array([3., 8.])
         """
-        return self._over(X, lambda points: self._forecast.values(Mean(), points))
+        return self.evaluate(X, Mean(of=self._name or None))
 
     def std(self, X: Points) -> Array:
         """The output's standard deviation.
@@ -170,16 +194,19 @@ class _Questions:
             >>> em.std([0.5, 1.5]).shape
             (2,)
         """
+        if series := self._series:
+            return series.figures(X, deviation)
         return self._over(X, self._forecast.deviation)
 
     @within_means
-    def sample(self, X: Points, n: int, seed: int = 0) -> Array:
-        """n independent draws at each point. Each output has its own random numbers.
+    def sample(self, X: Points, n: int, seed: int = 0) -> Array | dict[str, Array]:
+        """n new runs at each point, which follow from the `seed`. The global generator is not used.
 
-        They follow from the `seed` and the output's name. The global generator is not used.
+        Several outputs are drawn together, with their dependence: the i-th draws of all belong to
+        one run. Those that are single numbers are then a stratified sample of their own laws.
 
         Returns:
-            Shape (m, n).
+            Shape (m, n), or (m, n, T) for a series. For several outputs, a dict of those by name.
 
         Examples:
             >>> import qfgp
@@ -187,11 +214,14 @@ class _Questions:
             >>> em.sample([0.5, 1.5], 100, seed=1).shape
             (2, 100)
         """
-        count, forecast = as_count("n", n), self._forecast
-        (name,) = self._outputs
-        generator = torch.Generator().manual_seed(
-            (as_count("seed", seed, 0) + zlib.crc32(name.encode())) % 2**64
-        )
+        count, seed = as_count("n", n), as_count("seed", seed, 0)
+        if len(self._outputs.names) > 1:
+            found = sample_together(self._outputs, self._points(X), count, seed, self._doubt)
+            return {name: like(own, X) for name, own in found.items()}
+        if series := self._series:
+            return series.sample(X, count, seed)
+        forecast, own = self._forecast, seed + zlib.crc32(self._name.encode())
+        generator = torch.Generator().manual_seed(own % 2**64)
 
         def answer(points: Tensor) -> Tensor:
             p = torch.rand(len(points), count, dtype=torch.float64, generator=generator)
@@ -211,7 +241,10 @@ class _Questions:
             >>> em.evaluate([0.5, 1.5], qfgp.Probability(above=5.5)).round()
             array([0., 1.])
         """
-        forecast = self._outputs.forecast(check_objective("objective", objective).of, self._doubt)
+        name = self._outputs.name_of(check_objective("objective", objective).of)
+        if series := self._series_named(name):
+            return series.figures(X, statistic_of(objective))
+        forecast = self._outputs.forecast(name, self._doubt)
         if isinstance(objective, Quantile):
             cautions.check_levels(forecast.law, torch.tensor([objective.p], dtype=torch.float64))
         return self._over(X, lambda x: forecast.values(objective, x), law=forecast.law)
@@ -233,8 +266,10 @@ class Predictor(_Questions):
             >>> bool(lower < em.quantile([0.5], 0.5) < upper)
             True
         """
-        p, scalar = self._levels(levels)
-        forecast, share = self._forecast, as_probability("confidence", confidence)
+        share = as_probability("confidence", confidence)
+        if series := self._series:
+            return series.interval(X, levels, share)
+        forecast, (p, scalar) = self._forecast, self._levels(levels)
         width = len(p) * len(forecast.law.grid.dense)
         result = self._over(X, lambda points: bands(forecast, points, p, share), width)
         result = result[..., 0] if scalar else result

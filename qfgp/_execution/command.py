@@ -18,11 +18,12 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._draws import UNNAMED, Returned, as_given, whose
+from qfgp._draws import UNNAMED, Returned, as_given, settled, whose
 from qfgp._errors import InputError, MachineError, SimulatorError, suggestion, warn
 from qfgp._execution.call import MACHINE_FAULTS
 from qfgp._execution.printed import Layout, beginning, check_layout, read_draws
 from qfgp._execution.processes import check_timeout, describe_exit, supervised, temporary_folder
+from qfgp._series.paths import present
 from qfgp._spaces.inputs import Input
 from qfgp._types import Point, Value
 
@@ -61,6 +62,7 @@ class Command:
         output: The file the program writes its draws to, in its own folder: text, or `.npy`.
             By default they are read from its standard output. In text, white space, commas or
             semicolons separate the numbers. Named outputs are JSON, or a table with a header.
+            A series is a JSON list for each run, or a table with a row for each run and step.
         timeout: The seconds after which the program and its children are ended.
         folder: Where to keep each call's folder, with the program's output and errors.
             By default that folder is temporary.
@@ -151,9 +153,12 @@ class Command:
                     + _LOST * (0 < len(own) < n)
                     + beginning(file)
                 )
-        if not self._lenient and not np.isfinite(draws.get(UNNAMED, 0.0)).all():
+        if not self._lenient and not present(draws.get(UNNAMED, np.zeros(0))).all():
             raise SimulatorError(f"The program wrote NaN or infinite draws to {place}.{_LOST}")
-        return as_given(draws)
+        # A study knows whether a list of one entry is a series.
+        return (
+            draws.get(UNNAMED, draws) if self._inputs or self._lenient else as_given(settled(draws))
+        )
 
     def _anchor(self, text: str) -> str:
         if text != self.output and not os.path.isabs(text) and os.path.isfile(text):

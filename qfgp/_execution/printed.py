@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -14,12 +14,16 @@ import numpy as np
 from qfgp._draws import UNNAMED, Draws, whose
 from qfgp._errors import InputError, MachineError, SimulatorError, suggestion
 from qfgp._execution.call import MACHINE_FAULTS
+from qfgp._series.given import Series, read_series
+from qfgp._series.paths import Values, together
 from qfgp._tables.header import HEAD_ROWS, MISSING, is_number
 from qfgp._tables.options import KEYS, Reading, as_keys
 
 _BLOCK = 2**18  # characters that are read at a time
 _SLACK = 2**20  # characters that any output may have
 _WIDEST = 100  # and for each number, with its name in JSON and the white space around it
+_STEPS = 2500  # times that for a run that may be a series
+_SERIES = re.compile(r":\s*\[\s*\[|\d\s*\][^{}]{0,1000}\}\s*,?\s*\{")
 _JSON = re.compile(r"\s*(\[\s*)?\{")
 _KEY = re.compile(r'"([^"\n]{1,100})"\s*:')
 _MALFORMED = (EOFError, TypeError, ValueError, OverflowError, RecursionError)
@@ -73,7 +77,7 @@ def read_draws(path: Path, place: str, n: int, layout: Layout | None = None) -> 
             return _table(path, place, layout)
         text = _text(path, place, n).strip()
         if _JSON.match(text):
-            return _json(text, place)
+            return _json(text, place, n)
         return _table(path, place, None) if _header(text) else _numbers(text, place)
     except FileNotFoundError:
         raise SimulatorError(f"The program did not write {place} in its working folder.") from None
@@ -102,12 +106,13 @@ def _text(path: Path, place: str, n: int) -> str:
             names = set(_KEY.findall(first))
         else:
             names = set(_header(first)) or {UNNAMED}
+        widest = _WIDEST * (_STEPS if is_json and (n == 1 or _SERIES.search(first)) else 1)
         while block := file.read(_BLOCK):
             if len(blocks) == 1 and names == {UNNAMED} and first.strip().count("\n") > 1:
                 _numbers(first.rpartition("\n")[0], place)  # which refuses a log by its own words
             if is_json:
                 names.update(_KEY.findall(blocks[-1][-_WIDEST:] + block))
-            if len(blocks) * _BLOCK > _SLACK + n * _WIDEST * len(names):
+            if len(blocks) * _BLOCK > _SLACK + n * widest * len(names):
                 raise SimulatorError(
                     f"The program wrote {path.stat().st_size:,} bytes to {place}, far more than "
                     f"{n:,} draws take.{beginning(path)} {_ADVICE}"
@@ -165,8 +170,11 @@ def _plain(word: str, place: str) -> float:
     return number
 
 
-def _json(text: str, place: str) -> Draws:
-    """An object of numbers or of lists, or several such objects, listed or in a row."""
+def _json(text: str, place: str, n: int) -> Draws:
+    """An object of numbers or of lists, or several such objects, listed or in a row.
+
+    A list is a series if it stands in another list, or if there is an object for each run.
+    """
     decoder, records, position = json.JSONDecoder(), [], 0
     while position < len(text):
         value, position = decoder.raw_decode(text, position)
@@ -184,11 +192,24 @@ def _json(text: str, place: str) -> Draws:
             )
         return [math.nan if one is None else float(one) for one in listed]
 
+    def runs(name: str, value: Any) -> Values:
+        nested = isinstance(value, list) and any(isinstance(one, list) for one in value)
+        if nested or (isinstance(value, list) and len(records) == n):
+            each = (
+                [one and numbers(name, one) for one in value] if nested else [numbers(name, value)]
+            )
+            paths = read_series(Series(each), name)[0]
+            return replace(paths, maybe_numbers=not nested and len(value) <= 1)
+        return np.array(numbers(name, value))
+
     names = dict.fromkeys(name for record in records for name in record)
-    return {
-        name: np.array([one for record in records for one in numbers(name, record.get(name))])
-        for name in names
-    }
+    return {name: _joined(name, [record.get(name) for record in records], runs) for name in names}
+
+
+def _joined(name: str, values: list[Any], runs: Callable[[str, Any], Values]) -> Values:
+    if all(one is None or isinstance(one, int | float) for one in values):
+        return np.array(values, dtype=float)
+    return together([runs(name, one) for one in values])
 
 
 def _table(path: Path, place: str, layout: Layout | None) -> Draws:

@@ -10,14 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qfgp._children.forks import children_end_here
-from qfgp._draws import UNNAMED, Draws, Returned, UnfitDraws, as_given, by_name, call_draws
+from qfgp._draws import UNNAMED, Draws, Returned, UnfitDraws, as_given, by_name, call_draws, settled
 from qfgp._errors import InputError
 from qfgp._execution.call import Outcome, failure
 from qfgp._execution.command import Command
+from qfgp._series.given import Series, one_run
+from qfgp._series.paths import Paths, mismatch, together
 from qfgp._spaces.inputs import Input, params_of
-from qfgp._types import Value
+from qfgp._types import Numbers, Value
 
-OneRun = Callable[..., float | Mapping[str, float | None] | None]
+OneRun = Callable[..., Numbers | Series | Mapping[str, Numbers | Series | None] | None]
 """A function of the inputs and `seed`, by name. None stands for a lost run."""
 
 
@@ -45,7 +47,11 @@ class PerRun:
             raise InputError(
                 f"params is {params!r:.60}; expected a dict of the inputs, such as trial.params."
             )
-        return as_given(joined([(self.run(params, own), 1) for own in run_seeds(seed, n)]))
+        draws = settled(joined([(self.run(params, own), 1) for own in run_seeds(seed, n)]))
+        for name, own in draws.items():
+            if isinstance(own, Paths) and own.fault:
+                raise mismatch(name, own.fault)
+        return as_given(draws)
 
     def run(self, params: Mapping[str, Value], seed: int) -> Draws:
         """One run's outputs; none if it returned None."""
@@ -55,15 +61,15 @@ class PerRun:
             value = self.function(**params, seed=seed)
         if value is None:
             return {}
-        named = {name: math.nan if own is None else own for name, own in by_name(value).items()}
+        named = {k: math.nan if v is None else one_run(v, k) for k, v in by_name(value).items()}
         try:
-            return call_draws(as_given(named), 1)
+            return call_draws(named.get(UNNAMED, named), 1)
         except UnfitDraws:
             raise
         except InputError:
             raise InputError(
-                f"One run returned {value!r:.80}; expected one number, or a dict with one number "
-                "for each output. Leave text out, and summarise a list, say by its mean."
+                f"One run returned {value!r:.80}; expected one number, a vector, or a dict with "
+                "one of those for each output. Leave text out, and give a table column by column."
             ) from None
 
     def check(self, inputs: Sequence[Input]) -> None:
@@ -100,8 +106,9 @@ def per_run(function: OneRun | Command) -> PerRun:
 
     Args:
         function: Takes each input by name, as an int, float, str or bool, and `seed`. It returns
-            one number, or a dict with a number for each output. It may also be a `Command`, which
-            is then started once for each run.
+            one number, or a dict with a number for each output. A vector, a pandas series or a
+            `Series` in place of a number is a series. It may also be a `Command`, which is then
+            started once for each run.
 
     Returns:
         A simulator for `optimize` and `Study.run`, which choose the runs' number and their seeds.
@@ -160,7 +167,7 @@ def joined(parts: Sequence[tuple[Draws, int]]) -> Draws:
             "Some runs returned one number and others a dict; expected the same outputs from all."
         )
 
-    def own(draws: Draws, count: int, name: str) -> np.ndarray:
+    def own(draws: Draws, count: int, name: str) -> Any:
         return draws[name] if len(draws.get(name, ())) else np.full(count, np.nan)
 
-    return {name: np.concatenate([own(*part, name) for part in parts]) for name in names}
+    return {name: together([own(*part, name) for part in parts]) for name in names}

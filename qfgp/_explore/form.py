@@ -46,6 +46,8 @@ def controls(edition: Edition) -> dict[str, Any]:
         "edition": edition.number,
         "inputs": [_control(edition, j, one) for j, one in enumerate(view.inputs)],
         "outputs": [{"name": one.output, "threshold": _threshold(one)} for one in edition.views],
+        "series": [one.output for one in edition.series],
+        "pairable": [one.output for one in edition.pairable],
         "starts": [{"name": name, "x": x.tolist()} for name, x in starts.items()],
         "goal": goal,
     }

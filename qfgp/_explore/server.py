@@ -18,6 +18,7 @@ from qfgp._explore.answers import what_if
 from qfgp._explore.best import best
 from qfgp._explore.form import controls
 from qfgp._explore.source import Edition, Source
+from qfgp._explore.whole import fans, pair
 from qfgp._resources import within_means
 from qfgp._runtime import outside_inference
 
@@ -39,6 +40,8 @@ _QUESTIONS: dict[str, Callable[[Edition, Any], dict[str, Any]]] = {
     "controls": lambda edition, _: controls(edition),
     "what-if": what_if,
     "best": best,
+    "fans": fans,
+    "pair": pair,
 }
 
 
@@ -73,7 +76,7 @@ def application(source: Source, token: str) -> Flask:
     def status() -> Response:
         return jsonify(source.status())
 
-    @app.post("/<any(controls, 'what-if', best):name>")
+    @app.post("/<any(controls, 'what-if', best, fans, pair):name>")
     def question(name: str) -> tuple[Response, int]:
         if (edition := source.edition) is None:
             return jsonify(error=source.problem), 409

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from qfgp._emulator.series_validation import SeriesValidation, validate_series
 from qfgp._emulator.validation import Validation
 from qfgp._errors import QFGPError, shortened
 from qfgp._report.outputs import fault
@@ -16,7 +17,7 @@ from qfgp._spaces.domain import Domain
 from qfgp._spaces.product import Product
 from qfgp._storage.trial import SHOWN_REASON
 from qfgp._study.ledger import Ledger
-from qfgp.plots._view import Subject, View, laws_of
+from qfgp.plots._view import Subject, View, numbers_of, pairable, series_of
 
 _POLL = 1.0  # seconds
 _REST = 3.0  # times a fit's own duration, before the next
@@ -30,12 +31,14 @@ class Edition:
     number: int
     views: list[View]
     validations: list[Validation]
+    series: dict[View, SeriesValidation]
+    pairable: list[View]
 
     @staticmethod
     def of(number: int, subject: Subject) -> "Edition":
-        views = [View(subject, key) for key in laws_of(subject)]
-        views = [view for view in views if not fault(view)]
-        return Edition(number, views, [view.emulator.validate() for view in views])
+        views = [view for view in numbers_of(subject) if not fault(view)]
+        series = {v: validate_series(v.outputs.series_forecast(v.key)) for v in series_of(subject)}
+        return Edition(number, views, [v.validation() for v in views], series, pairable(views))
 
     @property
     def result(self) -> Result | None:

@@ -12,11 +12,13 @@ from torch.nn.functional import pad
 
 from qfgp._arrays import as_tensor, group_rows
 from qfgp._errors import InputError
+from qfgp._laws.dataset import Drawn
 from qfgp._laws.pairing import Seeding
 from qfgp._laws.table import Table
 from qfgp._ordered import segment_sums
 from qfgp._quantiles.empirical import Samples, summarise
 from qfgp._quantiles.levels import LevelGrid
+from qfgp._series.given import Series, series_at
 from qfgp._spaces.encoding import Encoding
 
 MAX_INPUTS = 2_000_000
@@ -74,7 +76,8 @@ def as_draws(
         result = as_tensor(name, draws, device, holes)
         found = f"shape {tuple(result.shape)}"
         if result.ndim not in (1, 2) or result.numel() == 0:
-            raise InputError(f"{name} has {found}; expected ({rows}, N), or ({rows},).")
+            hint = " If the last axis is time, pass qfgp.Series(draws)." * (result.ndim == 3)
+            raise InputError(f"{name} has {found}; expected ({rows}, N), or ({rows},).{hint}")
         result = result.reshape(len(result), -1)
     if len(result) != rows:
         raise InputError(
@@ -82,6 +85,13 @@ def as_draws(
             "vectors, or one value per row of X."
         )
     return result
+
+
+def as_drawn(given: Any, rows: int, device: torch.device, name: str, holes: bool) -> Drawn:
+    """The same for the output with this name, which may be a series."""
+    if isinstance(given, Series):
+        return series_at(given, rows, name)
+    return as_draws(given, rows, device, f"draws[{name!r}]" if name else "draws", holes)
 
 
 def summarise_all(draws: Sequence[Tensor], grid: LevelGrid) -> Samples:

@@ -8,7 +8,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from qfgp._draws import output_named
+from qfgp._arrays import group_rows
+from qfgp._draws import is_each, not_a_number, output_named
+from qfgp._errors import OutputError
 from qfgp._gp.model import CoefficientModel
 from qfgp._laws import pending
 from qfgp._laws.curves.law import CurveLaw
@@ -18,8 +20,12 @@ from qfgp._laws.forecast import Forecast
 from qfgp._laws.law import Law
 from qfgp._laws.pairing import SeedGroup
 from qfgp._laws.selection import choose_law
+from qfgp._laws.series import SeriesForecast
+from qfgp._laws.whole import WholeRuns
 from qfgp._objectives import Term
 from qfgp._runtime import quiet_imports
+from qfgp._series.formula import parse
+from qfgp._series.paths import present
 from qfgp._spaces.encoding import Encoding
 from qfgp._spaces.scenarios import NO_ENVIRONMENT, Scenarios
 
@@ -30,10 +36,11 @@ Model = CoefficientModel | ModelListGP
 
 
 class Outputs(Mapping[str, Law]):
-    """Laws by name, taken as independent, and the environment that forecasts mix in.
+    """The laws of single numbers by name, and the environment that forecasts mix in.
 
     A function in place of a law is called when that output is first needed, and if any will do,
-    that of the output `first`. The `dataset` holds the runs behind them, if those are known.
+    that of the output `first`. If the runs behind them are known, `whole` holds those. It gives the
+    law of any derived output, and those of the `series`, which are outputs too.
     Outputs that `steer` a study are all quantile curves, and may hand an objective to stochastic
     kriging.
     """
@@ -42,16 +49,22 @@ class Outputs(Mapping[str, Law]):
         self,
         parts: Mapping[str, Law | Callable[[], Law]],
         environment: Scenarios = NO_ENVIRONMENT,
-        dataset: Dataset | None = None,
+        whole: WholeRuns | None = None,
         steer: bool = False,
         first: str | None = None,
+        series: Sequence[str] | None = None,
     ) -> None:
         self._parts, self.environment = dict(parts), environment
-        self.dataset, self.steer, self._first = dataset, steer, first
+        self.whole, self.steer, self._first = whole, steer, first
+        self.series = tuple(whole.dataset.series if whole and series is None else series or ())
         self._forecasts: dict[tuple[Law, Scenarios, bool], Forecast] = {}
         self._stand_in: Outputs | None = None  # for `main`, while no law is fitted
 
     def __getitem__(self, name: str) -> Law:
+        if name not in self._parts:
+            if self.whole is None or self.is_series(name):
+                raise not_a_number(name) if self.whole else _without_runs(repr(name))
+            return self.whole.law(name).with_model()
         part = self._parts[name]
         found = self._parts[name] = (part if isinstance(part, Law) else part()).with_model()
         return found
@@ -66,8 +79,21 @@ class Outputs(Mapping[str, Law]):
         return name in self._parts
 
     @property
+    def dataset(self) -> Dataset | None:
+        return self.whole.dataset if self.whole else None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the numbers and of the series, in the simulator's order."""
+        own = [*self._parts, *self.series]
+        given = [name for name in (self.dataset.outputs if self.dataset else ()) if name in own]
+        return tuple(dict.fromkeys([*given, *own]))
+
+    @property
     def main(self) -> Law:
         """A law, if possible one that is already fitted, for what all have in common."""
+        if not self._parts:
+            raise not_a_number(self.series[0])
         fitted = [name for name, part in self._parts.items() if isinstance(part, Law)]
         if fitted or self._stand_in is None:
             return self[
@@ -77,30 +103,75 @@ class Outputs(Mapping[str, Law]):
 
     @property
     def encoding(self) -> Encoding:
-        return self.main.encoding
+        return self.whole.encoding if self.whole and not self._parts else self.main.encoding
+
+    @property
+    def X(self) -> Tensor:
+        """(n, d) the inputs that were run."""
+        if self.whole and not self._parts:
+            return group_rows(self.whole.dataset.X)[0].to(self.device)
+        return self.main.X
 
     @property
     def device(self) -> torch.device:
-        return self.main.device
+        return self.whole.device if self.whole and not self._parts else self.main.device
 
     @property
     def model(self) -> Model:
         """The BoTorch model of all the outputs' coefficients, in order."""
-        models = [law.model for law in self.values()]
+        models = [law.model for law in self.values() or [self.main]]
         return models[0] if len(models) == 1 else ModelListGP(*models)
 
     def with_draws(self) -> dict[str, Law]:
         """The laws, without any output of which every run was lost."""
         runs = {} if self.dataset is None else self.dataset.outputs
-        return {k: self[k] for k in self if k not in runs or runs[k].isfinite().any()}
+        return {k: self[k] for k in self if k not in runs or present(runs[k]).any()}
 
     def of(self, name: str | None) -> Law:
         """The law of the output that an objective's `of` means."""
         return self[self.name_of(name)]
 
-    def name_of(self, name: str | None) -> str:
-        """Its name among these."""
-        return output_named(name, self)
+    def name_of(self, name: str | None, whose: str = "the emulator") -> str:
+        """Its name among these, or its formula."""
+        if name is not None and name in self._parts:
+            return name
+        if name is None or name in self.names or self.dataset is None:
+            return output_named(name, self.names, whose)
+        return output_named(name, self.dataset.outputs, whose)
+
+    def is_series(self, name: str) -> bool:
+        """Whether the output with this name or formula is a series."""
+        return name not in self._parts and bool(self.dataset and self.dataset.is_series(name))
+
+    def check_number(self, of: str | None) -> None:
+        """Refuse an output that is none, is a series, or is about a step beyond the runs."""
+        if self.is_series(name := self.name_of(of)):
+            raise not_a_number(name)
+        if name not in self._parts and self.dataset:
+            self.dataset.blank(name, strict=True)
+
+    def numbers(self, names: Sequence[str] = (), doubt: bool = False) -> dict[str, Forecast]:
+        """The forecasts, without the environment, of the simulator's own single numbers.
+
+        With `names`, only of those that these outputs are derived from.
+        """
+        if self.whole is None:
+            raise _without_runs("The dependence between its outputs")
+        alone, runs = self.mixing(NO_ENVIRONMENT), self.whole.dataset.outputs
+        read = {own for name in names for own in parse(name, tuple(runs)).reads} or set(runs)
+        own = (name for name in runs if name in read and not self.is_series(name))
+        return {name: alone.forecast(name, doubt) for name in own if present(runs[name]).any()}
+
+    def series_forecast(self, name: str) -> SeriesForecast:
+        """The distribution of a series."""
+        assert self.whole is not None
+        return SeriesForecast(self.whole, name, self.numbers([name]), self.environment)
+
+    def showing(self, names: Sequence[str]) -> "Outputs":
+        """These outputs and some derived ones, which are then saved and reported like them."""
+        laws = {name: self[name] for name in names if not self.is_series(name)}
+        series = dict.fromkeys([*self.series, *filter(self.is_series, names)])
+        return Outputs(self._parts | laws, self.environment, self.whole, series=list(series))
 
     def forecast(self, name: str | None, doubt: bool = False) -> Forecast:
         """That output's distribution, as the law now stands."""
@@ -114,7 +185,7 @@ class Outputs(Mapping[str, Law]):
         """The positions of the terms that are about each output."""
         groups: dict[str, list[int]] = {}
         for i, term in enumerate(terms):
-            groups.setdefault(output_named(term.objective.of, self), []).append(i)
+            groups.setdefault(self.name_of(term.objective.of), []).append(i)
         return groups
 
     def moments(self, X: Tensor, terms: Sequence[Term]) -> tuple[Tensor, Tensor]:
@@ -153,7 +224,10 @@ class Outputs(Mapping[str, Law]):
 
     def only(self, name: str) -> "Outputs":
         """One output by itself, without the environment."""
-        return Outputs({name: self[name]}, dataset=self.dataset and self.dataset.only(name))
+        if self.whole and self.is_series(name):
+            self.whole.dataset.blank(name, strict=True)  # which refuses a step beyond the runs
+            return Outputs({}, whole=self.whole, series=[name])
+        return Outputs({name: self[name]}, whole=self.whole and self.whole.only(name))
 
     def mixing(self, environment: Scenarios) -> "Outputs":
         """The same laws, with their last inputs left to this environment."""
@@ -164,13 +238,15 @@ class Outputs(Mapping[str, Law]):
     def chosen(self, settings: FitSettings) -> "Outputs":
         """For a study's curves, the laws that `choose_law` prefers, each fitted when needed."""
         parts = {name: partial(self._chosen, name, settings) for name in self}
-        found = Outputs(parts, self.environment, self.dataset)
+        found = Outputs(parts, self.environment, self.whole)
         found._stand_in = self
         return found
 
     def _chosen(self, name: str, settings: FitSettings) -> Law:
         curves = self[name]
         assert isinstance(curves, CurveLaw) and self.dataset is not None
+        if is_each(name, self.dataset.outputs):  # whose sample is thinned anew for the dataset
+            return curves
         return choose_law(curves, self.dataset.table(name, curves.encoding), settings)
 
     def expecting(
@@ -186,4 +262,11 @@ class Outputs(Mapping[str, Law]):
     def _each(self, change: Callable[[Law], Law]) -> "Outputs":
         parts = self._parts.items()
         changed = {k: change(self[k]) if isinstance(v, Law) else v for k, v in parts}
-        return Outputs(changed, self.environment, self.dataset, self.steer, self._first)
+        return Outputs(changed, self.environment, self.whole, self.steer, self._first, self.series)
+
+
+def _without_runs(what: str) -> OutputError:
+    return OutputError(
+        f"{what} must be worked out from the runs, which this emulator does not have: it was "
+        "fitted to quantiles, or saved in an older format. Fit it to the runs again."
+    )

@@ -34,7 +34,7 @@ def answer(
     settings, trials = position.settings, position.evidence.trials
     space, goal = settings.space, settings.goal
     whole = {*selection.finalists, *selection.order[:2], *settings.start}
-    runs = measuring(settings, position.evidence.runs.after(trials, whole).detached(), trials)
+    runs = measuring(settings, position.evidence.runs.after(trials, whole).detached(whole), trials)
     selection = replace(selection, runs=runs)
     scenarios = position.whole.scenarios if space.environment.names else NO_ENVIRONMENT
     laws = outputs_of(fitted).mixing(scenarios).chosen(fit_settings_of(fitted))

@@ -104,9 +104,9 @@ def find_support(
     recurring = len(values) <= float(samples.counts.sum()) / 4 and len(values) <= 0.9 * fresh.sum()
     if recurring and (fresh[:, 1:].any() or samples.counts.max() == 1):
         near = values[(values >= home[0]) & (values <= home[1])]
-        origin, step = _lattice(values)
+        origin, step = lattice_of(values)
         if not step and 2 < len(near) < len(values):
-            origin, step = _lattice(near)
+            origin, step = lattice_of(near)
             beyond = torch.cat([near[0] - values, values - near[-1]])
             step *= bool(beyond[beyond > 0].min() > _REMOTE_STEPS * step) if step else 0
         if step:
@@ -115,7 +115,7 @@ def find_support(
     return Support(lower, upper, atoms=tuple(sorted(atoms)))
 
 
-def _lattice(values: Tensor) -> tuple[float, float]:
+def lattice_of(values: Tensor) -> tuple[float, float]:
     """The origin and step of a lattice that holds these increasing values; a step of 0 if none."""
     least, span, gap = float(values[0]), float(values[-1] - values[0]), float(values.diff().min())
     if span / gap > _MAX_LATTICE:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from qfgp import plots
-from qfgp._draws import output_named
 from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._objectives import Probability
 from qfgp._report import outputs, words
@@ -16,9 +15,9 @@ from qfgp._results.printing import source
 from qfgp._results.result import Choice, Result, basis_of, by_objective, settings_of
 from qfgp._spaces.inputs import Input, shown
 from qfgp._storage.trial import Trial
-from qfgp.plots._view import Subject, View, laws_of
+from qfgp.plots._view import Subject, View, numbers_of, pairable, series_of
 
-_FRONTS = 3  # the most pictures of trade-offs
+_FRONTS, _PAIRS = 3, 2  # the most pictures of trade-offs, and of outputs against each other
 _OTHERS = 12  # the most outputs outside the goal, since each needs a fit
 _LABELS = 20
 _REASONS, _REASON_LENGTH, _EXAMPLES = 20, 600, 3
@@ -45,19 +44,36 @@ def contents(subject: Subject) -> dict[str, Any]:
         "worst": max(covered, key=lambda one: one["trust"]["doubt"]),
         "others": [outputs.in_brief(one, x) for one in others[:_OTHERS]],
         "more_others": [one.output for one in others[_OTHERS:]],
+        "series": [
+            outputs.over_time(one, x, i) for i, one in enumerate(series_of(subject)[:_OTHERS])
+        ],
+        "pairs": _pairs(views, others[:_OTHERS], x),
         "study": None if result is None else _study(view, result),
     }
 
 
 def _views(subject: Subject) -> tuple[list[View], list[View]]:
     """The outputs to cover in full, a goal's or all that an emulator can fit, and the others."""
+    every = {view.key: view for view in numbers_of(subject)}
     if isinstance(subject, QuantileEmulator):
-        keys = [key for key in laws_of(subject) if not outputs.fault(View(subject, key))]
+        keys = [key for key, view in every.items() if not outputs.fault(view)]
     else:
         stored = View.of(subject).outputs
-        keys = [output_named(term.objective.of, stored) for term in settings_of(subject).goal.terms]
-    others = [View(subject, key) for key in laws_of(subject) if key not in keys]
-    return [View(subject, key) for key in dict.fromkeys(keys)], others
+        keys = [stored.name_of(term.objective.of) for term in settings_of(subject).goal.terms]
+    others = [view for key, view in every.items() if key not in keys]
+    return [every[key] for key in dict.fromkeys(keys)], others
+
+
+def _pairs(views: list[View], others: list[View], x: np.ndarray) -> list[dict[str, Any]]:
+    """The first output against each of the next few."""
+    found = pairable([*views, *(one for one in others if not outputs.fault(one))])
+    return [
+        {
+            "words": f"{found[0].output} and {one.output}",
+            "picture": svg(f"pair{i}", plots.joint, one.subject, found[0].key, one.key, x),
+        }
+        for i, one in enumerate(found[1 : 1 + _PAIRS])
+    ]
 
 
 def _range(one: Input, column: np.ndarray) -> str:

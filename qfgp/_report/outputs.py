@@ -8,6 +8,7 @@ import numpy as np
 from qfgp import plots
 from qfgp._emulator.emulator import outputs_of
 from qfgp._emulator.sensitivity import Sensitivity, is_clear, sensitivity, varied_inputs
+from qfgp._emulator.series_validation import assumed_after, validate_series
 from qfgp._emulator.validation import ALL_RUN, FAIR_ERROR, Validation
 from qfgp._errors import QFGPError
 from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile, is_lower
@@ -81,7 +82,21 @@ def in_brief(view: View, x: np.ndarray) -> dict[str, Any]:
         "fault": None,
         "mean": amount_at(view, Mean(), x),
         "spread": spread,
-        "trusted": view.emulator.validate().trusted,
+        "trusted": view.validation().trusted,
+    }
+
+
+def over_time(view: View, x: np.ndarray, i: int) -> dict[str, Any]:
+    """A series' picture and its verdict."""
+    forecast = view.outputs.series_forecast(view.key)
+    found = validate_series(forecast)
+    return {
+        "name": view.name or "the output",
+        "picture": _picture(f"series{i}", plots.series, view, x),
+        "trusted": found.trusted,
+        "verdict": found.verdict,
+        "coverage": f"{found.draw_coverage:.0%}",
+        "assumed": assumed_after(forecast.observed),
     }
 
 
@@ -167,7 +182,7 @@ def _doubt(found: Validation) -> tuple[bool, bool, float]:
 
 
 def _trust(view: View, i: int) -> dict[str, Any]:
-    found = view.emulator.validate()
+    found = view.validation()
     all_run = view.space is not None and len(view.runs) >= view.space.settings_count
     return {
         "trusted": found.trusted,

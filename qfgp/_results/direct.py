@@ -91,7 +91,7 @@ def predicted_best(
     The points are the space's, or just those `among` (m, d). They are ranked in the end by the
     figures that the emulator reports.
     """
-    known = group_rows(laws.main.X[:, : len(space.names)])[0]
+    known = group_rows(laws.X[:, : len(space.names)])[0]
     shortfall = Shortfall(laws, goal, known)
     X = _candidates(laws, space, shortfall, known) if among is None else among
     (objective, sign, *_), feasible = goal.terms[0], predict_feasible(laws, goal, X)[0]

@@ -15,6 +15,7 @@ from torch import Tensor
 from qfgp._confirmation.comparison import Comparison, compare, reach
 from qfgp._confirmation.estimate import TAIL, Estimate
 from qfgp._confirmation.runs import Key, Runs
+from qfgp._draws import is_each
 from qfgp._emulator.cautions import check_levels
 from qfgp._goal import Goal, log_probability
 from qfgp._laws.integration import integrating
@@ -118,8 +119,13 @@ class Figures:
 
     def own(self, x: Key, objective: Objective) -> Estimate | None:
         """The objective on the input's own runs, however few."""
-        self.laws.name_of(objective.of)  # whose error names the emulator's outputs
+        self.laws.check_number(objective.of)
         return self.runs.estimate(x, objective)
+
+    def _count(self, x: Key, own: Estimate) -> int:
+        """The runs behind an estimate, which are fewer than the entries of their lists."""
+        each = is_each(own.objective.of or "", self.runs.outputs)
+        return self.runs.count(x) if each else own.n
 
     def _measured(self, x: Key, objective: Objective) -> Estimate | None:
         own = self.own(x, objective)
@@ -150,14 +156,14 @@ class Figures:
             x != self.answer and not self.goal.objectives[1:] and self._against_answer(x, objective)
         )
         if not (paired and paired.paired):
-            return Figure(own.value, own.interval(self._tail), own.n)
+            return Figure(own.value, own.interval(self._tail), self._count(x, own))
         # Their common runs tell the difference better than x's runs tell its level.
         first, (low, high) = self.at(self.answer, objective), paired.interval(self._tail)
         value, gap = first.value - paired.value, paired.value
         below = math.hypot(first.value - first.interval[0], high - gap)
         above = math.hypot(first.interval[1] - first.value, gap - low)
         value, low, high = np.clip([value, value - below, value + above], *own.limits).tolist()
-        return Figure(value, (low, high), own.n)
+        return Figure(value, (low, high), self._count(x, own))
 
     def quantiles(self, x: Key, of: str | None, levels: Tensor) -> np.ndarray:
         """(P,) the values that `at` gives for these levels, made to rise with them."""
@@ -198,7 +204,8 @@ class Figures:
         if x == self.answer:
             return Figure(0.0, (0.0, 0.0), self.at(x, objective).runs)
         if measured := self._against_answer(x, objective):
-            return Figure(measured.value, measured.interval(self._tail), measured.second.n)
+            runs = self._count(x, measured.second)
+            return Figure(measured.value, measured.interval(self._tail), runs)
         # Where a figure is predicted, so is the difference, if all runs agree with the emulator.
         found = self.predict([self.answer, x], objective)
         a, b = self.each([self.answer, x], objective)

@@ -1,5 +1,6 @@
 """Predictions at many points, by an emulator or by a study's, with any environment mixed in."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,14 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qfgp._draws import formula_of
 from qfgp._emulator.cautions import check_range
 from qfgp._emulator.emulator import QuantileEmulator, outputs_of
 from qfgp._laws.integration import integrating
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.posterior import posterior
+from qfgp._laws.series import statistic_of
 from qfgp._objectives import Objective, Probability, Quantile, Term
+from qfgp._resources import within_means
 from qfgp._results.figures import AT_ONCE, SCENARIOS
 from qfgp._results.result import Result, basis_of
+from qfgp._runtime import outside_inference
+from qfgp._series.formula import NAMELESS
 from qfgp._spaces.inputs import Input
 
 
@@ -52,10 +58,50 @@ class Predictions:
         names: dict[str, str | None] = {name: name for name in self._emulator.output_names}
         return names or {self._emulator.output_name or "output": None}
 
+    def derived(self, text: str) -> bool:
+        """Whether the text is a formula of the outputs. `InputError` if it is a wrong one."""
+        runs = self._laws.dataset.outputs if self._laws.dataset else self._laws.names
+        return formula_of(self._with_name(text), runs) is not None
+
+    def _with_name(self, text: str) -> str:
+        """A formula, with the word that formulas have for an output that was named afterwards."""
+        title = self._emulator.output_name
+        if self._emulator.output_names or not title:
+            return text
+        return re.sub(rf"(?<!\w){re.escape(title)}(?!\w|\()", NAMELESS, text)
+
+    def formula(self, text: str) -> str:
+        """The `of` that names a derived output."""
+        return self._laws.name_of(self._with_name(text))
+
+    def steps(self, of: str | None) -> np.ndarray | None:
+        """The index of an output that is a series."""
+        name = self._laws.name_of(of)
+        return (
+            self._laws.series_forecast(name).observed.index if self._laws.is_series(name) else None
+        )
+
+    @within_means
+    @outside_inference
+    def over_steps(self, of: str | None, X: np.ndarray, asked: Sequence[Objective]) -> np.ndarray:
+        """(m, T, objectives, 1 or 3) those of a series, whose runs include the emulator's doubt."""
+        points = torch.tensor(X, device=self._laws.device)
+        check_range(self._laws, points)
+        forecast = self._laws.series_forecast(self._laws.name_of(of))
+
+        def statistic(runs: Tensor) -> Tensor:
+            return torch.cat([statistic_of(one)(runs) for one in asked], 2)
+
+        if self.confidence is None:
+            return forecast.figures(points, statistic)[..., None].cpu().numpy()
+        found = forecast.intervals(points, statistic, self.confidence).movedim(0, -1)
+        chances = found.new_tensor([isinstance(one, Probability) for one in asked]).bool()
+        return found.where(chances[:, None], found.clamp(*forecast.bounds)).cpu().numpy()
+
     def of(self, objective: Objective, X: np.ndarray) -> np.ndarray:
         """(m, 1 or 3) an objective. Under an environment each point has scenarios of its own."""
         points = torch.tensor(X, device=self._laws.device)
-        check_range(self._laws.main, points)
+        check_range(self._laws, points)
         size = 1 if self._laws.environment.names else AT_ONCE if self.confidence else len(X)
         return np.vstack([self._of(objective, part) for part in points.split(size)])
 

@@ -294,7 +294,7 @@ class Result:
             raise InputError(f"{name} holds {len(X)} points; expected one.")
         x = tuple((space.snap(X)[0][0] + 0.0).tolist())
         if x not in figures.runs.calls:
-            check_range(figures.laws.main, figures.tensor([x]))
+            check_range(figures.laws, figures.tensor([x]))
         return x
 
     @within_means

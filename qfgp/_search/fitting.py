@@ -10,25 +10,25 @@ import torch
 from torch import Tensor
 
 from qfgp._arrays import CPU
-from qfgp._draws import Draws, kept, output_named
-from qfgp._emulator.emulator import QuantileEmulator, fit_settings_of
+from qfgp._draws import Draws, formula_of, output_named, pooled, values_of
+from qfgp._emulator.emulator import QuantileEmulator, fit_settings_of, whole_runs
 from qfgp._errors import InputError
 from qfgp._gp.fit import EXACT, Start
 from qfgp._laws.curves.transforms import Transforms
 from qfgp._laws.data import Data
 from qfgp._laws.dataset import NO_SEED, Dataset, without_rounding_errors
 from qfgp._laws.outputs import Outputs
+from qfgp._laws.seeding import HEAD, Called, seeding_of
 from qfgp._objectives import LinearObjective, weights_of
 from qfgp._quantiles.empirical import Samples, summarise
 from qfgp._quantiles.levels import LevelGrid, default_levels
-from qfgp._search.seeds import seeding_of
 from qfgp._search.settings import Settings
+from qfgp._series.paths import Paths, Values, together
 from qfgp._spaces.encoding import Encoding
-from qfgp._storage.trial import Trial, outputs_in, stratum_of
+from qfgp._storage.trial import Trial, outputs_in, series_in, stratum_of, width_of
 
 Groups = list[tuple[int, ...]]  # for each distinct input, the ids of its complete trials
 _MOST_HELD = 2**24  # draws in the emulator of an answer; the storage has them all
-_HEAD = 256  # of a call's draws, from which its tie to another call's is learnt
 
 
 def points_of(trials: Sequence[Trial], width: int, device: torch.device) -> Tensor:
@@ -66,7 +66,7 @@ class Fitter:
         self._settings, self._load, self._device = settings, load_draws, device
         self._grid = LevelGrid(default_levels(device))
         self._summaries: dict[tuple[int, ...], dict[str, Samples | None]] = {}
-        self._heads: dict[int, Draws] = {}
+        self._heads: dict[tuple[int, str], list[Called]] = {}
 
     def _summary(self, ids: tuple[int, ...], names: Sequence[str]) -> dict[str, Samples | None]:
         """These outputs' summaries at one input; None where all draws are lost."""
@@ -75,15 +75,18 @@ class Fitter:
         if missing := [name for name in names if name not in known]:
             calls = [self._load(i) for i in ids]
             for name in missing:
-                draws = kept(np.concatenate([call.get(name, np.zeros(0)) for call in calls]))
+                draws = pooled(name, calls)
                 row = without_rounding_errors(torch.from_numpy(draws).to(self._device))[None]
                 known[name] = summarise(row, self._grid) if len(draws) else None
         return known
 
-    def _head(self, name: str, trial: Trial) -> np.ndarray:
-        if trial.id not in self._heads:
-            self._heads[trial.id] = {k: v[:_HEAD].copy() for k, v in self._load(trial.id).items()}
-        return self._heads[trial.id][name]
+    def _called(self, name: str, trial: Trial) -> list[Called]:
+        """The call with its first draws of an output; nothing if it did not give that."""
+        if (trial.id, name) not in self._heads:
+            self._heads[trial.id, name], draws = [], self._load(trial.id)
+            if formula_of(name, draws) and not isinstance(own := values_of(name, draws), Paths):
+                self._heads[trial.id, name].append(Called(trial.seed, trial.n, own[:HEAD].copy()))
+        return self._heads[trial.id, name]
 
     def blank(self, count: int) -> QuantileEmulator:
         """An emulator with the study's options, for so many distinct inputs, not yet fitted."""
@@ -117,7 +120,9 @@ class Fitter:
         for objective in dict.fromkeys(term.objective for term in settings.goal.terms):
             linear = [objective] if isinstance(objective, LinearObjective) else []
             asked.setdefault(output_named(objective.of, every, "the simulator"), []).extend(linear)
-        names = every if starts is None else list(asked)
+        series = {k for ids in groups for i in ids for k in series_in(trials[i])}
+        names = [k for k in every if starts is None and k not in series]
+        names = list(dict.fromkeys([*names, *asked]))
         X = points_of([trials[ids[0]] for ids in groups], len(settings.names), self._device)
         summaries = [self._summary(ids, names) for ids in groups]
         parts: dict[str, Any] = {}
@@ -133,10 +138,9 @@ class Fitter:
             samples, seeding = Samples.join(list(found.values())), None
             if not settings.one_seed and len(found) <= EXACT:
                 calls = [
-                    [trials[id] for id in groups[i] if name in outputs_in(trials[id])]
-                    for i in found
+                    [c for id in groups[i] for c in self._called(name, trials[id])] for i in found
                 ]
-                seeding = seeding_of(calls, partial(self._head, name), self._device)
+                seeding = seeding_of(calls, self._device)
             weights = [weights_of(objective, self._grid) for objective in asked.get(name, ())]
             start, transforms = (starts or {}).get(name, (None, None))
             how = replace(
@@ -157,21 +161,26 @@ class Fitter:
             data = Data(scale, points, samples, self._grid, settings.one_seed, seeding=seeding)
             fit = partial(settings.method.fit, data, how)
             parts[name] = fit if starts is None else fit()
-        whole = starts is None and encoding is None
-        dataset = self._dataset(trials, groups, every) if whole else None
-        return Outputs(parts, dataset=dataset, steer=True, first=next(iter(asked)))
+        whole = None
+        if starts is None and encoding is None:
+            dataset = self._dataset(trials, groups, every)
+            whole = whole_runs(self.blank(len(groups)), dataset, settings.inputs)
+            whole.bounds = (-np.inf, np.inf)  # the option is about the objective's output alone
+        return Outputs(parts, whole=whole, steer=True, first=next(iter(asked)))
 
     def _dataset(self, trials: Sequence[Trial], groups: Groups, names: Sequence[str]) -> Dataset:
         """The trials' runs; of very many, the first of each call."""
         calls = [trials[id] for ids in groups for id in ids]
-        most = max(_MOST_HELD // (len(calls) * len(names)), 1)
-        if sum(trial.n for trial in calls) * len(names) <= _MOST_HELD:
+        width = max(len(names), *map(width_of, calls))
+        most = max(_MOST_HELD // (len(calls) * width), 1)
+        if sum(trial.n for trial in calls) * width <= _MOST_HELD:
             most = _MOST_HELD
-        draws: dict[str, Any] = {name: [] for name in names}
-        for trial in calls:
+        sizes = [min(trial.n, most) for trial in calls]
+        parts: dict[str, list[Values]] = {name: [] for name in names}
+        for trial, size in zip(calls, sizes, strict=True):
             stored = self._load(trial.id)
-            for name in names:
-                own = stored[name][:most] if name in stored else np.full(1, np.nan)
-                draws[name].append(torch.tensor(own))
+            for name, own in parts.items():
+                own.append(stored[name][:size].copy() if name in stored else np.full(size, np.nan))
         seeds = torch.tensor([NO_SEED if one.seed is None else one.seed for one in calls])
-        return Dataset.of(points_of(calls, len(self._settings.names), CPU), draws, seeds)
+        X = points_of(calls, len(self._settings.names), CPU)
+        return Dataset(X, torch.tensor(sizes), seeds, {k: together(v) for k, v in parts.items()})

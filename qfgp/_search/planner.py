@@ -46,7 +46,8 @@ class Planner:
     def __init__(
         self, settings: Settings, purpose: Purpose[Any, Any], load_draws: Callable[[int], Draws]
     ) -> None:
-        self.settings, self.purpose, self._runs = settings, purpose, Runs(load_draws)
+        self.settings, self.purpose = settings, purpose
+        self._runs = Runs(load_draws, purpose.outputs)
         words = np.random.SeedSequence(settings.seed).generate_state(3) % 2**31
         self._design_seed, *seeds = map(int, words)
         self._seeds = Seeds(*seeds)

@@ -12,7 +12,7 @@ import sqlite3
 import threading
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -23,9 +23,11 @@ import numpy as np
 from qfgp._draws import Draws
 from qfgp._errors import InputError, StorageError, shortened
 from qfgp._legacy.study import upgraded
+from qfgp._series.paths import Paths
 from qfgp._spaces.inputs import Input
 from qfgp._storage.claim import Claim
 from qfgp._storage.database import LARGEST, Database
+from qfgp._storage.packing import described, layouts_in, packed, unpacked
 from qfgp._storage.trial import LONGEST_REASON, Stratum, Trial
 from qfgp._types import StrPath
 
@@ -83,14 +85,7 @@ def read_study(path: StrPath) -> Snapshot:
 
 def checksum(draws: Draws) -> str:
     """The checksum of draws as they are stored."""
-    return _digest(_packed(draws))
-
-
-def _packed(draws: Draws) -> bytes:
-    """The outputs one after another, sorted by name, with one bit pattern for NaN."""
-    rows = np.stack([draws[name] for name in sorted(draws)])
-    rows[np.isnan(rows)] = np.nan
-    return rows.astype("<f8", copy=False).tobytes()
+    return _digest(packed(draws))
 
 
 class Storage:
@@ -108,6 +103,10 @@ class Storage:
         self._database = Database(path, self._claim.held_elsewhere)
         self.lock = self._database.lock
         self._outputs: Counter[tuple[str, ...]] = Counter()  # of the complete trials
+        self._longest: dict[
+            str, tuple[int, int]
+        ] = {}  # each series' most steps, and a trial with so many
+        self._blanks: dict[tuple[str, int], Paths | None] = {}
         self._driver_thread: int | None = None
         self._own_claim: str | None = None  # once it is stored
         self._inputs: tuple[Input, ...] = ()
@@ -207,13 +206,25 @@ class Storage:
             self._outputs.subtract(one._outputs for one in old if one.state == "complete")
             self._outputs.update([trial._outputs] * (trial.state == "complete"))
             trials[id : id + 1] = [trial]
+            for name, own in trial._series.items() if trial.state == "complete" else ():
+                if own.steps > self._longest.get(name, (-1, id))[0]:
+                    self._longest[name] = own.steps, id
         self.trials = tuple(trials)
 
     @property
-    def outputs(self) -> dict[str, None]:
-        """The names of the complete trials' outputs, in order."""
+    def outputs(self) -> Mapping[str, Paths | None]:
+        """The complete trials' outputs, in order. A series comes with its index, but no run."""
         with self.lock:
-            return dict.fromkeys(name for names in +self._outputs for name in names)
+            return {name: self._blank(name) for names in +self._outputs for name in names}
+
+    def _blank(self, name: str) -> Paths | None:
+        if name not in self._longest:
+            return None
+        if (key := (name, id := self._longest[name][1])) not in self._blanks:
+            own = self.draws(id)[name] if self.intact(id) else None
+            unknown = Paths.of(np.zeros((0, 0)))  # since those draws are damaged
+            self._blanks[key] = own[:0].copy() if isinstance(own, Paths) else unknown
+        return self._blanks[key]
 
     def draws(self, id: int) -> Draws:
         """A trial's draws, with NaN for those lost."""
@@ -224,9 +235,8 @@ class Storage:
                 "checksum. Restore the file from a copy, tell that trial's draws again, or give "
                 f"it up with study.fail({id}, 'damaged')."
             )
-        names = self.trials[id]._outputs
-        rows = np.frombuffer(data, "<f8").astype(float).reshape(len(names), -1)
-        return {name: rows[sorted(names).index(name)] for name in names}
+        trial = self.trials[id]
+        return unpacked(data, trial.n, trial._outputs, trial._series)
 
     def intact(self, id: int) -> bool:
         """Whether a trial has draws, still as they were told."""
@@ -329,7 +339,7 @@ class Change:
 
     def put(self, trial: Trial, draws: Draws | None = None) -> None:
         """Store a new trial or a trial's new state, with its draws if it has any."""
-        data = None if draws is None else _packed(draws)
+        data = None if draws is None else packed(draws)
         record = {
             "id": int(trial.id),
             "x": np.asarray(trial.x, dtype=float).tolist(),
@@ -342,8 +352,7 @@ class Change:
             "lost": int(trial.lost),
             "allowed": trial._allowed,
             **({"stratum": trial._stratum} if trial._stratum else {}),
-            "outputs": list(draws or ()),
-            "shapes": [list(own.shape[1:]) for own in (draws or {}).values()],
+            **described(draws or {}),
             "draws": None if data is None else _digest(data),
         }
         self._db.execute(
@@ -383,11 +392,10 @@ def _trial(record: dict[str, Any], inputs: tuple[Input, ...]) -> Trial:
     x = np.array(record["x"], dtype=float)
     x.flags.writeable = False
     values = None if record["values"] is None else tuple(record["values"])
+    record["_series"] = layouts_in(record)
+    del record["shapes"]
+    record.pop("series", None)
     record.update(x=x, values=values, _outputs=tuple(record.pop("outputs")), _inputs=inputs)
     record["_allowed"] = record.pop("allowed")
     record["_stratum"] = Stratum(*record.pop("stratum")) if "stratum" in record else None
-    if any(record.pop("shapes")):
-        raise StorageError(
-            f"Trial {record['id']} holds series, which this release cannot read. Upgrade qfgp."
-        )
     return Trial(**record)

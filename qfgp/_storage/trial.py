@@ -1,5 +1,6 @@
 """One simulator call, as a study records it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -26,6 +27,14 @@ class Stratum(NamedTuple):
     strata: int
     mass: float
     pooled: float
+
+
+class Layout(NamedTuple):
+    """How a series is stored: its number of steps, its kind of index, and `Paths.holds`."""
+
+    steps: int
+    labels: str
+    holds: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +73,7 @@ class Trial:
     reason: str | None = None
     lost: int = 0
     _outputs: tuple[str, ...] = field(default=(), repr=False)  # of its stored draws
+    _series: Mapping[str, Layout] = field(default_factory=dict, repr=False)  # those among them
     _allowed: bool = field(default=True, repr=False)  # known to pass the space's `where`
     _inputs: tuple[Input, ...] = field(default=(), repr=False)
     _stratum: Stratum | None = field(default=None, repr=False)
@@ -87,6 +97,16 @@ class Trial:
 def outputs_in(trial: Trial) -> tuple[str, ...]:
     """The names of the outputs among its stored draws."""
     return trial._outputs
+
+
+def series_in(trial: Trial) -> Mapping[str, Layout]:
+    """Those of them that are series."""
+    return trial._series
+
+
+def width_of(trial: Trial) -> int:
+    """The numbers in each of its runs."""
+    return len(trial._outputs) + sum(own.steps for own in trial._series.values())
 
 
 def is_allowed(trial: Trial) -> bool:

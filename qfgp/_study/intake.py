@@ -1,17 +1,34 @@
 """Whether a study can use a call's draws, and runs that were made elsewhere."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
+from hashlib import blake2b
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qfgp._draws import UNNAMED, Draws, by_name, count_lost, kept, output_named, padded, whose
+from qfgp._arrays import group_rows
+from qfgp._confirmation.plans import each_under_environment
+from qfgp._draws import (
+    UNNAMED,
+    Draws,
+    by_name,
+    count_lost,
+    formula_of,
+    kept,
+    output_named,
+    padded,
+    settled,
+    values_of,
+    whose,
+)
 from qfgp._errors import InputError, OutputError, warn
-from qfgp._laws.data import as_draws
-from qfgp._laws.table import pool
+from qfgp._laws.data import as_drawn
+from qfgp._laws.dataset import Dataset
 from qfgp._search.planner import Planner
 from qfgp._search.settings import Settings
+from qfgp._series.each import entries
+from qfgp._series.paths import IndexMismatch, Paths, Values, disagreement, mismatch, present
 from qfgp._spaces.points import read_points
 from qfgp._storage.trial import Trial
 
@@ -26,26 +43,78 @@ class EarlierRun(NamedTuple):
         return max(map(len, self.draws.values()))
 
 
-def completed(planner: Planner, trial: Trial, draws: Draws, known: Collection[str]) -> Trial:
-    """The trial with these draws; `InputError` if the study cannot use them.
+Known = Mapping[str, Paths | None]
+"""The outputs of a study's trials so far, as `Storage.outputs` has them."""
 
-    `known` are the outputs of the trials before. Those that the goal ignores may hold anything.
-    """
+
+def as_known(planner: Planner, draws: Draws, known: Known) -> Draws:
+    """The draws, with each output as the kind that the study knows it for, where that is open."""
+    formulas = (formula_of(of, draws) for of in planner.purpose.outputs if of)
+    series = {name for one in formulas if one for name in one.series if name not in known}
+    found = settled(draws, series | {name for name, own in known.items() if own is not None})
+    for name, own in found.items():
+        if (blank := known.get(name)) is not None and not present(own).any():
+            found[name] = blank.blank(len(own))
+    return found
+
+
+def with_outputs(known: Known, draws: Draws) -> Known:
+    """What is known once a trial with these draws is complete."""
+    found = dict(known)
+    for name, own in draws.items():
+        before = found.setdefault(name, None)
+        if isinstance(own, Paths) and (before is None or own.width > before.width):
+            found[name] = own[:0]
+    return found
+
+
+def _check_kinds(draws: Draws, known: Known) -> None:
     if known and (UNNAMED in known) != (UNNAMED in draws):
         raise OutputError(
             f"These draws have {_listed(draws)}, but the study's have {_listed(known)}. "
             "Return the same outputs from every call."
         )
+    for name, own in draws.items():
+        series, before = isinstance(own, Paths), known.get(name)
+        if name in known and series != (before is not None):
+            now, then = ("a series", "one number")[:: 1 if series else -1]
+            raise IndexMismatch(
+                f"The draws{whose(name)} are {now} in each run, but they were {then} before. "
+                "Return the same kind every time; a qfgp.Series is one even if it has one step."
+            )
+        if isinstance(own, Paths) and (
+            how := own.fault or (before is not None and disagreement(own, before))
+        ):
+            raise mismatch(name, how)
+
+
+def completed(planner: Planner, trial: Trial, draws: Draws, known: Known) -> Trial:
+    """The trial with these draws; `InputError` if the study cannot use them.
+
+    The outputs that the goal ignores may hold any values.
+    """
+    _check_kinds(draws, known)
     every, lost, used = dict.fromkeys([*known, *draws]), 0, {}
     settings, purpose = planner.settings, planner.purpose
     for of in purpose.outputs:
         name = output_named(of, every if of is None else draws, "the simulator")
         name = output_named(name or None, draws, "the simulator")
-        lost = max(lost, count_lost(draws[name], trial.n, settings.options.max_lost, whose(name)))
-        used[of] = own = kept(draws[name])
+        values = values_of(name, draws)
+        if isinstance(values, Paths):
+            used[of], values = _entries(settings, name, values), np.where(values.lost, np.nan, 0)
+        lost = max(lost, count_lost(values, trial.n, settings.options.max_lost, whose(name)))
+        own = used.setdefault(of, kept(values))
         ends = float(own.min()), float(own.max())
         settings.method.check_draws(*ends, len(own), settings.bounds(name, every))
     return replace(trial, state="complete", values=purpose.summarise(used), reason=None, lost=lost)
+
+
+def _entries(settings: Settings, name: str, lists: Paths) -> np.ndarray:
+    if settings.space.environment.names:
+        raise each_under_environment(name)
+    if not len(found := entries(lists)):
+        raise InputError(f"{name!r} has no entry in any of the {len(lists)} runs; expected some.")
+    return found
 
 
 def without(run: EarlierRun, earlier: Iterable[Draws]) -> EarlierRun | None:
@@ -76,9 +145,18 @@ def without(run: EarlierRun, earlier: Iterable[Draws]) -> EarlierRun | None:
 
 def _rows(draws: Draws, names: list[str]) -> np.ndarray:
     """One comparable key for each run's outputs."""
-    table = np.column_stack([draws[name] for name in names]) + 0.0
+    table = np.column_stack([_fingerprints(draws[name]) for name in names]) + 0.0
     table[np.isnan(table)] = np.nan
     return np.ascontiguousarray(table).view(f"V{8 * len(names)}")[:, 0]
+
+
+def _fingerprints(own: Values) -> np.ndarray:
+    """A number for each run, which is the same for equal runs."""
+    if not isinstance(own, Paths):
+        return own
+    rows = np.nan_to_num(own.values + 0.0, nan=np.inf)
+    texts = (row[: max(n, 0)].tobytes() for row, n in zip(rows, own.lengths, strict=True))
+    return np.array([int.from_bytes(blake2b(one, digest_size=6).digest()) for one in texts], float)
 
 
 def _listed(names: Collection[str]) -> str:
@@ -90,20 +168,17 @@ def runs_of_table(settings: Settings, X: Any, draws: Any) -> list[EarlierRun]:
     points = _snapped(settings, X)
     if not len(points):
         raise InputError("X has no rows; expected at least one run.")
-    outputs = {}
-    for name, own in by_name(draws).items():
-        label, holes = (
-            f"draws[{name!r}]" if name else "draws",
-            bool(name or settings.options.max_lost),
-        )
-        distinct, counts, flat = pool(
-            points, as_draws(own, len(points), points.device, label, holes)
-        )
-        pooled = flat.split(counts.long().tolist())
-        outputs[name] = [values.numpy().copy() for values in pooled]
+    lossy = bool(settings.options.max_lost)
+    drawn = {
+        name: as_drawn(own, len(points), points.device, name, lossy or bool(name))
+        for name, own in by_name(draws).items()
+    }
+    dataset, (distinct, position) = Dataset.of(points, drawn), group_rows(points)
+    at = position.repeat_interleave(dataset.sizes)
+    groups = at.argsort(stable=True).split(at.bincount().tolist())
     return [
-        EarlierRun(x.numpy().copy(), {name: own[i] for name, own in outputs.items()})
-        for i, x in enumerate(distinct)
+        EarlierRun(x.numpy().copy(), {k: own[rows.numpy()] for k, own in dataset.outputs.items()})
+        for x, rows in zip(distinct, groups, strict=True)
     ]
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._draws import Draws, call_draws, kept, padded
+from qfgp._draws import Draws, call_draws, formula_of, kept, padded, settled, size_of
 from qfgp._errors import InputError, StorageError, StudyFinished, warn
 from qfgp._resources import within_means
 from qfgp._results.result import Result, rivals_record, with_rivals
@@ -18,9 +18,11 @@ from qfgp._runtime import Device, outside_inference, resolve_device
 from qfgp._search.budget import Request
 from qfgp._search.planner import NO_LIMITS, Limits, Planner
 from qfgp._search.settings import Settings
+from qfgp._series.functions import BeyondEnd
+from qfgp._series.paths import IndexMismatch, Paths
 from qfgp._storage.records import Change, Progress, Storage, checksum
 from qfgp._storage.trial import Trial, outputs_in
-from qfgp._study.intake import EarlierRun, completed, without
+from qfgp._study.intake import EarlierRun, Known, as_known, completed, with_outputs, without
 from qfgp._study.resuming import PURPOSES, Record, amendments, from_record, to_record
 from qfgp._study.settings import check_starts, sized
 from qfgp._types import StrPath, Where
@@ -164,7 +166,7 @@ class Ledger:
                 )
                 try:
                     change.put(completed(self.planner, trial, run.draws, known), draws)
-                    known |= dict.fromkeys(draws)
+                    known = with_outputs(known, draws)
                 except InputError as error:
                     faults.append(error)
             if faults and (every or len(faults) == len(runs)):
@@ -190,7 +192,7 @@ class Ledger:
         with storage.lock:
             storage.check_writable()
             trials, seen, planner = self.trials, storage.progress, self.planner
-        memory, outputs = seen.memory, len(storage.outputs) or planner.settings.fewest_outputs
+        memory, outputs = seen.memory, size_of(storage.outputs) or planner.settings.fewest_outputs
         try:
             try:
                 for _ in range(count):
@@ -221,7 +223,8 @@ class Ledger:
 
     def check(self, trial: Trial, draws: Draws) -> None:
         """Raise `InputError` if the study could not use these draws."""
-        completed(self.planner, trial, draws, self.storage.outputs)
+        known = self.storage.outputs
+        completed(self.planner, trial, as_known(self.planner, draws, known), known)
 
     def tell(self, results: Mapping[int, Draws], why: str | None = None) -> list[int]:
         """Record the draws of these trials, all or none; return the ids of those not yet held.
@@ -229,8 +232,11 @@ class Ledger:
         A trial that lost runs keeps `why` as its reason.
         """
         with self.storage.writing() as change:
-            known = self.storage.outputs
-            new = [id for id, own in results.items() if self._tell(change, id, own, known, why)]
+            known, new = self.storage.outputs, []
+            for id, own in results.items():
+                draws = as_known(self.planner, own, known)
+                new += [id] * self._tell(change, id, draws, known, why)
+                known = with_outputs(known, draws)
         for id in new:
             self._check_variety(results[id])
         return new
@@ -242,9 +248,21 @@ class Ledger:
         with _unchanged(found):
             return {found.id: call_draws(value, found.n)}
 
-    def _tell(
-        self, change: Change, id: int, draws: Draws, known: dict[str, None], why: str | None
-    ) -> bool:
+    def tell_one(self, trial: Any, value: Any) -> None:
+        """Record what a user told of one trial. Series that changed their steps are kept too."""
+        ((id, draws),) = self.read(trial, value).items()
+        try:
+            self.tell({id: draws})
+        except IndexMismatch as error:
+            if self.find(id).state == "complete":
+                raise
+            self.fail(id, reason := str(error.__cause__), draws)
+            raise IndexMismatch(
+                f"{reason} Trial {id} counts as failed, and keeps these runs: see draws({id}). "
+                "It can be told again."
+            ) from None
+
+    def _tell(self, change: Change, id: int, draws: Draws, known: Known, why: str | None) -> bool:
         found = self.find(id)
         with _unchanged(found):
             done = completed(self.planner, found, draws, known)
@@ -260,18 +278,18 @@ class Ledger:
             if self.storage.intact(id):
                 return False
         change.put(replace(done, reason=why if done.lost else None), draws)
-        known |= dict.fromkeys(draws)
         return True
 
     def _check_variety(self, draws: Draws) -> None:
         """Warn once, if the first calls told here each repeat one value of their own."""
-        values = [own for own in map(kept, draws.values()) if len(own) > 1]
+        runs = (o.values[~o.lost] if isinstance(o, Paths) else kept(o) for o in draws.values())
+        values = [np.nan_to_num(own) for own in runs if len(own) > 1]
         if self._identical is None or not values:
             return
-        if any(np.ptp(own) for own in values):
+        if any(np.ptp(own, axis=0).any() for own in values):
             self._identical = None
             return
-        self._identical.append(np.array([own[0] for own in values]).tobytes())
+        self._identical.append(b"".join(own[0].tobytes() for own in values))
         if len(set(self._identical)) >= _IDENTICAL_CALLS:
             self._identical = None
             warn(
@@ -288,7 +306,7 @@ class Ledger:
             if found.state == "complete" and self.storage.intact(found.id):
                 raise InputError(f"Trial {found.id} is complete, so it cannot fail. Check the id.")
             failed = replace(found, state="failed", values=None, reason=reason, lost=0)
-            change.put(failed, draws and padded(draws, found.n))
+            change.put(failed, draws and padded(settled(draws), found.n))
 
     def save(self) -> None:
         """Store the draws in `unsaved`. They stay there if the disk refuses them."""
@@ -316,9 +334,19 @@ class Ledger:
             evidence = planner.evidence(trials, _request(progress))
             state = planner.state(progress.memory)
             result = planner.purpose.answer(evidence, state, progress.stopped)
+        self._check_steps()
         if self.settings.space.lost_where and progress.rivals.get("complete") == _complete(trials):
             return with_rivals(result, progress.rivals)
         return result
+
+    def _check_steps(self) -> None:
+        """Warn if the goal is about a step that no run reached."""
+        blanks = {k: np.zeros(0) if own is None else own for k, own in self.storage.outputs.items()}
+        for formula in (formula_of(of, blanks) for of in self.planner.purpose.outputs if of):
+            try:
+                formula and formula(blanks, strict=True)
+            except BeyondEnd as error:
+                warn(f"{error} The study took each run to keep its last value. Check the step.")
 
     def request(self, draws: int, inputs: Sequence[Sequence[float]]) -> None:
         """Have the next calls confirm the answer. The same request goes on if it was cut short."""

@@ -25,6 +25,7 @@ from qfgp._execution.sharing import Sharing
 from qfgp._execution.signals import Stop
 from qfgp._progress import bar as make_bar
 from qfgp._search.planner import Limits
+from qfgp._series.paths import IndexMismatch
 from qfgp._spaces.inputs import describe
 from qfgp._storage.trial import LONGEST_REASON, Trial
 from qfgp._study.ledger import Ledger
@@ -159,8 +160,10 @@ class Run:
                 self._announce(trial.id)
         if stopping is not None:
             self._blame_machine(*stopping)
-        if misnamed and not any(trial.state == "complete" for trial in self._storage.trials):
-            retry = sorted({*self._storage.progress.retry, *self._failures})
+        begun = misnamed and any(trial.state == "complete" for trial in self._storage.trials)
+        if misnamed and (not begun or isinstance(misnamed, IndexMismatch)):
+            blamed = [call.id for call, _ in arrivals if call.id in self._failures]
+            retry = sorted({*self._storage.progress.retry, *(blamed if begun else self._failures)})
             self._ledger.note(stopped=str(misnamed), retry=retry)
             raise OutputError(f"{misnamed} A stored study keeps its draws; run it again to go on.")
 

@@ -7,6 +7,7 @@ from typing import Self
 
 from qfgp._arrays import as_count
 from qfgp._draws import Returned, as_given
+from qfgp._emulator.emulator import Targets
 from qfgp._errors import InputError
 from qfgp._execution.engines import check_simulator
 from qfgp._execution.runs import PerRun
@@ -22,7 +23,7 @@ from qfgp._study.driving import How, drive
 from qfgp._study.intake import runs_of_study, runs_of_table
 from qfgp._study.ledger import Ledger
 from qfgp._study.settings import check_batch, check_request, make_settings
-from qfgp._types import Outcomes, Point, Points, Rows, Simulator, StrPath, Value, Where
+from qfgp._types import Outcomes, Point, Points, Simulator, StrPath, Value, Where
 
 Callback = Callable[["Study", Trial], object]
 
@@ -138,7 +139,7 @@ class Study:
         A failed trial has draws if its call returned some that the study could not use.
 
         Returns:
-            An array, or a dict with one for each output. Lost draws are NaN.
+            An array or a `Series`, or a dict with one for each output. Lost draws are NaN.
 
         Examples:
             >>> import qfgp
@@ -153,7 +154,7 @@ class Study:
             raise InputError(f"Trial {found.id} is {found.state}, and has no draws.")
         return as_given(self._ledger.storage.draws(found.id))
 
-    def add(self, X: Points | Self, draws: Rows | Mapping[str, Rows] | None = None) -> None:
+    def add(self, X: Points | Self, draws: Targets | None = None) -> None:
         """Record runs made earlier. They count toward `n_initial`, but not toward `max_draws`.
 
         A run that the study already holds, with the same input and draws, is not added again.
@@ -224,7 +225,7 @@ class Study:
             >>> study.trials[0].values
             (2.0,)
         """
-        self._ledger.tell(self._ledger.read(trial, draws))
+        self._ledger.tell_one(trial, draws)
 
     def fail(self, trial: Trial | int, reason: object = "no reason given") -> None:
         """Give a trial up. The search learns where calls fail, and keeps to the other side.

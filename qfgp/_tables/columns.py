@@ -2,14 +2,19 @@
 
 import fnmatch
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
+from qfgp._draws import formula_of
 from qfgp._errors import InputError, warn
+from qfgp._series.paths import Paths
 from qfgp._tables.header import key
-from qfgp._tables.options import parts
+from qfgp._tables.options import Reading, formulas, parts
+from qfgp._tables.series import across
 from qfgp._tables.table import Table
 
 _COUNTED = (
@@ -23,6 +28,7 @@ _BOOKKEEPING = re.compile(
 _NOTES = re.compile(r"(remark|note|comment|description|label|date|timestamp|host)s?")
 _STEP = re.compile(r"(time ?)?steps?|ticks?")
 _CLOCK = re.compile(r"t|time|(day|week|month|year|period|generation)s?")
+_FORMULA = re.compile(r"[(\[<>=+/]| [-*] ")
 AGENT = re.compile(r"agent( ?id)?|who|turtle")
 PACKED = re.compile(r"\$?([^\W\d][\w.]*)\s*=\s*([^=]*)")  # one name and value, as in $a=1
 PICK = " If this column is not an input, name those that are with --inputs."
@@ -58,7 +64,32 @@ def output_columns(table: Table, output: str) -> list[int]:
 
 def spellings(outputs: Sequence[str]) -> list[str]:
     """The column names that these may stand for."""
-    return list(dict.fromkeys(name for one in outputs for name in (one, *parts(one))))
+    operands = (re.findall(r"[^\W\d]\w*\b(?!\()", one) for one in outputs if _FORMULA.search(one))
+    names = (name for one in outputs for name in (one, *parts(one)))
+    return list(dict.fromkeys([*names, *chain.from_iterable(operands)]))
+
+
+def without_formulas(table: Table, outputs: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The outputs with each formula replaced by the columns that it reads, and those formulas."""
+    stems = (name[: len(own)] for name in table.names if (own := stem(name)))
+    names, plain, derived = tuple(dict.fromkeys(filter(None, [*table.names, *stems]))), [], []
+    for text in outputs:
+        pieces = formulas(text) if not _has_columns(table, text) else []
+        found = {
+            one: None if _has_columns(table, one) else formula_of(one, names) for one in pieces
+        }
+        if not any(found.values()):
+            plain.append(text)
+            continue
+        plain += [name for one, own in found.items() for name in (own.reads if own else [one])]
+        derived += [one for one, own in found.items() if own]
+    return list(dict.fromkeys(plain)), derived
+
+
+def _has_columns(table: Table, output: str) -> bool:
+    with suppress(InputError):
+        return bool(output_columns(table, output))
+    return False
 
 
 def named_outputs(table: Table, outputs: Sequence[str]) -> dict[str, list[int]]:
@@ -81,18 +112,41 @@ def named_outputs(table: Table, outputs: Sequence[str]) -> dict[str, list[int]]:
 
 
 def _listed(table: Table, text: str) -> list[str]:
-    if "," not in text or table.find(text) is not None:
-        return [text]
-    with suppress(InputError):
-        output_columns(table, text)
+    if "," not in text or table.find(text) is not None or _has_columns(table, text):
         return [text]
     return parts(text) or [text]
 
 
-def take_draws(
-    table: Table, columns: list[int], gaps: bool = False, hint: str = ""
-) -> np.ndarray | list[np.ndarray]:
-    """One draw for each row, or a vector of them. With `gaps`, lost ones are NaN."""
+def in_columns(
+    table: Table, how: Reading, columns: Mapping[str, list[int]]
+) -> tuple[Table, Reading]:
+    """The table, marked if series were asked for that have a column for each step; and the rest."""
+    wide = [own for own in columns.values() if len(own) > 1]
+    return (
+        (replace(table, wide=True), replace(how, rows=None))
+        if wide and how.rows == "series"
+        else (table, how)
+    )
+
+
+Taken = np.ndarray | list[np.ndarray] | Paths
+
+
+def take_draws(table: Table, columns: list[int], gaps: bool = False, hint: str = "") -> Taken:
+    """One draw for each row, a vector of them, or a series. With `gaps`, lost ones are NaN."""
+    if len(columns) > 1 and table.series:
+        raise InputError(
+            f"{table.source} has a row for each step of a run, and several columns for the output "
+            f"{table.names[columns[0]]!r}. Name each column as an output, or give --rows last."
+        )
+    if table.series or (table.wide and len(columns) > 1):
+        found = table.series[columns[0]] if table.series else across(table, columns)
+        if not gaps and found.lost.any():
+            raise InputError(
+                f"{table.place(int(found.lost.argmax()), columns[0])}: this run has no value at "
+                f"any step. Fill it in, or delete its rows.{hint}"
+            )
+        return found
     values = table.take(columns, ragged=len(columns) > 1, gaps=gaps, hint=hint)
     if len(columns) == 1:
         return values[:, 0]

@@ -23,11 +23,11 @@ from qfgp._tables.table import PER_FILE, Account, Table, are_numbers, column_of
 from qfgp._tables.text import unreadable
 from qfgp._tables.workbook import open_workbook
 
-Paths = Path | Sequence[Path]
+Files = Path | Sequence[Path]
 _Pieces = list[np.ndarray | pa.Array]
 
 
-def expanded(paths: Paths) -> list[Path]:
+def expanded(paths: Files) -> list[Path]:
     """The files that these names and wildcards stand for, each once, with run2 before run10."""
     found: dict[Path, Path] = {}
     for path in [paths] if isinstance(paths, Path) else paths:
@@ -43,7 +43,7 @@ def expanded(paths: Paths) -> list[Path]:
 
 
 def read_files(
-    paths: Paths,
+    paths: Files,
     how: Reading,
     expected: Sequence[str] = (),
     categories: Sequence[str] = (),

@@ -1,7 +1,8 @@
 """The rule that every row is accounted for.
 
 Where a column numbers the runs, a row without a number is not a run, and each run of an input
-occurs exactly once, unless the user says how its rows become one.
+occurs exactly once, unless its rows are the steps of a series, or the user says how they
+become one.
 """
 
 import re
@@ -25,6 +26,7 @@ from qfgp._tables.columns import (
 from qfgp._tables.header import MISSING, key, listed
 from qfgp._tables.options import Reading, parts
 from qfgp._tables.repeats import repeated, telling_column
+from qfgp._tables.series import gathered
 from qfgp._tables.table import Table
 
 _RUN = re.compile(
@@ -144,7 +146,7 @@ def group_rows(
     runs = table.groups(list(dict.fromkeys([*labels, *inputs])))
     series = [j for j in steps if _starts(table, j, runs, 0.5) or how.step]
     step = next((j for j in series if _varies(table, j, runs)), None)
-    if step is None and series and how.rows == "last":
+    if step is None and series and how.rows in ("last", "series"):
         step = series[0]
     # An output among the presumed inputs would cut runs into pieces, which start anywhere.
     cut = how.reduces and not named and labels and runs.max() > table.groups(labels).max()
@@ -173,11 +175,18 @@ def one_row_per_run(
     if how.rows == "all":
         return table, []
     labels, runs, step = grouping = group_rows(table, how, inputs, outputs, named)
-    if how.reduces and not labels and not counted:
+    if (
+        how.reduces
+        and not labels
+        and not counted
+        and not (how.rows == "series" and step is not None)
+    ):
         raise InputError(
             f"{table.source} needs a column that numbers the runs for --rows {how.rows}. "
             "Name it with --run."
         )
+    if how.gathers:
+        return _gathered(table, how, grouping, outputs)
     if runs.max() + 1 == len(table):
         return table, [table.index(how.step)] if how.step else []
     if how.reduces:
@@ -185,10 +194,35 @@ def one_row_per_run(
     strict = bool(run_columns(table, how, {*outputs, *(inputs if named else ())})[0])
     if counted and not (strict and runs.max() > table.groups(inputs).max()):
         return table, []
-    teller = step if step is not None else telling_column(table, runs, outputs)
-    if strict or step is not None or _is_crossed(table, teller, runs):
-        raise repeated(table, runs, labels, teller, outputs, step)
+    if step is not None:
+        how = replace(how, rows="series")
+        return _gathered(table, how, group_rows(table, how, inputs, outputs, named), outputs)
+    if _is_crossed(table, teller := telling_column(table, runs, outputs), runs) or strict:
+        raise repeated(table, runs, labels, teller, outputs)
     return table, []
+
+
+def _within(table: Table, how: Reading, grouping: Grouping, outputs: Sequence[int]) -> list[int]:
+    """The other columns that change within a run, of which the file may be none."""
+    labels, runs, _ = grouping
+    taken = set(outputs)
+    within = [j for j in range(len(table.names)) if j not in taken and _varies(table, j, runs)]
+    for j in (j for j in within if table.names[j] == table.file_column and not how.run):
+        raise repeated(table, runs, labels, j, outputs)
+    return within
+
+
+def _gathered(
+    table: Table, how: Reading, grouping: Grouping, outputs: Sequence[int]
+) -> tuple[Table, list[int]]:
+    within, step = _within(table, how, grouping, outputs), grouping.step
+    if how.rows == "series" and step is None:
+        raise InputError(
+            f"{table.source} has no column of steps that its runs start alike in, such as 'step' "
+            "or 'time'. Name it with --step. For a column for each step, name them all, as in "
+            "--output 'beds*'."
+        )
+    return gathered(table, grouping.runs, step if how.rows == "series" else None, outputs), within
 
 
 def _is_crossed(table: Table, j: int | None, runs: np.ndarray) -> bool:
@@ -214,11 +248,7 @@ def _reduced(
     table: Table, how: Reading, grouping: Grouping, outputs: Sequence[int]
 ) -> tuple[Table, list[int]]:
     """Each run's last step, or its outputs' mean, sum or extreme, which a missing value spoils."""
-    labels, runs, step = grouping
-    taken = set(outputs)
-    within = [j for j in range(len(table.names)) if j not in taken and _varies(table, j, runs)]
-    for j in (j for j in within if table.names[j] == table.file_column and not how.run):
-        raise repeated(table, runs, labels, j, outputs)
+    (_, runs, step), within = grouping, _within(table, how, grouping, outputs)
     if step is not None:
         _check_steps(table, how, grouping, outputs)
     if how.rows == "last":

@@ -11,7 +11,7 @@ from typing import Any
 from qfgp._errors import InputError, check_choice
 from qfgp._tables.conditions import parse_condition
 
-ROWS = ("last", "mean", "sum", "max", "min", "all")
+ROWS = ("last", "mean", "sum", "max", "min", "all", "series", "list")
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,11 @@ class Reading:
         """Whether the rows of a run are to become one."""
         return self.rows not in (None, "all")
 
+    @property
+    def gathers(self) -> bool:
+        """Whether that one row is to keep the values of them all."""
+        return self.rows in ("series", "list")
+
 
 KEYS = tuple(field.name for field in fields(Reading))
 
@@ -84,6 +89,12 @@ def parts(text: str) -> list[str]:
     """The names in a list with commas."""
     cells = next(csv.reader([" ".join(text.split())], skipinitialspace=True), [])
     return [cell.strip() for cell in cells if cell.strip()]
+
+
+def formulas(text: str) -> list[str]:
+    """The parts of a list whose entries may have commas of their own, within parentheses."""
+    found = re.split(r",(?![^()]*(?:\([^()]*\)[^()]*)*\))", text)
+    return [one.strip() for one in found if one.strip()]
 
 
 def joined(names: Sequence[str]) -> str:

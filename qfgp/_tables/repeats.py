@@ -33,7 +33,6 @@ def repeated(
     labels: Sequence[int],
     teller: int | None,
     outputs: Sequence[int],
-    step: int | None = None,
 ) -> InputError:
     """The error for runs that occur more than once."""
     again, by = int(pd.Series(runs).duplicated().argmax()), [table.names[j] for j in labels]
@@ -49,18 +48,14 @@ def repeated(
         )
     name, texts = table.names[teller], table.words(teller)[0]
     fact += f" The column {name!r} tells the rows apart."
-    if teller == step:
-        return InputError(
-            f"{fact} Give --rows last (or mean, sum, max or min) to make one row of each run, or "
-            f"name {name!r} among the --inputs."
-        )
     numbers = f"give --run '{joined([*by, name])}'"
     if name == table.file_column:
         return InputError(f"{fact} If each file has runs of its own, and no copies, {numbers}.")
     ways = [
         f"If it is an input, name it among the --inputs; if it numbers runs too, {numbers}.",
         f"To take only some rows, give --keep '{name} == {texts[0]}'.",
-        f"For parts of a run, as for agents, {reduce}; --rows all takes every row for a draw.",
+        f"For parts of a run, as for agents, {reduce}; --rows list keeps them all as a list, and "
+        "--rows all takes every row for a draw.",
     ]
     if table.is_text(teller) and len(outputs) == 1:
         options = _pivots(table, [(teller, outputs[0])])

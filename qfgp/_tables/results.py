@@ -11,9 +11,12 @@ import numpy as np
 
 from qfgp._draws import UNNAMED, Draws
 from qfgp._errors import InputError, warn
+from qfgp._series.paths import Values
 from qfgp._spaces.inputs import Input
 from qfgp._tables.categories import take_known
 from qfgp._tables.columns import (
+    Taken,
+    in_columns,
     is_bookkeeping,
     is_notes,
     named_outputs,
@@ -22,11 +25,13 @@ from qfgp._tables.columns import (
     stem,
     step_columns,
     take_draws,
+    without_formulas,
 )
-from qfgp._tables.files import Paths
+from qfgp._tables.files import Files
 from qfgp._tables.grouping import one_row_per_run, run_columns
 from qfgp._tables.header import key, listed
 from qfgp._tables.options import Reading
+from qfgp._tables.series import across
 from qfgp._tables.steps import read_table
 from qfgp._tables.table import Table
 
@@ -44,7 +49,7 @@ class Told(NamedTuple):
 
 
 def read_results(
-    paths: Paths,
+    paths: Files,
     inputs: Sequence[Input],
     trial: int | None = None,
     outputs: Sequence[str] = (),
@@ -60,21 +65,26 @@ def read_results(
         needed: The names of the goal's outputs. Without any, there is one unnamed output.
         lossy: Whether their draws may be missing. Those of further outputs always may.
     """
-    expected = ["trial", *spellings(outputs), *needed, *(one.name for one in inputs)]
+    expected = ["trial", *spellings([*outputs, *needed]), *(one.name for one in inputs)]
     labelled = [one.name for one in inputs if one.labels]
     how = how or Reading()
     table = read_table(paths, how, expected, labelled, runs=True)
     _trials(table, trial)
+    needed = without_formulas(table, needed)[0]
     given = {one: j for one in inputs if (j := table.find(one.name)) is not None}
     call = [j for j in (table.find("trial"), *given.values()) if j is not None]
     rest = _result_columns(table, [*given.values(), *_ordering(table, how)])
     if needed:
-        columns = _named(table, needed, outputs, rest)
+        columns = _named(table, needed, outputs, rest, how.rows == "series")
     else:
         columns = {UNNAMED: output_columns(table, outputs[-1]) if outputs else _only(table, rest)}
-    taken = [j for own in columns.values() for j in own]
+    clocks = step_columns(table, True) if how.rows is None and needed and not outputs else []
+    table, how = in_columns(table, how, columns)
+    taken = [j for k, own in columns.items() for j in own if k in needed or j not in clocks]
     table, _ = one_row_per_run(table, how, call, taken, counted=True)
-    if table.account.others:
+    if table.series:  # whose steps are no output, as they would be in a table of single rows
+        columns = {name: own for name, own in columns.items() if own[0] in table.series}
+    elif table.account.others:
         warn(str(table.account))
     ids, draws = _trials(table, trial), {}
     for name, own in columns.items():
@@ -127,16 +137,24 @@ def read_call(
     if not columns:
         raise InputError(f"{source} has no column of numbers under a name.")
     taken = [j for own in columns.values() for j in own]
+    table, how = in_columns(table, how, columns)
     if not (outputs or how.reduces):  # Run numbers and steps are returned too, but keep their role.
         placing = {*run_columns(table, how, ())[0], *step_columns(table, True)}
         taken = [j for j in taken if j not in placing]
     table, _ = one_row_per_run(replace(table, frame=frame), how, [], taken, counted=True)
+    if table.series:
+        return {
+            name: table.series[own[0]] for name, own in columns.items() if own[0] in table.series
+        }
     return {
-        name: table.frame[own].to_numpy(float, copy=True).ravel() for name, own in columns.items()
+        name: across(table, own)
+        if table.wide and len(own) > 1
+        else table.frame[own].to_numpy(float, copy=True).ravel()
+        for name, own in columns.items()
     }
 
 
-def _at(draws: np.ndarray | list[np.ndarray], rows: np.ndarray) -> np.ndarray:
+def _at(draws: Taken, rows: np.ndarray) -> Values:
     return np.concatenate([draws[i] for i in rows]) if isinstance(draws, list) else draws[rows]
 
 
@@ -191,7 +209,7 @@ def _only(table: Table, rest: list[int]) -> list[int]:
 
 
 def _named(
-    table: Table, needed: Sequence[str], outputs: Sequence[str], rest: list[int]
+    table: Table, needed: Sequence[str], outputs: Sequence[str], rest: list[int], series: bool
 ) -> dict[str, list[int]]:
     """The columns of the goal's outputs, then those of further ones."""
     if len(needed) == 1 and not any(table.names):
@@ -211,14 +229,14 @@ def _named(
                 "or correct of in the config file."
             ) from error
     taken = {j for own in found.values() for j in own}
-    widths = {len(own) for own in found.values()}
+    widths = set() if series else {len(own) for own in found.values()}
     if not outputs:
         chosen = _further(table, [j for j in rest if j not in taken], widths)
     return found | {name: own for name, own in chosen.items() if not taken.intersection(own)}
 
 
 def _further(table: Table, columns: list[int], widths: set[int]) -> dict[str, list[int]]:
-    """The other outputs that hold numbers, laid out as the goal's are."""
+    """The other outputs that hold numbers, in as many columns as any of `widths` says."""
     groups: dict[str, list[int]] = {}
     for j in columns:
         name = table.names[j]
@@ -227,7 +245,9 @@ def _further(table: Table, columns: list[int], widths: set[int]) -> dict[str, li
             groups.setdefault(name[: len(short)] if short else name, []).append(table.index(name))
     groups = {name: own for name, own in groups.items() if not all(map(table.is_blank, own))}
     for name, own in list(groups.items()):
-        if not any(np.isfinite(table.numbers(j)).any() for j in own) or len(own) not in widths:
+        if not any(np.isfinite(table.numbers(j)).any() for j in own) or len(own) not in (
+            widths or [len(own)]
+        ):
             warn(f"{table.source}: {name!r} does not hold a number for each run, and was left out.")
             del groups[name]
     return groups

@@ -2,14 +2,19 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from qfgp._errors import InputError, warn
+from qfgp._series.given import series_of
+from qfgp._series.paths import Paths, present
 from qfgp._spaces.inputs import Input
 from qfgp._tables.categories import Points, take_known, take_new
 from qfgp._tables.columns import (
     PICK,
+    Taken,
+    in_columns,
     input_columns,
     is_bookkeeping,
     named_inputs,
@@ -17,8 +22,9 @@ from qfgp._tables.columns import (
     presumed_inputs,
     spellings,
     take_draws,
+    without_formulas,
 )
-from qfgp._tables.files import Paths
+from qfgp._tables.files import Files
 from qfgp._tables.grouping import one_row_per_run, run_columns
 from qfgp._tables.options import Reading
 from qfgp._tables.repeats import refuse_records
@@ -31,12 +37,13 @@ Inputs = Sequence[str] | Sequence[Input] | None  # to be found, named, or known 
 
 @dataclass(frozen=True)
 class Runs:
-    """Simulator runs. Each output's draws are `(n,)`, or a vector for each of the n points."""
+    """Simulator runs. An output is `(n,)`, a vector for each of the n points, or a series."""
 
     points: Points
-    outputs: dict[str, np.ndarray | list[np.ndarray]]
+    outputs: dict[str, Taken]
     account: Account
     unused: tuple[str, ...] = ()  # the other columns' names
+    derived: tuple[str, ...] = ()  # the formulas that were asked for, whose operands were read
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -47,13 +54,20 @@ class Runs:
         return self.points.X
 
     @property
-    def draws(self) -> np.ndarray | list[np.ndarray]:
+    def given(self) -> dict[str, Any]:
+        """The outputs as `fit` takes them."""
+        return {
+            k: series_of(own) if isinstance(own, Paths) else own for k, own in self.outputs.items()
+        }
+
+    @property
+    def draws(self) -> Any:
         """Those of the first output."""
-        return next(iter(self.outputs.values()))
+        return next(iter(self.given.values()))
 
 
 def read_runs(
-    paths: Paths,
+    paths: Files,
     output: str | Sequence[str],
     inputs: Inputs = None,
     how: Reading | None = None,
@@ -67,7 +81,8 @@ def read_runs(
     """
     how, asked = how or Reading(), [output] if isinstance(output, str) else output
     table = _read(paths, how, spellings(asked), inputs, categories)
-    columns = named_outputs(table, asked)
+    asked, derived = without_formulas(table, asked)
+    table, how = in_columns(table, how, columns := named_outputs(table, asked))
     gaps, taken = lossy or len(columns) > 1, [j for own in columns.values() for j in own]
     numbers, labels = run_columns(table, how, taken)
     if how.rows is None:
@@ -85,10 +100,15 @@ def read_runs(
         name: take_draws(table, own, gaps, "" if gaps else _lost(table, own))
         for name, own in columns.items()
     }
-    points = _points(table, inputs, chosen, declared, taken, len(taken) == len(columns))
+    outputs = {
+        k: v.last() if isinstance(v, Paths) and v.maybe_numbers else v for k, v in outputs.items()
+    }
+    points = _points(
+        table, inputs, chosen, declared, taken, len(taken) == len(columns) or table.wide
+    )
     for name, draws in outputs.items() if gaps and not lossy else ():
         holes = (
-            [np.isnan(row).any() for row in draws] if isinstance(draws, list) else np.isnan(draws)
+            [np.isnan(row).any() for row in draws] if isinstance(draws, list) else ~present(draws)
         )
         if len(empty := np.flatnonzero(holes)):
             warn(
@@ -97,7 +117,7 @@ def read_runs(
             )
     used = {*taken, *map(table.index, points.names)}
     unused = tuple(name for j, name in enumerate(table.names) if name and j not in used)
-    return Runs(points, outputs, table.account, unused)
+    return Runs(points, outputs, table.account, unused, tuple(derived))
 
 
 def _lost(table: Table, columns: list[int]) -> str:
@@ -111,7 +131,7 @@ def _lost(table: Table, columns: list[int]) -> str:
 
 
 def read_points(
-    paths: Paths,
+    paths: Files,
     inputs: Inputs = None,
     how: Reading | None = None,
     *,
@@ -132,7 +152,7 @@ def _names(inputs: Inputs) -> list[str]:
 
 
 def _read(
-    paths: Paths,
+    paths: Files,
     how: Reading | None,
     outputs: Sequence[str],
     inputs: Inputs,

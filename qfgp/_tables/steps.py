@@ -14,7 +14,7 @@ import pyarrow as pa
 from qfgp._errors import InputError, warn
 from qfgp._tables.columns import PACKED
 from qfgp._tables.conditions import Comparison, parse_condition
-from qfgp._tables.files import Paths, read_files
+from qfgp._tables.files import Files, read_files
 from qfgp._tables.grouping import numbered, refuse_strays
 from qfgp._tables.header import MISSING, clean, key, listed
 from qfgp._tables.numbers import Mark, tidy, to_numbers
@@ -27,7 +27,7 @@ _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator
 
 
 def read_table(
-    paths: Paths,
+    paths: Files,
     how: Reading | None = None,
     expected: Sequence[str] = (),
     categories: Sequence[str] = (),

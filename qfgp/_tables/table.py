@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from qfgp._errors import InputError, suggestion
+from qfgp._series.paths import Paths
 from qfgp._tables.header import clean, key, listed
 from qfgp._tables.numbers import Mark, to_numbers, to_text, why_no_number
 from qfgp._tables.write import unmarked
@@ -57,6 +58,8 @@ class Table:
     assumed: bool  # whether the code page was assumed
     file_column: str | None = None  # the name of the added column that gives each row's file
     origins: Mapping[str, pd.Series] = field(default_factory=dict)  # the rows that cells moved from
+    series: Mapping[int, Paths] = field(default_factory=dict)  # columns with a series in each row
+    wide: bool = False  # whether an output's several columns are its steps, and not its draws
 
     def __len__(self) -> int:
         return len(self.frame)

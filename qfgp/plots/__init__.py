@@ -3,7 +3,7 @@
 Each function draws on `ax`, or on a new pyplot figure if that is None, and returns the axes.
 `subject` is a fitted `QuantileEmulator` or a `Result`. For a result, points leave out the
 environmental inputs, and distributions have the environment mixed in. `of` names one of several
-outputs: by default that of a result's first objective.
+outputs, or a derived one: by default that of a result's first objective.
 """
 
 from qfgp.plots._curves import approximation, basis, quantiles
@@ -11,6 +11,7 @@ from qfgp.plots._densities import densities, outcomes
 from qfgp.plots._diagnostics import calibration, sensitivity, validation
 from qfgp.plots._fan import fan
 from qfgp.plots._search import convergence, pareto
+from qfgp.plots._whole import joint, series
 
 __all__ = [
     "approximation",
@@ -19,9 +20,11 @@ __all__ = [
     "convergence",
     "densities",
     "fan",
+    "joint",
     "outcomes",
     "pareto",
     "quantiles",
     "sensitivity",
+    "series",
     "validation",
 ]

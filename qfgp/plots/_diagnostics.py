@@ -27,7 +27,7 @@ def validation(subject: Subject, *, of: str | None = None, ax: Axes | None = Non
         >>> ax = qfgp.plots.validation(em)
     """
     view = View.of(subject, of)
-    found = view.emulator.validate()
+    found = view.validation()
     columns = np.unique(np.abs(found.levels - np.array([[0.05], [0.5], [0.95]])).argmin(1))
     if view.noiseless:  # all quantiles are the same
         columns = columns[[len(columns) // 2]]
@@ -61,7 +61,7 @@ def calibration(subject: Subject, *, of: str | None = None, ax: Axes | None = No
         >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
         >>> ax = qfgp.plots.calibration(em)
     """
-    nominal, covered = View.of(subject, of).emulator.validate().calibration.T
+    nominal, covered = View.of(subject, of).validation().calibration.T
     ax = style.axes(ax)
     (line,) = ax.plot(nominal, covered, "o-", color=style.BLUE, ms=4, clip_on=False)
     (ideal,) = ax.plot([0, 1], [0, 1], color=style.GREY, lw=1, zorder=1)

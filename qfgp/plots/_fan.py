@@ -12,9 +12,8 @@ from qfgp._spaces.inputs import Input, shown
 from qfgp._types import Point
 from qfgp.plots import _style as style
 from qfgp.plots._path import path, refused
-from qfgp.plots._view import Subject, View, summary
+from qfgp.plots._view import FAN, Subject, View, summary
 
-_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _BAR = 0.5  # a category's width
 _LETTERS = 44  # of categories' labels, that fit side by side
 _SLANTED = 24  # categories, at most, whose names are slanted
@@ -97,7 +96,7 @@ def _spread(
     ax: Axes, view: View, X: np.ndarray, x: np.ndarray, apart: bool
 ) -> tuple[np.ndarray, Entries]:
     """Draw the ranges, the median and the objective; return the last one's heights."""
-    lowest, lower, height, upper, highest = view.quantiles(X, _LEVELS).T
+    lowest, lower, height, upper, highest = view.quantiles(X, FAN).T
 
     def band(low: np.ndarray, high: np.ndarray, colour: str) -> Any:
         if apart:

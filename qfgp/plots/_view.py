@@ -2,20 +2,24 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from torch import Tensor
 
 from qfgp._arrays import as_tensor, group_rows
-from qfgp._draws import UNNAMED, output_named
+from qfgp._draws import UNNAMED, formula_of
 from qfgp._emulator import cautions
 from qfgp._emulator.emulator import QuantileEmulator, adopting, is_named, outputs_of
+from qfgp._emulator.series import pairs_at
+from qfgp._emulator.validation import Validation
 from qfgp._errors import InputError
 from qfgp._laws.forecast import Forecast
 from qfgp._laws.law import Law
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.posterior import Posterior
+from qfgp._laws.series import quantiles as series_quantiles
+from qfgp._laws.whole import fault_of
 from qfgp._objectives import (
     Constraint,
     Mean,
@@ -26,14 +30,18 @@ from qfgp._objectives import (
     is_lower,
     words_of,
 )
+from qfgp._resources import within_means
 from qfgp._results.figures import Figure, predict
 from qfgp._results.result import Result, basis_of, settings_of
+from qfgp._runtime import outside_inference
+from qfgp._series.formula import NAMELESS
 from qfgp._spaces.domain import Domain
 from qfgp._spaces.inputs import Input, describe, params_of, shown
 from qfgp._spaces.points import read_points
 
 Subject = QuantileEmulator | Result
-_EXAMPLES = 10
+FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
+_EXAMPLES, _PAIRS = 10, 500
 _MIXED_BAND_LEVELS = 21  # a mixture's band costs one linearisation per level
 
 
@@ -54,8 +62,11 @@ class View:
     key: str  # the output's, among `outputs`
 
     @staticmethod
-    def of(subject: object, of: str | None = None) -> "View":
-        """The output `of`: by default that of a result's first objective, or the only one."""
+    def of(subject: object, of: str | None = None, series: bool = False) -> "View":
+        """The output `of`: by default that of a result's first objective, or the only one.
+
+        It must be one number for each run, or else with `series` a series.
+        """
         if not isinstance(subject, Subject):
             raise InputError(
                 f"subject is a {type(subject).__name__}; expected a fitted qfgp.QuantileEmulator, "
@@ -63,16 +74,22 @@ class View:
             )
         if of is not None and not (isinstance(of, str) and of):
             raise InputError(f"of is {of!r:.60}; expected the name of one of the outputs.")
-        names = list(laws_of(subject))
-        if isinstance(subject, Result):
-            of = of or settings_of(subject).objectives[0].of
-            return View(subject, output_named(of, names, "the study"))
-        if of is None and len(names) > 1:
+        laws = laws_of(subject)
+        names, whose = list(laws.series if series else laws or laws.names), "the emulator"
+        if isinstance(subject, Result) and not series:
+            of, whose = of or settings_of(subject).objectives[0].of, "the study"
+        elif of is None and len(names) > 1:
             raise InputError(
                 f"The emulator has the outputs {', '.join(map(repr, names))}. Say which one to "
                 f"draw, as in of={names[0]!r}."
             )
-        return View(subject, output_named(of, names))
+        key = laws.name_of(of or next(iter(names), None) or None, whose) if of or names else None
+        if key is None or (series and not laws.is_series(key)):
+            what = "No output is a series" if key is None else f"{key!r} is one number in each run"
+            raise InputError(f"{what}. To draw a number along an input, use plots.fan.")
+        if not series:
+            laws.check_number(key or None)
+        return View(subject, key)
 
     def about(self, objective: Objective) -> "View":
         """The view of the output that an objective is about."""
@@ -116,6 +133,9 @@ class View:
         )
         alone.output_name = self.name
         return alone
+
+    def validation(self) -> Validation:
+        return cast(Validation, self.emulator.validate())
 
     @property
     def name(self) -> str | None:
@@ -181,7 +201,7 @@ class View:
     @cached_property
     def runs(self) -> np.ndarray:
         """The simulator's distinct inputs, with the environment's, as `observed` has them."""
-        return array(self.law.model.X)
+        return array(self.outputs.X if self.outputs.is_series(self.key) else self.law.model.X)
 
     @cached_property
     def trained(self) -> np.ndarray:
@@ -222,10 +242,11 @@ class View:
             order = array((law.warp.forward(law.observed.steps) @ law.grid.weights).argsort())
             ranks = np.unique(np.linspace(0, len(order) - 1, _EXAMPLES).round().astype(int))
             return self.trained[order[ranks]]
-        points = read_points(X, self.inputs, self.outputs.device, by_name=is_named(self.emulator))
+        named = isinstance(self.subject, Result) or is_named(self.subject)
+        points = read_points(X, self.inputs, self.outputs.device, by_name=named)
         if not len(points):
             raise InputError("X has no rows; expected at least one point.")
-        cautions.check_range(self.law, points)
+        cautions.check_range(self.outputs, points)
         return array(points)
 
     def point(self, name: str, x: Any) -> np.ndarray:
@@ -275,6 +296,19 @@ class View:
         own = replace(objective, of=self.key or None)
         return basis_of(self.result).figures.at(tuple(x.tolist()), own)
 
+    @within_means
+    @outside_inference
+    def fan(self, x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of a series: its index (T,), its quantiles (5, T) at `FAN`, and runs (count, T)."""
+        forecast = self.outputs.series_forecast(self.key)
+        runs = next(forecast.runs(self.tensor(x[None])))
+        levels = series_quantiles(self.tensor(FAN))(runs)[0].T
+        return forecast.observed.index, array(levels), array(runs[0, :count])
+
+    def beside(self, other: "View", x: np.ndarray) -> np.ndarray:
+        """(·, 2) this output and the other, in the same sampled runs."""
+        return pairs_at(self.outputs, (self.key, other.key), self.tensor(x), _PAIRS)
+
     def title(self, objective: Objective) -> str:
         """An objective on this output in words, with the output's name."""
         if isinstance(objective, Probability):
@@ -295,6 +329,37 @@ class View:
         if self.result and basis_of(self.result).answer:
             return "This plan"
         return "Recommended" if self.result and self.result.feasible else "Nearest to feasible"
+
+
+def numbers_of(subject: Subject) -> list[View]:
+    """The outputs that are one number in each run, and such a number for each other series.
+
+    That is the entry of a list, and the peak of any other series that no output is derived from.
+    """
+    laws = laws_of(subject)
+    keys, runs = list(laws), laws.dataset.outputs if laws.dataset else {}
+    read = {name for key in keys if (one := formula_of(key, runs)) for name in one.reads}
+    for name in (name for name in laws.series if name not in read):
+        each = not (laws.series_forecast(name).observed.holds or laws.environment.names)
+        keys.append(f"{'each' if each else 'max'}({name or NAMELESS})")
+    return [View(subject, key) for key in dict.fromkeys(keys)]
+
+
+def series_of(subject: Subject) -> list[View]:
+    """The series that have a course over time, which a list has not."""
+    laws = laws_of(subject)
+    own = {name: laws.series_forecast(name).observed for name in laws.series}
+    return [View(subject, k) for k, runs in own.items() if runs.holds and not fault_of(k, runs)]
+
+
+def pairable(views: list[View]) -> list[View]:
+    """Those that sampled runs can show against each other; none unless there are two."""
+    whole = views[0].outputs.whole
+    runs = whole.dataset.outputs if whole else {}
+    barred = whole.dataset.series.keys() - whole.series.keys() if whole else set()
+    formulas = ((view, formula_of(view.key, runs)) for view in views if not view.fixed)
+    found = [view for view, own in formulas if own and not (own.each or barred & set(own.reads))]
+    return found if len(found) > 1 else []
 
 
 def summary(objective: Objective) -> str:

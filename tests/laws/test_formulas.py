@@ -194,9 +194,7 @@ def test_a_dataset_keeps_the_outputs_of_each_run_together():
     X = tensor([[1], [0], [1]])
     given = {"a": [tensor([3, 1]), tensor([5]), tensor([2])], "b": tensor([[30], [50], [20]])}
     dataset = Dataset.of(X, given)
-    assert_allclose(
-        torch.stack(list(dataset.outputs.values())), [[3, 1, 5, 2], [30, np.nan, 50, 20]]
-    )
+    assert_allclose(list(dataset.outputs.values()), [[3, 1, 5, 2], [30, np.nan, 50, 20]])
     table = dataset.table("b", encoding_of(X))
     assert [one.tolist() for one in table.split()] == [[30, 20], [50]]
     assert table.ranges().tolist() == [[20, 50], [30, 50]]

@@ -10,10 +10,9 @@ from hypothesis import strategies as st
 
 import qfgp
 from qfgp._laws.pairing import orders_of
+from qfgp._laws.seeding import Called, seeding_of
 from qfgp._quantiles.levels import LevelGrid, default_levels
 from qfgp._quantiles.noise import CurveNoise, slopes
-from qfgp._search.seeds import seeding_of
-from qfgp._storage.trial import Trial
 
 SQUARE, CPU = qfgp.Box({"a": (0, 1), "b": (0, 1)}), torch.device("cpu")
 COMMON = qfgp.Options(common_seeds=True)
@@ -147,8 +146,8 @@ def test_options_that_cannot_hold_are_refused(options, more, words):
 
 @given(st.lists(st.sets(st.integers(1, 5), min_size=1), min_size=2, max_size=6))
 def test_the_overlap_is_the_correlation_of_means_over_those_seeds(seeds):
-    calls = [[Trial(0, np.zeros(1), 3 + s, s, "search") for s in own] for own in seeds]
-    found = seeding_of(calls, lambda trial: np.arange(trial.n) ** 2.0, CPU)
+    calls = [[Called(s, 3 + s, np.arange(3 + s) ** 2.0) for s in own] for own in seeds]
+    found = seeding_of(calls, CPU)
     runs = np.array([[s in own for s in range(1, 6) for _ in range(3 + s)] for own in seeds], float)
     runs /= np.linalg.norm(runs, axis=1, keepdims=True)
     np.testing.assert_allclose(np.eye(len(runs)) if found is None else found.overlap, runs @ runs.T)

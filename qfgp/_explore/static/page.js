@@ -10,8 +10,9 @@ const KINDS = {
   below: "chance of less than",
   above: "chance of more than",
 };
+const STILL = { staticPlot: true, responsive: true };
 const LOST = "The page has lost qfgp explore. Start it again, and open the new address.";
-const state = { form: null, x: null, pinned: null, thresholds: [], goal: [], show: [], cards: [] };
+const state = { form: null, x: null, pinned: null, thresholds: [], goal: [], show: [], cards: [], fans: [], pair: [0, 1] };
 const byId = (id) => document.getElementById(id);
 
 function make(tag, properties = {}, ...children) {
@@ -176,11 +177,17 @@ function draw(chart, { edges, shares }, threshold) {
     yaxis: { tickformat: ".0%", rangemode: "tozero", title: { text: "Share of new runs" } },
     shapes: threshold == null ? [] : [mark],
   };
-  return Plotly.react(chart, traces.reverse(), layout, { staticPlot: true, responsive: true });
+  return Plotly.react(chart, traces.reverse(), layout, STILL);
 }
 
-const whatIf = latest(async () => {
-  const { x, pinned, thresholds } = structuredClone({ ...state, show: null, cards: null });
+function whatIf() {
+  showNumbers();
+  if (state.form.series.length) showFans();
+  if (state.form.pairable.length) showPair();
+}
+
+const showNumbers = latest(async () => {
+  const [x, pinned, thresholds] = structuredClone([state.x, state.pinned, state.thresholds]);
   const answer = await ask("what-if", { x, pinned, thresholds });
   byId("broken").replaceChildren(...answer.broken.map((text) => sign(text, "bad")));
   for (const [i, output] of answer.outputs.entries()) {
@@ -200,6 +207,64 @@ const whatIf = latest(async () => {
   }
   document.body.dataset.shown = JSON.stringify({ x, pinned, thresholds });
 });
+
+// Whole runs
+
+const TALL = { height: 300, margin: { l: 8, r: 8, t: 6, b: 8 }, showlegend: false };
+
+function fanCard(name, i) {
+  const chart = make("div", { className: "chart tall", role: "img", ariaLabel: `The course of ${name}` });
+  const parts = (state.fans[i] = { chart, key: make("p", { className: "note" }), signs: make("div") });
+  return make("section", {}, make("h2", {}, `${name} over time`), chart, parts.key, parts.signs);
+}
+
+function drawFan(chart, { steps, levels, runs, pinned }) {
+  const line = (y, color, width, more = {}) => ({ x: steps, y, mode: "lines", line: { color, width, ...more } });
+  const band = (low, high, fillcolor) => [line(low, fillcolor, 0), { ...line(high, fillcolor, 0), fill: "tonexty", fillcolor }];
+  const traces = [
+    ...band(levels[0], levels[4], "#d3e4f3"),
+    ...band(levels[1], levels[3], "#8ab6dd"),
+    ...runs.map((run) => line(run, "#22272d88", 0.8)),
+    ...(pinned ?? []).map((y, k) => line(y, COLOURS[1], k === 1 ? 2 : 1.2, k === 1 ? {} : { dash: "dot" })),
+    line(levels[2], COLOURS[0], 2.5),
+  ];
+  const xaxis = { automargin: true, showgrid: false, zeroline: false };
+  return Plotly.react(chart, traces, { ...TALL, xaxis, yaxis: { automargin: true } }, STILL);
+}
+
+const showFans = latest(async () => {
+  const [x, pinned] = structuredClone([state.x, state.pinned]);
+  const answer = await ask("fans", { x, pinned });
+  for (const [i, one] of answer.series.entries()) {
+    const { chart, key, signs } = state.fans[i];
+    key.textContent =
+      "The bands hold half of the runs and 9 in 10, round the median. The thin lines are single runs." +
+      (one.pinned ? " Orange is the pinned setting." : "");
+    signs.replaceChildren(...(one.verdict ? [sign(one.verdict)] : []));
+    await drawFan(chart, one);
+  }
+  document.body.dataset.fans = JSON.stringify({ x, pinned });
+});
+
+const showPair = latest(async () => {
+  const [x, pinned, outputs] = structuredClone([state.x, state.pinned, state.pair]);
+  const { runs } = await ask("pair", { x, pinned, outputs });
+  const dots = ([x, y], i) => ({ x, y, mode: "markers", marker: { color: COLOURS[i], size: 5, opacity: 0.45 } });
+  const axis = () => ({ automargin: true, zeroline: false });
+  await Plotly.react(byId("pair"), runs.map(dots).reverse(), { ...TALL, xaxis: axis(), yaxis: axis() }, STILL);
+  document.body.dataset.pair = JSON.stringify({ x, pinned, outputs });
+});
+
+function showAxes() {
+  const choices = state.form.pairable.map((name, i) => [i, name]);
+  const axis = (k, label) =>
+    menu(choices, state.pair[k], label, (i) => {
+      state.pair[k] = Number(i);
+      showPair();
+    });
+  byId("together").hidden = !choices.length;
+  byId("axes").replaceChildren("Across", axis(0, "The output across"), "and up", axis(1, "The output up"));
+}
 
 // The best for another goal
 
@@ -263,7 +328,7 @@ const findBest = latest(async () => {
 // A new fit keeps what the user has set.
 
 function adopt(form) {
-  const names = (one) => String(one?.outputs.map(({ name }) => name));
+  const names = (one) => JSON.stringify([one?.outputs.map(({ name }) => name), one?.series, one?.pairable]);
   const [first, changed] = [!state.form, names(form) !== names(state.form)];
   state.form = form;
   byId("main").hidden = false;
@@ -271,6 +336,9 @@ function adopt(form) {
   if (changed) {
     state.thresholds = form.outputs.map(({ threshold }) => threshold);
     byId("outputs").replaceChildren(...form.outputs.map(card));
+    byId("series").replaceChildren(...form.series.map(fanCard));
+    state.pair = [0, 1];
+    showAxes();
   }
   if (first) {
     Object.assign(state, { x: [...form.starts[0].x], goal: form.goal });

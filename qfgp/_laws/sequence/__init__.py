@@ -1,0 +1,1 @@
+"""Whole runs as sequences, in which each number has a law given the inputs and those before it."""
