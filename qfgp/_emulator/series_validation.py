@@ -103,7 +103,7 @@ def validate_series(forecast: SeriesForecast) -> SeriesValidation:
         for name, f in _FEATURES.items()
     }
     shares = {name: _means(*own) for name, own in placed.items()}
-    theirs = _crps(actual.filled(), observed[_nearest(forecast, rows)].filled())
+    theirs = _crps(actual.filled(), observed.filled()[_nearest(forecast, rows)])
     score = _crps(actual.filled(), steps) / theirs if theirs else 1.0
     inputs = len(group_rows(whole.X[rows])[0])
     trusted, verdict = _verdict({"values": _means(inside, low)} | shares, score, inputs, len(rows))

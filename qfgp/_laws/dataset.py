@@ -101,7 +101,7 @@ class Dataset:
         """(R,) those of an output that has one number for each run."""
         found = values_of(name, self.outputs)
         assert not isinstance(found, Paths)
-        return found
+        return np.ascontiguousarray(found)
 
     def only(self, name: str, encoding: Encoding) -> "Dataset":
         """One output alone, which may be derived but is no series."""

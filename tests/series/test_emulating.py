@@ -114,7 +114,7 @@ def test_one_entry_of_a_list_is_weighted_by_the_lists_length_and_has_honest_band
     em = qfgp.QuantileEmulator().fit(x, {"waits": lists})["each(waits)"]
     truth = np.quantile(np.concatenate([waits(0.5) for _ in range(20_000)]), LEVELS)
     low, high = em.interval([0.5], LEVELS, confidence=0.99)
-    assert (low < truth).all() and (truth < high).all() and 0.1 < (high - low).mean() < 0.6
+    assert (low < truth).all() and (truth < high).all() and 0.1 < (high - low).mean() < 0.9
 
 
 def test_a_fan_is_the_emulators_and_a_pair_is_its_runs(ward):

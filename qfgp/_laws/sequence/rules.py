@@ -26,10 +26,9 @@ class Rules:
         lower: A bound that runs pile up on, or else one well beyond them all; `upper` likewise.
         direction: (2, J) whether it never falls, and whether it never rises.
         fixed: (T, J) the value that all runs have at a step, or NaN.
-        frozen: (2 J, J) whether a series stops changing once another, or itself, has come down to
-            its lower bound or up to its upper one.
-        identity: (J, 2 J) weights that give its change from the changes and the values of the
-            series before it, as in a conservation law; NaN if there are none.
+        frozen: (4 J, J) whether a series stops changing in each of the states of `absorbed`.
+        identity: (2, J, 2 J + 1) at the first step and at later ones, weights that give its change
+            from the series before it, as in a conservation law; NaN if there are none.
     """
 
     origin: Tensor
@@ -43,9 +42,9 @@ class Rules:
     identity: Tensor
 
     def absorbed(self, last: Tensor, least: Tensor, most: Tensor) -> Tensor:
-        """(..., 2 J) which series have come to a bound, from their last and extreme values."""
-        low, high = self.lower, self.upper
-        return torch.cat([(last <= low) & (most > low), (last >= high) & (least < high)], -1)
+        """(..., 4 J) which series are at either bound, and which have come there from elsewhere."""
+        low, high = last <= self.lower, last >= self.upper
+        return torch.cat([low, high, low & (most > self.lower), high & (least < self.upper)], -1)
 
     def limits(
         self, t: int, j: int, last: Tensor, absorbed: Tensor, now: Tensor
@@ -53,12 +52,11 @@ class Rules:
         """Those of series j at step t. `now` (..., J) has the new values of the series before."""
         own = last[..., j]
         low, high = self.lower[j].expand_as(own), self.upper[j].expand_as(own)
-        fixed = self.fixed[t, j].expand_as(own)
+        before = last * bool(t)
+        implied = self.settle(j, before[..., j] + _terms(before, now) @ self.identity[min(t, 1), j])
+        fixed = self.fixed[t, j].where(implied.isnan(), implied)
         if t:
             low, high = own.where(self.direction[0, j], low), own.where(self.direction[1, j], high)
-            terms = torch.cat([now - last, now], -1)
-            implied = self.settle(j, own + terms @ self.identity[j])
-            fixed = fixed.where(implied.isnan(), implied)
             fixed = own.where((absorbed & self.frozen[:, j]).any(-1), fixed)
         fixed, free = fixed.clamp(low, high), fixed.isnan()
         return low.where(free, fixed), high.where(free, fixed)
@@ -83,8 +81,10 @@ def find_rules(Y: Tensor, lengths: Tensor) -> Rules:
         *(origin, step, cell, lower, upper),
         direction=torch.stack([falls == 0, rises == 0]) & enough,
         fixed=least.where(agreed, torch.nan),
-        frozen=seen.new_zeros(2 * J, J),
-        identity=torch.stack([_identity(Y, changes, j, cell[j]) for j in range(J)]),
+        frozen=seen.new_zeros(4 * J, J),
+        identity=torch.stack(
+            [_identities(0 * Y[:, :1], Y[:, :1], cell), _identities(Y[:, :-1], Y[:, 1:], cell)]
+        ),
     )
     lowest, highest = Y.nan_to_num(torch.inf).cummin(1)[0], Y.nan_to_num(-torch.inf).cummax(1)[0]
     absorbed = rules.absorbed(Y, lowest, highest)[:, :-1]
@@ -126,20 +126,21 @@ def _support(Y: Tensor) -> tuple[float, ...]:
     return origin, step, lower, upper, span
 
 
-def _identity(Y: Tensor, changes: Tensor, j: int, cell: Tensor) -> Tensor:
-    """(2 J,) the row of `Rules.identity` for series j."""
-    J = Y.shape[2]
-    weights = Y.new_zeros(2, J)
-    rows = torch.cat([changes[..., : j + 1], Y[:, 1:, :j]], 2).flatten(0, 1)
+def _terms(before: Tensor, now: Tensor) -> Tensor:
+    """(..., 2 J + 1) the changes, the new values and a constant."""
+    return torch.cat([now - before, now, torch.ones_like(now[..., :1])], -1)
+
+
+def _identities(before: Tensor, now: Tensor, cell: Tensor) -> Tensor:
+    """(J, 2 J + 1) those that hold exactly, by least squares, for these steps (R, ·, J)."""
+    J, found = now.shape[2], now.new_full((now.shape[2], 2 * now.shape[2] + 1), torch.nan)
+    rows = _terms(before, now).flatten(0, 1) if J > 1 else found[:0]
     rows = rows[~rows.isnan().any(1)]
-    if not j or len(rows) < _AGREEING * J:
-        return weights.flatten() + torch.nan
-    target, terms = rows[:, j], torch.cat([rows[:, :j], rows[:, j + 1 :]], 1)
-    sizes, some = (
-        terms.abs().amax(0).clamp(min=1e-300),
-        slice(None, None, len(rows) // _MOST_ROWS + 1),
-    )
-    found = torch.linalg.pinv(terms[some] / sizes) @ target[some] / sizes
-    weights[:, :j] = found.view(2, j)
-    exact = (terms @ found - target).abs().max() <= 1e-3 * cell
-    return weights.flatten().where(exact, torch.nan)
+    place = torch.arange(2 * J + 1, device=now.device)
+    for j in range(1, J) if len(rows) >= _AGREEING * J else ():
+        earlier, some = (place % J < j), slice(None, None, len(rows) // _MOST_ROWS + 1)
+        sizes = rows.abs().amax(0).clamp(min=1e-300)
+        weights = torch.linalg.pinv(rows[some] * earlier / sizes) @ rows[some, j] * earlier / sizes
+        exact = (rows @ weights - rows[:, j]).abs().max() <= 1e-3 * cell[j]
+        found[j] = weights.where(exact, torch.nan)
+    return found
