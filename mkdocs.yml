@@ -50,6 +50,7 @@ nav:
       - glossary.md
   - How to:
       - emulating.md
+      - series.md
       - optimising.md
       - confirming.md
       - risk.md
@@ -62,6 +63,7 @@ nav:
           - notebooks/1-paper.md
           - notebooks/2-maintenance.md
           - notebooks/3-your-simulator.md
+          - notebooks/4-agent-model.md
   - Reference:
       - api.md
       - reference.md

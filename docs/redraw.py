@@ -1,4 +1,4 @@
-"""For `make pictures`: runs the tutorial and the notebooks, and keeps what they draw and print."""
+"""For `make pictures`: runs the pages that draw and the notebooks, and keeps what they draw and print."""
 
 import contextlib
 import re
@@ -12,13 +12,13 @@ from nbclient import NotebookClient
 DOCS = Path(__file__).resolve().parent
 
 
-def tutorial() -> None:
+def page(name: str) -> None:
     """Its pictures are stored. What it prints is shown, to be checked against its text."""
-    text = (DOCS / "tutorial.md").read_text(encoding="utf-8")
+    text = (DOCS / f"{name}.md").read_text(encoding="utf-8")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         exec("".join(re.findall(r"^```python\n(.*?)^```", text, re.S | re.M)), {})
         for picture in Path(folder).glob("*.png"):
-            shutil.copy(picture, DOCS / "images" / f"tutorial-{picture.name}")
+            shutil.copy(picture, DOCS / "images" / f"{name}-{picture.name}")
 
 
 def notebook(path: Path) -> None:
@@ -31,6 +31,7 @@ def notebook(path: Path) -> None:
 
 
 if __name__ == "__main__":
-    tutorial()
+    page("tutorial")
+    page("series")
     for path in sorted(DOCS.parent.glob("notebooks/*.ipynb")):
         notebook(path)

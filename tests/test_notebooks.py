@@ -44,6 +44,14 @@ RUNS = {
         """,
         2,
     ),
+    "4-agent-model": (
+        "inputs, repeats = 100, 2",
+        """
+        median = em["reached"].predict(at)[0]
+        assert abs(median - truth["reached"][0.5]).mean() < 12 and (np.diff(median) >= 0).all()
+        """,
+        2,
+    ),
 }
 
 

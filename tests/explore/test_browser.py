@@ -6,8 +6,11 @@ import subprocess
 import sys
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
+
+import qfgp
 
 pytestmark = [pytest.mark.browser, pytest.mark.filterwarnings("ignore::qfgp.QFGPWarning")]
 WAIT = "<b>wait</b>"
@@ -83,3 +86,21 @@ def test_a_running_study_is_kept_up_to_date(new_study, tmp_path):
         expect(page.locator("#answer")).to_contain_text("29 with 2,900 draws")
         expect(page.locator("#problem")).to_be_hidden()
         expect(page.get_by_role("slider")).to_have_count(2)
+
+
+def test_the_fan_and_the_pair_follow_a_slider(tmp_path):
+    x, rng = np.linspace(1, 9, 60), np.random.default_rng(0)
+    cases = rng.poisson(x[:, None], (60, 6)).cumsum(1)
+    days = np.datetime64("2030-01-01") + np.arange(6)
+    outputs = {WAIT: qfgp.Series(cases, days), "cost": cases.sum(1) + rng.normal(size=60)}
+    emulator = qfgp.QuantileEmulator().fit(x, outputs)
+    emulator.save(tmp_path / "m.qfgp")
+    with opened(tmp_path / "m.qfgp") as page:
+        expect(page.locator("#series h2")).to_have_text(f"{WAIT} over time")
+        page.get_by_role("slider", name="x1").press("End")
+        expect(page.locator("body[data-fans*='[9]'][data-pair*='[9]']")).to_be_attached()
+        median = page.locator("#series .chart").evaluate("chart => chart.data.at(-1)")
+        assert median["y"] == emulator[WAIT].predict([9])[0].tolist()
+        assert median["x"] == days.astype(str).tolist()
+        dots = page.locator("#pair").evaluate("chart => chart.data.at(-1)")
+        assert np.corrcoef(dots["x"], dots["y"])[0, 1] > 0.5 and page.locator("b").count() == 0
