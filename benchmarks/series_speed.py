@@ -31,7 +31,7 @@ def _queues(count: int, steps: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def measure(X: np.ndarray, Y: np.ndarray) -> list[float]:
-    """CPU seconds to fit the series and to give a fan, the peak MiB, and seconds to fit its peak."""
+    """CPU seconds to fit the series and to give a fan, the peak MiB, and those to fit its peak."""
     qfgp.QuantileEmulator().fit(X[:30], {"a": qfgp.Series(Y[:30, :3]), "b": Y[:30].max(1)})
     start = time.process_time()
     emulator = qfgp.QuantileEmulator().fit(X, qfgp.Series(Y))

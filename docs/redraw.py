@@ -1,4 +1,4 @@
-"""For `make pictures`: runs the pages that draw and the notebooks, and keeps what they draw and print."""
+"""For `make pictures`: runs the pages that draw and the notebooks, and keeps their pictures."""
 
 import contextlib
 import re

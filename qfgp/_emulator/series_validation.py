@@ -103,7 +103,7 @@ def validate_series(forecast: SeriesForecast) -> SeriesValidation:
         for name, f in _FEATURES.items()
     }
     shares = {name: _means(*own) for name, own in placed.items()}
-    theirs = _crps(actual.filled(), observed.filled()[_nearest(forecast, rows)])
+    theirs = _crps(actual.filled(), observed.filled()[_nearest(forecast, rows)], fair=False)
     score = _crps(actual.filled(), steps) / theirs if theirs else 1.0
     inputs = len(group_rows(whole.X[rows])[0])
     trusted, verdict = _verdict({"values": _means(inside, low)} | shares, score, inputs, len(rows))
@@ -167,13 +167,16 @@ def _means(inside: np.ndarray, low: np.ndarray) -> tuple[float, float]:
     return (float(inside[known].mean()), float(low[known].mean())) if known.any() else (0.9, 0.5)
 
 
-def _crps(y: np.ndarray, runs: np.ndarray) -> float:
-    """The mean score of values (m, T), unbiased for the number of runs (m, n, T) (Ferro, 2014)."""
+def _crps(y: np.ndarray, runs: np.ndarray, fair: bool = True) -> float:
+    """The mean score of runs (m, n, T) for values (m, T).
+
+    The `fair` one is that of the law which the runs are sampled from (Ferro, 2014).
+    """
     ordered, count = np.sort(runs, 1), np.isfinite(runs).sum(1)
     weights = 2 * np.arange(runs.shape[1])[:, None] + 1 - count[:, None]
     miss, spread = np.nansum(np.abs(runs - y[:, None]), 1), np.nansum(weights * ordered, 1)
     known, count = np.isfinite(y) & (count > 1), count.clip(min=2)
-    return float(((miss - spread / (count - 1)) / count)[known].mean()) if known.any() else 0.0
+    return float(((miss - spread / (count - fair)) / count)[known].mean()) if known.any() else 0.0
 
 
 def _verdict(

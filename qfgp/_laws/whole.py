@@ -149,9 +149,11 @@ class WholeRuns:
                 y = torch.from_numpy(self.dataset.numbers(name))[rows].to(self.device)
                 uniform = torch.rand(len(y), dtype=y.dtype, generator=generator).to(y.device)
                 scores.append(normal_scores(forecast, X, y, uniform))
-            context = self.chain().summarised(self.context(X), series)
+            context = self.chain().summarised(inputs := self.context(X), series)
             with fitting(None):
-                self._copulas[names] = fit_copula(context, scores, self.folds[rows])
+                self._copulas[names] = fit_copula(
+                    context, scores, self.folds[rows], inputs.shape[1]
+                )
         return self._copulas[names]
 
 

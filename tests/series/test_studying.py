@@ -54,7 +54,7 @@ def test_a_search_on_derived_outputs_finds_their_optimum_and_answers_new_questio
             [r["beds"].iloc[1] + r["cost"] for r in runs]
         ),
     }.items():
-        value, (low, high) = opened.estimate(objective)
+        _, (low, high) = opened.estimate(objective)
         assert low < truth < high and high - low < 0.8 * truth
     assert opened.value == result.value and opened.runs % 60 == 0
     assert opened.emulator["beds"].index.tolist() == DATES.to_pydatetime().tolist()

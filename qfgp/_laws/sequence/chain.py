@@ -120,13 +120,14 @@ def fit_chain(
 ) -> Chain:
     """From each run's context, series and fold."""
     groups: list[Group] = []
+    inputs = context.shape[1]
     for names in _alike(series):
         if groups:
             context = Chain(groups[-1:]).summarised(context, series)
         stage(f"fitting the steps of {', '.join(name or 'the series' for name in names)}")
         Y, lengths = _tensors([series[name] for name in names], context.device)
         kept = lengths >= 0
-        law = fit_steps(context[kept], Y[kept], lengths[kept], folds[kept])
+        law = fit_steps(context[kept], Y[kept], lengths[kept], folds[kept], inputs)
         ends = {key: getattr(law.rules, key).clamp(*bounds) for key in ("lower", "upper")}
         law = replace(law, rules=replace(law.rules, **ends))
         groups.append(Group({name: series[name][:0].copy() for name in names}, law))

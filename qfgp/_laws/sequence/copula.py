@@ -29,9 +29,11 @@ def normal_scores(forecast: Forecast, X: Tensor, y: Tensor, uniform: Tensor) -> 
     return (scores + 1e-3 * uniform).masked_fill(~y.isfinite(), torch.nan)
 
 
-def fit_copula(context: Tensor, scores: Sequence[Tensor], folds: Tensor) -> Steps:
+def fit_copula(context: Tensor, scores: Sequence[Tensor], folds: Tensor, inputs: int) -> Steps:
     """From each output's scores (R,)."""
-    return fit_steps(context, torch.stack(list(scores), 1)[:, None], torch.ones_like(folds), folds)
+    return fit_steps(
+        context, torch.stack(list(scores), 1)[:, None], torch.ones_like(folds), folds, inputs
+    )
 
 
 def in_order(forecast: Forecast, X: Tensor, scores: Tensor, uniform: Tensor) -> Tensor:

@@ -21,9 +21,10 @@ from qfgp._progress import advance
 
 MEMBERS = 5
 _COMPONENTS, _WIDTH = 4, 64
-_BATCH, _RATE, _DECAY = 256, 6e-3, 0.03
+_BATCH, _RATE, _DECAY = 256, 0.012, 0.01
 _UPDATES = 6  # times the square root of the number of rows
 _CHECKS, _HELD = 12, 4096  # times that the left-out fold is scored, and its rows for that
+_SAY = 24  # features that describe one series
 _NEVER = -1e4  # a logit
 
 
@@ -120,10 +121,15 @@ class Network:
         return (locations.gather(2, own)[..., 0] + noise) * ~stays, whether < end.sigmoid()
 
 
-def fit_network(rows: Rows, folds: Tensor) -> Network:
-    """Maximum likelihood by Adam. Member e leaves out the rows whose entry of `folds` is e."""
+def fit_network(rows: Rows, folds: Tensor, leading: int = 0) -> Network:
+    """Maximum likelihood by Adam. Member e leaves out the rows whose entry of `folds` is e.
+
+    The `leading` features, the step and the inputs, are few but decide much. They are scaled up to
+    start with as much say as the many that describe a series.
+    """
     generator = torch.Generator().manual_seed(0)
     network = _start(rows, generator)
+    network.standard[1, :leading] /= (1 + _SAY / max(leading, 1)) ** 0.5
     if not len(folds):
         return network
     rows = Rows(*network.standardised(Given(*rows[:2])), *rows[2:])

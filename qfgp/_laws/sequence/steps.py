@@ -24,7 +24,9 @@ class _Moment:
     ) -> None:
         self._profile, self._rules, self._history, self._t = profile, rules, history, t
         clock = profile.clock[t, :, None].expand(-1, len(context))
-        self._features = torch.cat([context.T, clock, history.features(profile, rules)])
+        self._features = torch.cat(
+            [clock[:1], context.T, clock[1:], history.features(profile, rules)]
+        )
         self._absorbed = rules.absorbed(history.last, history.levels[3], history.levels[2])
         self.last, self.scale = history.last, history.scale(profile, rules)
         self.now = history.last.clone()
@@ -90,8 +92,11 @@ class Steps:
         return torch.cat([features, lengths.clamp(min=0).float().log1p()[:, None]], 1)
 
 
-def fit_steps(context: Tensor, Y: Tensor, lengths: Tensor, folds: Tensor) -> Steps:
-    """From runs Y (R, T, J) with NaN where they have no value, and each one's fold."""
+def fit_steps(context: Tensor, Y: Tensor, lengths: Tensor, folds: Tensor, inputs: int) -> Steps:
+    """From runs Y (R, T, J) with NaN where they have no value, and each one's fold.
+
+    The first so many columns of the context are the `inputs`.
+    """
     rules = find_rules(Y, lengths)
     profile, (R, T, J) = Profile.of(Y, rules.cell), Y.shape
     history, generator = History.start(profile, R), torch.Generator().manual_seed(0)
@@ -119,5 +124,5 @@ def fit_steps(context: Tensor, Y: Tensor, lengths: Tensor, folds: Tensor) -> Ste
     networks = []
     while parts:
         *rows, owners = map(torch.cat, zip(*parts.pop(0), strict=True))
-        networks.append(fit_network(Rows(*rows), owners))
+        networks.append(fit_network(Rows(*rows), owners, 1 + inputs))
     return Steps(profile, rules, tuple(networks))
