@@ -23,7 +23,7 @@ from qfgp._errors import InputError, MachineError, SimulatorError, suggestion, w
 from qfgp._execution.call import MACHINE_FAULTS
 from qfgp._execution.printed import Layout, beginning, check_layout, read_draws
 from qfgp._execution.processes import check_timeout, describe_exit, supervised, temporary_folder
-from qfgp._series.paths import present
+from qfgp._series.paths import Paths, present
 from qfgp._spaces.inputs import Input
 from qfgp._types import Point, Value
 
@@ -148,8 +148,9 @@ class Command:
         draws = read_draws(file := folder / (self.output or "stdout.txt"), place, n, self._layout)
         for name, own in draws.items():
             if len(own) > n or not len(own) or (len(own) < n and not self._lenient):
+                unit = "runs" if isinstance(own, Paths) else "numbers"
                 raise SimulatorError(
-                    f"The program wrote {len(own)} numbers{whose(name)} to {place}; expected {n}."
+                    f"The program wrote {len(own)} {unit}{whose(name)} to {place}; expected {n}."
                     + _LOST * (0 < len(own) < n)
                     + beginning(file)
                 )

@@ -113,12 +113,13 @@ def serving(source: Source, port: int = 0) -> Iterator[str]:
     with listener:
         app, port = application(source, token), listener.getsockname()[1]
         server = make_server(_HOST, port, app, True, request_handler=_Quiet, fd=listener.fileno())
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+        (serve := threading.Thread(target=server.serve_forever, daemon=True)).start()
         (follower := threading.Thread(target=source.follow, args=[stop], daemon=True)).start()
         try:
             yield f"http://{_HOST}:{port}/?token={token}"
         finally:
             stop.set()
             server.shutdown()
+            serve.join()  # which closes its copy of the socket
             while follower.is_alive():  # in short waits, so that Ctrl-C can cut a long fit short
                 follower.join(0.2)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qfgp._draws import Draws
+from qfgp._errors import StorageError
 from qfgp._series.paths import Paths
 from qfgp._storage.trial import Layout
 
@@ -27,6 +28,11 @@ def described(draws: Draws) -> dict[str, Any]:
 def layouts_in(record: Mapping[str, Any]) -> dict[str, Layout]:
     """Those of the series in such a record."""
     shapes = dict(zip(record["outputs"], record["shapes"], strict=True))
+    if any(len(own) != (name in record.get("series", {})) for name, own in shapes.items()):
+        raise StorageError(
+            f"A trial holds outputs of the shapes {record['shapes']}, which this release cannot "
+            "read. Upgrade qfgp."
+        )
     return {
         name: Layout(shapes[name][0], own["index"], own["after"] == "last")
         for name, own in record.get("series", {}).items()

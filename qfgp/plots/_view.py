@@ -51,6 +51,11 @@ def array(tensor: Tensor) -> np.ndarray:
 
 def laws_of(subject: Subject) -> Outputs:
     """Those of an emulator, or of a result's with its environment mixed in."""
+    if not isinstance(subject, Subject):
+        raise InputError(
+            f"subject is a {type(subject).__name__}; expected a fitted qfgp.QuantileEmulator, "
+            "or the Result of qfgp.optimize(...) or study.result()."
+        )
     return basis_of(subject).figures.laws if isinstance(subject, Result) else outputs_of(subject)
 
 
@@ -62,16 +67,11 @@ class View:
     key: str  # the output's, among `outputs`
 
     @staticmethod
-    def of(subject: object, of: str | None = None, series: bool = False) -> "View":
+    def of(subject: Subject, of: str | None = None, series: bool = False) -> "View":
         """The output `of`: by default that of a result's first objective, or the only one.
 
         It must be one number for each run, or else with `series` a series.
         """
-        if not isinstance(subject, Subject):
-            raise InputError(
-                f"subject is a {type(subject).__name__}; expected a fitted qfgp.QuantileEmulator, "
-                "or the Result of qfgp.optimize(...) or study.result()."
-            )
         if of is not None and not (isinstance(of, str) and of):
             raise InputError(f"of is {of!r:.60}; expected the name of one of the outputs.")
         laws = laws_of(subject)

@@ -106,7 +106,7 @@ def test_a_config_file_takes_the_steps_as_keys(qfgp_command):
     earlier = '[earlier_runs]\nfile = "old*.csv"\njoin = "p.csv"\noutput = "y"\n'
     Path("s.toml").write_text(STUDY + earlier)
     said = qfgp_command("ask", "s.toml", code=2).err
-    assert 'rows = "last"' in said
+    assert "of='max(output)'" in said
     assert "--" not in said
     Path("s.toml").write_text(STUDY + earlier + 'rows = "last"')
     qfgp_command("ask", "s.toml")

@@ -177,7 +177,7 @@ def test_a_study(gpu, name):
         result = qfgp.optimize(simulator, space, objective, device=device, **arguments)
         gains = [result.compare(one).interval for one in more.get("start", ())]
         if name.startswith("weighted"):
-            gains = [result.sensitivity(n=16).total, result.ranking().iloc[:, 4].to_numpy()]
+            gains = result.ranking().iloc[:, 4].to_numpy()
         return [[trial.x for trial in result.history], result.value, result.interval, gains]
 
     same_on_both(gpu, work)

@@ -97,7 +97,7 @@ def test_a_saved_mixture_answers_the_same_and_keeps_its_runs(emulator, tmp_path)
     for ask in (lambda one: one.interval(T, LEVELS), lambda one: one.predictive.mean(T)):
         assert_allclose(ask(again), ask(emulator), rtol=1e-6, atol=1e-6)
     assert again.validate().to_dict() == pytest.approx(emulator.validate().to_dict())
-    assert torch.equal(*(one._outputs.dataset.outputs[""] for one in (again, emulator)))
+    assert np.array_equal(*(one._outputs.dataset.outputs[""] for one in (again, emulator)))
 
 
 @pytest.mark.parametrize(("shift", "factor"), [(1e9, 1), (0, 1e-12), (0, 1e100)])

@@ -14,6 +14,7 @@ from matplotlib.text import Text
 import qfgp
 from qfgp import plots
 
+OF_NUMBERS = sorted({*plots.__all__} - {"joint", "series"})  # which tests/series draws
 OF_A_STUDY = ("convergence", "pareto")
 
 
@@ -32,7 +33,7 @@ def awkward(known):
     return result
 
 
-@pytest.mark.parametrize("name", plots.__all__)
+@pytest.mark.parametrize("name", OF_NUMBERS)
 def test_a_plot_returns_its_axes_changes_no_setting_and_keeps_names_as_text(name, awkward, ax):
     before, figures = copy.deepcopy(dict.copy(matplotlib.rcParams)), pyplot.get_fignums()
     assert draw(name, awkward, ax, r"_$\a$", awkward.x) is ax
@@ -71,7 +72,7 @@ def unusual(kind):
 @pytest.mark.parametrize("kind", ["constant", "one draw", "yes or no", "tiny", "reported"])
 def test_unusual_data_give_finite_pictures_without_a_warning(kind):
     emulator = unusual(kind)
-    for name in sorted({*plots.__all__} - {*OF_A_STUDY, "calibration"}):
+    for name in sorted({*OF_NUMBERS} - {*OF_A_STUDY, "calibration"}):
         ax = draw(name, emulator, Figure().subplots(), "x1", [0, 1])
         assert ax.has_data() and all(np.isfinite(line.get_xydata()).all() for line in ax.lines)
         if name == "outcomes":

@@ -44,7 +44,9 @@ def legend(ax):
     return [item.get_text() for item in ax.get_legend().get_texts()]
 
 
-@pytest.mark.parametrize("name", sorted({*plots.__all__} - {"convergence", "pareto"}))
+@pytest.mark.parametrize(
+    "name", sorted({*plots.__all__} - {"convergence", "pareto", "joint", "series"})
+)
 def test_every_plot_takes_an_output(plan, name):
     plot, arguments = (
         getattr(plots, name),

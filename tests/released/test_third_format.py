@@ -14,7 +14,7 @@ import qfgp
 
 FOLDER = Path(__file__).parent / "format3"
 ANSWERS = [0.61431702, 46.129093, 52.558688, 0.68253431]  # of `answers`, when the file was written
-
+COURSE = [1.525, 2.01, 2.464, 2.734]  # the mean of `course`'s beds, likewise
 RISK = [4.5075182, 4.3375250, 4.6022538]  # the value and interval of `flood`, likewise
 
 
@@ -36,6 +36,19 @@ def flood(path):
     laws = {"surge": stats.gumbel_r(), ("rain", "area"): np.array([[1, 0.2], [2, 0.3], [4, 0.5]])}
     space, worst = qfgp.Grid({"wall": [0, 1, 2]}, environment=laws), qfgp.CVaR(0.9, "upper")
     return qfgp.Study(space, worst, direction="minimize", n_initial=6, max_draws=200, storage=path)
+
+
+def course(x, seed):
+    steps = 3 + seed % 2
+    beds = qfgp.Series(
+        np.arange(steps) * x + seed % 5, np.datetime64("2030-01-01") + np.arange(steps)
+    )
+    return {"beds": beds, "waits": qfgp.Series([x] * (seed % 3), after="missing")}
+
+
+def ward(path):
+    space, peak = qfgp.Box({"x": (0, 1)}), qfgp.Mean(of="max(beds)")
+    return qfgp.Study(space, peak, n_initial=4, replications=10, storage=path)
 
 
 def answers(emulator):
@@ -82,7 +95,20 @@ def test_the_emulator_gives_the_answers_it_gave():
     assert answers(emulator) == pytest.approx(ANSWERS)
 
 
+def test_series_open_whole_in_a_study_and_in_a_model(tmp_path):
+    opened = qfgp.Study.open(path := shutil.copy(FOLDER / "series.db", tmp_path))
+    for trial in opened.trials:
+        for name, made in qfgp.per_run(course)(trial.params, trial.n, trial.seed).items():
+            np.testing.assert_equal(vars(opened.draws(trial)[name]), vars(made))
+    assert len(ward(path).run(qfgp.per_run(course), 1).history) == 5
+    beds = qfgp.QuantileEmulator.load(FOLDER / "series.qfgp")["beds"]
+    assert beds.mean([0.5])[0] == pytest.approx(COURSE, abs=0.02)
+
+
 if __name__ == "__main__":
+    whole = ward(FOLDER / "series.db").run(qfgp.per_run(course), 0).emulator
+    whole.save(FOLDER / "series.qfgp")
+    print(whole["beds"].mean([0.5]))
     made = study(FOLDER / "regimes.db")
     fitted = made.run(qfgp.per_run(outbreak), 1).emulator
     made.ask()

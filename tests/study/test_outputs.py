@@ -259,7 +259,7 @@ def test_a_start_outside_the_space_is_run_but_is_not_the_answer():
         (centre, r"qfgp\.per_run"),
         (qfgp.per_run(lambda staf, rule, spare, seed: 0), "'staf' meant to be 'staff'"),
         (qfgp.per_run(lambda staff, rule, spare: 0), "seed"),
-        (qfgp.per_run(lambda seed, **params: [1, 2]), "One run returned"),
+        (qfgp.per_run(lambda seed, **params: [[1, 2]]), "One run returned"),
         (qfgp.per_run(lambda seed, **params: None), "returned None"),
         (qfgp.per_run(lambda seed, **params: 1), "no output 'cost'.*without a name"),
     ],

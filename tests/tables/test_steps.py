@@ -290,9 +290,19 @@ def test_every_row_is_accounted_for(tmp_path_factory, rows, reduce):
             runs.setdefault((x, run), []).append((k, x, 2.0**i))
     steps = [[k for k, _, _ in own] for own in runs.values()]
     how = Reading(keep=("k != 1",), step="k", rows=reduce)
-    if any(len(own) > {None: 1, "last": len(set(own)), "sum": 99}[reduce] for own in steps):
+    if reduce != "sum" and any(len(own) > len(set(own)) for own in steps):
         with pytest.raises(InputError, match=r"runs repeat|several rows at one 'k'"):
             read_runs(path, "y", ["x"], how)
+        return
+    if reduce is None and max(map(len, steps)) > 1:
+        try:
+            found = read_runs(path, "y", ["x"], how)
+        except InputError as error:
+            assert "do not share their values of 'k'" in str(error)
+            return
+        totals = [sum(y for _, _, y in own) for own in runs.values()]
+        assert sorted(np.nansum(found.draws.values, 1)) == sorted(totals)
+        assert len(totals) + sum(found.account.others.values()) == len(rows)
         return
     found = read_runs(path, "y", ["x"], how)
     expected = [
@@ -308,8 +318,8 @@ def test_tell_takes_the_steps_and_lets_one_label_serve_a_call():
     inputs = [Input("a"), Input("b")]
     told = read_results(Path("t.csv"), inputs, how=Reading(rows="last"))
     assert told[3].draws[""].tolist() == pytest.approx(RUNS.y[:4].tolist())
-    with pytest.raises(InputError, match="'step' tells the rows apart"):
-        read_results(Path("t.csv"), inputs, outputs=["y"])
+    series = read_results(Path("t.csv"), inputs, outputs=["y"])[3].draws[""]
+    assert series.last().tolist() == pytest.approx(RUNS.y[:4].tolist())
     Path("t.csv").write_text("trial,run,time,y\n3,7,0.1,1\n3,7,0.2,2\n")
     assert read_results(Path("t.csv"), [], outputs=["y"])[3].draws[""].tolist() == [1, 2]
 
@@ -341,7 +351,9 @@ def test_a_program_is_read_with_the_same_steps(text, table, draws):
 
 
 def test_a_programs_table_gets_advice_in_keys():
-    with pytest.raises(SimulatorError, match=r"standard output, row 3.*rows = \"last\""):
+    with pytest.raises(SimulatorError, match=r"(?s)standard output, row 3.*rows = \"mean\""):
+        printed("run,who,wait\n1,0,1\n1,1,2\n2,0,3\n2,1,4\n", 4, table={"output": "wait"})
+    with pytest.raises(SimulatorError, match=r"wrote 2 runs of 'wait'.*expected 4"):
         printed("run,step,wait\n1,0,1\n1,1,2\n2,0,3\n2,1,4\n", 4)
     with pytest.raises(SimulatorError, match="row 3, column 'wait': 'oops'"):
         printed("wait\n1\noops\n2\n", 3)

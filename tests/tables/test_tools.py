@@ -102,8 +102,9 @@ def test_netlogo_says_which_columns_are_outputs(read):
     check(read(NETLOGO + text(frame, quoting=csv.QUOTE_ALL)))
     assert read(NETLOGO + text(frame), output="cost").names == tuple(INPUTS)
     each = steps("[step]", "[run number]").assign(cost=1.5)
-    with pytest.raises(InputError, match="runs repeat"):
-        read(each[["[run number]", *INPUTS, "[step]", "flow", "cost"]], output="cost")
+    found = read(each[["[run number]", *INPUTS, "[step]", "flow", "cost"]], output="flow,cost")
+    assert found.names == tuple(INPUTS) and found.outputs["flow"].values.shape == (48, 3)
+    assert found.outputs["cost"].tolist() == [1.5] * 48
 
 
 def test_layouts_and_formats_that_are_no_tables_are_named(read, tmp_path):
@@ -158,8 +159,7 @@ def test_inputs_may_stand_anywhere_and_sum_to_one(read):
 
 @pytest.mark.parametrize(("step", "run"), [("Step", "RunId"), ("tick", "seed"), ("time", "run")])
 def test_steps_are_not_runs(read, step, run):
-    with pytest.raises(InputError, match=r"runs repeat.*144 rows hold 48 runs.*--rows last"):
-        read(steps(step, run), INPUTS)
+    assert read(steps(step, run), INPUTS).draws.values.shape == (48, 3)
     check(read(steps(step, run), INPUTS, rows="last"))
     check(read(steps(step, run), rows="last"))
     assert read(steps(step, run), [step, *INPUTS]).X.shape == (144, 3)

@@ -195,5 +195,6 @@ def _start(rows: Rows, generator: torch.Generator) -> Network:
     bias[..., K * R : K * R + K] = (
         torch.tensor([-0.5, -1.0, -1.0, -0.5]) + torch.rand(MEMBERS, 1, K, generator=generator) / 2
     )
-    bias[..., -2:] = torch.tensor([-1.0, -4.0])
+    counts = torch.stack([stayed.sum(), rows.flags[:, 4].sum()]).cpu() + 0.5
+    bias[..., -2:] = (counts / (len(stayed) + 1)).logit()
     return replace(network, weights=torch.cat([one.flatten(1) for one in layers], 1).to(low.device))
