@@ -14,6 +14,7 @@ from qfgp._laws.outputs import Outputs
 from qfgp._laws.sequence.chain import Sampled, check_steps
 from qfgp._laws.series import RUNS, SeriesForecast, Statistic, quantiles
 from qfgp._laws.whole import joined, runs_at, sample_runs
+from qfgp._objectives import Quantile
 from qfgp._resources import within_means
 from qfgp._runtime import outside_inference
 from qfgp._series.paths import Paths, present
@@ -54,7 +55,7 @@ class SeriesQuestions:
     def interval(self, X: Points, levels: Numbers, confidence: float) -> tuple[Array, Array]:
         p, scalar = self._levels(levels)
         found = self.forecast.intervals(self.points(X), quantiles(p), confidence)
-        _, lower, upper = (found[..., 0] if scalar else found).clamp(*self.forecast.bounds)
+        _, lower, upper = self.forecast.possible(found[..., 0] if scalar else found, Quantile(0.5))
         return like(lower, X), like(upper, X)
 
     @outside_inference

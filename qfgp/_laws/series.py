@@ -91,14 +91,18 @@ class SeriesForecast:
             found.append(torch.stack([centre, centre - half, centre + half]))
         return torch.cat(found, 1)
 
-    @cached_property
-    def bounds(self) -> tuple[float, float]:
-        """Those of a series that is not derived."""
+    def possible(self, found: Tensor, objective: Objective) -> Tensor:
+        """`intervals` of an objective, cut down to the values that it can take."""
+        if isinstance(objective, Probability):
+            return found.clamp(0, 1)
         for group in self.whole.chain_for(self.name).groups:
-            if self.name in group.series:
+            if self.name in group.series:  # and so is not derived
                 j, rules = list(group.series).index(self.name), group.law.rules
-                return float(rules.lower[j]), float(rules.upper[j])
-        return -torch.inf, torch.inf
+                found = found.clamp(rules.lower[j], rules.upper[j])
+                if isinstance(objective, Quantile):
+                    inward = found.new_tensor([0, 0.499, -0.499]).view(3, *[1] * (found.ndim - 1))
+                    found = rules.settle(j, found + inward * rules.step[j])
+        return found
 
 
 def quantiles(levels: Tensor) -> Statistic:

@@ -106,6 +106,8 @@ class WholeRuns:
 
     @outside_inference
     def chain(self) -> Chain:
+        if not self.dataset.series:
+            return Chain()
         if self.fitted is None:
             with fitting(None):
                 self.fitted = fit_chain(self.context(self.X), self.series, self.folds, self.bounds)

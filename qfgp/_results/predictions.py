@@ -94,9 +94,9 @@ class Predictions:
 
         if self.confidence is None:
             return forecast.figures(points, statistic)[..., None].cpu().numpy()
-        found = forecast.intervals(points, statistic, self.confidence).movedim(0, -1)
-        chances = found.new_tensor([isinstance(one, Probability) for one in asked]).bool()
-        return found.where(chances[:, None], found.clamp(*forecast.bounds)).cpu().numpy()
+        found = forecast.intervals(points, statistic, self.confidence).unbind(3)
+        each = [forecast.possible(own, one) for own, one in zip(found, asked, strict=True)]
+        return torch.stack(each, 3).movedim(0, -1).cpu().numpy()
 
     def of(self, objective: Objective, X: np.ndarray) -> np.ndarray:
         """(m, 1 or 3) an objective. Under an environment each point has scenarios of its own."""

@@ -141,6 +141,8 @@ def group_rows(
         inputs = [
             j for j in inputs if j not in steps and not AGENT.fullmatch(words_of(table.names[j]))
         ]
+    if numbers and steps and not named and how.rows in (None, "series"):
+        inputs = _constant_in_runs(table, inputs, numbers, steps[0])
     if not labels and not how.reduces:
         return Grouping([], np.arange(len(table)), None)
     runs = table.groups(list(dict.fromkeys([*labels, *inputs])))
@@ -157,6 +159,16 @@ def group_rows(
             "that the rows of each run can be told."
         )
     return Grouping(labels, runs, step)
+
+
+def _constant_in_runs(
+    table: Table, inputs: Sequence[int], numbers: list[int], step: int
+) -> Sequence[int]:
+    """The presumed inputs without further series, if a run's number and a step place every row."""
+    runs = table.groups(numbers)
+    if table.groups([*numbers, step]).max() + 1 < len(table) or not _starts(table, step, runs, 1):
+        return inputs
+    return [j for j in inputs if not _varies(table, j, runs)]
 
 
 def one_row_per_run(

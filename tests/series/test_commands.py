@@ -53,6 +53,13 @@ def test_a_long_table_gives_series_and_numbers_and_accounts_for_its_rows(tmp_pat
     assert runs.account == (5, {"further steps of their run": 3})
 
 
+def test_a_column_that_changes_within_a_run_is_no_input(tmp_path):
+    (tmp_path / "t.csv").write_text(LONG.replace(",cost", ",other").replace(",9,7", ",9,3"))
+    with pytest.warns(qfgp.QFGPWarning, match="run number"):
+        runs = read_runs(tmp_path / "t.csv", "cases")
+    assert runs.names == ("rate",) and runs.draws.values.shape == (2, 3)
+
+
 def test_dates_wide_tables_and_lists_are_read_on_request(tmp_path):
     dated = "run,date,rate,y\n1,2030-01-02,1,6\n1,2030-01-01,1,5\n2,2030-01-01,2,4\n"
     found = read(dated, tmp_path, "y", step="date").outputs["y"]

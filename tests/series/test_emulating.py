@@ -38,7 +38,7 @@ def test_figures_have_an_axis_of_steps_and_do_not_depend_on_the_other_points(war
     np.testing.assert_allclose(beds.predict(X[1:]), found[1:, :, 1], atol=1)
     truth = np.quantile(ward.run(np.repeat([[0.7], [1.1]], 5000, 1), 2)["beds"], LEVELS, 1)
     assert ((low <= truth.transpose(1, 2, 0)) & (truth.transpose(1, 2, 0) <= high)).mean() > 0.85
-    assert (low >= 0).all() and (high - low).mean() < 8
+    assert (low >= 0).all() and (high == high.round()).all() and (high - low).mean() < 8
     runs = beds.sample(torch.tensor([1.1]), 3000, seed=3)[0].numpy()
     np.testing.assert_allclose(beds.mean([1.1])[0], runs.mean(0), atol=1.2)
     np.testing.assert_allclose(beds.std([1.1])[0], runs.std(0), atol=1.2)
