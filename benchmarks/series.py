@@ -92,7 +92,7 @@ def ours(X: np.ndarray, Y: np.ndarray, test: np.ndarray, truth: np.ndarray) -> d
 def work(job: tuple[str, tuple[int, int], Path]) -> dict[str, Any]:
     name, design, keep = job
     data = *runs(name, design, keep)[:2], *runs(name, TRUTH, keep)[:2]
-    return ours(*data) | kept(keep, ["series peers", name, design], partial(peers, *data))
+    return ours(*data) | kept(keep, ["series peers", name, design, TRUTH], partial(peers, *data))
 
 
 def main() -> None:

@@ -3,7 +3,7 @@
 python benchmarks/series_joint.py --keep FOLDER
 
 Each output's threshold is its 70% quantile over the training runs. The error is the mean absolute
-one at the test inputs, whose own 400 runs leave an error of about 0.01.
+one at the test inputs, whose own runs leave an error that the last column gives.
 """
 
 import argparse

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.stats import qmc
 
 DESIGNS = [(2000, 1), (100, 20)]  # inputs, and runs at each
-TRUTH = (16, 400)
+TRUTH = (16, 1000)
 Run = tuple[np.ndarray, float, float]  # a series, and two numbers that vary together
 
 

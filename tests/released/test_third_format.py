@@ -14,7 +14,7 @@ import qfgp
 
 FOLDER = Path(__file__).parent / "format3"
 ANSWERS = [0.61431702, 46.129093, 52.558688, 0.68253431]  # of `answers`, when the file was written
-COURSE = [1.525, 2.01, 2.464, 2.734]  # the mean of `course`'s beds, likewise
+COURSE = [1.532, 2.028, 2.495, 2.784]  # the mean of `course`'s beds, likewise
 RISK = [4.5075182, 4.3375250, 4.6022538]  # the value and interval of `flood`, likewise
 
 

@@ -37,9 +37,11 @@ def test_the_likelihood_is_that_of_a_rounded_censored_mixture_and_of_its_samples
         one[0, 0] for one in network.mixture(Given(*rows[:2]), free[:, :6])
     )
     edges, shares = np.r_[-np.inf, np.arange(-1.5, 3), np.inf], logits.softmax(0).numpy()
-    expected = np.diff(stats.logistic.cdf(edges[:, None], locations, scales.exp()) @ shares[:-1])
+    z = (edges[:, None] - locations.numpy()) / scales.exp().numpy()
+    laws = np.c_[stats.norm.cdf(z[:, :3] / 1.5976), stats.logistic.cdf(z[:, 3])]
+    expected = np.diff(laws @ shares[:-1])
     expected[2] += shares[-1]
-    np.testing.assert_allclose(found, expected * float(1 - end.sigmoid()), rtol=1e-4)
+    np.testing.assert_allclose(found, expected * float(1 - end.sigmoid()), atol=3e-4)
 
     uniform = torch.rand(MEMBERS, count, 3, generator=torch.Generator().manual_seed(2))
     changes, ends = (one[0] for one in network.sample(given, free, uniform))

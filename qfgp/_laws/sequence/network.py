@@ -1,8 +1,10 @@
 """The law of one next value: a mixture density network (Bishop, 1994), as an ensemble.
 
-The value stays as it was, or comes from one of a few logistic laws. Those are rounded to any
-lattice and censored at the limits, as in Salimans et al. (2017). Each one's location is a weighted
-sum of regressors, so the whole is an autoregression whose coefficients vary with the features.
+The value stays as it was, or comes from one of a few laws with the distribution function
+F(z) = 1 / (1 + exp(−z − c z³)). One is the logistic law, with c near 0, and the others are close to
+normal (Page, 1977). They are rounded to any lattice and censored at the limits, as in Salimans et
+al. (2017). Each one's location is a weighted sum of regressors, so the whole is an autoregression
+whose coefficients vary with the features.
 
 Each member of the ensemble leaves out one fold of the runs. That fold stops its training, and
 later validates it.
@@ -10,6 +12,7 @@ later validates it.
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -20,9 +23,11 @@ from torch.nn.functional import logsigmoid, silu
 from qfgp._progress import advance
 
 MEMBERS = 5
-_COMPONENTS, _WIDTH = 4, 64
+_CUBIC = (0.0173, 0.0173, 0.0173, 1e-8)  # each law's c
+_COMPONENTS, _WIDTH = len(_CUBIC), 64
 _BATCH, _RATE, _DECAY = 256, 0.012, 0.01
 _UPDATES = 6  # times the square root of the number of rows
+_FORGETTING = 8  # so the running mean of the weights spans about an eighth of the updates so far
 _CHECKS, _HELD = 12, 4096  # times that the left-out fold is scored, and its rows for that
 _SAY = 24  # features that describe one series
 _NEVER = -1e4  # a logit
@@ -65,6 +70,10 @@ class Network:
     reach: Tensor
     possible: Tensor
 
+    @cached_property
+    def _cubic(self) -> Tensor:
+        return self.reach.new_tensor(_CUBIC)
+
     def _shapes(self) -> list[tuple[int, int]]:
         sizes = [self.standard.shape[1], _WIDTH, _WIDTH, _COMPONENTS * (len(self.reach) + 2) + 2]
         return [shape for a, b in pairwise(sizes) for shape in ((a, b), (1, b))]
@@ -101,10 +110,13 @@ class Network:
         logits, locations, log_scales, end = self.mixture(Given(*rows[:2]), may_stay)
         inverse = (-log_scales).exp()
         z, half = (rows.change[..., None] - locations) * inverse, rows.cell[..., None] * inverse / 2
-        # F(z + h) − F(z − h) = F(z + h) (1 − F(z − h)) (1 − exp(−2h)) for the logistic F.
+        z, half, cubic = z.clamp(-1e5, 1e5), half.clamp(max=1e5), self._cubic
+        top, bottom = (end + cubic * end**3 for end in (z + half, z - half))
+        width = 2 * half * (1 + cubic * (3 * z.square() + half.square()))
+        # σ(b) − σ(a) = σ(b) σ(−a) (1 − exp(a − b)), which stays exact in a narrow cell.
         below, above = ~highest[..., None], ~lowest[..., None]
-        parts = logsigmoid(z + half) * below + logsigmoid(half - z) * above
-        parts = parts + (-(-2 * half).expm1() + 1e-30).log() * (below & above)
+        parts = logsigmoid(top) * below + logsigmoid(-bottom) * above
+        parts = parts + (-(-width).expm1() + 1e-30).log() * (below & above)
         parts = torch.cat([parts, _NEVER * ~stayed[..., None]], 2)
         value = (parts + logits).logsumexp(2) - logits.logsumexp(2)
         return logsigmoid(end).where(ended, value + logsigmoid(-end))
@@ -116,7 +128,9 @@ class Network:
         totals = shares @ shares.new_ones(_COMPONENTS + 1, _COMPONENTS).triu()
         part = (which[..., None] >= totals / shares.sum(2, keepdim=True)).sum(2, keepdim=True)
         own = part.clamp(max=_COMPONENTS - 1)
-        noise = where.logit(1e-7) * log_scales.gather(2, own)[..., 0].exp()
+        root = (3 * self._cubic).sqrt()[own[..., 0]]  # for Viète's solution of the cubic
+        z = 2 / root * ((1.5 * root * where.logit(1e-7)).asinh() / 3).sinh()
+        noise = z * log_scales.gather(2, own)[..., 0].exp()
         stays = (part[..., 0] == _COMPONENTS) & (shares[..., -1] > 0)
         return (locations.gather(2, own)[..., 0] + noise) * ~stays, whether < end.sigmoid()
 
@@ -139,22 +153,29 @@ def fit_network(rows: Rows, folds: Tensor, leading: int = 0) -> Network:
     weights, updates = network.weights.requires_grad_(), math.ceil(_UPDATES * len(folds) ** 0.5)
     optimiser = torch.optim.AdamW([weights], _RATE, (0.9, 0.99), weight_decay=_DECAY)
 
-    def score(at: Tensor) -> Tensor:
-        return network.log_likelihood(Rows(*(own[at] for own in rows))).mean(1)
+    def score(one: Network, at: Tensor) -> Tensor:
+        return one.log_likelihood(Rows(*(own[at] for own in rows)))
 
-    best, kept = torch.full_like(weights[:, 0], -torch.inf), weights.detach().clone()
+    # A running mean of the weights has less of the updates' noise (Polyak and Juditsky, 1992).
+    mean, kept = replace(network, weights=weights.detach().clone()), weights.detach().clone()
+    best = torch.cat([score(mean, at) for at in tests], 1)
     for update in range(1, updates + 1):
         share = update / updates
         optimiser.param_groups[0]["lr"] = _RATE * min(20 * share, 1.01 - share)
         with torch.enable_grad():
-            (slope,) = torch.autograd.grad(-score(training(_BATCH)).sum(), weights)
-        weights.grad = slope.nan_to_num(0, 0, 0) / slope.norm(dim=1, keepdim=True).nan_to_num(
-            torch.inf
-        ).clamp(min=1)
+            (slope,) = torch.autograd.grad(
+                -score(network, training(_BATCH)).sum() / _BATCH, weights
+            )
+        size = slope.norm(dim=1, keepdim=True).nan_to_num(torch.inf)
+        weights.grad = slope.nan_to_num(0, 0, 0) / size.clamp(min=1)
         optimiser.step()
+        mean.weights.lerp_(weights.detach(), min(_FORGETTING / update, 1))
         if update * _CHECKS // updates > (update - 1) * _CHECKS // updates:
-            found = torch.stack([score(at) for at in tests]).mean(0)
-            kept, best = weights.detach().where((found > best)[:, None], kept), best.fmax(found)
+            # The latest weights are kept, unless they score a standard error below the best.
+            gains = (found := torch.cat([score(mean, at) for at in tests], 1)) - best
+            error, gain = (gains.var(1, correction=0) / gains.shape[1]).sqrt(), gains.mean(1)
+            kept = mean.weights.where((gain >= -error)[:, None], kept)
+            best = found.where((gain > 0)[:, None], best)
             advance(len(folds) // _CHECKS)
     return replace(network, weights=kept)
 
