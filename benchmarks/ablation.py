@@ -96,6 +96,26 @@ def _overload_run(a: float, b: float, seed: int) -> float:
     return cost + 0.03 * max(10, cost) * rng.normal()
 
 
+def _cusp(x: np.ndarray) -> float:
+    return float(np.abs(x - [0.3, 0.6, 0.45]).sum() ** 0.5)
+
+
+def _valleys(x: np.ndarray) -> float:
+    """A wide one with its bottom at 0.3, and a narrow one that goes down to about 0."""
+    return float(
+        1 - 0.7 * np.exp(-((x[0] - 0.25) ** 2) / 0.08) - np.exp(-((x[0] - 0.85) ** 2) / 0.002)
+    )
+
+
+def _with_own_noise(loss: Callable[[np.ndarray], float], deviation: float) -> Callable[..., float]:
+    def run(seed: int, **x: float) -> float:
+        point = np.array([*x.values()])
+        noise = np.random.default_rng([seed, int(1e9 * point[0])]).normal(0, deviation)
+        return loss(point) + noise
+
+    return run
+
+
 def _simopt(name: str) -> Problem:
     one = SIMOPT[name]
     return Problem(one.study, one.one_run, lambda x: one.loss(*one.judged(x)))
@@ -140,6 +160,17 @@ PROBLEMS = {
         _overload,
         1.0,
     ),
+    "cusp": Problem(
+        _study(dict.fromkeys("abc", (0, 1)), qfgp.Mean(), 3000, direction="minimize"),
+        _with_own_noise(_cusp, 0.02),
+        _cusp,
+        0.0,
+    ),
+    "two valleys": Problem(
+        _study({"a": (0, 1)}, qfgp.Mean(), 150, direction="minimize"),
+        _with_own_noise(_valleys, 0.01),
+        _valleys,
+    ),
     "limited stock": Problem(
         _study(
             dict.fromkeys("ab", (0, 4)),
@@ -170,7 +201,7 @@ def work(job: tuple[str, str, int, Path | None]) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--first", type=int, default=100, help="the first seed")
+    parser.add_argument("--first", type=int, default=200, help="the first seed")
     parser.add_argument("--variants", nargs="+", default=list(VARIANTS), choices=VARIANTS)
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--keep", type=Path)

@@ -1,6 +1,6 @@
 """Two kinds of problem on which simple solvers are hard to beat, beside those solvers.
 
-python benchmarks/hard_kinds.py [--seeds 20] [--first 1000] [--keep FOLDER]
+python benchmarks/hard_kinds.py [--seeds 20] [--first 2000] [--keep FOLDER]
 
 The first kind has about ten noisy inputs and a small budget. The second shares out whole units
 under a total that binds. Every method has the same start, box and budget, and may use common random
@@ -174,7 +174,7 @@ def work(job: tuple[str, int, Path | None]) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first", type=int, default=1000, help="those below are for development")
+    parser.add_argument("--first", type=int, default=2000, help="those below are for development")
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--keep", type=Path)
     args = parser.parse_args()
