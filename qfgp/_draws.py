@@ -5,6 +5,7 @@ run, of which a lost one is NaN, or else a series.
 """
 
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import date, time, timedelta
 from typing import Any
@@ -28,8 +29,8 @@ class UnfitDraws(InputError):
 
 def output_named(of: str | None, names: Collection[str], whose: str = "the emulator") -> str:
     """The output that an objective's `of` means: one of `names`, or a formula of them."""
-    if of is None and len(names) == 1:
-        return next(iter(names))
+    if of is None and len(own := underived(names)) == 1:
+        return own[0]
     if of in names:
         return str(of)
     listed = ", ".join(map(repr, names))
@@ -51,6 +52,19 @@ def output_named(of: str | None, names: Collection[str], whose: str = "the emula
         f"There is no output {of!r}: {whose} has {listed}.{suggestion(of, names)} "
         "Correct the name, or supply that output."
     )
+
+
+def underived(names: Collection[str]) -> list[str]:
+    """Those of the names that are no formulas of the others."""
+    if len(names) < 2:
+        return list(names)
+
+    def derived(name: str) -> bool:
+        with suppress(OutputError):  # such as "wait (min)", which only looks like one
+            return formula_of(name, [other for other in names if other != name]) is not None
+        return False
+
+    return [name for name in names if not derived(name)]
 
 
 def formula_of(name: str, names: Collection[str]) -> Formula | None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from qfgp._arrays import Array, as_count, as_levels, as_probability, as_vector, like
+from qfgp._draws import underived
 from qfgp._emulator import cautions
 from qfgp._emulator.scikit import as_scored, not_fitted
 from qfgp._emulator.series import SeriesQuestions, sample_together
@@ -45,7 +46,7 @@ class _Questions:
 
     @property
     def _name(self) -> str:
-        if len(names := self._outputs.names) > 1:
+        if len(names := underived(self._outputs.names)) > 1:
             raise InputError(
                 f"This emulator has the outputs {', '.join(map(repr, names))}. Pick one first, as "
                 f"in emulator[{names[0]!r}]."
@@ -215,7 +216,7 @@ class _Questions:
             (2, 100)
         """
         count, seed = as_count("n", n), as_count("seed", seed, 0)
-        if len(self._outputs.names) > 1:
+        if len(underived(self._outputs.names)) > 1:
             found = sample_together(self._outputs, self._points(X), count, seed, self._doubt)
             return {name: like(own, X) for name, own in found.items()}
         if series := self._series:

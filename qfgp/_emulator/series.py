@@ -11,9 +11,9 @@ from qfgp._arrays import Array, as_levels, like
 from qfgp._draws import is_each, values_of
 from qfgp._errors import InputError, warn
 from qfgp._laws.outputs import Outputs
+from qfgp._laws.sampling import joined, runs_at, sample_runs
 from qfgp._laws.sequence.chain import Sampled, check_steps
 from qfgp._laws.series import RUNS, SeriesForecast, Statistic, quantiles
-from qfgp._laws.whole import joined, runs_at, sample_runs
 from qfgp._objectives import Quantile
 from qfgp._resources import within_means
 from qfgp._runtime import outside_inference

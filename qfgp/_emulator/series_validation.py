@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from qfgp._arrays import group_rows
+from qfgp._laws.sampling import sample_runs
 from qfgp._laws.sequence.network import MEMBERS
 from qfgp._laws.series import SeriesForecast
-from qfgp._laws.whole import sample_runs
 from qfgp._ordered import shuffled
 from qfgp._resources import within_means
 from qfgp._runtime import outside_inference

@@ -149,7 +149,7 @@ def compared(view: View, objective: Objective, pair: np.ndarray) -> dict[str, An
 
 def _measured(view: View, objective: Objective, x: np.ndarray) -> str | None:
     """What an input's own runs say, as the result and the report give it."""
-    if view.result is None or view.row(x) is None:
+    if view.result is None:
         return None
     value, interval, runs = view.figure(objective, x)
     found = figure(view, objective, value, interval)

@@ -17,7 +17,8 @@ from qfgp._spaces.domain import Domain
 from qfgp._spaces.product import Product
 from qfgp._storage.trial import SHOWN_REASON
 from qfgp._study.ledger import Ledger
-from qfgp.plots._view import Subject, View, numbers_of, pairable, series_of
+from qfgp.plots._shown import numbers_of, pairable, series_of
+from qfgp.plots._view import Subject, View
 
 _POLL = 1.0  # seconds
 _REST = 3.0  # times a fit's own duration, before the next

@@ -9,9 +9,10 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from qfgp._laws.forecast import Forecast
+from qfgp._laws.sampling import runs_at, sample_runs
 from qfgp._laws.sequence.chain import Sampled
 from qfgp._laws.sequence.network import MEMBERS
-from qfgp._laws.whole import Runs, WholeRuns, runs_at, sample_runs
+from qfgp._laws.whole import Runs, WholeRuns
 from qfgp._objectives import (
     CVaR,
     Mean,

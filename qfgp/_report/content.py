@@ -15,7 +15,8 @@ from qfgp._results.printing import source
 from qfgp._results.result import Choice, Result, basis_of, by_objective, settings_of
 from qfgp._spaces.inputs import Input, shown
 from qfgp._storage.trial import Trial
-from qfgp.plots._view import Subject, View, numbers_of, pairable, series_of
+from qfgp.plots._shown import numbers_of, pairable, series_of
+from qfgp.plots._view import Subject, View
 
 _FRONTS, _PAIRS = 3, 2  # the most pictures of trade-offs, and of outputs against each other
 _OTHERS = 12  # the most outputs outside the goal, since each needs a fit

@@ -120,13 +120,11 @@ def _listed(table: Table, text: str) -> list[str]:
 def in_columns(
     table: Table, how: Reading, columns: Mapping[str, list[int]]
 ) -> tuple[Table, Reading]:
-    """The table, marked if series were asked for that have a column for each step; and the rest."""
+    """Mark a table whose series have a column for each step, so that its rows stay as they are."""
     wide = [own for own in columns.values() if len(own) > 1]
-    return (
-        (replace(table, wide=True), replace(how, rows=None))
-        if wide and how.rows == "series"
-        else (table, how)
-    )
+    if wide and how.rows == "series":
+        return replace(table, wide=True), replace(how, rows=None)
+    return table, how
 
 
 Taken = np.ndarray | list[np.ndarray] | Paths

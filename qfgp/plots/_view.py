@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from qfgp._arrays import as_tensor, group_rows
-from qfgp._draws import UNNAMED, formula_of
+from qfgp._draws import UNNAMED, underived
 from qfgp._emulator import cautions
 from qfgp._emulator.emulator import QuantileEmulator, adopting, is_named, outputs_of
 from qfgp._emulator.series import pairs_at
@@ -19,7 +19,6 @@ from qfgp._laws.law import Law
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.posterior import Posterior
 from qfgp._laws.series import quantiles as series_quantiles
-from qfgp._laws.whole import fault_of
 from qfgp._objectives import (
     Constraint,
     Mean,
@@ -34,7 +33,6 @@ from qfgp._resources import within_means
 from qfgp._results.figures import Figure, predict
 from qfgp._results.result import Result, basis_of, settings_of
 from qfgp._runtime import outside_inference
-from qfgp._series.formula import NAMELESS
 from qfgp._spaces.domain import Domain
 from qfgp._spaces.inputs import Input, describe, params_of, shown
 from qfgp._spaces.points import read_points
@@ -75,7 +73,7 @@ class View:
         if of is not None and not (isinstance(of, str) and of):
             raise InputError(f"of is {of!r:.60}; expected the name of one of the outputs.")
         laws = laws_of(subject)
-        names, whose = list(laws.series if series else laws or laws.names), "the emulator"
+        names, whose = underived(laws.series if series else laws or laws.names), "the emulator"
         if isinstance(subject, Result) and not series:
             of, whose = of or settings_of(subject).objectives[0].of, "the study"
         elif of is None and len(names) > 1:
@@ -329,37 +327,6 @@ class View:
         if self.result and basis_of(self.result).answer:
             return "This plan"
         return "Recommended" if self.result and self.result.feasible else "Nearest to feasible"
-
-
-def numbers_of(subject: Subject) -> list[View]:
-    """The outputs that are one number in each run, and such a number for each other series.
-
-    That is the entry of a list, and the peak of any other series that no output is derived from.
-    """
-    laws = laws_of(subject)
-    keys, runs = list(laws), laws.dataset.outputs if laws.dataset else {}
-    read = {name for key in keys if (one := formula_of(key, runs)) for name in one.reads}
-    for name in (name for name in laws.series if name not in read):
-        each = not (laws.series_forecast(name).observed.holds or laws.environment.names)
-        keys.append(f"{'each' if each else 'max'}({name or NAMELESS})")
-    return [View(subject, key) for key in dict.fromkeys(keys)]
-
-
-def series_of(subject: Subject) -> list[View]:
-    """The series that have a course over time, which a list has not."""
-    laws = laws_of(subject)
-    own = {name: laws.series_forecast(name).observed for name in laws.series}
-    return [View(subject, k) for k, runs in own.items() if runs.holds and not fault_of(k, runs)]
-
-
-def pairable(views: list[View]) -> list[View]:
-    """Those that sampled runs can show against each other; none unless there are two."""
-    whole = views[0].outputs.whole
-    runs = whole.dataset.outputs if whole else {}
-    barred = whole.dataset.series.keys() - whole.series.keys() if whole else set()
-    formulas = ((view, formula_of(view.key, runs)) for view in views if not view.fixed)
-    found = [view for view, own in formulas if own and not (own.each or barred & set(own.reads))]
-    return found if len(found) > 1 else []
 
 
 def summary(objective: Objective) -> str:

@@ -129,6 +129,16 @@ def test_a_goal_on_a_series_itself_or_on_a_step_that_no_run_has_says_so():
         study(qfgp.Mean(of="beds['2031-01-01']")).run(qfgp.per_run(ward), 0)
 
 
+def test_an_output_needs_no_name_beside_one_that_is_derived_from_it():
+    def profit(x, n, seed):
+        return x[0] + (0.1 + x[0]) * np.random.default_rng(seed).normal(size=n)
+
+    band = qfgp.Constraint(qfgp.Mean(of="output < 0 or output > 1"), at_most=0.35)
+    result = study(qfgp.Mean(), constraints=[band], replications=200, n_initial=8).run(profit, 3)
+    assert 0.1 < result.value < 0.55 and result.feasible
+    assert result.emulator.sample([0.3], 4000).mean() == pytest.approx(0.3, abs=0.05)
+
+
 def test_workers_store_the_runs_that_one_process_does():
     alone, shared = study(), study()
     alone.run(qfgp.per_run(ward), 0)
