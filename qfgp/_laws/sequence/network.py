@@ -146,7 +146,7 @@ def fit_network(rows: Rows, folds: Tensor, leading: int = 0) -> Network:
     network.standard[1, :leading] /= (1 + _SAY / max(leading, 1)) ** 0.5
     if not len(folds):
         return network
-    rows = Rows(*network.standardised(Given(*rows[:2])), *rows[2:])
+    rows = Rows(*(one.contiguous() for one in network.standardised(Given(*rows[:2]))), *rows[2:])
     members = torch.arange(MEMBERS, device=folds.device)[:, None]
     training, held = (_Draws(own, generator) for own in (folds != members, folds == members))
     tests = held(min(_HELD, len(folds))).tensor_split(max(min(_HELD, len(folds)) // _BATCH, 1), 1)
@@ -154,7 +154,8 @@ def fit_network(rows: Rows, folds: Tensor, leading: int = 0) -> Network:
     optimiser = torch.optim.AdamW([weights], _RATE, (0.9, 0.99), weight_decay=_DECAY)
 
     def score(one: Network, at: Tensor) -> Tensor:
-        return one.log_likelihood(Rows(*(own[at] for own in rows)))
+        picked = (own.index_select(0, at.flatten()).unflatten(0, at.shape) for own in rows)
+        return one.log_likelihood(Rows(*picked))
 
     # A running mean of the weights has less of the updates' noise (Polyak and Juditsky, 1992).
     mean, kept = replace(network, weights=weights.detach().clone()), weights.detach().clone()

@@ -65,22 +65,22 @@ class Steps:
         The runs are divided among the members in equal blocks. They go on past their end.
         """
         (T, J), rules, b = self.shape, self.rules, len(context)
-        history, values = History.start(self.profile, b), self.profile.mean.new_empty(b, T, J)
+        history, values = History.start(self.profile, b), self.profile.mean.new_empty(T, b, J)
         lengths, going = values.new_zeros(b, dtype=torch.long), values.new_ones(b, dtype=torch.bool)
-        for t in range(T):
+        for t, randoms in enumerate(uniform.transpose(0, 1).contiguous()):
             moment = _Moment(self.profile, rules, context, history, t)
             may_stay = going.new_full((MEMBERS, b // MEMBERS), t > 0)
             for j, network in enumerate(self.networks):
                 *given, own = (
-                    one.unflatten(0, (MEMBERS, -1)) for one in (*moment.given(j), uniform[:, t, j])
+                    one.unflatten(0, (MEMBERS, -1)) for one in (*moment.given(j), randoms[:, j])
                 )
                 change, ends = network.sample(Given(*given), may_stay, own)
                 value = moment.last[:, j] + change.flatten() * moment.scale[:, j]
                 moment.now[:, j] = rules.settle(j, value).clamp(*moment.limits(j))
                 going = going & ~ends.flatten()
-            values[:, t], lengths = moment.now, lengths + going
+            values[t], lengths = moment.now, lengths + going
             history = history.after(self.profile, t, moment.now)
-        return values, lengths
+        return values.transpose(0, 1), lengths
 
     def summary(self, Y: Tensor, lengths: Tensor) -> Tensor:
         """(b, ·) the features of whole runs (b, T, J), as a context for later outputs."""
@@ -118,7 +118,8 @@ def fit_steps(context: Tensor, Y: Tensor, lengths: Tensor, folds: Tensor, inputs
             used = chosen & (ended | (~own.isnan() & known[:, j] & ((low < high) | asks_end)))
             sizes = ((value - last) / scale).float(), (rules.cell[j] / scale).float()
             row = (*moment.given(j), *sizes, torch.stack(flags, 1), folds)
-            parts[j].append(tuple(one[used] for one in row))
+            at = used.nonzero()[:, 0]
+            parts[j].append(tuple(one.contiguous().index_select(0, at) for one in row))
             moment.now[:, j] = value
         history = history.after(profile, t, moment.now)
     networks = []
