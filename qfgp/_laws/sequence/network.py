@@ -146,7 +146,8 @@ def fit_network(rows: Rows, folds: Tensor, leading: int = 0) -> Network:
     network.standard[1, :leading] /= (1 + _SAY / max(leading, 1)) ** 0.5
     if not len(folds):
         return network
-    rows = Rows(*(one.contiguous() for one in network.standardised(Given(*rows[:2]))), *rows[2:])
+    features, regressors = network.standardised(Given(*rows[:2]))
+    rows = rows._replace(features=features.contiguous(), regressors=regressors.contiguous())
     members = torch.arange(MEMBERS, device=folds.device)[:, None]
     training, held = (_Draws(own, generator) for own in (folds != members, folds == members))
     tests = held(min(_HELD, len(folds))).tensor_split(max(min(_HELD, len(folds)) // _BATCH, 1), 1)
