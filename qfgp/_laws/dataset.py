@@ -123,16 +123,20 @@ class Dataset:
                 "empty or 0 is divided by 0. Its emulator describes the other runs."
             )
 
+    def by_input(self) -> tuple[Tensor, Tensor, list[np.ndarray]]:
+        """The distinct inputs (n, d), each run's row among them (R,), and the runs at each."""
+        X, position = group_rows(self.X)
+        at = position.repeat_interleave(self.sizes)
+        return X, at, [one.numpy() for one in at.argsort(stable=True).split(at.bincount().tolist())]
+
     def _each(self, name: str, encoding: Encoding) -> "Dataset":
         """An effective sample of a list's entries at each input.
 
         One with few runs has the design effect of the nearest runs, whose differences from each
         other can only raise it.
         """
-        paths, (X, position) = self.values(name), group_rows(self.X)
+        paths, (X, at, rows) = self.values(name), self.by_input()
         assert isinstance(paths, Paths)
-        at = position.repeat_interleave(self.sizes)
-        rows = [one.numpy() for one in at.argsort(stable=True).split(at.bincount().tolist())]
         anchors, encoding = X[some_rows(len(X), _ANCHORS, CPU)], encoding.to(CPU)
         near = (encoding.distance(x[None], X)[0][at].argsort(stable=True) for x in anchors)
         effects = [design_effect(paths[own[:_TELLING].numpy()]) for own in near]

@@ -12,19 +12,6 @@ from qfgp._ordered import segment_sums
 from qfgp._spaces.encoding import Encoding
 
 
-def pool(X: Tensor, draws: Tensor | list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-    """Distinct inputs (n, d), the number of draws at each (n,), and those draws in turn."""
-    distinct, position = group_rows(X)
-    if isinstance(draws, Tensor):
-        flat, sizes = draws.flatten(), torch.full_like(position, draws.shape[1])
-    else:
-        flat, sizes = torch.cat(draws), position.new_tensor([len(row) for row in draws])
-    if (position.diff() < 0).any():
-        flat = flat[position.repeat_interleave(sizes).argsort(stable=True)]
-    counts = position.new_zeros(len(distinct)).index_add_(0, position, sizes)
-    return distinct, counts.double(), flat
-
-
 @dataclass(frozen=True, eq=False)
 class Table:
     """Inputs X (n, d), with `counts` (n,) of the draws `y` at each."""

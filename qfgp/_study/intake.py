@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qfgp._arrays import group_rows
 from qfgp._confirmation.plans import each_under_environment
 from qfgp._draws import (
     UNNAMED,
@@ -173,11 +172,10 @@ def runs_of_table(settings: Settings, X: Any, draws: Any) -> list[EarlierRun]:
         name: as_drawn(own, len(points), points.device, name, lossy or bool(name))
         for name, own in by_name(draws).items()
     }
-    dataset, (distinct, position) = Dataset.of(points, drawn), group_rows(points)
-    at = position.repeat_interleave(dataset.sizes)
-    groups = at.argsort(stable=True).split(at.bincount().tolist())
+    dataset = Dataset.of(points, drawn)
+    distinct, _, groups = dataset.by_input()
     return [
-        EarlierRun(x.numpy().copy(), {k: own[rows.numpy()] for k, own in dataset.outputs.items()})
+        EarlierRun(x.numpy().copy(), {k: own[rows] for k, own in dataset.outputs.items()})
         for x, rows in zip(distinct, groups, strict=True)
     ]
 

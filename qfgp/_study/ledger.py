@@ -282,9 +282,11 @@ class Ledger:
 
     def _check_variety(self, draws: Draws) -> None:
         """Warn once, if the first calls told here each repeat one value of their own."""
+        if self._identical is None:
+            return
         runs = (o.values[~o.lost] if isinstance(o, Paths) else kept(o) for o in draws.values())
         values = [np.nan_to_num(own) for own in runs if len(own) > 1]
-        if self._identical is None or not values:
+        if not values:
             return
         if any(np.ptp(own, axis=0).any() for own in values):
             self._identical = None

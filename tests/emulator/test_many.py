@@ -10,9 +10,12 @@ from scipy import stats
 import qfgp
 from qfgp import InputError, QuantileEmulator
 from qfgp._laws.curves import scattered
-from qfgp._laws.table import Table, pool
+from qfgp._laws.dataset import Dataset
+from qfgp._laws.table import Table
 from qfgp._quantiles.levels import LevelGrid, default_levels
 from qfgp._quantiles.regions import regions
+from qfgp._spaces.encoding import Encoding
+from qfgp._spaces.inputs import Input
 
 pytestmark = pytest.mark.filterwarnings("error::qfgp.QFGPWarning")
 
@@ -156,13 +159,11 @@ def test_a_draws_influence_is_that_of_refitting_with_it():
 
 def test_draws_are_pooled_in_order():
     X = torch.tensor([[2.0], [1], [2], [3]])
-    distinct, counts, flat = pool(
-        X, [torch.tensor(one) for one in ([1.0], [2.0, 3], [4.0, 5], [6.0])]
-    )
-    assert (distinct.flatten().tolist(), counts.tolist()) == ([2, 1, 3], [3, 2, 1])
-    table = Table(None, distinct, counts, flat)
+    draws = [torch.tensor(one).double() for one in ([1.0], [2.0, 3], [4.0, 5], [6.0])]
+    table = Dataset.of(X, {"": draws}).table("", Encoding.covering([Input("x")], X))
+    assert (table.X.flatten().tolist(), table.counts.tolist()) == ([2, 1, 3], [3, 2, 1])
     assert [one.tolist() for one in table.take(torch.tensor([0, 2])).split()] == [[1, 4, 5], [6]]
-    assert table.means(flat).tolist() == pytest.approx([10 / 3, 2.5, 6])
+    assert table.means(table.y).tolist() == pytest.approx([10 / 3, 2.5, 6])
 
 
 def test_a_study_of_many_inputs_finds_the_best_and_resumes_alike(tmp_path):
