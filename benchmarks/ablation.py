@@ -45,7 +45,7 @@ VARIANTS: dict[str, Callable[[], Any]] = {
     "no curved trend or mirrored pairs": partial(patch.object, Settings, "is_wide", False),
     "no mirrored pairs": _without("_optimum.search.mirrored_pair"),
     "no exploring": _without("_optimum.search._explore"),
-    "no cliff as a regime": _without("_optimum.regimes.beyond_cliff", lambda *_: set()),
+    "no cliff as a regime": _without("_optimum.position.beyond_cliff", lambda *_: set()),
     "no closing calls": partial(patch.object, Settings, "confirms", False),
 }
 

@@ -25,12 +25,14 @@ if _TYPE_CHECKING:
     from qfgp._objectives import Constraint, CVaR, Mean, Probability, Quantile
     from qfgp._report import write_report
     from qfgp._results.direct import optimize_emulator
+    from qfgp._results.emulation import Emulation
     from qfgp._results.result import Result
     from qfgp._search.settings import Options
     from qfgp._series.given import Series
     from qfgp._spaces.axes import Categorical, Log
     from qfgp._spaces.space import Box, Candidates, Grid
     from qfgp._storage.trial import Trial
+    from qfgp._study.emulate import emulate
     from qfgp._study.optimize import optimize
     from qfgp._study.study import Study
 
@@ -43,6 +45,7 @@ __all__ = [
     "Candidates",
     "Categorical",
     "Constraint",
+    "Emulation",
     "FitError",
     "Grid",
     "InputError",
@@ -61,6 +64,7 @@ __all__ = [
     "Study",
     "StudyFinished",
     "Trial",
+    "emulate",
     "optimize",
     "optimize_emulator",
     "per_run",
@@ -81,6 +85,8 @@ _HOMES = {
     "Box": "_spaces.space",
     "Candidates": "_spaces.space",
     "Grid": "_spaces.space",
+    "Emulation": "_results.emulation",
+    "emulate": "_study.emulate",
     "Result": "_results.result",
     "Series": "_series.given",
     "Options": "_search.settings",

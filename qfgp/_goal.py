@@ -29,9 +29,24 @@ def risk_of(chance: _Chances) -> _Chances:
     return (1 - chance / SURE).clip(min=0)
 
 
+def as_constraints(name: str, given: Any) -> tuple[Constraint, ...]:
+    """Check what a user gave: a constraint, a list of them, or None."""
+    if not isinstance(given, list | tuple):
+        given = () if given is None else (given,)
+    for one in given:
+        if not isinstance(one, Constraint):
+            raise InputError(
+                f"{name} holds {one!r}; expected qfgp.Constraint, such as "
+                "Constraint(Probability(below=0), at_most=0.1)."
+            )
+        if one.at_least is None:
+            check_tail(one.objective, "caps")
+    return tuple(given)
+
+
 @dataclass(frozen=True)
 class Goal:
-    """Objectives with their directions, and constraints."""
+    """Objectives with their directions, and constraints. A study that emulates has no objective."""
 
     objectives: tuple[Objective, ...]
     directions: tuple[str, ...]
@@ -52,20 +67,11 @@ class Goal:
                 f"direction has {len(directions)} entries; expected one, or {len(objectives)}: "
                 "one per objective."
             )
-        if not isinstance(constraints, list | tuple):
-            constraints = () if constraints is None else (constraints,)
-        for one in constraints:
-            if not isinstance(one, Constraint):
-                raise InputError(
-                    f"constraints holds {one!r}; expected qfgp.Constraint, such as "
-                    "Constraint(Probability(below=0), at_most=0.1)."
-                )
-            if one.at_least is None:
-                check_tail(one.objective, "caps")
+        constraints = as_constraints("constraints", constraints)
         for one, way in zip(objectives, directions, strict=True):
             if way == "minimize":
                 check_tail(one, "minimises")
-        return Goal(objectives, directions, tuple(constraints))
+        return Goal(objectives, directions, constraints)
 
     @cached_property
     def terms(self) -> Sequence[Term]:

@@ -25,7 +25,7 @@ from qfgp._errors import (
 _EXIT_CODES = {InputError: 2, StorageError: 3, SimulatorError: 4, FitError: 5, StudyFinished: 6}
 _MODULES = {
     "demo": "demo",
-    "fit": "emulate",
+    "fit": "fit",
     "predict": "predict",
     "run": "drive",
     "confirm": "drive",

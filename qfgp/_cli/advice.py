@@ -20,6 +20,7 @@ _KEYS = [
     (r"\bgive tail = 'lower'", 'write tail = "lower"'),
     (r"\bhas no environment=,", "has no [environment],"),
     (r"^confirm needs max_draws=,", "confirm needs --draws,"),
+    (r"\bGive accuracy in its place", "Set accuracy in [emulate] in its place"),
     (r"\bPass bounds= ", "Set bounds in [options] "),
     (r"\bqfgp\.Constraint\b", "[[constraint]]"),
     (r"\bqfgp\.Log\(low, high\)", "log = true"),

@@ -201,7 +201,7 @@ def _driving(command: _NewCommand) -> None:
 
 
 def _showing(command: _NewCommand) -> None:
-    sub = command("status", "show a study's progress and best input, even while it runs")
+    sub = command("status", "show a study's progress and result so far, even while it runs")
     sub.add_argument("study", type=Path, help=_STUDY)
     sub.add_argument("--counts", action="store_true", help="only count the trials: fit no model")
     sub.add_argument("--at", type=_text, metavar=_PLAN, help="show this plan, not the best one")
@@ -215,6 +215,7 @@ def _showing(command: _NewCommand) -> None:
     which = sub.add_mutually_exclusive_group()
     which.add_argument("--draws", action="store_true", help="one row per draw, as qfgp fit reads")
     which.add_argument("--ranking", action="store_true", help="one row per input, the best first")
+    which.add_argument("--model", type=Path, help="save the study's emulator in this file instead")
     sub.add_argument("--out", type=Path, help=_OUT)
 
     sub = command("report", "write one HTML page on a study or an emulator")

@@ -1,4 +1,4 @@
-"""`qfgp export`: a study's trials, its draws or its ranking, as a table."""
+"""`qfgp export`: a study's trials, its draws or its ranking as a table, or its emulator."""
 
 import shlex
 from argparse import Namespace
@@ -7,11 +7,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qfgp._cli.output import beside, check_target, note, print_frame, print_table
-from qfgp._cli.show import open_ledger, open_to_answer
+from qfgp._cli.output import (
+    beside,
+    check_model,
+    check_target,
+    note,
+    print_frame,
+    print_result,
+    print_table,
+)
+from qfgp._cli.show import check_search, open_ledger, open_to_answer
 from qfgp._config.earlier import goal_outputs
 from qfgp._config.file import storage_of
 from qfgp._draws import UNNAMED
+from qfgp._errors import InputError
 from qfgp._series.paths import Paths, as_cells
 from qfgp._tables.options import joined
 
@@ -23,8 +32,12 @@ def export(args: Namespace) -> None:
     """Print one row per trial, per run or per input."""
     storage = storage_of(args.study)
     check_target("--out", args.out, args.study, storage)
+    if args.model:
+        _save(args, open_to_answer(storage, args.device).result())
+        return
     if args.ranking:
-        print_frame(args.json, open_to_answer(storage, args.device).result().ranking(), args.out)
+        check_search(ledger := open_to_answer(storage, args.device), ranking=True)
+        print_frame(args.json, ledger.result().ranking(), args.out)
         return
     ledger = open_ledger(storage, read_only=True)
     settings = ledger.settings
@@ -35,7 +48,7 @@ def export(args: Namespace) -> None:
         rows = _steps(ledger, outputs) if series else _runs(ledger, outputs)
     else:
         fields = ["n", *["lost"] * bool(settings.options.max_lost), "seed", "kind", "state"]
-        columns = [*fields, *(goal.label for goal in settings.objectives), "reason"]
+        columns = [*fields, *(goal.label for goal in settings.summarised), "reason"]
         rows = _trials(ledger, fields)
     first, *last = beside(settings.names, ["trial", *columns])
     print_table(args.json, [first, *settings.names, *last], rows, args.out, settings.inputs)
@@ -46,8 +59,16 @@ def export(args: Namespace) -> None:
         note(f"To fit these runs: {shlex.join(['qfgp', 'fit', str(args.out or 'FILE'), *words])}")
 
 
+def _save(args: Namespace, result: Any) -> None:
+    if args.out:
+        raise InputError("--model names the file to write. Leave --out out.")
+    check_model(args.model, args.study, storage_of(args.study))
+    getattr(result, "emulator", result).save(args.model)
+    print_result(args.json, {"model": str(args.model)}, f"The model is in {args.model}")
+
+
 def _trials(ledger: "Ledger", fields: Sequence[str]) -> Iterator[list[Any]]:
-    count = len(ledger.settings.objectives)
+    count = len(ledger.settings.summarised)
     for trial in ledger.trials:
         call, values = (getattr(trial, name) for name in fields), trial.values or [None] * count
         yield [trial.id, *trial.params.values(), *call, *values[:count], trial.reason]

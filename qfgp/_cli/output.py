@@ -105,6 +105,13 @@ def beside(inputs: Sequence[str], names: Iterable[str]) -> list[str]:
     return distinct
 
 
+def check_model(path: Path, *sources: Path) -> None:
+    """Refuse a name for a model file that is another file's, or looks like a table's."""
+    check_target("--model", path, *sources)
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet", ".toml"):
+        raise InputError(f"--model is {path}; expected a name such as model.qfgp.")
+
+
 def check_target(option: str, path: Path | None, *sources: Path) -> None:
     """Before any long work, make sure that a file can be written, and that none is lost by it."""
     if path is None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import qfgp
-from qfgp._cli.emulate import sources
+from qfgp._cli.fit import sources
 from qfgp._cli.output import beside, check_target, print_table
 from qfgp._cli.show import open_subject
 from qfgp._config.file import storage_of
@@ -49,6 +49,8 @@ def predict(args: Namespace) -> None:
         names = ["output", "step", *names]
     elif len(chosen) > 1:
         names = [f"{output}_{name}" for output in chosen for name in names]
+    boundary = subject.boundary if isinstance(subject, qfgp.Emulation) else ()
+    names += ["chance_safe"] * bool(boundary)
 
     def blocks() -> Iterator[list[list[Any]]]:
         size = max(_ROWS // (longest or 1), 1)
@@ -58,6 +60,9 @@ def predict(args: Namespace) -> None:
             else:
                 columns = [_answers(predictions, of, points, args) for of in chosen.values()]
                 rows = np.hstack([points, *columns]).tolist()
+            if boundary:
+                each = np.repeat(subject.chance(points, boundary), len(rows) // len(points))
+                rows = [[*row, chance] for row, chance in zip(rows, each.tolist(), strict=True)]
             for j, one in enumerate(inputs):
                 for row in rows if one.labels else ():
                     row[j] = one.value(row[j])

@@ -58,8 +58,17 @@ def open_subject(path: Path, device: str | None) -> "qfgp.QuantileEmulator | Led
     return open_to_answer(source, device) if is_study else open_model(source, device)
 
 
+def check_search(ledger: "Ledger", **options: object) -> None:
+    """Refuse any of these options that is given, unless the study has a best input."""
+    for name in (name for name, given in options.items() if given and ledger.settings.emulates):
+        raise InputError(
+            f"--{name} is for a search, but this study emulates. Leave it out; qfgp predict gives "
+            "the figures at any input."
+        )
+
+
 def status(args: Namespace) -> None:
-    """Print the counts of trials, the latest failures and the best input so far."""
+    """Print the counts of trials, the latest failures and the result so far."""
     storage = storage_of(args.study)
     if args.counts and (args.at or args.compare or args.sensitivity):
         raise InputError("--counts gives no result, so it takes no other option. Leave one out.")
@@ -70,14 +79,14 @@ def status(args: Namespace) -> None:
         print_result(args.json, *_progress(storage, snapshot))
         return
     ledger = open_to_answer(storage, args.device)
+    check_search(ledger, at=args.at, compare=args.compare, sensitivity=args.sensitivity)
     snapshot = read_study(storage)
     found: dict[str, Any] = {"result": None}
     try:
         result = ledger.result()
     except (InputError, FitError, SimulatorError) as error:
-        answer = (
-            f"No best input yet. {_one_line(str(error))}\n{_one_line(snapshot.stopped)}".strip()
-        )
+        what = "emulator" if ledger.settings.emulates else "best input"
+        answer = f"No {what} yet. {_one_line(str(error))}\n{_one_line(snapshot.stopped)}".strip()
     else:
         snapshot = replace(snapshot, trials=tuple(result.history))
         found, answer = _answer(about(result, "--at", args.at), args)
@@ -148,6 +157,7 @@ def report(args: Namespace) -> None:
     found = open_subject(args.file, args.device)
     subject: qfgp.QuantileEmulator | qfgp.Result
     if not isinstance(found, qfgp.QuantileEmulator):
+        check_search(found, at=args.at)
         subject = about(found.result(), "--at", args.at)
     elif args.at:
         raise InputError(f"--at names a plan of a study, but {args.file} is a model. Leave it out.")

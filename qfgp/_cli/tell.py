@@ -34,11 +34,20 @@ def tell(args: Namespace) -> None:
     ledger = _amended(ledger, args.study)
     settings, outputs = ledger.settings, args.output or []
     needed, lossy = goal_outputs(settings), bool(settings.options.max_lost)
-    if not needed and len(outputs) > 1:
+    if every := not settings.goal.outputs and UNNAMED not in ledger.storage.outputs:
+        needed = list(ledger.storage.outputs)
+    if not (needed or every) and len(outputs) > 1:
         warn(f"The study's goal names no output, so only the last, {outputs[-1]!r}, was read.")
     how = Reading.of(vars(args))
     results = read_results(
-        args.table, settings.inputs, args.trial, outputs, how, needed=needed, lossy=lossy
+        args.table,
+        settings.inputs,
+        args.trial,
+        outputs,
+        how,
+        needed=needed,
+        lossy=lossy,
+        every=every,
     )
     names = [*needed, *(name for name in ledger.storage.outputs if name not in needed)]
     results = {id: Told(_renamed(told.draws, names), told.inputs) for id, told in results.items()}
@@ -50,7 +59,7 @@ def tell(args: Namespace) -> None:
     pending = [trial.id for trial in trials if trial.state == "pending"]
     record: dict[str, object] = {"recorded": new, "already_held": known, "pending": pending}
     text = f"Trials recorded: {len(new)}. Already held: {len(known)}. Pending: {len(pending)}."
-    if needed:
+    if needed or every:
         record["outputs"] = stored = list(next(iter(results.values())).draws)
         text += f" Outputs: {', '.join(stored)}."
     if lossy:
@@ -65,7 +74,7 @@ def _amended(ledger: "Ledger", path: Path) -> "Ledger":
         return ledger
     file, settings = Config.read(path), ledger.settings
     share = file.content.get("options", {}).get("max_lost", 0)
-    goals = [*file.tables("objective"), *file.tables("constraint")]
+    goals = [*file.tables("objective"), *file.tables("constraint"), *file.tables("boundary")]
     named = {table["of"] for table in goals if "of" in table}
     raised = type(share) not in NUMBER or share > settings.options.max_lost
     if not raised and named <= set(goal_outputs(settings)):

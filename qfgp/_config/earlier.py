@@ -49,7 +49,7 @@ def earlier_runs(
     path = paths[0]
     if runs.account.others:
         warn(f"{path}: {runs.account}")
-    draws = _draws(runs, asked, needed)
+    draws = _draws(runs, asked, needed) if settings.goal.outputs else runs.given
     with explained(path):
         return path, runs_of_table(settings, runs.X, draws), True
 

@@ -45,6 +45,8 @@ _TABLES: Kinds = {
     "environment": TABLE,
     "objective": TABLE + LIST,
     "constraint": TABLE + LIST,
+    "emulate": TABLE,
+    "boundary": TABLE + LIST,
     "start": TABLE + LIST,
     "options": TABLE,
     "simulator": TABLE,
@@ -70,6 +72,8 @@ _KEYS: dict[str, Kinds] = {
     "candidates": POINTS,
     "objective": {**_MEASURE, "direction": TEXT},
     "constraint": {**_MEASURE, "at_least": NUMBER, "at_most": NUMBER},
+    "boundary": {**_MEASURE, "at_least": NUMBER, "at_most": NUMBER},
+    "emulate": {"accuracy": NUMBER},
     "earlier_runs": {**_FILE, **_RUNS, "study": TEXT},
     "simulator": {
         "builtin": TEXT,
@@ -100,7 +104,9 @@ class Config:
         with explained(path):
             content = checked(_parse(text), {**_SETTINGS, **_TABLES}, "")
             if not content:
-                raise InputError("The file is empty; expected [objective] and a space.")
+                raise InputError(
+                    "The file is empty; expected a space, and [objective] or [emulate]."
+                )
             for name, kinds in _KEYS.items():
                 for table in _as_list(content.get(name)):
                     checked(table, kinds, f"[{name}]")
@@ -120,6 +126,11 @@ class Config:
     def per_run(self) -> bool:
         """Whether the simulator makes one run at a time."""
         return bool(self.content.get("simulator", {}).get("per_run"))
+
+    @property
+    def emulates(self) -> bool:
+        """Whether the study is for an emulator, and not for the best input."""
+        return "emulate" in self.content or "boundary" in self.content
 
     def locate(self, name: str) -> Path:
         """A path written in the file."""

@@ -16,46 +16,72 @@ if TYPE_CHECKING:
     from qfgp._study.ledger import Ledger
 
 _PASSED_ON = ("method", "n_initial", "replications", "max_draws", "seed")
+_SEARCH_ONLY = {
+    "objective": "[objective] asks for the best input. A study does one: delete the other.",
+    "constraint": "[constraint] belongs to a search. To map where it holds, call it [[boundary]].",
+    "method": "method belongs to a search. Delete it.",
+}
 
 
 def study_arguments(file: Config) -> dict[str, Any]:
-    """The arguments of `make_settings` that the file fixes."""
-    content, objectives = file.content, file.tables("objective")
-    if not objectives:
-        raise InputError("There is no [objective]. Add one, with a line such as: quantile = 0.4")
+    """The arguments of `make_settings`, or of `emulation_settings`, that the file fixes."""
+    content, own = file.content, _of_emulation(file) if file.emulates else _of_search(file)
     options = dict(checked(content.get("options", {}), fields_of(qfgp.Options), "[options]"))
     if isinstance(options.get("bounds"), list):
         options["bounds"] = tuple(
             None if end in (-math.inf, math.inf) else end for end in options["bounds"]
         )
-    measures = [_measure(table, "[objective]") for table in objectives]
-    directions = [table.get("direction", "maximize") for table in objectives]
-    constraints = [
-        qfgp.Constraint(_measure(t, "[constraint]"), t.get("at_least"), t.get("at_most"))
-        for t in file.tables("constraint")
-    ]
     simulator = built_in(file)
-    return {
+    return own | {
         "space": build_space(file, None if simulator is None else simulator.inputs),
-        "objective": measures if len(measures) > 1 else measures[0],
-        "direction": directions if len(directions) > 1 else directions[0],
-        "constraints": constraints,
         "options": qfgp.Options(**options),
         "start": file.tables("start"),
-        "per_run": file.per_run,
         **{key: content[key] for key in _PASSED_ON if key in content},
     }
+
+
+def _of_search(file: Config) -> dict[str, Any]:
+    if not (objectives := file.tables("objective")):
+        raise InputError(
+            "There is no [objective]. Add one, with a line such as: quantile = 0.4. For an "
+            "emulator and no best input, add the line [emulate] instead."
+        )
+    measures = [_measure(table, "[objective]") for table in objectives]
+    directions = [table.get("direction", "maximize") for table in objectives]
+    return {
+        "objective": measures if len(measures) > 1 else measures[0],
+        "direction": directions if len(directions) > 1 else directions[0],
+        "constraints": _constraints(file, "constraint"),
+        "per_run": file.per_run,
+    }
+
+
+def _of_emulation(file: Config) -> dict[str, Any]:
+    purpose = "[emulate]" if "emulate" in file.content else "[boundary]"
+    for key, advice in _SEARCH_ONLY.items():
+        if key in file.content:
+            raise InputError(f"{purpose} asks for an emulator, but {advice}")
+    return {"boundary": _constraints(file, "boundary"), **file.content.get("emulate", {})}
+
+
+def _constraints(file: Config, name: str) -> list["qfgp.Constraint"]:
+    return [
+        qfgp.Constraint(_measure(t, f"[{name}]"), t.get("at_least"), t.get("at_most"))
+        for t in file.tables(name)
+    ]
 
 
 def study_settings(file: Config) -> "Settings":
     """The file's study, checked."""
     arguments = study_arguments(file)
-    from qfgp._study.settings import make_settings  # with torch, once the file has been read
+    # With torch, once the file has been read.
+    from qfgp._study.emulation_settings import emulation_settings
+    from qfgp._study.settings import make_settings
 
     space = arguments["space"]
     for table in arguments["start"]:
         _check_start(table, space.names)
-    return make_settings(**arguments)
+    return emulation_settings(**arguments) if file.emulates else make_settings(**arguments)
 
 
 def _check_start(table: Any, names: tuple[str, ...]) -> None:

@@ -60,7 +60,7 @@ def check_independence(data: Data, law: Law) -> None:
             f"{data.samples.counts.max():.0f} draws do, too few for reliable bands. Simulate at "
             f"least {_FEWEST_SHARED} at each input, or give each input its own seed."
         )
-    if law.independent and (_in_step(data) or too_quiet(HeldOut(law))):
+    if law.independent and (_in_step(data) or (not data.seeding and too_quiet(HeldOut(law)))):
         warn(
             "The draws at different inputs look correlated, as with one shared seed. Their common "
             "error is then missing from the bands: pass shared_seed=True, or give each input its "
@@ -109,6 +109,11 @@ def _in_step(data: Data) -> bool:
     signs = (head - head.mean(1, keepdim=True)).sign()
     signs = signs - signs.mean(1, keepdim=True)
     unit = signs / signs.norm(dim=1, keepdim=True).clamp(min=1e-300)
-    nearest = data.encoding.distance(data.X[:500], data.X[:500]).fill_diagonal_(torch.inf).argmin(1)
+    distance = data.encoding.distance(data.X[:500], data.X[:500]).fill_diagonal_(torch.inf)
+    if data.seeding is not None:  # such inputs are meant to move together
+        distance.masked_fill_(data.seeding.overlap[:500, :500] > 0, torch.inf)
+    if not distance.amin(1).isfinite().all():
+        return False
+    nearest = distance.argmin(1)
     correlation = float((unit * unit[nearest]).sum(1).mean())
     return correlation > max(0.1, 5 * (2 / (len(head) * (count - 1))) ** 0.5)

@@ -100,18 +100,24 @@ class Method:
     def fit_derived(
         self, grid: LevelGrid, settings: FitSettings, runs: Dataset, name: str, encoding: Encoding
     ) -> Law:
-        """The law of an output that is worked out from the runs, with any seeds that they share.
+        """The law of an output that is worked out from the runs.
 
         The bounds and the size of basis that the user gave are for the simulator's own outputs.
         """
         runs.check_defined(name)
-        runs, free = runs.only(name, encoding), (-math.inf, math.inf)
-        settings = replace(settings, n_basis=None, bounds=free, keeps_sign=True)
+        free = replace(settings, n_basis=None, bounds=(-math.inf, math.inf), keeps_sign=True)
+        return self.fit_runs(grid, free, runs.only(name, encoding), name, encoding)
+
+    def fit_runs(
+        self, grid: LevelGrid, settings: FitSettings, runs: Dataset, name: str, encoding: Encoding
+    ) -> Law:
+        """The law of one of the runs' outputs, with any seeds that they share."""
         table = runs.table(name, encoding)
         paired = self.replicates and not runs.one_seed and len(table.X) <= EXACT
         if not paired or (seeding := runs.seeding(name, table)) is None:
             return self.fit_table(table, grid, runs.one_seed, settings)
-        curves = self.fit(replace(drawn_data(table, grid, False), seeding=seeding), settings)
+        data = replace(drawn_data(table, grid, False), seeding=seeding)
+        cautions.check_independence(data, curves := self.fit(data, settings))
         return choose_law(replace(curves, training=None), table, settings)
 
     def _check(

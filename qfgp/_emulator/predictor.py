@@ -1,7 +1,7 @@
 """The questions that a fitted emulator answers, with their checks and conversions."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -12,12 +12,14 @@ from qfgp._emulator import cautions
 from qfgp._emulator.scikit import as_scored, not_fitted
 from qfgp._emulator.series import SeriesQuestions, sample_together
 from qfgp._errors import InputError
+from qfgp._goal import as_constraints
+from qfgp._laws.feasibility import feasibility
 from qfgp._laws.forecast import Forecast
 from qfgp._laws.law import Law
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.posterior import bands
 from qfgp._laws.series import at_most, deviation, statistic_of
-from qfgp._objectives import Mean, Objective, Quantile, check_objective
+from qfgp._objectives import Constraint, Mean, Objective, Quantile, check_objective, margins_of
 from qfgp._resources import chunk_rows, within_means
 from qfgp._runtime import outside_inference
 from qfgp._spaces.points import read_points
@@ -275,6 +277,35 @@ class Predictor(_Questions):
         result = self._over(X, lambda points: bands(forecast, points, p, share), width)
         result = result[..., 0] if scalar else result
         return result[:, 0], result[:, 1]
+
+    @within_means
+    @outside_inference
+    def chance(self, X: Points, constraint: Constraint | Sequence[Constraint]) -> Array:
+        """The probability that a constraint truly holds at each point, or that all of several do.
+
+        Like `interval`, it expresses the emulator's doubt, and not the output's spread. With more
+        runs it tends to 0 or 1. The errors of different constraints are taken as independent.
+
+        Returns:
+            Shape (m,).
+
+        Examples:
+            >>> import qfgp
+            >>> em = qfgp.QuantileEmulator().fit([0, 1, 2], [[0.2, 1.1], [5.9, 5.3], [9.5, 10.8]])
+            >>> em.chance([0, 2], qfgp.Constraint(qfgp.Mean(), at_most=5)).round()
+            array([1., 0.])
+        """
+        if not (constraints := as_constraints("constraint", constraint)):
+            raise InputError(
+                f"constraint is {constraint!r}; expected at least one qfgp.Constraint."
+            )
+        outputs, points = self._outputs, self._points(X)
+        for one in constraints:
+            outputs.check_number(one.objective.of)
+            asked = (own.objective for own in margins_of(one))
+            levels = [own.p for own in asked if isinstance(own, Quantile)]
+            cautions.check_levels(outputs.of(one.objective.of), points.new_tensor(levels))
+        return like(feasibility(outputs, constraints, points)[1], X)
 
 
 class Predictive(_Questions):

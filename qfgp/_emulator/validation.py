@@ -193,6 +193,8 @@ def _has_jump(residuals: Tensor, accuracy: Accuracy) -> bool:
         return False
     squares, n = squares.clamp(min=1e-12), len(squares)
     miss = ((seen - accuracy.predicted) @ weights).abs()
+    if (law := accuracy.law).pairing is not None:  # without the luck that other inputs have shown
+        miss = ((law.functions @ weights) @ law.model.solver.misses).abs()[accuracy.held_out.rows]
     deviation = ((seen - (seen @ weights).mean()).square() @ weights).mean().sqrt()
     # Student's law with two degrees of freedom against the normal, each with its likeliest scale.
     scales = squares.mean() * torch.logspace(-3, 0, 25, dtype=miss.dtype, device=miss.device)

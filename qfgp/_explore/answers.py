@@ -9,8 +9,7 @@ from qfgp._explore.form import compared
 from qfgp._explore.source import Edition
 from qfgp._objectives import Mean
 from qfgp._report import words
-from qfgp._results.result import settings_of
-from qfgp.plots._view import View, array
+from qfgp.plots._view import View, array, constraints_of
 
 _LEVELS = (0.005, 0.05, 0.5, 0.95, 0.995)
 _BINS = 40
@@ -89,11 +88,13 @@ def _broken(edition: Edition, X: np.ndarray) -> list[str]:
     found = [
         f"It breaks the limit {text}." for text in dict.fromkeys(limits.sources[i] for i in rows)
     ]
-    if edition.result is None:
+    if view.space is None:
         return found
     if not found and not space.snap(point)[1]:
         found.append("It is not among the study's choices.")
-    for one in settings_of(edition.result).constraints:
+    if view.survey and view.survey.fails(view.tensor(X)).any():
+        found.append("The simulator's calls fail here, so these figures are extrapolated.")
+    for one in constraints_of(view.subject):
         about = view.about(one.objective)
         value = float(about.values(one.objective, X)[0])
         if (one.at_least is not None and value < one.at_least) or (

@@ -7,9 +7,9 @@ import numpy as np
 from qfgp._explore.form import compared, constraint_of, controls, objective_of
 from qfgp._explore.source import Edition
 from qfgp._goal import Goal
+from qfgp._laws.feasibility import feasibility
 from qfgp._report import words
 from qfgp._results.direct import predicted_best
-from qfgp._results.figures import predict_feasible
 from qfgp._results.result import basis_of, settings_of
 from qfgp.plots._view import array
 
@@ -32,7 +32,7 @@ def best(edition: Edition, asked: dict[str, Any]) -> dict[str, Any]:
         X, feasible = predicted_best(view.outputs, edition.space, goal, among)
         if not feasible:
             return {"x": None}
-        x, chance = array(X[0]), float(predict_feasible(view.outputs, goal, X)[1])
+        x, chance = array(X[0]), float(feasibility(view.outputs, goal.constraints, X)[1])
     pair = np.stack([x, result.x if result else view.point("pinned", asked["pinned"])])
     shown = [*goal.objectives, *(one.objective for one in limits)]
     shown += settings_of(result).objectives if result else ()

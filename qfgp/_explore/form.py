@@ -23,7 +23,8 @@ from qfgp._spaces.axes import Discrete
 from qfgp._spaces.candidates import ListDomain
 from qfgp._spaces.inputs import Input, shown
 from qfgp._spaces.product import Product
-from qfgp.plots._view import View
+from qfgp.plots._slice import varying
+from qfgp.plots._view import View, constraints_of
 
 _STOPS = 1001  # of a slider, at most
 
@@ -38,10 +39,10 @@ def controls(edition: Edition) -> dict[str, Any]:
         if settings.start:
             starts["Today's practice"] = np.array(settings.start[0])
         goal = [written(settings.objectives[0], view) | {"direction": settings.directions[0]}]
-        for one in settings.constraints:
-            ends = (("at_least", one.at_least), ("at_most", one.at_most))
-            own = written(one.objective, view)
-            goal += [own | {"side": side, "limit": v} for side, v in ends if v is not None]
+    for one in constraints_of(view.subject):
+        ends = (("at_least", one.at_least), ("at_most", one.at_most))
+        own = written(one.objective, view)
+        goal += [own | {"side": side, "limit": v} for side, v in ends if v is not None]
     return {
         "edition": edition.number,
         "inputs": [_control(edition, j, one) for j, one in enumerate(view.inputs)],
@@ -50,6 +51,8 @@ def controls(edition: Edition) -> dict[str, Any]:
         "pairable": [one.output for one in edition.pairable],
         "starts": [{"name": name, "x": x.tolist()} for name, x in starts.items()],
         "goal": goal,
+        "varying": varying(view),
+        "boundary": bool(view.survey and view.survey.settings.constraints),
     }
 
 

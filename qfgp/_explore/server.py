@@ -17,6 +17,7 @@ from qfgp._errors import InputError, QFGPError
 from qfgp._explore.answers import what_if
 from qfgp._explore.best import best
 from qfgp._explore.form import controls
+from qfgp._explore.inputs import along, plane
 from qfgp._explore.source import Edition, Source
 from qfgp._explore.whole import fans, pair
 from qfgp._resources import within_means
@@ -26,6 +27,7 @@ _HOST, _OWN_NAMES = "127.0.0.1", ("127.0.0.1", "localhost", "::1")
 _STATIC = files("qfgp._explore") / "static"
 _FILES = {
     "page.js": (_STATIC / "page.js", "text/javascript"),
+    "inputs.js": (_STATIC / "inputs.js", "text/javascript"),
     "page.css": (_STATIC / "page.css", "text/css"),
     "plotly.js": (files("plotly") / "package_data" / "plotly.min.js", "text/javascript"),
 }
@@ -42,6 +44,8 @@ _QUESTIONS: dict[str, Callable[[Edition, Any], dict[str, Any]]] = {
     "best": best,
     "fans": fans,
     "pair": pair,
+    "along": along,
+    "plane": plane,
 }
 
 
@@ -68,7 +72,7 @@ def application(source: Source, token: str) -> Flask:
     def page() -> str:
         return render_template_string((_STATIC / "page.html").read_text("utf-8"), token=token)
 
-    @app.get("/<any('page.js', 'page.css', 'plotly.js'):name>")
+    @app.get("/<any('page.js', 'inputs.js', 'page.css', 'plotly.js'):name>")
     def file(name: str) -> Response:
         return Response(_FILES[name][0].read_bytes(), mimetype=_FILES[name][1])
 
@@ -76,7 +80,7 @@ def application(source: Source, token: str) -> Flask:
     def status() -> Response:
         return jsonify(source.status())
 
-    @app.post("/<any(controls, 'what-if', best, fans, pair):name>")
+    @app.post("/<any(controls, 'what-if', best, fans, pair, along, plane):name>")
     def question(name: str) -> tuple[Response, int]:
         if (edition := source.edition) is None:
             return jsonify(error=source.problem), 409

@@ -11,6 +11,7 @@ from qfgp._emulator.series_validation import SeriesValidation, validate_series
 from qfgp._emulator.validation import Validation
 from qfgp._errors import QFGPError, shortened
 from qfgp._report.outputs import fault
+from qfgp._results.emulation import Emulation, emulation_lines
 from qfgp._results.result import Result, lines_of
 from qfgp._spaces.axes import Categorical, Log, box_axis
 from qfgp._spaces.domain import Domain
@@ -34,12 +35,17 @@ class Edition:
     validations: list[Validation]
     series: dict[View, SeriesValidation]
     pairable: list[View]
+    summary: list[tuple[str, str]] | None  # of a study
 
     @staticmethod
     def of(number: int, subject: Subject) -> "Edition":
         views = [view for view in numbers_of(subject) if not fault(view)]
         series = {v: validate_series(v.outputs.series_forecast(v.key)) for v in series_of(subject)}
-        return Edition(number, views, [v.validation() for v in views], series, pairable(views))
+        summary = lines_of(subject) if isinstance(subject, Result) else None
+        if isinstance(subject, Emulation):
+            summary = emulation_lines(subject)
+        validations = [view.validation() for view in views]
+        return Edition(number, views, validations, series, pairable(views), summary)
 
     @property
     def result(self) -> Result | None:
@@ -97,13 +103,12 @@ class Source:
 
     def status(self) -> dict[str, Any]:
         """What changes while the page is open."""
-        result = self.edition and self.edition.result
         return {
             "title": self.title,
             "edition": self.edition and self.edition.number,
             "problem": self.problem,
             "progress": self._progress,
-            "best": result and lines_of(result),
+            "best": self.edition and self.edition.summary,
         }
 
 

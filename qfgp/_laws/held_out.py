@@ -150,7 +150,7 @@ class HeldOut:
 
         The regions are the thirds of the runs along each input, the thirds of the predicted mean's
         range, and each category. The variance is the larger of the draws' own and that between
-        inputs.
+        inputs. Common random numbers raise it, by as much as they repeat the draws.
         """
         if not self.shows_draws:
             return []
@@ -161,11 +161,15 @@ class HeldOut:
         own = (half.sin() / half).square().mean(1) / self.counts[:, None]
         levels = torch.linspace(0.05, 0.95, 19, dtype=under.dtype, device=under.device)
         regions, found, shares = self._regions(), [], self.shares_below(levels)
+        law = self.law
+        repeated = (
+            law.pairing.redundancy(law.encoding, law.X, law.observed.counts) if law.pairing else 1
+        )
         for column, rows in regions:
             weights = input_weights(self.counts[rows])
             mean = weights @ cosines[rows]
             between = weights.square() @ (cosines[rows] - mean).square()
-            variance = between.maximum(weights.square() @ own[rows])
+            variance = repeated * between.maximum(weights.square() @ own[rows])
             ratio = float((mean.square() / variance).mean())
             chance = len(regions) * stats.f.sf(ratio, _WAVES, _WAVES * (len(weights) - 1))
             size = float(((mean.square() - variance) / waves.square()).sum().clamp(min=0).sqrt())

@@ -130,12 +130,6 @@ def posterior(
     return Posterior.of(table, mean, covariance)
 
 
-def moments(forecast: Forecast, term: Term, X: Tensor) -> tuple[Tensor, Tensor]:
-    """(m,) a term's means and whole variances, by the delta method."""
-    linear = forecast.linearised_terms(X, [term], smooth=False)
-    return linear.values[:, 0], errors_of(forecast, X, linear).total[:, 0]
-
-
 def probit_ends(chance: Tensor, half: Tensor, known_levels: tuple[float, float]) -> Tensor:
     """(m, 2) an interval that is symmetric in the normal score, given its linear half-width.
 

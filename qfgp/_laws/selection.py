@@ -26,7 +26,12 @@ def choose_law(curves: CurveLaw, table: Table, settings: FitSettings) -> Law:
     left-out draws, which flatters them most where events are rare. So an output that shows the
     parts of a mixture keeps that form even if it scores a quarter worse.
     """
-    if curves.interpolates or settings.n_basis or len(curves.X) < _FEWEST_INPUTS:
+    if (
+        curves.interpolates
+        or settings.n_basis
+        or settings.curves_only
+        or len(curves.X) < _FEWEST_INPUTS
+    ):
         return curves
     form, held_out = Structure(curves, table), HeldOut(curves)
     if curves.noiseless or table.y.min() == table.y.max():

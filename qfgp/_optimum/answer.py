@@ -106,7 +106,7 @@ def _best_of(surrogate: Surrogate, best: Tensor) -> Tensor:
     """One emulator's best points by their promise and by their prediction, if a call would work."""
 
     def penalty(X: Tensor) -> Tensor:
-        return surrogate.regimes.barrier(X).masked_fill(surrogate.covers(X), -torch.inf)
+        return surrogate.failures.barrier(X).masked_fill(surrogate.covers(X), -torch.inf)
 
     acquisitions: list[Acquisition] = []
     if not surrogate.settings.linear:

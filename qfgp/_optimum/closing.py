@@ -99,13 +99,13 @@ def _predicted_best(position: Position, call: Call) -> Key | None:
     surrogate = position.nearest
     if surrogate.space.lost_where or not len(surrogate.ranked):
         return None
-    leaders, regimes = surrogate.leaders, position.regimes
+    leaders, failures = surrogate.leaders, position.failures
     noise = confirming_noise(surrogate, leaders[:1], _to_come(call))[0]
     utility = Utility(surrogate.outputs, surrogate.qfei.goal, surrogate.floor, noise)
-    least = regimes.scores(leaders[:1]).clamp(max=_WORKS)
+    least = failures.scores(leaders[:1]).clamp(max=_WORKS)
 
     def penalty(X: torch.Tensor) -> torch.Tensor:
-        return torch.zeros_like(X[:, 0]).masked_fill(regimes.scores(X) < least, -torch.inf)
+        return torch.zeros_like(X[:, 0]).masked_fill(failures.scores(X) < least, -torch.inf)
 
     found = maximise(surrogate.space, utility, 1, penalty, leaders, call.seed).X
     return tuple(found[0].tolist()) if len(found) else None

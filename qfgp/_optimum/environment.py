@@ -70,7 +70,7 @@ def predicted_best(position: Position, leader: Key, to_come: int, seed: int) -> 
     loss = loss_of(position.evidence.runs, goal.objectives[0], goal.terms[0].sign)
     noise = confirming_noise(surrogate, X, to_come)[0]
     utility = JointUtility(surrogate.outputs, goal, X, loss, noise)
-    found = maximise(surrogate.space, utility, 1, position.regimes.barrier, X, seed, rough=True).X
+    found = maximise(surrogate.space, utility, 1, position.failures.barrier, X, seed, rough=True).X
     return tuple(found[0].tolist()) if len(found) else None
 
 

@@ -88,7 +88,7 @@ def _choose(surrogate: Surrogate, qfei: QFEI, X: Tensor, scores: Tensor, call: C
     """
     assert qfei.incumbent is not None
     floor, tied, penalty = surrogate.floor, _is_tied(surrogate), surrogate.penalty()(X)
-    works = surrogate.regimes.penalty(X)
+    works = surrogate.failures.penalty(X)
     promise = _QFEI_WEIGHT * (scores - qfei.log_slope).exp()
     # The answer is an input that has been run, so running a better one is a gain in itself.
     sure = (qfei.goal.utility(*qfei.moments(X), floor) - qfei.incumbent).clamp(min=0) + promise

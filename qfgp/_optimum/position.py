@@ -19,10 +19,11 @@ from qfgp._emulator.emulator import outputs_of
 from qfgp._errors import InputError
 from qfgp._goal import risk_of
 from qfgp._laws.integration import integrating
-from qfgp._optimum.regimes import Regimes
+from qfgp._optimum.cliff import beyond_cliff
 from qfgp._optimum.region import TrustRegion, Window, choose_region
 from qfgp._optimum.state import State
 from qfgp._optimum.surrogate import Surrogate, loss_of
+from qfgp._search.failures import Failures
 from qfgp._search.models import Models
 from qfgp._search.purpose import Evidence
 from qfgp._search.settings import Settings
@@ -40,7 +41,8 @@ class Position:
     ) -> None:
         self._scenarios = scenarios
         self.settings, self.evidence, self.state, self._models = settings, evidence, state, models
-        self.regimes = Regimes(settings, evidence.runs, models.device)
+        far = beyond_cliff(settings, evidence.runs)
+        self.failures = Failures(settings.space, evidence.runs, models.device, far)
         self.results = sum(map(len, evidence.runs.groups))
 
     def update(self, **fields: object) -> None:
@@ -52,10 +54,12 @@ class Position:
     @cached_property
     def whole(self) -> Surrogate:
         """The emulator of all the inputs that worked."""
-        groups, trials = list(self.regimes.working.values()), self.evidence.trials
+        groups, trials = list(self.failures.working.values()), self.evidence.trials
         emulator, memory = self._models.refit(trials, groups, None, self.state.whole)
         self.update(whole=memory)
-        found = Surrogate(self.settings, self.evidence, self.regimes, emulator, self.settings.space)
+        found = Surrogate(
+            self.settings, self.evidence, self.failures, emulator, self.settings.space
+        )
         return self._with_scenarios(found) if self.settings.space.environment.names else found
 
     def _with_scenarios(self, surrogate: Surrogate) -> Surrogate:
@@ -94,7 +98,7 @@ class Position:
         return True
 
     def _window(self, region: TrustRegion) -> Window:
-        return region.window(self.settings.space, self.tensor(list(self.regimes.working)))
+        return region.window(self.settings.space, self.tensor(list(self.failures.working)))
 
     def beyond(self, region: TrustRegion) -> Surrogate:
         """The emulator of all inputs, on the space outside the trust region."""
@@ -105,11 +109,11 @@ class Position:
         """The emulator that best knows the inputs round the answer: the trust region's, if any."""
         if self.state.region is None:
             return self.whole
-        window, groups = self._window(self.state.region), list(self.regimes.working.values())
+        window, groups = self._window(self.state.region), list(self.failures.working.values())
         groups, trials = [groups[row] for row in window.rows], self.evidence.trials
         emulator, memory = self._models.refit(trials, groups, window.encoding, self.state.local)
         self.update(local=memory)
-        return Surrogate(self.settings, self.evidence, self.regimes, emulator, window.space)
+        return Surrogate(self.settings, self.evidence, self.failures, emulator, window.space)
 
     # The answer
 

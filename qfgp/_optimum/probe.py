@@ -21,7 +21,7 @@ _DIRECTIONS = 32  # tried; of those in which both runs are allowed, the least kn
 
 def mirrored_pair(surrogate: Surrogate, call: Call) -> Tensor | None:
     """(2, d) the two inputs; None if there is little noise, or no room for them."""
-    qfei, space, barrier = surrogate.qfei, surrogate.space, surrogate.regimes.barrier
+    qfei, space, barrier = surrogate.qfei, surrogate.space, surrogate.failures.barrier
     pairs = _round(surrogate, surrogate.leaders[:1], call.seed)
     fall = qfei.predicted(surrogate.leaders[:1]) - qfei.predicted(pairs.flatten(0, 1))
     if fall[:, 0].mean() > _FALL * _noise(surrogate, call.n):

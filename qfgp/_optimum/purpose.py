@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from qfgp._draws import Draws
-from qfgp._errors import InputError, SimulatorError, StudyFinished
+from qfgp._errors import StudyFinished
 from qfgp._objectives import of_draws
 from qfgp._optimum.answer import answer
 from qfgp._optimum.closing import close
@@ -16,11 +16,14 @@ from qfgp._optimum.gradient import Suggestion
 from qfgp._optimum.position import DECIDING, SEARCHING, Position
 from qfgp._optimum.search import search
 from qfgp._optimum.state import State
-from qfgp._results.result import Result
-from qfgp._search.fitting import Fitter
+from qfgp._results.result import Result, rivals_record, with_rivals
+from qfgp._search import budget
+from qfgp._search.budget import Allowance
+from qfgp._search.fitting import Fitter, check_answerable
 from qfgp._search.models import Models
 from qfgp._search.purpose import Call, Decision, Evidence
-from qfgp._search.settings import Settings
+from qfgp._search.settings import ADAPTIVE, Settings
+from qfgp._search.totals import Totals
 
 
 class Optimum:
@@ -44,6 +47,20 @@ class Optimum:
 
     def store(self, state: State) -> dict[str, Any]:
         return state.to_dict()
+
+    def allowance(
+        self, totals: Totals, evidence: Evidence | None, n_iterations: int | None, largest: int
+    ) -> Allowance:
+        """The budget's plan; but a simulator that is not random needs one run at each input."""
+        settings, names = self._settings, self.outputs
+        runs, sampled = evidence and evidence.runs, bool(settings.space.environment.names)
+        closes = bool(runs and settings.confirms and not runs.ignores_seed)
+        random = bool(runs and any(map(runs.is_random, names)))
+        closes = closes and (random or sampled) and not (runs and all(map(runs.is_flat, names)))
+        allowed = budget.allowance(settings, totals, bool(runs), n_iterations, largest, closes)
+        if settings.replications != ADAPTIVE or not runs or random:
+            return allowed
+        return budget.exact_allowance(settings, totals, n_iterations)
 
     def step(self, evidence: Evidence, call: Call, state: State) -> tuple[Decision, State]:
         if call.closing:
@@ -73,16 +90,16 @@ class Optimum:
             )
 
     def answer(self, evidence: Evidence, state: State, stopped: str | None) -> Result:
-        trials, fewest = evidence.trials, self._settings.fewest_inputs
-        if (count := len(evidence.runs.calls)) < fewest:
-            failed = [trial for trial in trials if trial.state == "failed"]
-            message = f"An answer needs results at {fewest} inputs; the study has {count}."
-            if failed:
-                raise SimulatorError(f"{message} {len(failed)} calls failed: {failed[-1].reason}")
-            raise InputError(f"{message} Run more trials first.")
+        check_answerable(self._settings, evidence)
         position = Position(self._settings, self._models, evidence, state, DECIDING)
         if not position.finalists and not self._settings.space.lost_where:
             position.review(now=True)
         selection = position.selection()
-        fitted = self._models.final(trials, evidence.runs.groups, position.state.whole)
+        fitted = self._models.final(evidence.trials, evidence.runs.groups, position.state.whole)
         return answer(position, selection, fitted, stopped)
+
+    def keep(self, answer: Result) -> dict[str, Any]:
+        return rivals_record(answer)
+
+    def recall(self, answer: Result, kept: dict[str, Any]) -> Result:
+        return with_rivals(answer, kept)

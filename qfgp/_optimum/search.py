@@ -91,4 +91,4 @@ def _explore(position: Position, call: Call) -> Suggestion | None:
     run = points_of(trials, X.shape[1], X.device)
     room = position.settings.space.encoding(run).distance(X, run).amin(1)
     position.update(explored=explored + 1)
-    return Suggestion(Decision(X[(room.log() + position.regimes.penalty(X)).argmax()]))
+    return Suggestion(Decision(X[(room.log() + position.failures.penalty(X)).argmax()]))

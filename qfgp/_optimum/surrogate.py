@@ -19,8 +19,8 @@ from qfgp._errors import StudyFinished
 from qfgp._goal import DIRECTIONS
 from qfgp._laws.outputs import Outputs
 from qfgp._objectives import Mean, Objective, Probability, quantile_for
-from qfgp._optimum.regimes import Regimes
 from qfgp._resources import chunk_rows
+from qfgp._search.failures import Failures
 from qfgp._search.fitting import points_of
 from qfgp._search.purpose import Call, Evidence
 from qfgp._search.seeds import seed_group_of
@@ -55,7 +55,7 @@ class Surrogate:
 
     settings: Settings
     evidence: Evidence
-    regimes: Regimes
+    failures: Failures
     emulator: QuantileEmulator
     space: Domain
     covered: Tensor | None = None
@@ -87,7 +87,7 @@ class Surrogate:
         """What is added to an acquisition: for the chance of failing, and for a point taken."""
         states = ("pending",) if self.repeats else ("pending", "complete", "failed")
         barred = self.points(*states, whole=whole)
-        hopeless = barred.new_tensor(self.regimes.hopeless).view(-1, len(self.settings.names))
+        hopeless = barred.new_tensor(self.failures.hopeless).view(-1, len(self.settings.names))
         barred = torch.cat([barred, hopeless[:, : barred.shape[1]]])
         if self.space.environment.names and not whole:
             barred = barred[:0]  # the same point in another environment is another run
@@ -95,7 +95,7 @@ class Surrogate:
         def added(X: Tensor) -> Tensor:
             parts = X.split(chunk_rows(X.device, barred.numel() + 1))
             taken = torch.cat([(part[:, None] == barred).all(2).any(1) for part in parts])
-            return self.regimes.penalty(X).masked_fill(taken | self.covers(X), -torch.inf)
+            return self.failures.penalty(X).masked_fill(taken | self.covers(X), -torch.inf)
 
         return added
 

@@ -8,15 +8,15 @@ import numpy as np
 from qfgp import plots
 from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._objectives import Probability
-from qfgp._report import outputs, words
+from qfgp._report import outputs, safety, words
 from qfgp._report.figures import svg
 from qfgp._report.start import against_start
 from qfgp._results.printing import source
 from qfgp._results.result import Choice, Result, basis_of, by_objective, settings_of
-from qfgp._spaces.inputs import Input, shown
+from qfgp._spaces.inputs import Input, describe, shown
 from qfgp._storage.trial import Trial
 from qfgp.plots._shown import numbers_of, pairable, series_of
-from qfgp.plots._view import Subject, View
+from qfgp.plots._view import Subject, View, constraints_of, laws_of
 
 _FRONTS, _PAIRS = 3, 2  # the most pictures of trade-offs, and of outputs against each other
 _OTHERS = 12  # the most outputs outside the goal, since each needs a fit
@@ -32,6 +32,7 @@ def contents(subject: Subject) -> dict[str, Any]:
     covered = outputs.in_full(views, x)
     inputs = zip(view.outputs.encoding.inputs, view.runs.T, strict=True)
     limits = view.space.limits if view.space else None
+    trials = result.history if result else view.survey.trials if view.survey else ()
     return {
         "named": ", ".join(one.name for one in views if one.name),
         "point": view.settings(x),
@@ -50,13 +51,18 @@ def contents(subject: Subject) -> dict[str, Any]:
         ],
         "pairs": _pairs(views, others[:_OTHERS], x),
         "study": None if result is None else _study(view, result),
+        "emulation": view.survey and safety.emulation(view, view.survey),
+        "maps": safety.maps(view),
+        **_failures(view, [trial for trial in trials if trial.state == "failed"]),
     }
 
 
 def _views(subject: Subject) -> tuple[list[View], list[View]]:
     """The outputs to cover in full, a goal's or all that an emulator can fit, and the others."""
     every = {view.key: view for view in numbers_of(subject)}
-    if isinstance(subject, QuantileEmulator):
+    if isinstance(subject, QuantileEmulator) and (boundary := constraints_of(subject)):
+        keys = [laws_of(subject).name_of(one.objective.of) for one in boundary]
+    elif isinstance(subject, QuantileEmulator):
         keys = [key for key, view in every.items() if not outputs.fault(view)]
     else:
         stored = View.of(subject).outputs
@@ -192,7 +198,6 @@ def _study(view: View, result: Result) -> dict[str, Any]:
         "size": None if size is None or len(settings.space.limits) else f"{size:,}",
         "exhaustive": result.exhaustive,
         "stopped": result.stopped,
-        **_failures(view, [trial for trial in result.history if trial.state == "failed"]),
     }
 
 
@@ -207,7 +212,7 @@ def _failures(view: View, failed: list[Trial]) -> dict[str, Any]:
             {
                 "reason": reason,
                 "count": words.count(len(trials), "call"),
-                "examples": [(trial.id, view.describe(trial.x)) for trial in trials[:_EXAMPLES]],
+                "examples": [(trial.id, describe(trial.params, 6)) for trial in trials[:_EXAMPLES]],
                 "more": len(trials[_EXAMPLES:]),
             }
             for reason, trials in ranked[:_REASONS]

@@ -7,7 +7,7 @@ import numpy as np
 
 from qfgp import plots
 from qfgp._emulator.emulator import outputs_of
-from qfgp._emulator.sensitivity import Sensitivity, is_clear, sensitivity, varied_inputs
+from qfgp._emulator.sensitivity import Sensitivity, is_clear, sensitivity
 from qfgp._emulator.series_validation import assumed_after, validate_series
 from qfgp._emulator.validation import ALL_RUN, FAIR_ERROR, Validation
 from qfgp._errors import QFGPError
@@ -16,12 +16,11 @@ from qfgp._report import words
 from qfgp._report.figures import svg
 from qfgp.plots._diagnostics import draw_indices
 from qfgp.plots._path import stops
-from qfgp.plots._view import View
+from qfgp.plots._view import SOBOL_POINTS, View
 
 _FANS, _FANS_OF_TWO, _FANS_OF_MANY = 5, 3, 1  # for each output, by how many are random
 _IDLE = 0.005  # an input's share, below which one of several outputs gets no fan along it
 _TAIL = 0.05
-_SOBOL_POINTS = 2048
 _EXACT = 1e-3  # of a fixed output's range: an interval narrower than this is only rounding
 
 
@@ -141,10 +140,7 @@ def _risks(view: View, x: np.ndarray) -> list[tuple[str, words.Amount]]:
 
 
 def _drivers(view: View, x: np.ndarray, i: int, most: int, several: bool) -> dict[str, Any]:
-    laws = outputs_of(view.emulator)
-    uniform = varied_inputs(view.law, None, None)
-    indices = sensitivity(laws, replace(view.objective, of=None), *uniform, _SOBOL_POINTS, 0)
-    title = view.title(view.objective)
+    indices, title = view.indices(view.objective), view.title(view.objective)
     order = np.argsort(-indices.total, kind="stable").tolist()
     varied = [j for j in order if j < len(view.names) and len(stops(view, j)) > 1]
     uncertain = _uncertain(view, x)
@@ -172,7 +168,7 @@ def _uncertain(view: View, x: np.ndarray) -> Sensitivity | None:
     if len((environment := view.outputs.environment.law).names) < 2:
         return None
     laws, objective = outputs_of(view.emulator), replace(view.objective, of=None)
-    found = sensitivity(laws, objective, dict(enumerate(x.tolist())), environment, _SOBOL_POINTS, 0)
+    found = sensitivity(laws, objective, dict(enumerate(x.tolist())), environment, SOBOL_POINTS, 0)
     return found if is_clear(found) else None
 
 

@@ -13,10 +13,11 @@ from qfgp._arrays import group_rows
 from qfgp._emulator.emulator import QuantileEmulator, is_named, outputs_of
 from qfgp._errors import InputError
 from qfgp._goal import Goal
+from qfgp._laws.feasibility import feasibility
 from qfgp._laws.outputs import Outputs
 from qfgp._objectives import Constraint, Objective
 from qfgp._resources import within_means
-from qfgp._results.figures import predict, predict_feasible
+from qfgp._results.figures import predict
 from qfgp._results.result import Choice
 from qfgp._runtime import outside_inference
 from qfgp._spaces.domain import Domain
@@ -79,7 +80,10 @@ def optimize_emulator(
             f"The emulator expects no point to meet the constraints; {describe(params, 6)} comes "
             "nearest. Relax a limit, or widen the space."
         )
-    found, chance = predict(laws, goal.objectives[0], X), float(predict_feasible(laws, goal, X)[1])
+    found, chance = (
+        predict(laws, goal.objectives[0], X),
+        float(feasibility(laws, goal.constraints, X)[1]),
+    )
     return Choice(x, found.values[0], found.intervals[0], params=params, chance_feasible=chance)
 
 
@@ -94,7 +98,7 @@ def predicted_best(
     known = group_rows(laws.X[:, : len(space.names)])[0]
     shortfall = Shortfall(laws, goal, known)
     X = _candidates(laws, space, shortfall, known) if among is None else among
-    (objective, sign, *_), feasible = goal.terms[0], predict_feasible(laws, goal, X)[0]
+    (objective, sign, *_), feasible = goal.terms[0], feasibility(laws, goal.constraints, X)[0]
     if not feasible.any():
         return X[shortfall(X[:, None]).argmax(), None], False
     values = sign * laws.forecast(objective.of).values(objective, X[feasible], rounded=False)

@@ -18,10 +18,11 @@ from qfgp._confirmation.runs import Key, Runs
 from qfgp._draws import is_each
 from qfgp._emulator.cautions import check_levels
 from qfgp._goal import Goal, log_probability
+from qfgp._laws.feasibility import feasibility
 from qfgp._laws.integration import integrating
 from qfgp._laws.outputs import Outputs
-from qfgp._laws.posterior import Posterior, moments, posterior
-from qfgp._objectives import Constraint, Objective, Quantile, Term, allows
+from qfgp._laws.posterior import Posterior, posterior
+from qfgp._objectives import Constraint, Objective, Quantile, Term, allows, margins_of
 
 POSSIBLE = 0.025  # the chance of being feasible, below which an input is ruled out
 SCENARIOS = 256  # that stand for an environment in a predicted figure
@@ -42,17 +43,6 @@ def predict(laws: Outputs, objective: Objective, X: Tensor) -> Posterior:
     if isinstance(objective, Quantile):
         check_levels(forecast.law, X.new_tensor([objective.p]))
     return posterior(forecast, objective, X)
-
-
-def predict_feasible(laws: Outputs, goal: Goal, X: Tensor) -> tuple[Tensor, Tensor]:
-    """(m,) whether the emulator expects each point to meet the constraints, and its chance to."""
-    met, chance = torch.ones_like(X[:, 0], dtype=torch.bool), torch.zeros_like(X[:, 0])
-    for term in goal.terms[len(goal.objectives) :]:
-        forecast = laws.forecast(term.objective.of)
-        parts = zip(*(moments(forecast, term, part) for part in forecast.chunks(X)), strict=True)
-        mean, variance = map(torch.cat, parts)
-        met, chance = met & (mean >= 0), chance + log_probability(mean, variance)
-    return met, chance.exp()
 
 
 def differences(found: Posterior) -> list[Figure]:
@@ -243,10 +233,7 @@ class Figures:
                 power = self.comparisons if x == self.answer else 1  # Šidák's correction
                 found[x] = allows(one, own.value), own.chance(one.at_least, one.at_most) ** power
         if others := [x for x in inputs if x not in found]:
-            alone = Goal(self.goal.objectives, self.goal.directions, (one,))
-            laws = self.laws_for(*alone.terms[len(alone.objectives) :])
-            holds, odds = (
-                own.tolist() for own in predict_feasible(laws, alone, self.tensor(others))
-            )
+            laws = self.laws_for(*margins_of(one))
+            holds, odds = (own.tolist() for own in feasibility(laws, [one], self.tensor(others)))
             found |= zip(others, zip(holds, odds, strict=True), strict=True)
         return found

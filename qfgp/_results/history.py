@@ -67,7 +67,7 @@ class History(Sequence[Trial]):
         others["seed"] = pd.array(others["seed"], dtype="Int64")
         if settings.options.max_lost:
             others["lost"] = [trial.lost for trial in trials]
-        for j, objective in enumerate(settings.objectives):
+        for j, objective in enumerate(settings.summarised):
             others[objective.label] = [t.values[j] if t.values else np.nan for t in trials]
         others["reason"] = [trial.reason for trial in trials]
         first, *rest = (

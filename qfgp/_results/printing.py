@@ -1,7 +1,8 @@
 """A result in words, as it prints."""
 
+import html
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,18 @@ from qfgp._spaces.inputs import describe, params_of
 
 if TYPE_CHECKING:
     from qfgp._results.result import Difference, Result
+
+
+def as_text(lines: Sequence[tuple[str, str]]) -> str:
+    """Titles and their texts, in two columns."""
+    width = max(len(title) for title, _ in lines)
+    return "\n".join(f"{title:{width}}  {text}" for title, text in lines)
+
+
+def as_html(lines: Sequence[tuple[str, str]]) -> str:
+    """The same as a table, for a notebook."""
+    cell = "<tr><th style='text-align:left'>{}</th><td style='text-align:left'>{}</td></tr>"
+    return f"<table>{''.join(cell.format(*map(html.escape, line)) for line in lines)}</table>"
 
 
 def with_interval(value: float, interval: tuple[float, float]) -> str:

@@ -1,6 +1,5 @@
 """What a study returns."""
 
-import html
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -19,7 +18,7 @@ from qfgp._objectives import Objective, check_objective
 from qfgp._resources import within_means
 from qfgp._results.figures import Figure, Figures
 from qfgp._results.history import History
-from qfgp._results.printing import lines
+from qfgp._results.printing import as_html, as_text, lines
 from qfgp._results.ranking import ranking
 from qfgp._results.rivals import runners_up
 from qfgp._results.verdict import verdict
@@ -484,14 +483,10 @@ class Result:
         return lines(self)
 
     def __repr__(self) -> str:
-        lines = self._lines
-        width = max(len(title) for title, _ in lines)
-        return "\n".join(f"{title:{width}}  {text}" for title, text in lines)
+        return as_text(self._lines)
 
     def _repr_html_(self) -> str:
-        cell = "<tr><th style='text-align:left'>{}</th><td style='text-align:left'>{}</td></tr>"
-        rows = (cell.format(*map(html.escape, line)) for line in self._lines)
-        return f"<table>{''.join(rows)}</table>"
+        return as_html(self._lines)
 
 
 def settings_of(result: Result) -> Settings:

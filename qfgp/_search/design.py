@@ -1,7 +1,8 @@
 """The initial design: the user's starts, then points spread over the space."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import count, islice
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 from qfgp._errors import StudyFinished, warn
 from qfgp._search.settings import Settings
 from qfgp._search.totals import Totals
+from qfgp._spaces.importance import states_at
 
 _TRIES = 8  # points for each category, in search of one with a category that is still missing
 
@@ -20,8 +22,14 @@ class Design:
 
     def __init__(self, settings: Settings, seed: int) -> None:
         self._settings, environment = settings, settings.space.environment
-        usual = environment.from_unit(environment.ends.new_full((1, len(environment.names)), 0.5))
-        self._starts = [(*x, *usual[0].tolist()) for x in settings.start]
+        unit = np.full((len(settings.start), len(environment.names)), 0.5)
+        # A search sees rare states more than their share. An emulation takes them as they come.
+        self._states: Callable[[Tensor], Tensor] = environment.from_unit
+        if settings.emulates:
+            self._states = partial(states_at, environment)
+            unit = np.random.default_rng(seed).random(unit.shape)
+        states = self._states(torch.from_numpy(unit)).tolist() if settings.start else []
+        self._starts = [(*x, *own) for x, own in zip(settings.start, states, strict=True)]
         self._points: list[Tensor] = []
         self._seed, self._warned = seed, False
         self._stream: Iterator[Tensor] | None = None
@@ -55,7 +63,7 @@ class Design:
                     self._stream = space.design(self._seed, self._settings.options.design)
                 if (point := next(self._stream or iter(()), None)) is None:
                     break
-                setting = space.environment.from_unit(point[None, d:])[0]
+                setting = self._states(point[None, d:])[0]
                 self._points.append(torch.cat([point[:d], setting]))
             if tuple(self._points[i].tolist()) not in totals.points:
                 yield self._points[i]
@@ -84,4 +92,4 @@ class Design:
             raise StudyFinished("Every candidate has been run, or is running.")
         point = self._points[totals.count % len(self._points)]
         unit = np.random.default_rng([self._seed, totals.count]).random((1, len(point) - d))
-        return torch.cat([point[:d], environment.from_unit(point.new_tensor(unit))[0]])
+        return torch.cat([point[:d], self._states(point.new_tensor(unit))[0]])

@@ -12,7 +12,7 @@ from torch import Tensor
 from qfgp._arrays import CPU
 from qfgp._draws import Draws, formula_of, output_named, pooled, values_of
 from qfgp._emulator.emulator import QuantileEmulator, fit_settings_of, whole_runs
-from qfgp._errors import InputError
+from qfgp._errors import InputError, SimulatorError
 from qfgp._gp.fit import EXACT, Start
 from qfgp._laws.curves.transforms import Transforms
 from qfgp._laws.data import Data
@@ -22,6 +22,7 @@ from qfgp._laws.seeding import HEAD, Called, seeding_of
 from qfgp._objectives import LinearObjective, weights_of
 from qfgp._quantiles.empirical import Samples, summarise
 from qfgp._quantiles.levels import LevelGrid, default_levels
+from qfgp._search.purpose import Evidence
 from qfgp._search.settings import Settings
 from qfgp._series.paths import Paths, Values, together
 from qfgp._spaces.encoding import Encoding
@@ -37,7 +38,26 @@ def points_of(trials: Sequence[Trial], width: int, device: torch.device) -> Tens
     return torch.from_numpy(rows.reshape(-1, width)).to(device)
 
 
-def _never_finite(name: str) -> Any:
+def check_kernel_given(settings: Settings) -> None:
+    """Refuse to fit without a GPyTorch kernel that the study was made with."""
+    if settings.lost_kernel:
+        raise InputError(
+            f"This study has the kernel {settings.lost_kernel}, which its file cannot "
+            "hold. Give it again: Study.open(path, kernel=...)."
+        )
+
+
+def check_answerable(settings: Settings, evidence: Evidence) -> None:
+    """Refuse to answer from too few inputs, and name any failure that is the cause."""
+    if (count := len(evidence.runs.calls)) < (fewest := settings.fewest_inputs):
+        failed = [trial for trial in evidence.trials if trial.state == "failed"]
+        message = f"An answer needs results at {fewest} inputs; the study has {count}."
+        if failed:
+            raise SimulatorError(f"{message} {len(failed)} calls failed: {failed[-1].reason}")
+        raise InputError(f"{message} Run more trials first.")
+
+
+def never_finite(name: str) -> Any:
     raise InputError(f"The output {name!r} has no draws that are numbers, so it has no emulator.")
 
 
@@ -129,7 +149,7 @@ class Fitter:
         for name in names:
             found = {i: own for i, one in enumerate(summaries) if (own := one[name]) is not None}
             if not found:
-                parts[name] = partial(_never_finite, name)
+                parts[name] = partial(never_finite, name)
                 continue
             if settings.space.environment.names:
                 found = _telling(
@@ -163,12 +183,12 @@ class Fitter:
             parts[name] = fit if starts is None else fit()
         whole = None
         if starts is None and encoding is None:
-            dataset = self._dataset(trials, groups, every)
+            dataset = self.dataset(trials, groups, every)
             whole = whole_runs(self.blank(len(groups)), dataset, settings.inputs)
             whole.bounds = (-np.inf, np.inf)  # the option is about the objective's output alone
         return Outputs(parts, whole=whole, steer=True, first=next(iter(asked)))
 
-    def _dataset(self, trials: Sequence[Trial], groups: Groups, names: Sequence[str]) -> Dataset:
+    def dataset(self, trials: Sequence[Trial], groups: Groups, names: Sequence[str]) -> Dataset:
         """The trials' runs; of very many, the first of each call."""
         calls = [trials[id] for ids in groups for id in ids]
         width = max(len(names), *map(width_of, calls))

@@ -6,13 +6,12 @@ from typing import Any
 import torch
 
 from qfgp._emulator.emulator import QuantileEmulator, adopting, outputs_of
-from qfgp._errors import InputError
 from qfgp._gp.fit import Start
 from qfgp._laws.curves.law import CurveLaw
 from qfgp._laws.curves.transforms import Transforms
 from qfgp._laws.law import Law
 from qfgp._laws.outputs import Outputs
-from qfgp._search.fitting import Fitter, Groups
+from qfgp._search.fitting import Fitter, Groups, check_kernel_given
 from qfgp._search.settings import Settings
 from qfgp._spaces.encoding import Encoding
 from qfgp._storage.trial import Trial, stratum_of
@@ -49,11 +48,7 @@ class Models:
     def _emulator(
         self, use: tuple[str, bool], key: object, groups: Groups, fit: Callable[[], Outputs]
     ) -> QuantileEmulator:
-        if self._settings.lost_kernel:
-            raise InputError(
-                f"This study has the kernel {self._settings.lost_kernel}, which its file cannot "
-                "hold. Give it again: Study.open(path, kernel=...)."
-            )
+        check_kernel_given(self._settings)
         if use not in self._fitted or self._fitted[use][0] != key:
             self._fitted[use] = (key, fit())
         outputs = self._fitted[use][1]

@@ -14,14 +14,14 @@ import numpy as np
 from qfgp._confirmation.runs import Runs
 from qfgp._draws import Draws
 from qfgp._errors import InputError, StudyFinished
+from qfgp._laws.seeding import FEWEST_PAIRED
 from qfgp._resources import within_means
 from qfgp._runtime import outside_inference
-from qfgp._search import budget
 from qfgp._search.budget import Allowance, Request
 from qfgp._search.design import Design
 from qfgp._search.purpose import FRESH, SAME, Call, Decision, Evidence, Planned, Purpose
 from qfgp._search.seeds import Seeds
-from qfgp._search.settings import ADAPTIVE, Settings
+from qfgp._search.settings import Settings
 from qfgp._search.totals import Totals
 from qfgp._storage.records import MOST_DRAWS
 from qfgp._storage.trial import Kind, Stratum, Trial
@@ -86,7 +86,7 @@ class Planner:
         evidence = None if kind == "initial" else self.evidence(trials, request)
         if evidence and len(evidence.runs.calls) < settings.fewest_inputs:
             evidence = None
-        allowed = asked or self._allowance(evidence, limits.n_iterations, largest)
+        allowed = asked or self.purpose.allowance(totals, evidence, limits.n_iterations, largest)
         block = self._open_block(trials, kind, allowed, bool(evidence))
         one_seed = settings.one_seed and not asked
         seed = self._seeds.first if one_seed else self._seeds.fresh(totals)
@@ -149,26 +149,14 @@ class Planner:
             )
         return "search" if searching else "initial"
 
-    def _allowance(
-        self, evidence: Evidence | None, n_iterations: int | None, largest: int
-    ) -> Allowance:
-        """The budget's plan; but a simulator that is not random needs one run at each input."""
-        settings, totals, names = self.settings, self.totals, self.purpose.outputs
-        runs, sampled = evidence and evidence.runs, bool(settings.space.environment.names)
-        closes = bool(runs and settings.confirms and not runs.ignores_seed)
-        random = bool(runs and any(map(runs.is_random, names)))
-        closes = closes and (random or sampled) and not (runs and all(map(runs.is_flat, names)))
-        allowed = budget.allowance(settings, totals, bool(runs), n_iterations, largest, closes)
-        if settings.replications != ADAPTIVE or not runs or random:
-            return allowed
-        return budget.exact_allowance(settings, totals, n_iterations)
-
     def _open_block(
         self, trials: Sequence[Trial], kind: Kind, allowed: Allowance, searching: bool
     ) -> list[Trial]:
         """The calls whose seed and size the next may have."""
         settings, block = self.settings, self.totals.block
         if not settings.pairs or not block or block[0].kind != kind or block[0].n > allowed.most:
+            return []
+        if settings.emulates and block[0].n < FEWEST_PAIRED:  # their tie could not be learnt
             return []
         full = len(block) >= settings.block and not searching  # a purpose has its own rule
         return [] if full else [trials[one.id] for one in block]

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from qfgp._confirmation.runs import Runs
-from qfgp._search.budget import Request
+from qfgp._search.budget import Allowance, Request
+from qfgp._search.totals import Totals
 from qfgp._storage.trial import Stratum, Trial
 
 State = TypeVar("State")
-Answer_co = TypeVar("Answer_co", covariant=True)
+Answer = TypeVar("Answer")
 FRESH, SAME = -1, -2  # in place of a seed: a new one, or that of the call before
 
 
@@ -76,7 +77,7 @@ class Decision:
         return Decision(torch.tensor(calls[0].x, dtype=torch.float64), False, calls)
 
 
-class Purpose(Protocol[State, Answer_co]):
+class Purpose(Protocol[State, Answer]):
     """The part of a study that proposes trials after the design, and gives the answer.
 
     It holds caches only. All that it must remember is in its state, which the study stores with
@@ -85,7 +86,10 @@ class Purpose(Protocol[State, Answer_co]):
 
     @property
     def outputs(self) -> Sequence[str | None]:
-        """The names of the outputs that every call must give; None stands for the only one."""
+        """The names of the outputs that every call must give; None stands for the only one.
+
+        If there are no names, every call must give all the outputs that any has given.
+        """
 
     def summarise(self, draws: Mapping[str | None, np.ndarray]) -> tuple[float, ...]:
         """A trial's `values`, from the draws of `outputs` under those names."""
@@ -96,8 +100,22 @@ class Purpose(Protocol[State, Answer_co]):
     def store(self, state: State) -> dict[str, Any]:
         """The inverse of `restore`."""
 
+    def allowance(
+        self, totals: Totals, evidence: Evidence | None, n_iterations: int | None, largest: int
+    ) -> Allowance:
+        """The next call's draws, at most `largest`; `StudyFinished` if the budget has none left.
+
+        There is no `evidence` for a call of the design.
+        """
+
     def step(self, evidence: Evidence, call: Call, state: State) -> tuple[Decision, State]:
         """The next call and the new state; `StudyFinished` if there is no reason to go on."""
 
-    def answer(self, evidence: Evidence, state: State, stopped: str | None) -> Answer_co:
+    def answer(self, evidence: Evidence, state: State, stopped: str | None) -> Answer:
         """What the trials so far tell."""
+
+    def keep(self, answer: Answer) -> dict[str, Any]:
+        """As JSON values, the part of an answer that needs the space's `where`."""
+
+    def recall(self, answer: Answer, kept: dict[str, Any]) -> Answer:
+        """An answer that was made without the `where`, with that part."""

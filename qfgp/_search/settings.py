@@ -18,7 +18,7 @@ from qfgp._spaces.domain import DESIGNS, Domain
 from qfgp._spaces.inputs import Input
 from qfgp._storage.records import MOST_DRAWS
 
-ADAPTIVE = "adaptive"
+ADAPTIVE, EMULATE = "adaptive", "emulate"
 _WIDE = 4
 _BLOCK = 3  # calls in a block, beyond one for each input
 
@@ -31,7 +31,7 @@ class Options:
         design: The initial design: "space-filling" (scrambled Sobol') or "random".
         n_basis: As for `QuantileEmulator`.
         kernel: As for `QuantileEmulator`.
-        bounds: As for `QuantileEmulator`; of several outputs, they are the first objective's.
+        bounds: As for `QuantileEmulator`. In a search they are the first objective's.
         shared_seed: Give every call the same seed, so that no input is run twice. With adaptive
             replication it means `common_seeds`.
         tolerance: Stop when no point's expected improvement reaches this, in the objective's
@@ -41,7 +41,7 @@ class Options:
         max_lost: The share of a call's draws that may be NaN or missing. The rest are used as
             they are, which is fair only if the loss does not depend on the outcome.
         common_seeds: Give short blocks of calls the same seed, and learn how much that helps. By
-            default a study does so for a `per_run` simulator.
+            default a search does so for a `per_run` simulator, and `emulate` for any.
 
     Examples:
         >>> import qfgp
@@ -95,6 +95,7 @@ class Settings:
     Attributes:
         start: The points to run first, without the environment's inputs.
         left_out: Which of `n_initial`, `replications` and `common_seeds` the user did not give.
+        accuracy: The error at which a study that emulates stops.
         lost_kernel: What a stored study's GPyTorch kernel was, if it has not been given again.
     """
 
@@ -110,10 +111,21 @@ class Settings:
     left_out: frozenset[str] = frozenset()
     lost_kernel: str | None = None
     purpose: str = "optimize"  # as that of every study before format 3
+    accuracy: float | None = None
+
+    @property
+    def emulates(self) -> bool:
+        """Whether the study is for an emulator. Its goal's constraints are then its boundary."""
+        return self.purpose == EMULATE
 
     @property
     def objectives(self) -> tuple[Objective, ...]:
         return self.goal.objectives
+
+    @property
+    def summarised(self) -> tuple[Objective, ...]:
+        """The statistics of which a trial has `values`."""
+        return tuple(dict.fromkeys(self.goal.statistics)) if self.emulates else self.objectives
 
     @property
     def directions(self) -> tuple[str, ...]:
@@ -162,6 +174,8 @@ class Settings:
     @property
     def block(self) -> int:
         """The most calls of the search that share a seed, and the length of its cycle."""
+        if self.emulates:
+            return 2
         return (self.space.size or 0) if self.selects else len(self.inputs) + _BLOCK
 
     @property
@@ -212,5 +226,8 @@ class Settings:
 
     def bounds(self, name: str, outputs: Collection[str]) -> tuple[float, float]:
         """The known bounds of one of the outputs."""
-        own = name == output_named(self.objectives[0].of, outputs, "the simulator")
+        if self.emulates:
+            own = name in outputs
+        else:
+            own = name == output_named(self.objectives[0].of, outputs, "the simulator")
         return as_bounds(self.options.bounds if own else None)

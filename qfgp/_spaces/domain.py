@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any, ClassVar
 
 import torch
@@ -103,6 +104,16 @@ class Domain(ABC):
     @abstractmethod
     def design(self, seed: int, design: str) -> Iterator[Tensor]:
         """Distinct feasible points, each followed by unit coordinates for the environment."""
+
+    def sample(self, count: int, seed: int) -> Tensor:
+        """(m, d) so many distinct points that stand evenly for the space, or all that it has."""
+        points = islice(self.design(seed, self._even), count)
+        return torch.stack(list(points))[:, : len(self.names)]
+
+    @property
+    def _even(self) -> str:
+        """The kind of design under which every point is as likely as any other."""
+        return "random"
 
     @abstractmethod
     def to_dict(self) -> dict[str, Any]: ...

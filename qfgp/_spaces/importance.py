@@ -90,3 +90,10 @@ class Sampler:
             (*wide.scales, *[1.0] * _CENTRES),
             torch.cat([torch.full_like(wide.shares, _DEFENSIVE), (1 - 2 * _DEFENSIVE) * shares]),
         )
+
+
+def states_at(environment: Environment, unit: Tensor) -> Tensor:
+    """(m, e) draws from the law itself, for uniform points (m, e) of the unit cube."""
+    if not environment.names:
+        return unit
+    return Sampler.plain(environment).at(torch.nn.functional.pad(unit, (1, 0))).states

@@ -102,6 +102,10 @@ class Product(Domain):
             X[:, limited] = X.new_tensor(self.region.sample(len(X), rng)[:, limited])
         return X
 
+    @property
+    def _even(self) -> str:
+        return "space-filling" if self.region is None else "random"
+
     def listed(self) -> Iterator[Tensor]:
         """Batches of all the points, if there are few enough to go through."""
         return iter(())

@@ -12,7 +12,6 @@ from qfgp._execution.processes import check_timeout
 from qfgp._execution.signals import Stop
 from qfgp._execution.workers import thread_share
 from qfgp._resources import threads_at_most
-from qfgp._results.result import Result
 from qfgp._search.planner import Limits
 from qfgp._study.ledger import Ledger
 from qfgp._study.loop import Run
@@ -36,7 +35,7 @@ def drive(
     limits: Limits,
     how: How,
     request: tuple[int, Sequence[Sequence[float]]] | None = None,
-) -> Result:
+) -> Any:
     """Run within the limits, after storing any `request`. The callback is given `study`."""
     settings, executor, callback = ledger.settings, how.executor, how.callback
     workers = None if how.workers is None else as_count("workers", how.workers, least=1)
@@ -57,5 +56,5 @@ def drive(
         told = partial(callback or (lambda study, trial: None), study)
         Run(ledger, engine, stop, limits, told).complete(how.progress)
     result = ledger.result()
-    ledger.keep_rivals(result)
+    ledger.keep(result)
     return result

@@ -90,14 +90,18 @@ def _check_kinds(draws: Draws, known: Known) -> None:
 def completed(planner: Planner, trial: Trial, draws: Draws, known: Known) -> Trial:
     """The trial with these draws; `InputError` if the study cannot use them.
 
-    The outputs that the goal ignores may hold any values.
+    The outputs that the purpose ignores may hold any values.
     """
     _check_kinds(draws, known)
     every, lost, used = dict.fromkeys([*known, *draws]), 0, {}
     settings, purpose = planner.settings, planner.purpose
-    for of in purpose.outputs:
+    for of in purpose.outputs or [name or None for name in every]:
         name = output_named(of, every if of is None else draws, "the simulator")
         name = output_named(name or None, draws, "the simulator")
+        if not purpose.outputs and isinstance(series := draws[name], Paths):
+            marks = np.where(series.lost, np.nan, 0)
+            lost = max(lost, count_lost(marks, trial.n, settings.options.max_lost, whose(name)))
+            continue
         values = values_of(name, draws)
         if isinstance(values, Paths):
             used[of], values = _entries(settings, name, values), np.where(values.lost, np.nan, 0)

@@ -13,7 +13,6 @@ import numpy as np
 from qfgp._draws import Draws, call_draws, formula_of, kept, padded, settled, size_of
 from qfgp._errors import InputError, StorageError, StudyFinished, warn
 from qfgp._resources import within_means
-from qfgp._results.result import Result, rivals_record, with_rivals
 from qfgp._runtime import Device, outside_inference, resolve_device
 from qfgp._search.budget import Request
 from qfgp._search.planner import NO_LIMITS, Limits, Planner
@@ -109,7 +108,7 @@ class Ledger:
 
     def size_for_runs(self) -> None:
         """Settle what was left open for a `per_run` simulator, if no call was issued yet."""
-        if all(trial.kind == "added" for trial in self.trials):
+        if not self.settings.emulates and all(trial.kind == "added" for trial in self.trials):
             now = self.settings
             wanted = to_record(sized(replace(now, left_out=self._left_out), per_run=True))
             held = to_record(now)
@@ -140,6 +139,11 @@ class Ledger:
 
         Unless `every` one is needed, those that it cannot use are left out with a warning.
         """
+        if runs and self.settings.emulates and self.settings.space.environment.names:
+            raise InputError(
+                "An emulation draws each run's environment from its law, and earlier runs were not "
+                "drawn so. To use them, list the environment's inputs in the space instead."
+            )
         doubtful, faults = 0, []
         with self.storage.writing() as change:
             trials, known = self.storage.trials, self.storage.outputs
@@ -327,7 +331,7 @@ class Ledger:
 
     @within_means
     @outside_inference
-    def result(self) -> Result:
+    def result(self) -> Any:
         """The answer from all that is stored now."""
         with self._planning:
             with self.storage.lock:
@@ -338,7 +342,7 @@ class Ledger:
             result = planner.purpose.answer(evidence, state, progress.stopped)
         self._check_steps()
         if self.settings.space.lost_where and progress.rivals.get("complete") == _complete(trials):
-            return with_rivals(result, progress.rivals)
+            return planner.purpose.recall(result, progress.rivals)
         return result
 
     def _check_steps(self) -> None:
@@ -366,11 +370,12 @@ class Ledger:
                 asked = last
             change.update(request=asdict(asked), stopped=None)
 
-    def keep_rivals(self, result: Result) -> None:
-        """Store the result's promising points, if a reader would lack the `where` to find them."""
+    def keep(self, result: Any) -> None:
+        """Store what a reader would lack the space's `where` to find."""
         if self.settings.space.where is not None:
             with suppress(StorageError):  # another driver has begun, and they are out of date
-                self.note(rivals=rivals_record(result) | {"complete": _complete(result.history)})
+                kept = self.planner.purpose.keep(result)
+                self.note(rivals=kept | {"complete": _complete(result.history)})
 
 
 def _request(progress: Progress) -> Request | None:

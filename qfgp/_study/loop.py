@@ -32,6 +32,7 @@ from qfgp._study.ledger import Ledger
 
 FIRST_FAILURES = 5  # a run stops if this many of its first calls all fail,
 LATER_FAILURES = 25  # or this many in a row later on
+_AHEAD, _MOST_OUT = 1.5, 0.25  # times the longest planning so far; and a share of all trials
 _LOG = logging.getLogger("qfgp")
 _LOG.addHandler(logging.NullHandler())
 
@@ -58,6 +59,7 @@ class Run:
         self._failures: dict[int, Outcome] = {}
         self._finished: str | None = None  # why no trial is to be had, as things stand
         self._planning, self._simulating = 0.3, 0.0  # recent seconds per step and per call
+        self._longest_plan = 2.0  # seconds; until one is longer, a guess
 
     def complete(self, progress: bool | None) -> None:
         """Run until the study is finished, and record why it stopped."""
@@ -101,9 +103,26 @@ class Run:
                 return
 
     def _has_room(self) -> bool:
+        if self._ledger.settings.emulates and (workers := self._engine.capacity()) > 1:
+            return self._ahead_of_round(workers)
         if isinstance(self._engine, Sharing):  # whose workers all take part in each call
             return sum(self._storage.trials[id].n for id in self._out) < self._engine.capacity()
         return len(self._out) < self._wanted()
+
+    def _ahead_of_round(self, workers: int) -> bool:
+        """Whether more is needed to keep the workers busy while the next round is planned.
+
+        That round knows nothing of the trials still out, so those are a small share of all.
+        """
+        trials, shared = self._storage.trials, isinstance(self._engine, Sharing)
+        out = sum(trials[id].n if shared else 1 for id in self._out)
+        if out < workers or not self._simulating:
+            return out < workers
+        seconds = self._simulating * len(self._out) / out
+        wanted = (
+            workers * (1 + _AHEAD * self._longest_plan / seconds) + out / len(self._out) * shared
+        )
+        return out < wanted and len(self._out) < _MOST_OUT * len(trials)
 
     def _wanted(self) -> int:
         """Trials to have out: one per worker, and some ready if planning would keep workers idle.
@@ -131,6 +150,7 @@ class Run:
         except StudyFinished as reason:
             self._finished = str(reason)
             return None
+        self._longest_plan = max(self._longest_plan, time.monotonic() - start)
         if trial.kind == "search":
             self._planning += (time.monotonic() - start - self._planning) / 4
         return trial

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import wraps
-from typing import ParamSpec
+from typing import ParamSpec, TypeVar
 
 from qfgp._errors import InputError, suggestion
 from qfgp._execution.engines import check_simulator
@@ -16,18 +16,19 @@ from qfgp._search.settings import Options
 from qfgp._spaces.space import Space
 from qfgp._study.ledger import Ledger
 from qfgp._study.settings import make_settings
-from qfgp._study.study import Callback, Study
+from qfgp._study.study import Callback, study_on
 from qfgp._types import Simulator, StrPath, Value
 
 _P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 
-def _naming_mistakes(function: Callable[_P, Result]) -> Callable[_P, Result]:
+def naming_mistakes(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Meet an unknown keyword with the nearest known one, or with its place in `Options`."""
     known = inspect.signature(function).parameters
 
     @wraps(function)
-    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> Result:
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         for name in (name for name in kwargs if name not in known):
             hint = suggestion(name, known)
             if name in inspect.signature(Options).parameters:
@@ -38,7 +39,7 @@ def _naming_mistakes(function: Callable[_P, Result]) -> Callable[_P, Result]:
     return wrapped
 
 
-@_naming_mistakes
+@naming_mistakes
 def optimize(  # noqa: PLR0913
     simulator: Simulator,
     space: Space,
@@ -117,7 +118,7 @@ def optimize(  # noqa: PLR0913
         per_run=isinstance(simulator, PerRun),
     )
     check_simulator(simulator, settings.inputs)  # before a file fixes the settings
-    with Study._on(Ledger.create(settings, storage, device)) as study:
+    with study_on(Ledger.create(settings, storage, device)) as study:
         return study.run(
             simulator,
             n_iterations,

@@ -9,20 +9,22 @@ from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from typing import Any
 
+from qfgp._emulation.purpose import Emulating
 from qfgp._errors import InputError, StorageError, warn
 from qfgp._gp.stock import Kernel, describe
 from qfgp._legacy.environment import made_from, upgraded_environment
 from qfgp._objectives import Constraint, objective_from_dict, objective_to_dict
 from qfgp._optimum.purpose import Optimum
 from qfgp._search.purpose import Purpose
-from qfgp._search.settings import Options, Settings
+from qfgp._search.settings import EMULATE, Options, Settings
 from qfgp._spaces.inputs import own_numbers
 from qfgp._spaces.plain import space_from_dict, space_to_dict
+from qfgp._study.emulation_settings import emulation_settings
 from qfgp._study.settings import make_settings
 from qfgp._types import Where
 
 Record = dict[str, Any]
-PURPOSES: dict[str, Callable[..., Purpose[Any, Any]]] = {"optimize": Optimum}
+PURPOSES: dict[str, Callable[..., Purpose[Any, Any]]] = {"optimize": Optimum, EMULATE: Emulating}
 _PLAIN = ("n_initial", "replications", "max_draws", "seed")
 
 
@@ -44,6 +46,7 @@ def to_record(settings: Settings) -> Record:
         **{key: getattr(settings, key) for key in _PLAIN},
         "options": options,
         "start": settings.start,
+        **({"accuracy": settings.accuracy} if settings.emulates else {}),
     }
     return json.loads(json.dumps(record))
 
@@ -65,20 +68,27 @@ def from_record(record: Record, where: Where | None, kernel: Any) -> Settings:
             "kernel= was given, but the stored study has no GPyTorch one. Leave it out."
         )
     space = record["space"]
-    settings = make_settings(
-        space_from_dict(space | {"environment": upgraded_environment(space["environment"])}, where),
-        [objective_from_dict(objective) for objective in record["objectives"]],
-        direction=record["directions"],
-        constraints=[
-            Constraint(**one | {"objective": objective_from_dict(one["objective"])})
-            for one in record["constraints"]
-        ],
-        method=record["method"],
-        options=Options(**options),
-        start=record.get("start", ()),
-        **{key: record[key] for key in _PLAIN},
-    )
-    return replace(settings, lost_kernel=lost, purpose=purpose)
+    space = space | {"environment": upgraded_environment(space["environment"])}
+    constraints = [
+        Constraint(**one | {"objective": objective_from_dict(one["objective"])})
+        for one in record["constraints"]
+    ]
+    common: Record = {key: record[key] for key in _PLAIN} | {
+        "space": space_from_dict(space, where),
+        "options": Options(**options),
+        "start": record.get("start", ()),
+    }
+    if purpose == EMULATE:
+        settings = emulation_settings(boundary=constraints, accuracy=record["accuracy"], **common)
+    else:
+        settings = make_settings(
+            objective=[objective_from_dict(objective) for objective in record["objectives"]],
+            direction=record["directions"],
+            constraints=constraints,
+            method=record["method"],
+            **common,
+        )
+    return replace(settings, lost_kernel=lost)
 
 
 def amendments(first: Record, now: Record, given: Settings, answered: bool, path: object) -> Record:
@@ -86,14 +96,20 @@ def amendments(first: Record, now: Record, given: Settings, answered: bool, path
 
     A size or `common_seeds` that the script leaves out is the stored one. `max_draws` and
     `max_lost` may rise, and an output's name may be corrected until a trial has been `answered`.
+    The `accuracy` at which a study stops may change freely.
     """
     stored = from_record(now, None, None)
+    if stored.purpose != given.purpose:
+        raise InputError(
+            f"{path} holds a study that was made to {stored.purpose}, and this one is to "
+            f"{given.purpose}. Use another file for the new study, whose add() takes this one."
+        )
     theirs, ours = to_record(stored), to_record(given)
     theirs["options"]["kernel"] = now["options"]["kernel"]
     ours |= {name: theirs[name] for name in given.left_out & set(_PLAIN)}
     if "common_seeds" in given.left_out:
         ours["options"]["common_seeds"] = theirs["options"]["common_seeds"]
-    changes: Record = {}
+    changes: Record = {"accuracy": given.accuracy} if given.emulates else {}
     amended: Record = {}  # the laws of an environment that an older format held as nodes
     if (
         None not in (first["max_draws"], ours["max_draws"])

@@ -44,16 +44,11 @@ def make_settings(
     """Check `Study`'s arguments, and fill in the sizes left out, for a `per_run` or not."""
     space = domain_of(space)
     check_choice("method", method, METHODS)
-    if not isinstance(options, Options | None):
-        raise InputError(f"options is {options!r}; expected qfgp.Options(...).")
-    if isinstance(replications, str):
-        check_choice("replications", replications, [ADAPTIVE])
-    elif replications is not None:
-        replications = as_count("replications", replications, METHODS[method].fewest_draws)
-    options = options or Options()
+    options = as_options(options)
+    replications = as_replications(replications, METHODS[method].fewest_draws)
     sizes = {"n_initial": n_initial, "replications": replications}
     sizes["common_seeds"] = options.common_seeds
-    starts = _starts(space, start)
+    starts = read_starts(space, start)
     usual = int(min(max(10, 5 * len(space.all_inputs)), space.settings_count))
     settings = Settings(
         space=space,
@@ -70,6 +65,19 @@ def make_settings(
         left_out=frozenset(name for name, value in sizes.items() if value is None),
     )
     return sized(settings, per_run)
+
+
+def as_options(options: Any) -> Options:
+    if not isinstance(options, Options | None):
+        raise InputError(f"options is {options!r}; expected qfgp.Options(...).")
+    return options or Options()
+
+
+def as_replications(replications: Any, fewest: int) -> int | str | None:
+    if isinstance(replications, str):
+        check_choice("replications", replications, [ADAPTIVE])
+        return replications
+    return None if replications is None else as_count("replications", replications, fewest)
 
 
 def sized(settings: Settings, per_run: bool) -> Settings:
@@ -103,7 +111,7 @@ def sized(settings: Settings, per_run: bool) -> Settings:
             settings = replace(settings, replications=ADAPTIVE if settings.repeats else equal)
     if "n_initial" in settings.left_out and total is not None:
         settings = _with_every_category(settings, total)
-    _check_together(settings)
+    check_together(settings)
     return settings
 
 
@@ -125,7 +133,7 @@ def check_request(
         raise InputError(
             "The simulator gave the same draws for another seed, so running it again tells nothing."
         )
-    points = _starts(settings.space, _plans(inputs), "inputs")
+    points = read_starts(settings.space, _plans(inputs), "inputs")
     advised = [result.at(x).more_runs for x in points] if points and max_draws is None else []
     advice = max(one or 0 for one in advised) * len(points) if advised else result.more_runs
     if max_draws is None and not advice:
@@ -149,7 +157,7 @@ def _plans(inputs: Any) -> Any:
     return [point_of(one) for one in listed]
 
 
-def _starts(space: Domain, start: Any, name: str = "start") -> tuple[tuple[float, ...], ...]:
+def read_starts(space: Domain, start: Any, name: str = "start") -> tuple[tuple[float, ...], ...]:
     if start is None or (isinstance(start, list | tuple) and not start):
         return ()
     try:
@@ -189,7 +197,8 @@ def check_batch(settings: Settings, size: int, n_iterations: int | None = None) 
         )
 
 
-def _check_together(settings: Settings) -> None:
+def check_together(settings: Settings) -> None:
+    """Refuse settings that contradict each other."""
     space, method, options = settings.space, settings.method, settings.options
     adaptive = settings.replications == ADAPTIVE
     if adaptive and settings.max_draws is None:

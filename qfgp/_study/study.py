@@ -3,7 +3,9 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Self
+from typing import Any, Generic, Self
+
+from typing_extensions import TypeVar
 
 from qfgp._arrays import as_count
 from qfgp._draws import Returned, as_given
@@ -13,6 +15,7 @@ from qfgp._execution.engines import check_simulator
 from qfgp._execution.runs import PerRun
 from qfgp._gp.stock import Kernel
 from qfgp._objectives import Constraint, Objective
+from qfgp._results.emulation import Emulation
 from qfgp._results.result import Choice, Result
 from qfgp._runtime import Device
 from qfgp._search.planner import Limits
@@ -20,16 +23,20 @@ from qfgp._search.settings import Options
 from qfgp._spaces.space import Space
 from qfgp._storage.trial import Trial, outputs_in
 from qfgp._study.driving import How, drive
+from qfgp._study.emulation_settings import emulation_settings
 from qfgp._study.intake import runs_of_study, runs_of_table
 from qfgp._study.ledger import Ledger
 from qfgp._study.settings import check_batch, check_request, make_settings
 from qfgp._types import Outcomes, Point, Points, Simulator, StrPath, Value, Where
 
 Callback = Callable[["Study", Trial], object]
+Answer = TypeVar("Answer", default=Result)
 
 
-class Study:
+class Study(Generic[Answer]):
     """A search for the input with the best objective, advanced by `run` or by `ask` and `tell`.
+
+    `Study.emulating` makes a study whose result is an emulator.
 
     Args:
         space: A `Grid`, `Candidates` or `Box`.
@@ -87,6 +94,44 @@ class Study:
             start=start,
         )
         self._ledger = Ledger.create(settings, storage, device)
+
+    @staticmethod
+    def emulating(
+        space: Space,
+        *,
+        max_draws: int | None = None,
+        boundary: Constraint | Sequence[Constraint] = (),
+        accuracy: float | None = None,
+        start: Sequence[Mapping[str, Value]] = (),
+        n_initial: int | None = None,
+        replications: int | str | None = None,
+        seed: int = 0,
+        options: Options | None = None,
+        storage: StrPath | None = None,
+        device: Device = None,
+    ) -> "Study[Emulation]":
+        """A study that places its runs to make a good emulator. The arguments are `emulate`'s.
+
+        Returns:
+            The study, whose `run` and `result` give an `Emulation`.
+
+        Examples:
+            >>> import qfgp
+            >>> qfgp.Study.emulating(qfgp.Box({"load": (0, 1)}), max_draws=500)
+            <Study: emulate over load; 0 complete, 0 pending, 0 failed; in memory>
+        """
+        settings = emulation_settings(
+            space,
+            max_draws=max_draws,
+            boundary=boundary,
+            accuracy=accuracy,
+            start=start,
+            n_initial=n_initial,
+            replications=replications,
+            seed=seed,
+            options=options,
+        )
+        return study_on(Ledger.create(settings, storage, device))
 
     @classmethod
     def _on(cls, ledger: Ledger) -> Self:
@@ -154,7 +199,9 @@ class Study:
             raise InputError(f"Trial {found.id} is {found.state}, and has no draws.")
         return as_given(self._ledger.storage.draws(found.id))
 
-    def add(self, X: Points | Self, draws: Targets | None = None) -> None:
+    def add(
+        self, X: "Points | Study[Result] | Study[Emulation]", draws: Targets | None = None
+    ) -> None:
         """Record runs made earlier. They count toward `n_initial`, but not toward `max_draws`.
 
         A run that the study already holds, with the same input and draws, is not added again.
@@ -239,8 +286,8 @@ class Study:
         """
         self._ledger.fail(trial, str(reason) or repr(reason))
 
-    def result(self) -> Result:
-        """The best input, given all complete trials.
+    def result(self) -> Answer:
+        """The best input given all complete trials or, for a study that emulates, their emulator.
 
         Returns:
             The answer, its interval and its emulator. Print it for a summary.
@@ -264,7 +311,7 @@ class Study:
         timeout: float | None = None,
         progress: bool | None = None,
         callback: Callback | None = None,
-    ) -> Result:
+    ) -> Answer:
         """Simulate the pending trials, then new ones until the study is finished.
 
         Args:
@@ -350,9 +397,14 @@ class Study:
             True
         """
         ledger = self._ledger
+        if ledger.settings.emulates:
+            raise InputError(
+                "This study emulates, so it has no finalists to confirm. For a better emulator, "
+                "run it again with a higher max_draws."
+            )
         if simulator is not None:
             check_simulator(simulator, ledger.settings.inputs)
-        result = self.result()
+        result: Result = ledger.result()
         if max_draws is None and inputs is None and result.trusted:
             return result
         asked = check_request(ledger.settings, result, max_draws, inputs)
@@ -382,13 +434,14 @@ class Study:
         settings, storage = self._ledger.settings, self._ledger.storage
         states = Counter(trial.state for trial in storage.trials)
         goals = zip(settings.directions, settings.objectives, strict=True)
+        aim = " and ".join(f"{way} {goal.label}" for way, goal in goals) or settings.purpose
         counts = ", ".join(f"{states[s]} {s}" for s in ("complete", "pending", "failed"))
         return (
-            f"<Study: {' and '.join(f'{way} {goal.label}' for way, goal in goals)} "
+            f"<Study: {aim} "
             f"over {', '.join(settings.space.names)}; {counts}; in {storage.path or 'memory'}>"
         )
 
 
-def study_on(ledger: Ledger) -> Study:
+def study_on(ledger: Ledger) -> Study[Any]:
     """The study that works through this ledger."""
     return Study._on(ledger)

@@ -57,6 +57,7 @@ def read_results(
     *,
     needed: Sequence[str] = (),
     lossy: bool = False,
+    every: bool = False,
 ) -> dict[int, Told]:
     """Read draws by trial, which a column "trial" gives, or is `trial` for a file without one.
 
@@ -64,6 +65,7 @@ def read_results(
         outputs: The columns to read. By default, those that `qfgp ask` did not write.
         needed: The names of the goal's outputs. Without any, there is one unnamed output.
         lossy: Whether their draws may be missing. Those of further outputs always may.
+        every: Whether all the table's outputs are wanted, under their names, though none is needed.
     """
     expected = ["trial", *spellings([*outputs, *needed]), *(one.name for one in inputs)]
     labelled = [one.name for one in inputs if one.labels]
@@ -74,6 +76,9 @@ def read_results(
     given = {one: j for one in inputs if (j := table.find(one.name)) is not None}
     call = [j for j in (table.find("trial"), *given.values()) if j is not None]
     rest = _result_columns(table, [*given.values(), *_ordering(table, how)])
+    if every and not needed and any(table.names):
+        found = named_outputs(table, outputs) or _further(table, rest, set())
+        needed = list(found)
     if needed:
         columns = _named(table, needed, outputs, rest, how.rows == "series")
     else:

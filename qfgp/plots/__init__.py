@@ -6,6 +6,7 @@ environmental inputs, and distributions have the environment mixed in. `of` name
 outputs, or a derived one: by default that of a result's first objective.
 """
 
+from qfgp.plots._boundary import boundary
 from qfgp.plots._curves import approximation, basis, quantiles
 from qfgp.plots._densities import densities, outcomes
 from qfgp.plots._diagnostics import calibration, sensitivity, validation
@@ -16,6 +17,7 @@ from qfgp.plots._whole import joint, series
 __all__ = [
     "approximation",
     "basis",
+    "boundary",
     "calibration",
     "convergence",
     "densities",

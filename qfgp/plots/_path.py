@@ -1,5 +1,7 @@
 """The points that a fan passes through as one input varies."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 
@@ -11,9 +13,9 @@ _POINTS = 81
 _LEAST_SHARE = 1e-6  # of its range: how readily an input at its lowest value moves
 
 
-def stops(view: View, j: int) -> np.ndarray:
+def stops(view: View, j: int, count: int = _POINTS) -> np.ndarray:
     """Increasing values of input j: those of a study's space, or across the range simulated."""
-    unit = torch.linspace(0, 1, _POINTS, dtype=torch.float64)
+    unit = torch.linspace(0, 1, count, dtype=torch.float64)
     seen, one = view.trained[:, j], view.inputs[j]
     if one.labels:
         return np.array(one.codes) if isinstance(view.space, Product) else np.unique(seen)
@@ -25,22 +27,30 @@ def stops(view: View, j: int) -> np.ndarray:
     return np.unique(values.round() if (seen == seen.round()).all() else values)
 
 
-def path(view: View, j: int, point: np.ndarray) -> np.ndarray:
+def path(view: View, j: int, point: np.ndarray, count: int = _POINTS) -> np.ndarray:
     """(m, d) copies of the point, with input j at each of its stops.
 
     If the point meets equalities that hold j, their other inputs move to keep them.
     """
-    values, space = stops(view, j), view.space
+    values = stops(view, j, count)
     values = np.union1d(values[~np.isclose(values, point[j], rtol=1e-12, atol=0)], point[j])
     X = np.repeat(point[None], len(values), axis=0)
     X[:, j] = values
-    if space is None:
+    return balanced(view, X, [j], point)
+
+
+def balanced(view: View, X: np.ndarray, held: Sequence[int], point: np.ndarray) -> np.ndarray:
+    """Points that differ from `point` in the `held` inputs, moved to keep its equalities."""
+    if (space := view.space) is None:
         return X
     equalities = space.limits.take(np.flatnonzero(space.limits.equal).tolist())
-    if not equalities.weights[:, j].any() or not equalities.allows(view.tensor(point[None])).all():
+    if (
+        not equalities.weights[:, held].any()
+        or not equalities.allows(view.tensor(point[None])).all()
+    ):
         return X
-    others = values != point[j]
-    X[others] = _balanced(space, X[others], j, equalities.weights, equalities.bounds)
+    others = (point != X).any(1)
+    X[others] = _balanced(space, X[others], held, equalities.weights, equalities.bounds)
     return X
 
 
@@ -51,14 +61,16 @@ def refused(view: View, X: np.ndarray) -> np.ndarray:
     return ~array(view.space.feasible(view.tensor(X)))
 
 
-def _balanced(space: Domain, X: np.ndarray, j: int, A: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Move the inputs but j towards `A @ x == b`, each in proportion to its height in its range.
+def _balanced(
+    space: Domain, X: np.ndarray, held: Sequence[int], A: np.ndarray, b: np.ndarray
+) -> np.ndarray:
+    """Move the others towards `A @ x == b`, each in proportion to its height in its range.
 
     Shares thus keep their ratios. An input stays where it reaches a bound, and discrete ones are
     rounded one by one, so that those still free take up what is left.
     """
     low, high = array(space.extent)
-    moving = A.any(0) & (np.arange(len(low)) != j)
+    moving = A.any(0) & ~np.isin(np.arange(len(low)), held)
     freedom = moving * ((X - low).clip(0) + _LEAST_SHARE * (high - low))
 
     def solve(X: np.ndarray) -> np.ndarray:

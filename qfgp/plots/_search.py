@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from qfgp._errors import InputError
+from qfgp._laws.feasibility import feasibility
 from qfgp._objectives import Objective, Probability
-from qfgp._results.figures import predict_feasible
 from qfgp._results.result import Result, settings_of
 from qfgp.plots import _style as style
 from qfgp.plots._diagnostics import MOST_VECTOR_DOTS
@@ -44,7 +44,7 @@ def _eligible(view: View, result: Result, X: np.ndarray) -> np.ndarray:
     """(m,) the points that lie in the space and are expected to meet the constraints."""
     goal, points = settings_of(result).goal, view.tensor(X)
     inside = settings_of(result).space.snap(points)[1]
-    return array(inside & predict_feasible(view.outputs, goal, points)[0])
+    return array(inside & feasibility(view.outputs, goal.constraints, points)[0])
 
 
 def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, eligible: np.ndarray, words: str) -> list[Any]:

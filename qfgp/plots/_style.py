@@ -53,12 +53,13 @@ def percent(axis: Axis) -> None:
     axis.set_major_formatter(lambda share, _: f"{round(100 * share, 10) + 0.0:g}%")
 
 
-def logarithmic(ax: Axes, low: float, high: float) -> None:
-    """A logarithmic x axis for this range, with plain numbers on it."""
-    ax.set_xscale("log")
-    ax.xaxis.set_major_locator(LogLocator(subs=(1,) if high >= 100 * low else (1, 2, 5)))
-    ax.xaxis.set_major_formatter(lambda value, _: f"{value:g}")
-    ax.xaxis.set_minor_formatter(NullFormatter())
+def logarithmic(ax: Axes, low: float, high: float, axis: Axis | None = None) -> None:
+    """A logarithmic axis for this range, by default x, with plain numbers on it."""
+    axis = axis or ax.xaxis
+    (ax.set_xscale if axis is ax.xaxis else ax.set_yscale)("log")
+    axis.set_major_locator(LogLocator(subs=(1,) if high >= 100 * low else (1, 2, 5)))
+    axis.set_major_formatter(lambda value, _: f"{value:g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 def widen(ax: Axes) -> None:

@@ -1,6 +1,7 @@
 """One output of an emulator or of a result, seen in one way: points in, NumPy arrays out."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -11,9 +12,11 @@ from qfgp._arrays import as_tensor, group_rows
 from qfgp._draws import UNNAMED, underived
 from qfgp._emulator import cautions
 from qfgp._emulator.emulator import QuantileEmulator, adopting, is_named, outputs_of
+from qfgp._emulator.sensitivity import Sensitivity, sensitivity, varied_inputs
 from qfgp._emulator.series import pairs_at
 from qfgp._emulator.validation import Validation
 from qfgp._errors import InputError
+from qfgp._laws.feasibility import feasibility
 from qfgp._laws.forecast import Forecast
 from qfgp._laws.law import Law
 from qfgp._laws.outputs import Outputs
@@ -30,8 +33,10 @@ from qfgp._objectives import (
     words_of,
 )
 from qfgp._resources import within_means
+from qfgp._results.emulation import survey_in
 from qfgp._results.figures import Figure, predict
 from qfgp._results.result import Result, basis_of, settings_of
+from qfgp._results.survey import Survey
 from qfgp._runtime import outside_inference
 from qfgp._spaces.domain import Domain
 from qfgp._spaces.inputs import Input, describe, params_of, shown
@@ -39,7 +44,7 @@ from qfgp._spaces.points import read_points
 
 Subject = QuantileEmulator | Result
 FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
-_EXAMPLES, _PAIRS = 10, 500
+_EXAMPLES, _PAIRS, SOBOL_POINTS = 10, 500, 2048
 _MIXED_BAND_LEVELS = 21  # a mixture's band costs one linearisation per level
 
 
@@ -57,12 +62,20 @@ def laws_of(subject: Subject) -> Outputs:
     return basis_of(subject).figures.laws if isinstance(subject, Result) else outputs_of(subject)
 
 
+def constraints_of(subject: Subject) -> tuple[Constraint, ...]:
+    """Those of a result, or the boundary that an emulator's runs were placed for."""
+    if isinstance(subject, Result):
+        return settings_of(subject).constraints
+    return survey.settings.constraints if (survey := survey_in(subject)) else ()
+
+
 @dataclass(frozen=True, eq=False)
 class View:
     """Points are (m, d) arrays of the inputs that can be chosen; any environment is mixed in."""
 
     subject: Subject
     key: str  # the output's, among `outputs`
+    _indices: dict[Objective, Sensitivity] = field(default_factory=dict, init=False)
 
     @staticmethod
     def of(subject: Subject, of: str | None = None, series: bool = False) -> "View":
@@ -76,6 +89,8 @@ class View:
         names, whose = underived(laws.series if series else laws or laws.names), "the emulator"
         if isinstance(subject, Result) and not series:
             of, whose = of or settings_of(subject).objectives[0].of, "the study"
+        elif of is None and not series and (own := constraints_of(subject)):
+            of = own[0].objective.of
         elif of is None and len(names) > 1:
             raise InputError(
                 f"The emulator has the outputs {', '.join(map(repr, names))}. Say which one to "
@@ -101,7 +116,14 @@ class View:
         return self.subject if isinstance(self.subject, Result) else None
 
     @property
+    def survey(self) -> Survey | None:
+        """The figures of the study that made an emulator."""
+        return survey_in(self.subject)
+
+    @property
     def space(self) -> Domain | None:
+        if self.survey:
+            return self.survey.settings.space
         return settings_of(self.result).space if self.result else None
 
     @property
@@ -167,9 +189,8 @@ class View:
 
     @property
     def constraints(self) -> list[Constraint]:
-        """A result's constraints on this output."""
-        every = settings_of(self.result).constraints if self.result else ()
-        return [one for one in every if self.owns(one.objective)]
+        """A study's constraints on this output."""
+        return [one for one in constraints_of(self.subject) if self.owns(one.objective)]
 
     @property
     def asked(self) -> list[Objective]:
@@ -218,7 +239,10 @@ class View:
 
     @property
     def centre(self) -> np.ndarray:
-        """(d,) a result's answer, or each input's middle value or commonest category."""
+        """(d,) a result's answer, or each input's middle value or commonest category.
+
+        If that is not in a study's space, it is the nearest input that is and was run.
+        """
         if self.result is not None:
             return self.result.x
         middle = np.sort(self.trained, axis=0)[(len(self.trained) - 1) // 2]
@@ -226,7 +250,11 @@ class View:
             if one.labels:
                 codes, counts = np.unique(self.trained[:, j], return_counts=True)
                 middle[j] = codes[counts.argmax()]
-        return middle
+        if self.space is None or self.space.snap(self.tensor(middle[None]))[1].all():
+            return middle
+        points = self.tensor(self.trained)
+        distance = self.outputs.encoding.distance(self.tensor(middle[None]), points)[0]
+        return self.trained[int(distance.masked_fill(~self.space.snap(points)[1], np.inf).argmin())]
 
     def tensor(self, values: Any) -> Tensor:
         return as_tensor("X", values, self.outputs.device)
@@ -285,6 +313,18 @@ class View:
     def predict(self, objective: Objective, X: np.ndarray) -> Posterior:
         """An objective and its 95% interval at a few points, as the emulator predicts it."""
         return predict(self.outputs, replace(objective, of=self.key or None), self.tensor(X))
+
+    def chance(self, constraints: Sequence[Constraint], x: np.ndarray) -> float:
+        """The emulator's probability that the constraints hold at a point."""
+        return float(feasibility(self.outputs, constraints, self.tensor(x[None]))[1])
+
+    def indices(self, objective: Objective) -> Sensitivity:
+        """The Sobol' indices of an objective, with every input uniform over the runs' range."""
+        own, known = replace(objective, of=None), self._indices
+        if own not in known:
+            uniform = varied_inputs(self.law, None, None)
+            known[own] = sensitivity(outputs_of(self.emulator), own, *uniform, SOBOL_POINTS, 0)
+        return known[own]
 
     def figure(self, objective: Objective, x: np.ndarray) -> Figure:
         """The same at one point as a result gives it: measured, if its own runs are enough."""

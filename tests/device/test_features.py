@@ -227,3 +227,22 @@ def test_deterministic_mode_without_its_cublas_setting_is_refused_at_once(preten
     monkeypatch.setattr(torch, "mm", refuse)
     with pretend(), pytest.raises(qfgp.InputError, match="Set CUBLAS_WORKSPACE_CONFIG"):
         qfgp.Study(qfgp.Box({"x": (0, 1)}), Mean(), device="cuda")
+
+
+def test_emulating_a_boundary(gpu):
+    block, tolerance = gpu
+    space = qfgp.Box({"a": (0, 1), "rule": ["x", "y"]})
+    safe = qfgp.Constraint(qfgp.Quantile(0.8), at_most=1)
+
+    def run(x, n, seed):
+        return x.sum() + np.random.default_rng(seed).normal(0, 0.2, n)
+
+    def work(device):
+        em = qfgp.emulate(
+            run, space, boundary=safe, max_draws=80, n_initial=6, replications=8, device=device
+        )
+        return [*em.shares, em.error["output"], *em.chance([[0.8, 0]], safe)]
+
+    expected = work("cpu")
+    with block():
+        np.testing.assert_allclose(work("cuda"), expected, rtol=100 * tolerance, atol=1e-3)

@@ -104,3 +104,35 @@ def test_the_fan_and_the_pair_follow_a_slider(tmp_path):
         assert median["x"] == days.astype(str).tolist()
         dots = page.locator("#pair").evaluate("chart => chart.data.at(-1)")
         assert np.corrcoef(dots["x"], dots["y"])[0, 1] > 0.5 and page.locator("b").count() == 0
+
+
+def test_the_map_and_the_sweeps_follow_the_setting(new_study, tmp_path):
+    rule = "<img src=x onerror=alert(1)>"
+    space = qfgp.Box({"staff": range(1, 13), "stock": (0, 5), "rule": ["FIFO", rule]})
+    safe = qfgp.Constraint(qfgp.Quantile(0.9, of=WAIT), at_most=4)
+    em = qfgp.emulate(new_study[1], space, boundary=safe, max_draws=300, storage=tmp_path / "e.db")
+    with opened(tmp_path / "e.db") as page:
+        expect(page.locator("#panels > section").first).to_have_id("safe")
+        expect(page.locator("#answer")).to_contain_text(f"{em.shares.safe:.0%} safe")
+        page.get_by_label("staff, as a number").fill("5")
+        page.get_by_label("stock, as a number").fill("2")
+        page.get_by_label("rule", exact=True).select_option(label="FIFO")
+        page.get_by_label("The input up").select_option(label="rule")
+        expect(page.locator("body[data-map*='[5,2,0]'][data-map*='[0,2]']")).to_be_attached()
+        chance = float(page.locator("#chance strong").get_attribute("data-value"))
+        assert chance == pytest.approx(em.chance([[5, 2, 0]], safe)[0])
+        expect(page.locator("#map .ytick").last).to_contain_text("<img src=x")
+
+        page.get_by_label("The output that moves").select_option(label=WAIT)
+        expect(
+            page.locator("body[data-sweeps*='[5,2,0]'][data-sweeps*='put\":1']")
+        ).to_be_attached()
+        expect(page.locator("#sweeps h3").first).to_have_text("staff")
+        x, y = page.evaluate(
+            "(({x, y}) => [x, y])(document.querySelector('#sweeps .chart').data[4])"
+        )
+        assert y == pytest.approx(em[WAIT].predictive.quantile([[one, 2, 0] for one in x], 0.5))
+
+        page.get_by_role("button", name="Remove").click()
+        expect(page.locator("#mapped")).to_be_hidden()
+        assert page.locator("img, b").count() == 0

@@ -1,4 +1,4 @@
-// Users' names and messages enter the page only as text nodes, and never reach the charts.
+// Users' names and messages enter the page only as text nodes, and the charts only as escaped text.
 "use strict";
 
 const COLOURS = ["#17558f", "#b4560f"];
@@ -12,7 +12,7 @@ const KINDS = {
 };
 const STILL = { staticPlot: true, responsive: true };
 const LOST = "The page has lost qfgp explore. Start it again, and open the new address.";
-const state = { form: null, x: null, pinned: null, thresholds: [], goal: [], show: [], cards: [], fans: [], pair: [0, 1] };
+const state = { form: null, x: null, pinned: null, thresholds: [], goal: [], show: [], cards: [], fans: [], pair: [0, 1], swept: 0, plane: null };
 const byId = (id) => document.getElementById(id);
 
 function make(tag, properties = {}, ...children) {
@@ -184,8 +184,12 @@ function whatIf() {
   showNumbers();
   if (state.form.series.length) showFans();
   if (state.form.pairable.length) showPair();
+  showSweeps();
+  showMap();
 }
 
+const showSweeps = latest(sweeps);
+const showMap = latest(map);
 const showNumbers = latest(async () => {
   const [x, pinned, thresholds] = structuredClone([state.x, state.pinned, state.thresholds]);
   const answer = await ask("what-if", { x, pinned, thresholds });
@@ -272,6 +276,7 @@ function goalRow(row, i) {
   const change = (key, redraw) => (value) => {
     row[key] = value;
     if (redraw) showGoal();
+    if (i) showMap();
     findBest();
   };
   const outputs = state.form.outputs.map(({ name }) => [name, name]);
@@ -281,12 +286,13 @@ function goalRow(row, i) {
   const remove = () => {
     state.goal.splice(i, 1);
     showGoal();
+    showMap();
     findBest();
   };
   return make(
     "div",
     { className: "row" },
-    i ? "with" : menu(ways, row.direction, "Direction", change("direction")),
+    i ? null : menu(ways, row.direction, "Direction", change("direction")),
     menu(outputs, row.output, `${label}, output`, change("output")),
     menu(Object.entries(KINDS), row.kind, `${label}, measure`, change("kind", true)),
     row.kind === "mean" ? null : field(row.number, `${label}, number`, change("number")),
@@ -297,7 +303,9 @@ function goalRow(row, i) {
 }
 
 function showGoal() {
-  byId("goal").replaceChildren(...state.goal.map(goalRow));
+  const [objective, ...constraints] = state.goal.map(goalRow);
+  byId("goal").replaceChildren(objective);
+  byId("limits").replaceChildren(...constraints);
 }
 
 function bestParts(found) {
@@ -339,8 +347,10 @@ function adopt(form) {
     byId("series").replaceChildren(...form.series.map(fanCard));
     state.pair = [0, 1];
     showAxes();
+    showSwept();
   }
   if (first) {
+    if (form.boundary) byId("panels").prepend(byId("safe"));
     Object.assign(state, { x: [...form.starts[0].x], goal: form.goal });
     byId("inputs").replaceChildren(...form.inputs.map(control));
     state.show.forEach((show) => show());

@@ -28,9 +28,9 @@ _ERROR_PER_SPREAD = 0.97  # of a normal 20% quantile, times √N, over the rise 
 class FitSettings:
     """The choices that a fit is given.
 
-    A study adds the last six: the summaries (f, L) that the basis must reproduce exactly, a
+    A study adds the last seven: the summaries (f, L) that the basis must reproduce exactly, a
     smaller basis, the last fit with its transforms, whether the inputs keep the encoding's, and
-    whether it needs nothing but the mean.
+    whether it needs nothing but the mean, or nothing but curves.
     """
 
     n_basis: int | None = None
@@ -45,6 +45,7 @@ class FitSettings:
     transforms: Transforms | None = None
     keeps_transforms: bool = False
     mean_only: bool = False
+    curves_only: bool = False
 
     @property
     def kept_transforms(self) -> Transforms | None:

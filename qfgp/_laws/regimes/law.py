@@ -1,5 +1,6 @@
 """A law with regimes: a mixture of experts whose gates and experts are GPs (Tresp, 2001)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -17,6 +18,7 @@ from qfgp._resources import chunk_rows
 
 _SAMPLES, _FEW_SAMPLES = 128, 12  # of the coefficients: for a new run's law, and in validation
 _ROUNDS = 4
+_NEVER = 500.0  # in log odds
 _WIDEST = 3.0  # standard deviation of a log scale, far from the data
 
 
@@ -66,6 +68,21 @@ class Parts:
         together = (self.sides[:, None] == self.sides).double()
         shares = shares * together[(shares @ together).argmax(-1)]
         return location, scale, shares / shares.sum(-1, keepdim=True)
+
+    def each_side(self, means: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """For each side of the jumps, the coefficients (m, k) that put all the runs on it.
+
+        With them come its log odds (m,) against the likeliest side, and their derivatives (m, k).
+        """
+        first, full = 2 * self.regimes, self.with_reference(means)
+        likeliest = self.on_one_side(means)[2]
+        together = (self.sides[:, None] == self.sides)[likeliest.argmax(-1)]
+        most = full[:, first:].masked_fill(~together, -torch.inf).logsumexp(-1)
+        for side in self.sides.unique():
+            odds = full[:, first:] - _NEVER * (self.sides != side)
+            moved = torch.cat([full[:, :first], odds - odds[:, self.reference, None]], -1)
+            slopes = self.without_reference(pad(odds.softmax(-1) - likeliest, (first, 0)))
+            yield self.without_reference(moved), odds.logsumexp(-1) - most, slopes
 
     def samples(self, means: Tensor, variances: Tensor, count: int) -> Tensor:
         """(count, m, k) of coefficients with these posterior moments (m, k)."""

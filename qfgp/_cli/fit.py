@@ -10,7 +10,7 @@ import numpy as np
 
 import qfgp
 from qfgp._cli.advice import reworded
-from qfgp._cli.output import check_target, note, print_result
+from qfgp._cli.output import check_model, note, print_result
 from qfgp._errors import InputError, warn
 from qfgp._series.paths import Paths, label, present
 from qfgp._spaces.inputs import Input, describe
@@ -23,9 +23,7 @@ from qfgp._tables.runs import Runs, read_runs
 
 def fit(args: Namespace) -> None:
     """Fit an emulator to a table, save it, and say how far it can be trusted."""
-    check_target("--model", args.model, *sources(args))
-    if args.model.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet", ".toml"):
-        raise InputError(f"--model is {args.model}; expected a name such as model.qfgp.")
+    check_model(args.model, *sources(args))
     how, lossy = Reading.of(vars(args)), args.skip_missing
     runs = read_runs(
         args.table, args.output, args.inputs, how, categories=args.categories, lossy=lossy

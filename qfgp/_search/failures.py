@@ -1,76 +1,31 @@
-"""Where the simulator works. Elsewhere it crashes, or gives values that are worse beyond compare.
+"""Where the simulator works, as a classifier learns it from the calls that failed.
 
-Such inputs are a regime of their own. The emulator that steers the search is fitted to the others
-alone, so that it need not climb a cliff, and a classifier learns the edge between the two. QFEI is
-weighted by the chance of being on the working side (Bachoc, Helbert and Picheny, 2020).
+An acquisition is weighted by the chance of being on the working side (Bachoc, Helbert and Picheny,
+2020).
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
 from qfgp._confirmation.runs import Key, Runs
-from qfgp._goal import SURE
 from qfgp._gp.classifier import Classifier, fit_classifier
-from qfgp._objectives import Probability, is_lower
-from qfgp._search.settings import Settings
+from qfgp._spaces.domain import Domain
 
-_REMOTE = 8.0  # times the spread of all better inputs: a gap so wide is a cliff
-_WORKING_SHARE = 0.25  # of the design's inputs, at least, lie on a cliff's better side
 _MOST_LABELS = 100  # of each kind: failures, the inputs nearest to them, and the rest
 _SHUNNED = 1e4  # in the logarithm of an acquisition, for each normal deviation beyond the edge
 
 
-def higher_is_better(settings: Settings) -> float:
-    """1 if the first objective gains when every run gives more, and else -1."""
-    objective, sign, *_ = settings.goal.terms[0]
-    return -sign if isinstance(objective, Probability) and is_lower(objective) else sign
+class Failures:
+    """The inputs that worked, and the chance that any other will. Those `far` count as failed."""
 
-
-def beyond_cliff(settings: Settings, runs: Runs) -> set[Key]:
-    """The inputs whose typical run lies beyond a remote gap, on the side that is worse."""
-    if not settings.linear or not settings.method.replicates:
-        return set()
-    least, median, most, _ = runs.ranges(settings.objectives[0].of).T
-    order = np.argsort(-(height := higher_is_better(settings) * median), kind="stable")
-    inputs, calls = list(runs.calls), list(runs.calls.values())
-    designed = np.cumsum([calls[i][0].kind != "search" for i in order])
-    spread = (
-        height[order[0]]
-        - height[order]
-        + np.cumsum((most - least)[order]) / np.arange(1, len(order) + 1) / 2
-    )
-    remote = (-np.diff(height[order]) > _REMOTE * spread[:-1]) & (spread[:-1] > 0)
-    remote &= designed[:-1] >= max(_WORKING_SHARE * designed[-1], 2)
-    if not remote.any():
-        return set()
-    near, far = ([inputs[i] for i in rows] for rows in np.split(order, [remote.argmax() + 1]))
-    return set(far) if _dominated(settings, runs, near, far) else set()
-
-
-def _dominated(settings: Settings, runs: Runs, near: Sequence[Key], far: Sequence[Key]) -> bool:
-    """Whether the far inputs are worse in the objective too, and a near one is surely feasible."""
-    sign = settings.goal.terms[0].sign
-    ours, theirs = (
-        [sign * (runs.calls[x][0].values or (0,))[0] for x in own] for own in (near, far)
-    )
-
-    def feasible(x: Key) -> bool:
-        found = ((runs.estimate(x, one.objective), one) for one in settings.constraints)
-        return all(own and own.chance(one.at_least, one.at_most) > SURE for own, one in found)
-
-    return max(theirs) < max(ours) and any(map(feasible, near))
-
-
-class Regimes:
-    """The inputs that worked, and the chance that any other will."""
-
-    def __init__(self, settings: Settings, runs: Runs, device: torch.device) -> None:
-        self._settings, self._device, far = settings, device, beyond_cliff(settings, runs)
+    def __init__(
+        self, space: Domain, runs: Runs, device: torch.device, far: Collection[Key] = ()
+    ) -> None:
+        self._space, self._device = space, device
         self.working = {
             x: ids for x, ids in zip(runs.calls, runs.groups, strict=True) if x not in far
         }
@@ -90,7 +45,7 @@ class Regimes:
                 torch.tensor(own, dtype=torch.float64, device=self._device)
                 for own in (self._failed[-_MOST_LABELS:], self._worked)
             )
-            encoding = self._settings.space.encoding(torch.cat([failed, worked])).first(width)
+            encoding = self._space.encoding(torch.cat([failed, worked])).first(width)
             failed, worked = failed[:, :width], worked[:, :width]
             order = encoding.distance(worked, failed).amin(1).argsort(stable=True)
             rest = order[_MOST_LABELS:]
