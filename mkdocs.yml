@@ -49,6 +49,7 @@ nav:
       - choosing.md
       - glossary.md
   - How to:
+      - mapping.md
       - emulating.md
       - series.md
       - optimising.md

@@ -33,5 +33,6 @@ def notebook(path: Path) -> None:
 if __name__ == "__main__":
     page("tutorial")
     page("series")
+    page("mapping")
     for path in sorted(DOCS.parent.glob("notebooks/*.ipynb")):
         notebook(path)

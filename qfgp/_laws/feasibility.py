@@ -1,17 +1,18 @@
 """The posterior probability that constraints hold, by the first-order reliability method.
 
 A constraint's margin is linearised in the coefficients, and divided by its standard deviation. That
-ratio is the reliability index (Hasofer and Lind, 1974). A mixture can break a limit in several
-ways, each of which is nearly linear on a scale of its own, and the likeliest way counts.
+ratio is the reliability index (Hasofer and Lind, 1974). A mixture is far from linear, so there the
+derivatives only give directions, along which the limit is sought. The nearest crossing counts.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.special import ndtr, ndtri
+from torch.special import ndtr
 
 from qfgp._laws.forecast import Forecast
 from qfgp._laws.outputs import Outputs
@@ -20,7 +21,7 @@ from qfgp._laws.regimes.law import RegimeLaw
 from qfgp._objectives import Constraint, Probability, Quantile, Term, margins_of
 
 _TINY, _FARTHEST = 1e-200, 1e6  # a variance, and an index
-_RAREST = 1e-9  # a smaller probability tells nothing of its own error
+_REACH, _HALVINGS = 5.0, 7  # of the search along a line, in standard deviations
 
 
 class Reliability(NamedTuple):
@@ -35,45 +36,84 @@ class Reliability(NamedTuple):
     weights: Tensor
 
 
-def _linearised(forecast: Forecast, term: Term, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """A term's values and standard deviations (m,), and the `weights` of a `Reliability`."""
+class _Linear(NamedTuple):
+    """A term at m points: its `values` and `deviation` (m,), and its `loadings` (m, k)."""
+
+    values: Tensor
+    deviation: Tensor
+    loadings: Tensor
+    weights: Tensor
+
+
+def _linearised(forecast: Forecast, term: Term, X: Tensor) -> _Linear:
     linear = forecast.linearised_terms(X, [term], smooth=False)
     errors = errors_of(forecast, X, linear)
-    variance = errors.total[:, 0].clamp(min=_TINY)
-    weights = linear.loadings[:, :, 0].square().sum(-1) * errors.factor / variance
-    return linear.values[:, 0], variance.sqrt(), weights
+    variance, loadings = errors.total[:, 0].clamp(min=_TINY), linear.loadings[:, :, 0]
+    weights = loadings.square().sum(-1) * errors.factor / variance
+    return _Linear(linear.values[:, 0], variance.sqrt(), loadings[..., 0].T, weights)
 
 
-def _other_ways(forecast: Forecast, law: RegimeLaw, term: Term, X: Tensor) -> Iterator[Reliability]:
-    """The sizes of the indices for a change of the regimes' shares, and for each side of a jump."""
-    if isinstance(quantile := term.objective, Quantile):
-        tail = Probability(term.limit) if term.strict else Probability(above=term.limit)
-        share, deviation, weights = _linearised(forecast, Term(tail), X)
-        score = ndtri(share.clamp(_RAREST, 1 - _RAREST))
-        gap = score - ndtri(X.new_tensor(quantile.p if term.strict else 1 - quantile.p))
-        index = gap.abs() * (-score.square() / 2).exp() / (2 * math.pi) ** 0.5 / deviation
-        yield Reliability(index.where((share - 0.5).abs() < 0.5 - _RAREST, torch.inf), weights)
-    if law.parts.sides.any():
-        means, variances = law.model.moments(X)
-        met = forecast.terms(law.mixture(means), [term])[0][:, 0] >= 0
-        for moved, odds, slopes in law.parts.each_side(means):
-            differs = (forecast.terms(law.mixture(moved), [term])[0][:, 0] >= 0) != met
-            variance = (slopes.square() * variances).sum(1).clamp(min=_TINY)
-            index = (-odds / variance.sqrt()).where(differs, torch.inf)
-            yield Reliability(index, slopes.T.square() / variance)
+def _distance(met: Callable[[Tensor], Tensor], now: Tensor, means: Tensor, step: Tensor) -> Tensor:
+    """(m,) after how many steps (m, k) of the coefficients `met` is no longer `now`."""
+    found, rows = torch.full_like(means[:, 0], torch.inf), met(means + _REACH * step) != now
+    if rows.any():
+        means, step, now = means[rows], step[rows], now[rows]
+        low = torch.zeros_like(means[:, 0])
+        for width in _REACH / 2.0 ** np.arange(1, _HALVINGS + 1):
+            low = low + width * (met(means + (low + width)[:, None] * step) == now)
+        found[rows] = low + _REACH / 2 ** (_HALVINGS + 1)
+    return found
+
+
+def _ways(
+    forecast: Forecast, law: RegimeLaw, term: Term, X: Tensor, linear: _Linear
+) -> Iterator[Reliability]:
+    """The sizes of a mixture's indices, for each way in which its verdict may be wrong."""
+    (means, variances), now = law.model.moments(X), linear.values >= 0
+    quantile = term.objective if isinstance(term.objective, Quantile) else None
+
+    def met(coefficients: Tensor) -> Tensor:
+        mixture = law.mixture(coefficients)
+        if quantile is None:
+            return forecast.terms(mixture, [term])[0][:, 0] >= 0
+        cut = law.cut(X.new_tensor([term.limit]), bool(term.strict)).expand(len(coefficients), 1)
+        return term.sign * (quantile.p - mixture.cdf(cut, bool(term.strict))[:, 0]) >= 0
+
+    def spread(own: _Linear) -> Tensor:
+        return (own.loadings.square() * variances).sum(1).sqrt()
+
+    # The coefficients' errors stand for all the statistic's, of which they may be only a part.
+    unit = (linear.deviation / spread(linear)).nan_to_num(1, 1) * (1 - 2 * now.double())
+
+    def along(own: _Linear) -> Tensor:
+        """Toward the likeliest coefficients that would move a linearised term to its limit."""
+        step = own.loadings * variances * (unit / spread(own))[:, None]
+        return _distance(met, now, means, step.nan_to_num(0, 0, 0))
+
+    beyond = (linear.values.abs() / linear.deviation).clamp(min=_REACH)
+    yield Reliability(along(linear).minimum(beyond), linear.weights)
+    if quantile is not None:  # which a change of the shares can move to another regime
+        tail = _linearised(forecast, Term(Probability(above=term.limit), term.sign), X)
+        yield Reliability(along(tail), tail.weights)
+    for moved, odds, slopes in law.parts.each_side(means) if law.parts.sides.any() else ():
+        variance = (slopes.square() * variances).sum(1).clamp(min=_TINY)
+        size = (-odds / variance.sqrt()).where(met(moved) != now, torch.inf)
+        yield Reliability(size, slopes.T.square() / variance)
 
 
 def _reliability(forecast: Forecast, term: Term, X: Tensor) -> Reliability:
-    margin, deviation, weights = _linearised(forecast, term, X)
-    size = (margin.abs() / deviation).nan_to_num(0).clamp(max=_FARTHEST)
+    margin, deviation, _, weights = linear = _linearised(forecast, term, X)
+    size = margin.abs() / deviation
     if isinstance(law := forecast.law, RegimeLaw) and not forecast.environment.names:
-        for other in _other_ways(forecast, law, term, X):
+        (size, weights), *others = _ways(forecast, law, term, X, linear)
+        for other in others:
             weights = other.weights.where(other.score < size, weights)
             size = other.score.where(other.score < size, size)
+    else:  # a value that is known exactly may lie on its limit
+        size = size.masked_fill((deviation.square() <= 2 * _TINY) & (margin == 0), torch.inf)
+    size = size.nan_to_num(0).clamp(max=_FARTHEST)
     if math.isfinite(freedom := law.freedom):  # from Student's law to the normal (Wallace, 1959)
         size = ((freedom - 0.5) * (size.square() / freedom).log1p()).sqrt()
-    exact = (deviation.square() <= 2 * _TINY) & (margin == 0)  # a limit itself is allowed
-    size = size.masked_fill(exact, _FARTHEST)
     return Reliability(size.where(margin >= 0, -size.clamp(min=_TINY)), weights.nan_to_num(0, 0))
 
 

@@ -105,3 +105,13 @@ def test_the_expected_distance_is_that_of_sampled_laws(name, request):
     assert float((found.weights * variances.T).sum() / found.values.sum()) == pytest.approx(
         0.5, 0.1
     )
+
+
+def test_a_rare_regime_that_is_little_known_does_not_make_a_safe_input_doubtful():
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 60) ** 0.5
+    waits = rng.exponential(np.exp(9 * x - 7)[:, None], (60, 6)) * (
+        rng.random((60, 6)) < x[:, None]
+    )
+    em = qfgp.QuantileEmulator().fit(x, waits)
+    assert "atom" in repr(em)
+    assert em.chance([0.05, 0.2, 0.4], Constraint(Quantile(0.9), at_most=2)).min() > 0.95
