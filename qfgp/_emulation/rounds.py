@@ -152,6 +152,7 @@ class Round:
             made[tuple(trial.x[: X.shape[1]].tolist())] += trial.n * (trial.state == "complete")
         keys, hopeless = list(map(tuple, X.tolist())), set(self.failures.hopeless)
         worth = self._works(X) * X.new_tensor([x not in hopeless for x in keys])
+        worth = worth * self.settings.space.snap(X)[1]  # which a pending start may not be
         counts = X.new_tensor([made[x] for x in keys])
         return VarianceReduction(
             across, among, noise, nugget, counts, worth, tie if tie.any() else None

@@ -13,6 +13,7 @@ from qfgp.plots._path import path, refused
 from qfgp.plots._slice import LIMIT, leading, slice_of, varying
 from qfgp.plots._view import FAN, View
 
+_INPUTS = 12  # those that matter most
 _ALONG, _ACROSS = 25, 33  # stops of each input
 
 
@@ -28,7 +29,7 @@ def along(edition: Edition, asked: dict[str, Any]) -> dict[str, Any]:
     """For the setting `x` and the position of an `output`. The inputs come by importance."""
     view = edition.views[int(asked["output"])]
     x, indices, found = view.point("x", asked["x"]), view.indices(view.objective), []
-    for j in sorted(varying(view), key=lambda j: -indices.total[j]):
+    for j in sorted(varying(view), key=lambda j: -indices.total[j])[:_INPUTS]:
         X = path(view, j, x, _ALONG)
         levels = np.where(refused(view, X), None, view.quantiles(X, FAN).T)  # type: ignore[call-overload]
         share, (low, high) = (

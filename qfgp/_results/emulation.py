@@ -199,6 +199,9 @@ def emulation_lines(emulation: Emulation) -> list[tuple[str, str]]:
     found.append(("Simulator calls", calls))
     if survey.stopped:
         found.append(("Stopped", survey.stopped))
+    if survey.settings.accuracy is not None:
+        how = "reached" if survey.reached() else "not reached"
+        found.append(("Accuracy asked for", f"{survey.settings.accuracy:g}, {how}"))
     doubts = {k: own.verdict for k, own in _verdicts(emulation).items() if not own.trusted}
     found.append(("Trusted", "no" if doubts else "yes"))
     found += [(f"Caution for {k}" if k else "Caution", own) for k, own in doubts.items()]

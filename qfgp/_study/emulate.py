@@ -3,9 +3,10 @@
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 
+from qfgp._errors import warn
 from qfgp._execution.engines import check_simulator
 from qfgp._objectives import Constraint
-from qfgp._results.emulation import Emulation
+from qfgp._results.emulation import Emulation, survey_of
 from qfgp._runtime import Device
 from qfgp._search.settings import Options
 from qfgp._spaces.space import Space
@@ -88,7 +89,7 @@ def emulate(  # noqa: PLR0913
     )
     check_simulator(simulator, settings.inputs)  # before a file fixes the settings
     with study_on(Ledger.create(settings, storage, device)) as study:
-        return study.run(
+        found: Emulation = study.run(
             simulator,
             None,
             executor,
@@ -97,3 +98,6 @@ def emulate(  # noqa: PLR0913
             progress=progress,
             callback=callback,
         )
+    if accuracy is not None and not survey_of(found).reached():
+        warn(f"The accuracy of {accuracy:g} was not reached. {found.stopped}")
+    return found

@@ -175,10 +175,9 @@ def check_starts(settings: Settings) -> None:
         if not space.snap(point)[1]:
             broken = space.limits.broken(point)[0].nonzero()[:, 0].tolist()
             why = f"breaks {space.limits.sources[broken[0]]!r}" if broken else "is not in the space"
-            warn(
-                f"The start {describe(params_of(space.inputs, x))} {why}. It is run, and the "
-                "answer is compared with it, but it cannot be the answer."
-            )
+            then = ", and the answer is compared with it, but it cannot be the answer."
+            then = " all the same." if settings.emulates else then
+            warn(f"The start {describe(params_of(space.inputs, x))} {why}. It is run{then}")
 
 
 def check_batch(settings: Settings, size: int, n_iterations: int | None = None) -> None:

@@ -124,6 +124,12 @@ def test_it_stops_at_the_accuracy_and_goes_on_to_a_finer_one(tmp_path):
     assert finer.error["output"] <= wanted and 400 < sum(t.n for t in finer.history) < 2000
 
 
+def test_an_accuracy_that_the_budget_does_not_reach_is_said():
+    with pytest.warns(qfgp.QFGPWarning, match="accuracy of 0.001 was not reached. The budget"):
+        em = qfgp.emulate(plane, LINE, max_draws=40, n_initial=8, replications=5, accuracy=0.001)
+    assert "0.001, not reached" in str(em)
+
+
 def test_where_calls_fail_is_left_alone_and_never_called_safe():
     def run(x, n, seed):
         if x[0] > 0.7:

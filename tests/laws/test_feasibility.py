@@ -107,11 +107,10 @@ def test_the_expected_distance_is_that_of_sampled_laws(name, request):
     )
 
 
-def test_a_rare_regime_that_is_little_known_does_not_make_a_safe_input_doubtful():
-    rng, x = np.random.default_rng(0), np.linspace(0, 1, 60) ** 0.5
-    waits = rng.exponential(np.exp(9 * x - 7)[:, None], (60, 6)) * (
-        rng.random((60, 6)) < x[:, None]
-    )
-    em = qfgp.QuantileEmulator().fit(x, waits)
-    assert "atom" in repr(em)
-    assert em.chance([0.05, 0.2, 0.4], Constraint(Quantile(0.9), at_most=2)).min() > 0.95
+def test_a_regime_that_is_next_to_absent_does_not_make_a_safe_input_doubtful():
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 40)
+    long = rng.random((40, 12)) < 1 / (1 + np.exp(20 * (0.75 - x[:, None])))
+    em = qfgp.QuantileEmulator().fit(x, np.where(long, rng.gamma(3, 2, long.shape), 0))
+    safe = Constraint(Quantile(0.9), at_most=2)
+    assert "atom" in repr(em) and (em.interval([0.1, 0.3], 0.9)[1] == 0).all()
+    assert em.chance([0.1, 0.3], safe).min() > 0.99

@@ -168,13 +168,18 @@ class RegimeLaw(Law):
         return parts.without_reference(torch.cat(found, -1))
 
     def sampling_errors(self, X: Tensor, means: Tensor, gradient: Gradient) -> Tensor:
-        """A draw picks its part by a multinomial law, and each part's curve has its own bridge."""
+        """A draw picks its part by a multinomial law, and each part's curve has its own bridge.
+
+        Relative to a part's share these errors grow without limit as it shrinks. So they are held
+        at those of a part with one draw in the sample that all inputs share.
+        """
         mixture, (by_curve, by_share) = self.mixture(means), gradient
         shares, grid = mixture.shares[:, None], mixture.grid
         weights = by_curve * slopes(mixture.curves, grid)[:, None]
-        within = (weights @ bridge(grid) * weights).sum(-1) / shares.clamp(min=1e-290)
-        between = shares * (by_share - (shares * by_share).sum(-1, keepdim=True)).square()
-        return (within + between).sum(-1, keepdim=True).clamp(min=0).sqrt()
+        within = (weights @ bridge(grid) * weights).sum(-1)
+        between = (shares * (by_share - (shares * by_share).sum(-1, keepdim=True))).square()
+        each = (within + between) / shares.clamp(min=max(self.shared_error, 1e-290))
+        return each.sum(-1, keepdim=True).clamp(min=0).sqrt()
 
     def noise_of(self, X: Tensor, counts: Tensor) -> Tensor:
         parts = self.parts
