@@ -71,15 +71,13 @@ class Emulating:
             return Decision(x, paired=False), None
         if self._reached and "pending" in states:  # the last calls are not worth a fit each
             raise StudyFinished(self._reached)
-        # Curves place the runs as well as any law, and fit faster. A figure needs the final law.
+        # Curves fit faster, and serve to place the runs. A boundary or a stop needs the final law.
         survey = self._survey(evidence, None, not (settings.constraints or settings.accuracy))
         self._reached = survey.reached()
         if self._reached:
             raise StudyFinished(self._reached)
-        plan = Round(
-            settings, evidence, survey.outputs, survey.judged, survey.failures, call
-        ).plan()
-        return Decision.of(plan), None
+        following = Round(settings, evidence, survey.outputs, survey.judged, survey.failures, call)
+        return Decision.of(following.plan()), None
 
     def answer(self, evidence: Evidence, state: None, stopped: str | None) -> Emulation:
         check_answerable(self._settings, evidence)

@@ -80,10 +80,10 @@ def _ways(
         return term.sign * (quantile.p - mixture.cdf(cut, bool(term.strict))[:, 0]) >= 0
 
     def spread(own: _Linear) -> Tensor:
-        return (own.loadings.square() * variances).sum(1).sqrt()
+        return (own.loadings.square() * variances).sum(1).clamp(min=_TINY).sqrt()
 
     # The coefficients' errors stand for all the statistic's, of which they may be only a part.
-    unit = (linear.deviation / spread(linear)).nan_to_num(1, 1) * (1 - 2 * now.double())
+    unit = linear.deviation / spread(linear) * (1 - 2 * now.double())
 
     def along(own: _Linear) -> Tensor:
         """Toward the likeliest coefficients that would move a linearised term to its limit."""

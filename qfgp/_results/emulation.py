@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from qfgp._emulator.emulator import QuantileEmulator, adopting
+from qfgp._emulator.emulator import QuantileEmulator, adopting, outputs_of
 from qfgp._errors import InputError, warn
 from qfgp._laws.outputs import Outputs
 from qfgp._objectives import Constraint
@@ -147,7 +147,7 @@ def survey_of(emulation: Emulation) -> Survey:
 
 
 def _verdicts(emulation: Emulation) -> dict[str, Any]:
-    outputs = emulation._outputs
+    outputs = outputs_of(emulation)
     alone = (
         adopting(QuantileEmulator(), Outputs({"": outputs[k]})) for k in emulation._survey.judged
     )

@@ -119,9 +119,8 @@ class Run:
         if out < workers or not self._simulating:
             return out < workers
         seconds = self._simulating * len(self._out) / out
-        wanted = (
-            workers * (1 + _AHEAD * self._longest_plan / seconds) + out / len(self._out) * shared
-        )
+        wanted = workers * (1 + _AHEAD * self._longest_plan / seconds)
+        wanted += out / len(self._out) * shared  # the oldest call is partly done
         return out < wanted and len(self._out) < _MOST_OUT * len(trials)
 
     def _wanted(self) -> int:

@@ -78,7 +78,22 @@ def boundary(
     style.label(ax, view.names[columns[0]], view.names[columns[1]] if found.up else "")
     place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2, "ncols": 3}
     style.legend(ax, entries, **place, columnspacing=0.9, handlelength=1.2, handletextpad=0.4)
+    _title(ax, view, constraints)
     return ax
+
+
+def _title(ax: Axes, view: View, constraints: Sequence[Constraint]) -> None:
+    """Say above the legend what is mapped."""
+    words = (
+        f"{view.about(one.objective).title(one.objective)} "
+        + one.label.removeprefix(f"{one.objective.label} ")
+        for one in constraints
+    )
+    box = ax.get_legend()
+    assert box is not None
+    box.set_title(style.text("; ".join(words), 52))
+    box.get_title().set(size="small", **style.PLAIN)
+    box.set_alignment("left")
 
 
 def _columns(

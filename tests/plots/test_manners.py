@@ -20,7 +20,8 @@ OF_A_STUDY = ("convergence", "pareto")
 
 def draw(name, subject, ax, input_name, x):
     arguments = {"fan": [input_name], "approximation": [x]}.get(name, [])
-    return getattr(plots, name)(subject, *arguments, ax=ax)
+    more = {"constraint": qfgp.Constraint(qfgp.Mean(), at_most=0.5)} if name == "boundary" else {}
+    return getattr(plots, name)(subject, *arguments, ax=ax, **more)
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import qfgp
 from qfgp._errors import StudyFinished
 from qfgp._optimum.region import TrustRegion
-from qfgp._search.budget import allowance
+from qfgp._search.budget import Allowance, allowance
 from qfgp._search.purpose import Decision
 from qfgp._search.totals import Totals
 from qfgp._spaces.space import domain_of
@@ -160,6 +160,9 @@ def test_a_purpose_is_one_replaceable_object(monkeypatch):
 
         def summarise(self, draws):
             return (float(draws[None].max()),)
+
+        def allowance(self, totals, evidence, n_iterations, largest):
+            return Allowance(3, 3)
 
         def step(self, evidence, call, state):
             steps = state.get("steps", 0) + 1
