@@ -44,6 +44,7 @@ VARIANTS: dict[str, Callable[[], Any]] = {
     "no anchor": partial(patch.object, QFEI, "anchored", lambda self, X: self),
     "no curved trend or mirrored pairs": partial(patch.object, Settings, "is_wide", False),
     "no mirrored pairs": _without("_optimum.search.mirrored_pair"),
+    "no exploring": _without("_optimum.search._explore"),
     "no cliff as a regime": _without("_optimum.position.beyond_cliff", lambda *_: set()),
     "no closing calls": partial(patch.object, Settings, "confirms", False),
 }
@@ -104,6 +105,11 @@ def _valleys(x: np.ndarray) -> float:
     return float(
         1 - 0.7 * np.exp(-((x[0] - 0.25) ** 2) / 0.08) - np.exp(-((x[0] - 0.85) ** 2) / 0.002)
     )
+
+
+def _forrester(x: np.ndarray) -> float:
+    """Its lower valley reaches -6.02, and the other -0.99."""
+    return float((6 * x[0] - 2) ** 2 * np.sin(12 * x[0] - 4))
 
 
 def _with_own_noise(loss: Callable[[np.ndarray], float], deviation: float) -> Callable[..., float]:
@@ -169,6 +175,20 @@ PROBLEMS = {
         _study({"a": (0, 1)}, qfgp.Mean(), 150, direction="minimize"),
         _with_own_noise(_valleys, 0.01),
         _valleys,
+    ),
+    "28 runs": Problem(
+        _study(
+            {"a": (0, 1)},
+            qfgp.Mean(),
+            28,
+            direction="minimize",
+            replications=1,
+            n_initial=3,
+            start=[{"a": 0.0}, {"a": 0.5}, {"a": 1.0}],
+        ),
+        _with_own_noise(_forrester, 0.1),
+        _forrester,
+        -6.02074,
     ),
     "limited stock": Problem(
         _study(

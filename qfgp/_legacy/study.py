@@ -43,9 +43,8 @@ def upgraded_state(state: Record) -> Record:
     """The search's state of any format, in today's.
 
     Before format 3 it held the last fit under other names. That is dropped, so the next step fits
-    from the standard starts and chooses its trust region anew. Some files of format 3 also count
-    the calls that only explored, which no step reads.
+    from the standard starts and chooses its trust region anew.
     """
     if "whole" in state:
-        return {key: own for key, own in state.items() if key != "explored"}
+        return state
     return {key: state[key] for key in ("finals", "answer", "answer_since") if key in state}

@@ -1,8 +1,11 @@
-"""The search's rule: steps within the trust region, steps beyond it, and mirrored pairs."""
+"""The search's rule: steps within the trust region, steps beyond it, and some that only explore."""
 
 import math
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
+
+import torch
 
 from qfgp._errors import StudyFinished
 from qfgp._optimum.alternatives import allocate
@@ -11,8 +14,11 @@ from qfgp._optimum.gradient import Suggestion, suggest, suggest_jointly
 from qfgp._optimum.position import Position
 from qfgp._optimum.probe import mirrored_pair
 from qfgp._optimum.region import TrustRegion
+from qfgp._search.fitting import points_of
 from qfgp._search.purpose import Call, Decision
 
+_SPACE_FILLING = 0.25  # the share of all calls that fill the space, up to one in each cycle
+_UNTAKEN = 32  # points of the design's sequence, of which exploring takes the most remote
 _BEFORE_PAIRS = 3  # calls of a cycle, after which mirrored pairs may take the rest
 
 
@@ -35,6 +41,8 @@ def search(position: Position, call: Call) -> Suggestion:
         return Suggestion(Decision(position.tensor(mirror)), best=position.state.answer)
     reviewed = position.review()
     turn = sum(trial.kind == "search" for trial in trials) % settings.block
+    if not turn and (found := _explore(position, call)):
+        return found
     if region := position.state.region:
         with suppress(StudyFinished):  # nothing is left to run on that side of its edge
             return (_beyond if reviewed else _within)(position, region, call)
@@ -70,3 +78,17 @@ def _probe(position: Position, call: Call) -> Suggestion | None:
         return None
     position.update(mirror=pair[1].tolist())
     return Suggestion(Decision(pair[0]), best=whole.leaders[:1].tolist())
+
+
+def _explore(position: Position, call: Call) -> Suggestion | None:
+    """A point far from all others, whatever the emulator expects: it may be wrong there."""
+    trials, explored = position.evidence.trials, position.state.explored
+    if explored + sum(trial.kind != "search" for trial in trials) >= _SPACE_FILLING * len(trials):
+        return None
+    if not (untaken := list(islice(call.design(), _UNTAKEN))):
+        return None
+    X = position.tensor(torch.stack(untaken).tolist())
+    run = points_of(trials, X.shape[1], X.device)
+    room = position.settings.space.encoding(run).distance(X, run).amin(1)
+    position.update(explored=explored + 1)
+    return Suggestion(Decision(X[(room.log() + position.failures.penalty(X)).argmax()]))

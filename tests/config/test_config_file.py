@@ -16,6 +16,7 @@ from qfgp._config.study import declared_cluster, study_arguments, study_settings
 from qfgp._execution.cluster import Scheduler, Slurm
 from qfgp._spaces.inputs import Input
 from qfgp._study.resuming import to_record
+from qfgp._study.emulation_settings import emulation_settings
 from qfgp._study.settings import make_settings
 from qfgp.simulators import Maintenance, toy
 
@@ -215,13 +216,15 @@ def test_the_manuals_config_files(read, tmp_path, qfgp_command):
     page = (Path(__file__).parents[2] / "docs" / "config.md").read_text("utf-8")
     found = []
     for text in re.findall(r"(?s)```toml\n(.*?)```", page):
-        settings = make_settings(**study_arguments(file := read(text)))
+        make = emulation_settings if (file := read(text)).emulates else make_settings
+        settings = make(**study_arguments(file))
         assert callable(build_simulator(file, settings.inputs))
         found.append(settings.names)
     assert found == [
         ("x1", "x2", "x3"),
         ("rate", "spares", "price"),
         ("front", "back", "rule", "patience"),
+        ("load", "staff"),
     ]
 
 
