@@ -1,4 +1,4 @@
-"""Emulate the output distribution of a slow, random simulator, and optimise its quantiles.
+"""Emulate a slow, random simulator's output distribution, optimise it, and calibrate it to data.
 
 Names are imported on first use, so that the command line starts without torch.
 """
@@ -24,6 +24,7 @@ if _TYPE_CHECKING:
     from qfgp._execution.runs import per_run
     from qfgp._objectives import Constraint, CVaR, Mean, Probability, Quantile
     from qfgp._report import write_report
+    from qfgp._results.calibration import Calibration
     from qfgp._results.direct import optimize_emulator
     from qfgp._results.emulation import Emulation
     from qfgp._results.result import Result
@@ -32,6 +33,7 @@ if _TYPE_CHECKING:
     from qfgp._spaces.axes import Categorical, Log
     from qfgp._spaces.space import Box, Candidates, Grid
     from qfgp._storage.trial import Trial
+    from qfgp._study.calibrate import calibrate
     from qfgp._study.emulate import emulate
     from qfgp._study.optimize import optimize
     from qfgp._study.study import Study
@@ -42,6 +44,7 @@ __all__ = [
     "QFEI",
     "Box",
     "CVaR",
+    "Calibration",
     "Candidates",
     "Categorical",
     "Constraint",
@@ -64,6 +67,7 @@ __all__ = [
     "Study",
     "StudyFinished",
     "Trial",
+    "calibrate",
     "emulate",
     "optimize",
     "optimize_emulator",
@@ -86,6 +90,8 @@ _HOMES = {
     "Candidates": "_spaces.space",
     "Grid": "_spaces.space",
     "Emulation": "_results.emulation",
+    "Calibration": "_results.calibration",
+    "calibrate": "_study.calibrate",
     "emulate": "_study.emulate",
     "Result": "_results.result",
     "Series": "_series.given",

@@ -50,12 +50,36 @@ Simulator = Callable[..., Outcomes]
 Where = Callable[[np.ndarray], ArrayLike | Sequence[bool]]
 """A test of (m, d) points, which gives m bools."""
 
+
+class Posterior(Protocol):
+    """A `qfgp.Calibration`."""
+
+    def interval(self, name: str, /) -> tuple[float, float]: ...
+
+
+class LogLike(Protocol):
+    """A `qfgp.Log`."""
+
+    @property
+    def low(self) -> float: ...
+
+
 Law = Sequence[Value] | ArrayLike | Mapping[Value, float] | Distribution
-Laws = Mapping[str, Law] | Mapping[str | tuple[str, ...], Law] | ArrayLike
+Laws = Mapping[str, Law] | Mapping[str | tuple[str, ...], Law] | ArrayLike | Posterior
 """For each random input, its equally likely values, their probabilities, or its distribution.
 
-A tuple of names has a table of their joint samples. A data frame is such a table by itself.
+A tuple of names has a table of their joint samples. A data frame is such a table by itself, and
+so is a calibration.
 """
+
+Priors = Mapping[str, Law | LogLike | Value]
+"""For each input its law, a range `(low, high)`, or its one known value."""
+
+Observed = Rows | Outcomes | Mapping[str, Rows | Numbers | SeriesLike]
+"""The observations of the only output, or those of each observed output by name."""
+
+Errors = Numbers | str | Mapping[str, Numbers | str] | None
+"""The standard deviations of measurement errors, or a share such as "5%"; likewise by name."""
 
 StrPath = str | os.PathLike[str]
 """A file's name."""

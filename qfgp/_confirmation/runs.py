@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from qfgp._confirmation.estimate import Estimate, Sample, estimate
-from qfgp._draws import Draws, formula_of, output_named, values_of
+from qfgp._draws import Draws, formula_of, is_series, output_named, values_of
 from qfgp._objectives import Objective
 from qfgp._series.each import thinned
 from qfgp._series.paths import Paths, Values, together
@@ -85,7 +85,7 @@ class Runs:
                 min(trial.n, trial.n if key in whole else most),
                 self._draws.get(trial.id),
             )
-            if draws is None or len(next(iter(draws.values()))) != count:
+            if draws is None or any(len(own) != count for own in draws.values()):
                 draws = {name: own[:count].copy() for name, own in self._numbers(trial.id).items()}
             earlier = new.calls.setdefault(key, [])
             new._draws[trial.id] = draws
@@ -104,7 +104,8 @@ class Runs:
 
     def _numbers(self, id: int) -> Draws:
         draws = self._load(id)
-        derived = {k: values_of(k, draws) for k in self._asked if k and k not in draws}
+        asked = (k for k in self._asked if k and k not in draws and not is_series(k, draws))
+        derived = {k: values_of(k, draws) for k in asked}
         return {k: own for k, own in draws.items() if not isinstance(own, Paths)} | derived
 
     def detached(self, whole: Collection[Key] = ()) -> "Runs":

@@ -2,11 +2,9 @@
 
 import math
 
-from qfgp._errors import StudyFinished
 from qfgp._laws.seeding import FEWEST_PAIRED
-from qfgp._search.budget import SMALLEST, Allowance
+from qfgp._search.budget import SMALLEST
 from qfgp._search.settings import Settings
-from qfgp._search.totals import Totals
 
 _DESIGN = 0.2  # its share of the budget
 _DESIGN_CALLS, _CALLS_PER_INPUT = 100, 12  # in the design, at most: the greater of the two
@@ -44,18 +42,6 @@ def design_draws(settings: Settings) -> int:
         return settings.replications
     share = _design_budget(settings) / max(settings.n_initial, 2)
     return max(int(share - settings.options.call_cost + 1e-9), SMALLEST)
-
-
-def allowance(
-    settings: Settings, totals: Totals, n_iterations: int | None, largest: int
-) -> Allowance:
-    """That of a call of the design. A round sizes its own calls, within `most` draws in all."""
-    fixed, cost = settings.replications, settings.options.call_cost
-    most = int((settings.max_draws or 0) - totals.spent - cost)
-    if most < (fixed if isinstance(fixed, int) else 1):
-        raise StudyFinished(f"The budget of {settings.max_draws:,} draws is spent.")
-    room = math.inf if n_iterations is None else n_iterations - totals.searched
-    return Allowance(min(design_draws(settings), most, largest), most, 0, room)
 
 
 def round_budget(made: float, left: float) -> float:

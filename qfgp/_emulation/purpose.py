@@ -8,15 +8,15 @@ import torch
 
 from qfgp._draws import Draws
 from qfgp._emulation import budget
-from qfgp._emulation.laws import Laws
 from qfgp._emulation.rounds import Round
 from qfgp._errors import StudyFinished
 from qfgp._objectives import of_draws
 from qfgp._results.emulation import Emulation, emulation_of, survey_of
 from qfgp._results.survey import Survey
-from qfgp._search.budget import Allowance
+from qfgp._search.budget import Allowance, within_budget
 from qfgp._search.failures import Failures
 from qfgp._search.fitting import Fitter, check_answerable, check_kernel_given
+from qfgp._search.laws import Laws
 from qfgp._search.purpose import Call, Decision, Evidence
 from qfgp._search.settings import Settings
 from qfgp._search.totals import Totals
@@ -49,7 +49,8 @@ class Emulating:
     def allowance(
         self, totals: Totals, evidence: Evidence | None, n_iterations: int | None, largest: int
     ) -> Allowance:
-        return budget.allowance(self._settings, totals, n_iterations, largest)
+        n = min(budget.design_draws(self._settings), largest)  # a round sizes its own calls
+        return within_budget(self._settings, totals, n_iterations, n)
 
     def _fitted(self, evidence: Evidence) -> Laws:
         check_kernel_given(self._settings)

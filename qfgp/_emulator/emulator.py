@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -37,7 +37,11 @@ from qfgp._series.given import Series
 from qfgp._spaces.encoding import Encoding
 from qfgp._spaces.inputs import Input
 from qfgp._spaces.points import read_table
-from qfgp._types import Laws, Numbers, Points, Rows, StrPath, Value
+from qfgp._spaces.space import Space
+from qfgp._types import Errors, Laws, Numbers, Observed, Points, Priors, Rows, StrPath, Value
+
+if TYPE_CHECKING:
+    from qfgp._results.calibration import Calibration
 
 Targets = Rows | Series | Mapping[str, Rows | Series]
 _MAX_LEVELS = 2000
@@ -405,6 +409,31 @@ class QuantileEmulator(Predictor, Regressor):
         if series := self._series:
             return validate_series(series.forecast)
         return validate(self._law, self._assumed)
+
+    def calibrate(
+        self,
+        priors: "Priors | Space",
+        observed: Observed,
+        *,
+        measurement_error: Errors = None,
+        seed: int = 0,
+    ) -> "Calibration":
+        """Find which inputs explain the observations, from the runs that were already made.
+
+        The arguments are those of `qfgp.calibrate`, and every input needs a prior or a value.
+
+        Returns:
+            The posterior, with its checks and its forecasts.
+
+        Examples:
+            >>> import qfgp
+            >>> em = qfgp.QuantileEmulator().fit({"x": range(30)}, [x + x % 3 for x in range(30)])
+            >>> em.calibrate({"x": range(30)}, 12).names
+            ('x',)
+        """
+        from qfgp._results.calibration import calibrated
+
+        return calibrated(self, priors, observed, measurement_error, seed)
 
     @within_means
     @outside_inference

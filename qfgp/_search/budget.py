@@ -67,6 +67,18 @@ class Request:
         return _evenly(left, min(self.draws / calls, largest + cost), cost, largest)
 
 
+def within_budget(
+    settings: Settings, totals: Totals, n_iterations: int | None, n: int
+) -> Allowance:
+    """That of a call of n draws, for a purpose that plans rounds within the `most` left."""
+    fixed, cost = settings.replications, settings.options.call_cost
+    most = int((settings.max_draws or 0) - totals.spent - cost)
+    if most < (fixed if isinstance(fixed, int) else 1):
+        raise StudyFinished(f"The budget of {settings.max_draws:,} draws is spent.")
+    room = math.inf if n_iterations is None else n_iterations - totals.searched
+    return Allowance(min(n, most), most, 0, room)
+
+
 def planned(settings: Settings) -> int:
     """The calls after the initial design, if only `max_draws` limits them."""
     return _CALLS + _CALLS_PER_INPUT * len(settings.inputs) + _CLOSING_CALLS

@@ -23,9 +23,9 @@ class Design:
     def __init__(self, settings: Settings, seed: int) -> None:
         self._settings, environment = settings, settings.space.environment
         unit = np.full((len(settings.start), len(environment.names)), 0.5)
-        # A search sees rare states more than their share. An emulation takes them as they come.
+        # A search sees rare states more than their share. Other purposes take them as they come.
         self._states: Callable[[Tensor], Tensor] = environment.from_unit
-        if settings.emulates:
+        if not settings.searches:
             self._states = partial(states_at, environment)
             unit = np.random.default_rng(seed).random(unit.shape)
         states = self._states(torch.from_numpy(unit)).tolist() if settings.start else []

@@ -12,13 +12,15 @@ from qfgp._emulator.methods import Method
 from qfgp._errors import InputError, check_choice
 from qfgp._goal import Goal
 from qfgp._gp.stock import KernelChoice, check_kernel
+from qfgp._inference.observations import Observations
 from qfgp._laws.data import MOST_CURVES
 from qfgp._objectives import Constraint, Mean, Objective
 from qfgp._spaces.domain import DESIGNS, Domain
 from qfgp._spaces.inputs import Input
 from qfgp._storage.records import MOST_DRAWS
 
-ADAPTIVE, EMULATE = "adaptive", "emulate"
+ADAPTIVE = "adaptive"
+OPTIMIZE, EMULATE, CALIBRATE = "optimize", "emulate", "calibrate"
 _WIDE = 4
 _BLOCK = 3  # calls in a block, beyond one for each input
 
@@ -96,6 +98,7 @@ class Settings:
         start: The points to run first, without the environment's inputs.
         left_out: Which of `n_initial`, `replications` and `common_seeds` the user did not give.
         accuracy: The error at which a study that emulates stops.
+        observed: What a study that calibrates is to explain.
         lost_kernel: What a stored study's GPyTorch kernel was, if it has not been given again.
     """
 
@@ -110,8 +113,14 @@ class Settings:
     start: tuple[tuple[float, ...], ...] = ()
     left_out: frozenset[str] = frozenset()
     lost_kernel: str | None = None
-    purpose: str = "optimize"  # as that of every study before format 3
+    purpose: str = OPTIMIZE  # as that of every study before format 3
     accuracy: float | None = None
+    observed: Observations = ()
+
+    @property
+    def searches(self) -> bool:
+        """Whether the study is for the best input. The other purposes plan rounds of calls."""
+        return self.purpose == OPTIMIZE
 
     @property
     def emulates(self) -> bool:
@@ -226,7 +235,7 @@ class Settings:
 
     def bounds(self, name: str, outputs: Collection[str]) -> tuple[float, float]:
         """The known bounds of one of the outputs."""
-        if self.emulates:
+        if not self.searches:
             own = name in outputs
         else:
             own = name == output_named(self.objectives[0].of, outputs, "the simulator")

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import islice
 from typing import Any, ClassVar
 
@@ -18,6 +19,7 @@ from qfgp._spaces.limits import parse_limits
 from qfgp._types import Where
 
 DESIGNS = ("space-filling", "random")
+_STANDING = 2**14  # points that stand for a space that is no plain product
 
 
 def unit_stream(d: int, seed: int, design: str) -> Iterator[Tensor]:
@@ -55,6 +57,12 @@ class Domain(ABC):
         self.names = tuple(one.name for one in inputs)
         self.integer = tuple(one.whole for one in inputs)
         every = self.names + self.environment.names
+        for name in (name for name in self.names if name in self.environment.names):
+            raise InputError(
+                f"{name!r} is both an input to choose and part of the environment; expected "
+                "distinct names. From a calibration, leave it out by "
+                f"environment=fit.to_frame().drop(columns={name!r})."
+            )
         if len(set(every)) < len(every) or not all(isinstance(n, str) and n for n in every):
             raise InputError(f"The inputs are named {list(every)}; expected distinct strings.")
         self.limits = parse_limits(subject_to, self.inputs)
@@ -109,6 +117,15 @@ class Domain(ABC):
         """(m, d) so many distinct points that stand evenly for the space, or all that it has."""
         points = islice(self.design(seed, self._even), count)
         return torch.stack(list(points))[:, : len(self.names)]
+
+    def drawn(self, unit: Tensor) -> Tensor:
+        """(m, d) points of its prior for uniform `unit` (m, d). Some may not be `feasible`."""
+        rows = (unit[:, 0] * len(self._standing)).long()
+        return self._standing[rows.clamp(max=len(self._standing) - 1)]
+
+    @cached_property
+    def _standing(self) -> Tensor:
+        return self.sample(_STANDING, 0).unique(dim=0)
 
     @property
     def _even(self) -> str:

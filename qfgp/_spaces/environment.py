@@ -1,6 +1,7 @@
 """Inputs that the simulator takes but the user cannot choose, with their law."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -100,17 +101,27 @@ class Environment:
         return Environment(factors, categories, stored["coarse"])
 
 
+class Uncertain(ABC):
+    """Inputs that are known by a joint law, such as a posterior."""
+
+    @abstractmethod
+    def _as_table(self) -> Any:
+        """A data frame of samples, which is the same every time."""
+
+
 def as_environment(laws: Any, argument: str = "environment") -> Environment:
     """From a data frame of samples, or {name: law}, where a tuple of names has such a table."""
     if isinstance(laws, Environment):
         return laws
+    if isinstance(laws, Uncertain):
+        laws = laws._as_table()
     if hasattr(laws, "columns"):
         laws = {tuple(laws.columns): laws}
     if not isinstance(laws, Mapping | None):
         raise InputError(
-            f"{argument} is {laws!r:.60}; expected a data frame of samples, or a dict from each "
-            "input's name to its values, to {value: probability}, or to a frozen scipy.stats "
-            "distribution."
+            f"{argument} is {laws!r:.60}; expected a data frame of samples, a calibration, or a "
+            "dict from each input's name to its values, to {value: probability}, or to a frozen "
+            "scipy.stats distribution."
         )
     factors: list[Factor] = []
     categories: list[Input] = []

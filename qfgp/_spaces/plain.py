@@ -8,6 +8,7 @@ from qfgp._spaces.candidates import ListDomain
 from qfgp._spaces.domain import Domain
 from qfgp._spaces.environment import Environment
 from qfgp._spaces.grid import GridDomain
+from qfgp._spaces.priors import Priors
 from qfgp._spaces.product import Product
 from qfgp._types import Where
 
@@ -28,6 +29,8 @@ def space_from_dict(stored: dict[str, Any], where: Where | None) -> Domain:
         raise InputError("where= was given, but the stored space has none. Leave it out.")
     if stored["kind"] == "Candidates":
         return ListDomain.from_dict(stored, environment)
+    if stored["kind"] == Priors.kind:
+        return Priors(Environment.from_dict(stored["laws"]))
     axes: Any = dict(zip(stored["names"], map(axis_from_dict, stored["axes"]), strict=True))
     kind = {"Grid": GridDomain, "Box": Product}[stored["kind"]]
     space = kind(axes, box_axis, where, environment, stored.get("subject_to", ()))

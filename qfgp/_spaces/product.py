@@ -102,6 +102,9 @@ class Product(Domain):
             X[:, limited] = X.new_tensor(self.region.sample(len(X), rng)[:, limited])
         return X
 
+    def drawn(self, unit: Tensor) -> Tensor:
+        return super().drawn(unit) if self.limits.equal.any() else self.from_unit(unit)
+
     @property
     def _even(self) -> str:
         return "space-filling" if self.region is None else "random"

@@ -22,11 +22,13 @@ from qfgp._draws import (
     whose,
 )
 from qfgp._errors import InputError, OutputError, warn
+from qfgp._inference.observations import check_against
 from qfgp._laws.data import as_drawn
 from qfgp._laws.dataset import Dataset
 from qfgp._search.planner import Planner
 from qfgp._search.settings import Settings
 from qfgp._series.each import entries
+from qfgp._series.formula import parse
 from qfgp._series.paths import IndexMismatch, Paths, Values, disagreement, mismatch, present
 from qfgp._spaces.points import read_points
 from qfgp._storage.trial import Trial
@@ -95,10 +97,12 @@ def completed(planner: Planner, trial: Trial, draws: Draws, known: Known) -> Tri
     _check_kinds(draws, known)
     every, lost, used = dict.fromkeys([*known, *draws]), 0, {}
     settings, purpose = planner.settings, planner.purpose
+    check_against(settings.observed, draws)
+    whole = bool(settings.observed) or not purpose.outputs  # whether a series will do as it is
     for of in purpose.outputs or [name or None for name in every]:
         name = output_named(of, every if of is None else draws, "the simulator")
         name = output_named(name or None, draws, "the simulator")
-        if not purpose.outputs and isinstance(series := draws[name], Paths):
+        if whole and isinstance(series := parse(name, tuple(draws))(draws), Paths):
             marks = np.where(series.lost, np.nan, 0)
             lost = max(lost, count_lost(marks, trial.n, settings.options.max_lost, whose(name)))
             continue

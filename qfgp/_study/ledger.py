@@ -108,7 +108,7 @@ class Ledger:
 
     def size_for_runs(self) -> None:
         """Settle what was left open for a `per_run` simulator, if no call was issued yet."""
-        if not self.settings.emulates and all(trial.kind == "added" for trial in self.trials):
+        if self.settings.searches and all(trial.kind == "added" for trial in self.trials):
             now = self.settings
             wanted = to_record(sized(replace(now, left_out=self._left_out), per_run=True))
             held = to_record(now)
@@ -139,9 +139,9 @@ class Ledger:
 
         Unless `every` one is needed, those that it cannot use are left out with a warning.
         """
-        if runs and self.settings.emulates and self.settings.space.environment.names:
+        if runs and not self.settings.searches and self.settings.space.environment.names:
             raise InputError(
-                "An emulation draws each run's environment from its law, and earlier runs were not "
+                "This study draws each run's environment from its law, and earlier runs were not "
                 "drawn so. To use them, list the environment's inputs in the space instead."
             )
         doubtful, faults = 0, []

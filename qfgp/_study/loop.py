@@ -103,7 +103,7 @@ class Run:
                 return
 
     def _has_room(self) -> bool:
-        if self._ledger.settings.emulates and (workers := self._engine.capacity()) > 1:
+        if not self._ledger.settings.searches and (workers := self._engine.capacity()) > 1:
             return self._ahead_of_round(workers)
         if isinstance(self._engine, Sharing):  # whose workers all take part in each call
             return sum(self._storage.trials[id].n for id in self._out) < self._engine.capacity()

@@ -9,22 +9,29 @@ from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from typing import Any
 
+from qfgp._calibration.purpose import Calibrating
 from qfgp._emulation.purpose import Emulating
 from qfgp._errors import InputError, StorageError, warn
 from qfgp._gp.stock import Kernel, describe
+from qfgp._inference.observations import Observation
 from qfgp._legacy.environment import made_from, upgraded_environment
 from qfgp._objectives import Constraint, objective_from_dict, objective_to_dict
 from qfgp._optimum.purpose import Optimum
 from qfgp._search.purpose import Purpose
-from qfgp._search.settings import EMULATE, Options, Settings
+from qfgp._search.settings import CALIBRATE, EMULATE, OPTIMIZE, Options, Settings
 from qfgp._spaces.inputs import own_numbers
 from qfgp._spaces.plain import space_from_dict, space_to_dict
+from qfgp._study.calibration_settings import calibration_settings
 from qfgp._study.emulation_settings import emulation_settings
 from qfgp._study.settings import make_settings
 from qfgp._types import Where
 
 Record = dict[str, Any]
-PURPOSES: dict[str, Callable[..., Purpose[Any, Any]]] = {"optimize": Optimum, EMULATE: Emulating}
+PURPOSES: dict[str, Callable[..., Purpose[Any, Any]]] = {
+    OPTIMIZE: Optimum,
+    EMULATE: Emulating,
+    CALIBRATE: Calibrating,
+}
 _PLAIN = ("n_initial", "replications", "max_draws", "seed")
 
 
@@ -47,6 +54,7 @@ def to_record(settings: Settings) -> Record:
         "options": options,
         "start": settings.start,
         **({"accuracy": settings.accuracy} if settings.emulates else {}),
+        **({"observed": [one.to_dict() for one in settings.observed]} if settings.observed else {}),
     }
     return json.loads(json.dumps(record))
 
@@ -80,6 +88,9 @@ def from_record(record: Record, where: Where | None, kernel: Any) -> Settings:
     }
     if purpose == EMULATE:
         settings = emulation_settings(boundary=constraints, accuracy=record["accuracy"], **common)
+    elif purpose == CALIBRATE:
+        observed = tuple(map(Observation.from_dict, record["observed"]))
+        settings = calibration_settings(observed=observed, **common)
     else:
         settings = make_settings(
             objective=[objective_from_dict(objective) for objective in record["objectives"]],
@@ -96,7 +107,7 @@ def amendments(first: Record, now: Record, given: Settings, answered: bool, path
 
     A size or `common_seeds` that the script leaves out is the stored one. `max_draws` and
     `max_lost` may rise, and an output's name may be corrected until a trial has been `answered`.
-    The `accuracy` at which a study stops may change freely.
+    The `accuracy` at which a study stops may change freely, and so may what was `observed`.
     """
     stored = from_record(now, None, None)
     if stored.purpose != given.purpose:
@@ -109,7 +120,7 @@ def amendments(first: Record, now: Record, given: Settings, answered: bool, path
     ours |= {name: theirs[name] for name in given.left_out & set(_PLAIN)}
     if "common_seeds" in given.left_out:
         ours["options"]["common_seeds"] = theirs["options"]["common_seeds"]
-    changes: Record = {"accuracy": given.accuracy} if given.emulates else {}
+    changes: Record = {key: ours[key] for key in ("accuracy", "observed") if key in ours}
     amended: Record = {}  # the laws of an environment that an older format held as nodes
     if (
         None not in (first["max_draws"], ours["max_draws"])

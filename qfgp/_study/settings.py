@@ -176,7 +176,7 @@ def check_starts(settings: Settings) -> None:
             broken = space.limits.broken(point)[0].nonzero()[:, 0].tolist()
             why = f"breaks {space.limits.sources[broken[0]]!r}" if broken else "is not in the space"
             then = ", and the answer is compared with it, but it cannot be the answer."
-            then = " all the same." if settings.emulates else then
+            then = then if settings.searches else " all the same."
             warn(f"The start {describe(params_of(space.inputs, x))} {why}. It is run{then}")
 
 

@@ -15,6 +15,7 @@ from qfgp._execution.engines import check_simulator
 from qfgp._execution.runs import PerRun
 from qfgp._gp.stock import Kernel
 from qfgp._objectives import Constraint, Objective
+from qfgp._results.calibration import Calibration
 from qfgp._results.emulation import Emulation
 from qfgp._results.result import Choice, Result
 from qfgp._runtime import Device
@@ -22,12 +23,24 @@ from qfgp._search.planner import Limits
 from qfgp._search.settings import Options
 from qfgp._spaces.space import Space
 from qfgp._storage.trial import Trial, outputs_in
+from qfgp._study.calibration_settings import calibration_settings
 from qfgp._study.driving import How, drive
 from qfgp._study.emulation_settings import emulation_settings
 from qfgp._study.intake import runs_of_study, runs_of_table
 from qfgp._study.ledger import Ledger
 from qfgp._study.settings import check_batch, check_request, make_settings
-from qfgp._types import Outcomes, Point, Points, Simulator, StrPath, Value, Where
+from qfgp._types import (
+    Errors,
+    Observed,
+    Outcomes,
+    Point,
+    Points,
+    Priors,
+    Simulator,
+    StrPath,
+    Value,
+    Where,
+)
 
 Callback = Callable[["Study", Trial], object]
 Answer = TypeVar("Answer", default=Result)
@@ -36,7 +49,8 @@ Answer = TypeVar("Answer", default=Result)
 class Study(Generic[Answer]):
     """A search for the input with the best objective, advanced by `run` or by `ask` and `tell`.
 
-    `Study.emulating` makes a study whose result is an emulator.
+    `Study.emulating` makes a study whose result is an emulator, and `Study.calibrating` one whose
+    result is a posterior.
 
     Args:
         space: A `Grid`, `Candidates` or `Box`.
@@ -133,6 +147,44 @@ class Study(Generic[Answer]):
         )
         return study_on(Ledger.create(settings, storage, device))
 
+    @staticmethod
+    def calibrating(
+        priors: Priors | Space,
+        observed: Observed,
+        *,
+        max_draws: int | None = None,
+        measurement_error: Errors = None,
+        start: Sequence[Mapping[str, Value]] = (),
+        n_initial: int | None = None,
+        replications: int | None = None,
+        seed: int = 0,
+        options: Options | None = None,
+        storage: StrPath | None = None,
+        device: Device = None,
+    ) -> "Study[Calibration]":
+        """A study that places its runs where the posterior is. The arguments are `calibrate`'s.
+
+        Returns:
+            The study, whose `run` and `result` give a `Calibration`.
+
+        Examples:
+            >>> import qfgp
+            >>> qfgp.Study.calibrating({"rate": (0, 1)}, {"cases": 12}, max_draws=500)
+            <Study: calibrate over rate; 0 complete, 0 pending, 0 failed; in memory>
+        """
+        settings = calibration_settings(
+            priors,
+            observed,
+            max_draws=max_draws,
+            measurement_error=measurement_error,
+            start=start,
+            n_initial=n_initial,
+            replications=replications,
+            seed=seed,
+            options=options,
+        )
+        return study_on(Ledger.create(settings, storage, device))
+
     @classmethod
     def _on(cls, ledger: Ledger) -> Self:
         study = cls.__new__(cls)
@@ -200,7 +252,9 @@ class Study(Generic[Answer]):
         return as_given(self._ledger.storage.draws(found.id))
 
     def add(
-        self, X: "Points | Study[Result] | Study[Emulation]", draws: Targets | None = None
+        self,
+        X: "Points | Study[Result] | Study[Emulation] | Study[Calibration]",
+        draws: Targets | None = None,
     ) -> None:
         """Record runs made earlier. They count toward `n_initial`, but not toward `max_draws`.
 
@@ -287,7 +341,7 @@ class Study(Generic[Answer]):
         self._ledger.fail(trial, str(reason) or repr(reason))
 
     def result(self) -> Answer:
-        """The best input given all complete trials or, for a study that emulates, their emulator.
+        """The best input given all complete trials; or else their emulator, or the posterior.
 
         Returns:
             The answer, its interval and its emulator. Print it for a summary.
@@ -397,10 +451,10 @@ class Study(Generic[Answer]):
             True
         """
         ledger = self._ledger
-        if ledger.settings.emulates:
+        if not ledger.settings.searches:
             raise InputError(
-                "This study emulates, so it has no finalists to confirm. For a better emulator, "
-                "run it again with a higher max_draws."
+                f"This study {ledger.settings.purpose}s, so it has no finalists to confirm. "
+                "For a better answer, run it again with a higher max_draws."
             )
         if simulator is not None:
             check_simulator(simulator, ledger.settings.inputs)

@@ -15,8 +15,8 @@ from qfgp._config.simulators import build_simulator
 from qfgp._config.study import declared_cluster, study_arguments, study_settings
 from qfgp._execution.cluster import Scheduler, Slurm
 from qfgp._spaces.inputs import Input
-from qfgp._study.resuming import to_record
 from qfgp._study.emulation_settings import emulation_settings
+from qfgp._study.resuming import to_record
 from qfgp._study.settings import make_settings
 from qfgp.simulators import Maintenance, toy
 

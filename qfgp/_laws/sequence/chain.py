@@ -1,7 +1,8 @@
 """The joint law of all of a run's series, as a chain of groups that each share their steps."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from qfgp._series.paths import Paths
 
 MOST_STEPS = 10_000
 _FEWEST_ROWS = 2000  # sampled together: a step takes hardly less time for fewer
+Sampler = Callable[[Steps, Tensor], tuple[Tensor, Tensor]]  # as `Steps.sample`, from a context
 
 
 class Group(NamedTuple):
@@ -50,15 +52,20 @@ class Chain:
         return rows - rows % MEMBERS
 
     def sample(
-        self, context: Tensor, uniforms: Sequence[Tensor], summarise: bool = False
+        self,
+        context: Tensor,
+        uniforms: Sequence[Tensor],
+        summarise: bool = False,
+        samplers: Sequence[Sampler | None] = (),
     ) -> tuple[dict[str, Sampled], Tensor]:
         """A run for each row of the context; and that context with the runs' summaries, if asked.
 
         Each group has `uniforms` of its own, and row i is sampled by member i modulo their number.
+        A group may have one of the `samplers`, which then stands in for its law's own.
         """
         found = {}
-        for group, uniform in zip(self.groups, uniforms, strict=True):
-            values, lengths = by_members(group.law, context, uniform)
+        for group, uniform, sampler in zip_longest(self.groups, uniforms, samplers):
+            values, lengths = by_members(group.law, context, uniform, sampler)
             ended = torch.arange(values.shape[1], device=values.device) >= lengths[:, None]
             for (name, own), y in zip(group.series.items(), values.unbind(2), strict=True):
                 last = y.gather(1, (lengths[:, None] - 1).clamp(min=0))
@@ -90,14 +97,18 @@ class Uniforms:
         ]
 
 
-def by_members(law: Steps, context: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
+def by_members(
+    law: Steps, context: Tensor, uniform: Tensor, sampler: Sampler | None = None
+) -> tuple[Tensor, Tensor]:
     """`law.sample` for any number of rows, of which the members take one each in turn."""
     count = len(context)
     order = (
         torch.arange(count + -count % MEMBERS, device=context.device).view(-1, MEMBERS).T.flatten()
     )
     rows, back = order.clamp(max=count - 1), order.argsort()[:count]
-    values, lengths = law.sample(context[rows], uniform[rows])
+    values, lengths = (
+        sampler(law, context[rows]) if sampler else law.sample(context[rows], uniform[rows])
+    )
     return values[back], lengths[back]
 
 

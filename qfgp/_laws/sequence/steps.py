@@ -16,12 +16,11 @@ from qfgp._laws.sequence.rules import Rules, find_rules
 _MOST_ROWS = 400_000  # pairs of a run and a step that a network is fitted to
 
 
-class _Moment:
+class Moment:
     """Runs that are about to take step t, in which the series take their values in turn."""
 
-    def __init__(
-        self, profile: Profile, rules: Rules, context: Tensor, history: History, t: int
-    ) -> None:
+    def __init__(self, law: "Steps", context: Tensor, history: History, t: int) -> None:
+        profile, rules, self._networks = law.profile, law.rules, law.networks
         self._profile, self._rules, self._history, self._t = profile, rules, history, t
         clock = profile.clock[t, :, None].expand(-1, len(context))
         self._features = torch.cat(
@@ -45,6 +44,25 @@ class _Moment:
     def limits(self, j: int) -> tuple[Tensor, Tensor]:
         return self._rules.limits(self._t, j, self.last, self._absorbed, self.now)
 
+    def draw(self, j: int, uniform: Tensor) -> Tensor:
+        """Give series j its next values, from uniforms (b, 3); (b,) says which runs end instead."""
+        *given, own = (one.unflatten(0, (MEMBERS, -1)) for one in (*self.given(j), uniform))
+        may_stay = torch.full_like(own[..., 0], self._t > 0, dtype=torch.bool)
+        change, ends = self._networks[j].sample(Given(*given), may_stay, own)
+        value = self.last[:, j] + change.flatten() * self.scale[:, j]
+        self.now[:, j] = self._rules.settle(j, value).clamp(*self.limits(j))
+        return ends.flatten()
+
+    def rows(self, j: int, value: Tensor, ended: Tensor) -> Rows:
+        """What a network scores, if series j takes these values or its run has `ended`."""
+        (low, high), last, scale = self.limits(j), self.last[:, j], self.scale[:, j]
+        cell, later = self._rules.cell[j], self._t > 0
+        stayed = (last.clamp(low, high) - value).abs() <= (slack := cell * 1e-3)
+        flags = [value <= low + slack, value >= high - slack, stayed & later]
+        flags += [torch.full_like(ended, later), ended]
+        sizes = ((value - last) / scale).float(), (cell / scale).float()
+        return Rows(*self.given(j), *sizes, torch.stack(flags, 1))
+
 
 @dataclass(frozen=True, eq=False)
 class Steps:
@@ -64,20 +82,13 @@ class Steps:
 
         The runs are divided among the members in equal blocks. They go on past their end.
         """
-        (T, J), rules, b = self.shape, self.rules, len(context)
+        (T, J), b = self.shape, len(context)
         history, values = History.start(self.profile, b), self.profile.mean.new_empty(T, b, J)
         lengths, going = values.new_zeros(b, dtype=torch.long), values.new_ones(b, dtype=torch.bool)
         for t, randoms in enumerate(uniform.transpose(0, 1).contiguous()):
-            moment = _Moment(self.profile, rules, context, history, t)
-            may_stay = going.new_full((MEMBERS, b // MEMBERS), t > 0)
-            for j, network in enumerate(self.networks):
-                *given, own = (
-                    one.unflatten(0, (MEMBERS, -1)) for one in (*moment.given(j), randoms[:, j])
-                )
-                change, ends = network.sample(Given(*given), may_stay, own)
-                value = moment.last[:, j] + change.flatten() * moment.scale[:, j]
-                moment.now[:, j] = rules.settle(j, value).clamp(*moment.limits(j))
-                going = going & ~ends.flatten()
+            moment = Moment(self, context, history, t)
+            for j in range(J):
+                going = going & ~moment.draw(j, randoms[:, j])
             values[t], lengths = moment.now, lengths + going
             history = history.after(self.profile, t, moment.now)
         return values.transpose(0, 1), lengths
@@ -104,20 +115,15 @@ def fit_steps(context: Tensor, Y: Tensor, lengths: Tensor, folds: Tensor, inputs
     parts: list[list[tuple[Tensor, ...]]] = [[] for _ in range(J)]
     may_end = bool((lengths < T).any())
     for t, y in enumerate(Y.unbind(1)):
-        moment = _Moment(profile, rules, context, history, t)
+        moment = Moment(Steps(profile, rules, ()), context, history, t)
         # The first step is unlike all others, and decides much, so all its rows are kept.
         chosen = torch.rand(R, generator=generator).to(Y.device) < (share if t else 1)
         known = ~Y[:, max(t - 1, 0)].isnan() | (not t)
         for j, own in enumerate(y.unbind(1)):
-            (low, high), last, scale = moment.limits(j), moment.last[:, j], moment.scale[:, j]
+            (low, high), value = moment.limits(j), moment.last[:, j].where(own.isnan(), own)
             ended, asks_end = (lengths == t) & (j == 0), may_end and j == 0
-            value, slack = last.where(own.isnan(), own), rules.cell[j] * 1e-3
-            stayed = (last.clamp(low, high) - value).abs() <= slack
-            flags = [value <= low + slack, value >= high - slack, stayed & (t > 0)]
-            flags += [torch.full_like(ended, t > 0), ended]
             used = chosen & (ended | (~own.isnan() & known[:, j] & ((low < high) | asks_end)))
-            sizes = ((value - last) / scale).float(), (rules.cell[j] / scale).float()
-            row = (*moment.given(j), *sizes, torch.stack(flags, 1), folds)
+            row = (*moment.rows(j, value, ended), folds)
             at = used.nonzero()[:, 0]
             parts[j].append(tuple(one.contiguous().index_select(0, at) for one in row))
             moment.now[:, j] = value

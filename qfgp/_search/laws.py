@@ -1,4 +1,4 @@
-"""The laws of an emulation's runs, each fitted when it is first needed."""
+"""The laws of a study's runs, each fitted when it is first needed."""
 
 from dataclasses import replace
 from functools import partial

@@ -1,0 +1,1 @@
+"""The purpose of `calibrate`: rounds of runs where the posterior is."""

@@ -1,0 +1,1 @@
+"""Bayesian inference from runs: the likelihood of observations, its posterior, and checks."""
