@@ -215,6 +215,10 @@ def _showing(command: _NewCommand) -> None:
     which = sub.add_mutually_exclusive_group()
     which.add_argument("--draws", action="store_true", help="one row per draw, as qfgp fit reads")
     which.add_argument("--ranking", action="store_true", help="one row per input, the best first")
+    text = "N samples of a calibration's posterior"
+    which.add_argument("--posterior", type=_count(1), metavar="N", help=text)
+    text = "N new runs under that posterior, which continue a series that was observed in part"
+    which.add_argument("--forecast", type=_count(1), metavar="N", help=text)
     which.add_argument("--model", type=Path, help="save the study's emulator in this file instead")
     sub.add_argument("--out", type=Path, help=_OUT)
 

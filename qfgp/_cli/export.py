@@ -1,4 +1,4 @@
-"""`qfgp export`: a study's trials, its draws or its ranking as a table, or its emulator."""
+"""`qfgp export`: a study's trials, draws, ranking or posterior as a table, or its emulator."""
 
 import shlex
 from argparse import Namespace
@@ -19,7 +19,7 @@ from qfgp._cli.output import (
 from qfgp._cli.show import check_search, open_ledger, open_to_answer
 from qfgp._config.earlier import goal_outputs
 from qfgp._config.file import storage_of
-from qfgp._draws import UNNAMED
+from qfgp._draws import UNNAMED, Draws
 from qfgp._errors import InputError
 from qfgp._series.paths import Paths, as_cells
 from qfgp._tables.options import joined
@@ -38,6 +38,9 @@ def export(args: Namespace) -> None:
     if args.ranking:
         check_search(ledger := open_to_answer(storage, args.device), ranking=True)
         print_frame(args.json, ledger.result().ranking(), args.out)
+        return
+    if args.posterior or args.forecast:
+        _of_posterior(args, open_to_answer(storage, args.device))
         return
     ledger = open_ledger(storage, read_only=True)
     settings = ledger.settings
@@ -67,6 +70,27 @@ def _save(args: Namespace, result: Any) -> None:
     print_result(args.json, {"model": str(args.model)}, f"The model is in {args.model}")
 
 
+def _of_posterior(args: Namespace, ledger: "Ledger") -> None:
+    from qfgp._results.calibration import forecast_of, rows_of, warn_unexplained
+
+    if not ledger.settings.observed:
+        option = "posterior" if args.posterior else "forecast"
+        raise InputError(f"--{option} is for a calibration, and this study is none. Leave it out.")
+    warn_unexplained(fit := ledger.result())
+    if args.posterior:
+        rows, inputs = rows_of(fit, args.posterior, 0), ledger.settings.space.inputs
+        print_table(args.json, fit.names, rows, args.out, inputs)
+        return
+    runs = forecast_of(fit, args.forecast, 0, continued=True)
+    names, series = (
+        [name or "output" for name in runs],
+        any(isinstance(v, Paths) for v in runs.values()),
+    )
+    each = _by_step(runs, args.forecast, list(runs))
+    table = ([i, *[step] * series, *values] for i, own in enumerate(each) for step, *values in own)
+    print_table(args.json, [*beside(names, ["run", *["step"] * series]), *names], table, args.out)
+
+
 def _trials(ledger: "Ledger", fields: Sequence[str]) -> Iterator[list[Any]]:
     count = len(ledger.settings.summarised)
     for trial in ledger.trials:
@@ -93,19 +117,21 @@ def _steps(ledger: "Ledger", outputs: Sequence[str]) -> Iterator[list[Any]]:
     """A row for each step of each run. A single number is repeated in all the rows of its run."""
     number = 0
     for trial in (trial for trial in ledger.trials if trial.state == "complete"):
-        draws = ledger.storage.draws(trial.id)
-        series = {k: (as_cells(v.index), v) for k, v in draws.items() if isinstance(v, Paths)}
-        for i in range(trial.n):
-            rows: dict[Any, dict[str, Any]] = {}
-            for name, (index, own) in series.items():
-                for step, value in zip(
-                    index[: max(own.lengths[i], 0)], own.values[i].tolist(), strict=False
-                ):
-                    rows.setdefault(step, {})[name] = value
-            single = {k: float(v[i]) for k, v in draws.items() if isinstance(v, np.ndarray)}
-            if not rows and np.isfinite(list(single.values())).any():
-                rows[None] = {}
-            for step, row in rows.items():
-                values = ((single | row).get(name, np.nan) for name in outputs)
-                yield [trial.id, *trial.params.values(), number, step, *values]
+        for rows in _by_step(ledger.storage.draws(trial.id), trial.n, outputs):
+            yield from ([trial.id, *trial.params.values(), number, *row] for row in rows)
             number += 1
+
+
+def _by_step(draws: Draws, count: int, outputs: Sequence[str]) -> Iterator[list[list[Any]]]:
+    """For each of so many runs, a row for each step: that step, and then the outputs."""
+    series = {k: (as_cells(v.index), v) for k, v in draws.items() if isinstance(v, Paths)}
+    for i in range(count):
+        rows: dict[Any, dict[str, Any]] = {}
+        for name, (index, own) in series.items():
+            made = index[: max(own.lengths[i], 0)]
+            for step, value in zip(made, own.values[i].tolist(), strict=False):
+                rows.setdefault(step, {})[name] = value
+        single = {k: float(v[i]) for k, v in draws.items() if isinstance(v, np.ndarray)}
+        if not rows and np.isfinite(list(single.values())).any():
+            rows[None] = {}
+        yield [[t, *((single | row).get(k, np.nan) for k in outputs)] for t, row in rows.items()]

@@ -35,6 +35,7 @@ def predict(args: Namespace) -> None:
     from qfgp._results.predictions import Predictions
 
     subject = found if isinstance(found, qfgp.QuantileEmulator) else found.result()
+    subject = subject.emulator if isinstance(subject, qfgp.Calibration) else subject
     predictions = Predictions(subject, args.predictive, args.confidence)
     chosen, inputs = _chosen(predictions, args.output), predictions.inputs
     X = read_points(args.table, inputs, Reading.of(vars(args))).X

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from qfgp._study.ledger import Ledger
 
 _FAILURES_SHOWN = 5
+_ANSWERS = {"optimize": "best input", "emulate": "emulator", "calibrate": "posterior"}
 
 
 def open_ledger(path: Path, device: str | None = None, read_only: bool = False) -> "Ledger":
@@ -60,10 +61,10 @@ def open_subject(path: Path, device: str | None) -> "qfgp.QuantileEmulator | Led
 
 def check_search(ledger: "Ledger", **options: object) -> None:
     """Refuse any of these options that is given, unless the study has a best input."""
-    for name in (name for name, given in options.items() if given and ledger.settings.emulates):
+    for name in (name for name, given in options.items() if given and not ledger.settings.searches):
         raise InputError(
-            f"--{name} is for a search, but this study emulates. Leave it out; qfgp predict gives "
-            "the figures at any input."
+            f"--{name} is for a search, but this study {ledger.settings.purpose}s. Leave it out; "
+            "qfgp predict gives the figures at any input."
         )
 
 
@@ -85,7 +86,7 @@ def status(args: Namespace) -> None:
     try:
         result = ledger.result()
     except (InputError, FitError, SimulatorError) as error:
-        what = "emulator" if ledger.settings.emulates else "best input"
+        what = _ANSWERS[ledger.settings.purpose]
         answer = f"No {what} yet. {_one_line(str(error))}\n{_one_line(snapshot.stopped)}".strip()
     else:
         snapshot = replace(snapshot, trials=tuple(result.history))

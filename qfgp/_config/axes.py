@@ -20,6 +20,7 @@ from qfgp._errors import InputError, suggestion, warn
 from qfgp._spaces.inputs import own_numbers
 
 _MOST_VALUES = 10**6  # on one axis with a fractional step
+_CONTINUOUS = ("box", "priors")  # where two ends stand for every number between them
 _RANGE = {"from": NUMBER, "to": NUMBER, "step": NUMBER, "log": FLAG, "count": WHOLE}
 
 
@@ -51,18 +52,19 @@ def axis(kind: str, name: str, value: Any) -> Any:
 def _listed(kind: str, place: str, value: Any, hint: str) -> Any:
     if _numbers(value) and (kind != "box" or len(value) == 2):
         _check_finite(place, value)
-        if kind == "box" and all(isinstance(end, int) for end in value) and value[0] < value[1]:
+        ends = kind in _CONTINUOUS and len(value) == 2
+        if ends and all(isinstance(end, int) for end in value) and value[0] < value[1]:
             warn(
                 f"{place} is {value}, which means every number from {value[0]} to {value[1]}. For "
                 f"whole numbers write {{ from = {value[0]}, to = {value[1]}, step = 1 }}, and for "
                 f"a continuous range without this warning {[float(end) for end in value]}."
             )
-        return tuple(value) if kind == "box" else value
+        return tuple(value) if ends else value
     quoted = _labels(value) and isinstance(value[0], str) and all(own_numbers([v]) for v in value)
     if _labels(value) and not quoted:
         _check_labels(place, value)
         return value
-    example = "[0.0, 1.0]" if kind == "box" else "[1, 2, 5]"
+    example = "[0.0, 1.0]" if kind in _CONTINUOUS else "[1, 2, 5]"
     raise InputError(
         f"{place} is {value!r:.60}; expected numbers, as in {example} or "
         '{ from = 1, to = 8, step = 1 }, or categories, as in ["a", "b"], [false, true] or '
@@ -96,7 +98,7 @@ def _range(kind: str, place: str, value: dict[str, Any]) -> Any:
         raise InputError(f"count in {place} goes with log = true. Add that, or give a step.")
     if not (math.isfinite(step) and first <= last and step > 0):
         raise InputError(f"{place} is {value}; expected from <= to, and a step above 0.")
-    if kind == "box" and "step" not in value:
+    if kind in _CONTINUOUS and "step" not in value:
         return first, last
     if all(isinstance(number, int) for number in (first, last, step)):
         return range(first, last + 1, step)
@@ -110,9 +112,25 @@ def _range(kind: str, place: str, value: dict[str, Any]) -> Any:
     return [float(start + i * stride) for i in range(count)]
 
 
-def law(name: str, value: Any) -> Any:
+def prior(name: str, value: Any) -> Any:
+    """An input's prior: as an input of a box or of the environment, or its one known value."""
+    if not isinstance(value, dict | list):
+        if (
+            misplaced(name, "[priors]").endswith("[table].")
+            or type(value) not in NUMBER + TEXT + FLAG
+        ):
+            raise InputError(f"[priors] {name} is {value!r:.60}.{misplaced(name, '[priors]')}")
+        return value
+    if isinstance(value, dict) and {"distribution", "values", "probabilities"} & value.keys():
+        return law(name, value, "priors")
+    found = axis("priors", name, value)
+    # As a list, two values in steps would be taken for the ends of a range.
+    return set(found) if isinstance(found, list) and _numbers(found) and len(found) == 2 else found
+
+
+def law(name: str, value: Any, kind: str = "environment") -> Any:
     """An input of the environment."""
-    place = f"[environment] {name}"
+    place = f"[{kind}] {name}"
     if isinstance(value, dict) and "distribution" in value:
         return _distribution(place, value)
     if not isinstance(value, dict) or {"from", "to", "categories"} & value.keys():

@@ -47,6 +47,8 @@ _TABLES: Kinds = {
     "constraint": TABLE + LIST,
     "emulate": TABLE,
     "boundary": TABLE + LIST,
+    "priors": TABLE,
+    "observed": TABLE + LIST,
     "start": TABLE + LIST,
     "options": TABLE,
     "simulator": TABLE,
@@ -74,6 +76,14 @@ _KEYS: dict[str, Kinds] = {
     "constraint": {**_MEASURE, "at_least": NUMBER, "at_most": NUMBER},
     "boundary": {**_MEASURE, "at_least": NUMBER, "at_most": NUMBER},
     "emulate": {"accuracy": NUMBER},
+    "observed": {
+        **_FILE,
+        "output": TEXT + LIST,
+        "step": TEXT,
+        "run": TEXT,
+        "values": TABLE,
+        "measurement_error": NUMBER + TEXT + LIST + TABLE,
+    },
     "earlier_runs": {**_FILE, **_RUNS, "study": TEXT},
     "simulator": {
         "builtin": TEXT,
@@ -105,7 +115,7 @@ class Config:
             content = checked(_parse(text), {**_SETTINGS, **_TABLES}, "")
             if not content:
                 raise InputError(
-                    "The file is empty; expected a space, and [objective] or [emulate]."
+                    "The file is empty; expected a space, and [objective], [emulate] or [observed]."
                 )
             for name, kinds in _KEYS.items():
                 for table in _as_list(content.get(name)):
@@ -131,6 +141,11 @@ class Config:
     def emulates(self) -> bool:
         """Whether the study is for an emulator, and not for the best input."""
         return "emulate" in self.content or "boundary" in self.content
+
+    @property
+    def calibrates(self) -> bool:
+        """Whether the study is for the inputs that explain some observations."""
+        return "observed" in self.content or "priors" in self.content
 
     def locate(self, name: str) -> Path:
         """A path written in the file."""

@@ -8,13 +8,23 @@ from typing import Any
 
 import qfgp
 from qfgp._config.axes import axis, law
-from qfgp._config.file import POINTS, Config, checked, one_of, require
+from qfgp._config.file import (
+    LIST,
+    POINTS,
+    TEXT,
+    Config,
+    checked,
+    explained,
+    one_of,
+    require,
+    storage_of,
+)
 from qfgp._config.simulators import load_function
-from qfgp._errors import InputError
+from qfgp._errors import InputError, check_choice
 from qfgp._tables.options import Reading, as_keys
 from qfgp._tables.runs import Points, read_points
 
-_SPACES = ("grid", "box", "candidates")
+SPACES = ("grid", "box", "candidates")
 
 
 def build_space(file: Config, own_inputs: dict[str, Any] | None) -> Any:
@@ -24,10 +34,10 @@ def build_space(file: Config, own_inputs: dict[str, Any] | None) -> Any:
     uncertain = {name for key in environment for name in (key if isinstance(key, tuple) else [key])}
     shared = {"environment": environment or None, "subject_to": content.get("subject_to", ())}
     where = load_function(file, "where", content["where"]) if "where" in content else None
-    if own_inputs is not None and not any(kind in content for kind in _SPACES):
+    if own_inputs is not None and not any(kind in content for kind in SPACES):
         axes = {name: own for name, own in own_inputs.items() if name not in uncertain}
         kind = "box" if any(isinstance(own, tuple) for own in axes.values()) else "grid"
-    elif (kind := one_of(content, _SPACES, "The study")) == "candidates":
+    elif (kind := one_of(content, SPACES, "The study")) == "candidates":
         table = content[kind]
         if where is not None:
             raise InputError("where does not apply to [candidates]. Delete those rows instead.")
@@ -42,11 +52,28 @@ def build_space(file: Config, own_inputs: dict[str, Any] | None) -> Any:
 
 def _law(file: Config, name: str, value: Any) -> tuple[Any, Any]:
     """One input of the environment with its law, or several with a table of their samples."""
+    if isinstance(value, dict) and "study" in value:
+        return _posterior(file, value, f"[environment] {name}")
     if not (isinstance(value, dict) and "file" in value):
         return name, law(name, value)
     checked(value, POINTS, place := f"[environment] {name}")
     points = _points(file, value, place)
     return tuple(points.names), points.frame()
+
+
+def _posterior(file: Config, table: dict[str, Any], place: str) -> tuple[Any, Any]:
+    """The inputs of a finished calibration, or some of them, with samples of their posterior."""
+    from qfgp._results.calibration import warn_unexplained
+
+    checked(table, {"study": TEXT, "inputs": LIST}, place)
+    with explained(place):
+        fit = qfgp.Study.open(storage_of(file.locate(table["study"])), read_only=True).result()
+        if not isinstance(fit, qfgp.Calibration) or not fit.stopped:
+            raise InputError(f"{table['study']} is no finished calibration. Run one first.")
+        for name in (names := table.get("inputs", fit.names)):
+            check_choice("inputs", name, fit.names)
+    warn_unexplained(fit)
+    return tuple(names), fit.to_frame()
 
 
 def _points(file: Config, table: dict[str, Any], place: str) -> Points:

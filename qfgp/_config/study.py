@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import qfgp
 from qfgp._config.earlier import earlier_runs
 from qfgp._config.file import FLAG, NUMBER, TEXT, Config, checked, explained, one_of, require
+from qfgp._config.observed import build_observations, build_priors
 from qfgp._config.simulators import built_in, fields_of
 from qfgp._config.spaces import build_space
 from qfgp._errors import InputError
@@ -24,16 +25,17 @@ _SEARCH_ONLY = {
 
 
 def study_arguments(file: Config) -> dict[str, Any]:
-    """The arguments of `make_settings`, or of `emulation_settings`, that the file fixes."""
-    content, own = file.content, _of_emulation(file) if file.emulates else _of_search(file)
+    """The arguments of the function that makes the settings of the file's kind of study."""
+    purpose = _of_calibration if file.calibrates else _of_emulation if file.emulates else _of_search
+    content, own = file.content, purpose(file)
     options = dict(checked(content.get("options", {}), fields_of(qfgp.Options), "[options]"))
     if isinstance(options.get("bounds"), list):
         options["bounds"] = tuple(
             None if end in (-math.inf, math.inf) else end for end in options["bounds"]
         )
-    simulator = built_in(file)
+    simulator, build = built_in(file), build_priors if file.calibrates else build_space
     return own | {
-        "space": build_space(file, None if simulator is None else simulator.inputs),
+        "space": build(file, None if simulator is None else simulator.inputs),
         "options": qfgp.Options(**options),
         "start": file.tables("start"),
         **{key: content[key] for key in _PASSED_ON if key in content},
@@ -64,6 +66,14 @@ def _of_emulation(file: Config) -> dict[str, Any]:
     return {"boundary": _constraints(file, "boundary"), **file.content.get("emulate", {})}
 
 
+def _of_calibration(file: Config) -> dict[str, Any]:
+    others = dict.fromkeys(("emulate", "boundary"), "[emulate] and [boundary] ask for an emulator.")
+    for key, advice in (_SEARCH_ONLY | others).items():
+        if key in file.content:
+            raise InputError(f"[observed] and [priors] ask for a calibration, but {advice}")
+    return {"observed": build_observations(file)}
+
+
 def _constraints(file: Config, name: str) -> list["qfgp.Constraint"]:
     return [
         qfgp.Constraint(_measure(t, f"[{name}]"), t.get("at_least"), t.get("at_most"))
@@ -75,12 +85,15 @@ def study_settings(file: Config) -> "Settings":
     """The file's study, checked."""
     arguments = study_arguments(file)
     # With torch, once the file has been read.
+    from qfgp._study.calibration_settings import calibration_settings
     from qfgp._study.emulation_settings import emulation_settings
     from qfgp._study.settings import make_settings
 
     space = arguments["space"]
     for table in arguments["start"]:
-        _check_start(table, space.names)
+        _check_start(table, tuple(space) if isinstance(space, dict) else space.names)
+    if file.calibrates:
+        return calibration_settings(**arguments)
     return emulation_settings(**arguments) if file.emulates else make_settings(**arguments)
 
 

@@ -3,7 +3,7 @@
 import threading
 import time
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,8 @@ from qfgp._emulator.series_validation import SeriesValidation, validate_series
 from qfgp._emulator.validation import Validation
 from qfgp._errors import QFGPError, shortened
 from qfgp._report.outputs import fault
+from qfgp._results import calibration
+from qfgp._results.calibration import Calibration
 from qfgp._results.emulation import Emulation, emulation_lines
 from qfgp._results.result import Result, lines_of
 from qfgp._spaces.axes import Categorical, Log, box_axis
@@ -38,7 +40,11 @@ class Edition:
     summary: list[tuple[str, str]] | None  # of a study
 
     @staticmethod
-    def of(number: int, subject: Subject) -> "Edition":
+    def of(number: int, subject: Subject | Calibration) -> "Edition":
+        if isinstance(subject, Calibration):
+            return replace(
+                Edition.of(number, subject.emulator), summary=calibration.lines_of(subject)
+            )
         views = [view for view in numbers_of(subject) if not fault(view)]
         series = {v: validate_series(v.outputs.series_forecast(v.key)) for v in series_of(subject)}
         summary = lines_of(subject) if isinstance(subject, Result) else None

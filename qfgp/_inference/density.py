@@ -8,7 +8,6 @@ would (Breiman, 1996).
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -89,7 +88,8 @@ class Density:
     """It is fitted to R runs, which have the inputs X (R, p) and the numbers Y (R, k).
 
     Attributes:
-        spread: (k,) that of the regression's residuals.
+        follows: (k,) which numbers have the regression's mean taken off, to give their residuals.
+        spread: (k,) that of the residuals.
         root: (k, k) whitens them once they are divided by it.
         unseen: (M, R) the runs that each member's bootstrap sample left out.
     """
@@ -97,6 +97,7 @@ class Density:
     X: Tensor
     Y: Tensor
     regression: Ridge
+    follows: Tensor
     spread: Tensor
     root: Tensor
     network: Network
@@ -105,7 +106,7 @@ class Density:
     def _laws(self, X: Tensor, found: Prediction) -> tuple[Mixtures, Tensor]:
         """With the residuals' unit (m, k), which grows with the regression's own error."""
         features = torch.cat([X, found.mean], 1).float().expand(MEMBERS, -1, -1)
-        return self.network(features), self.spread * (1 + found.doubt).sqrt()
+        return self.network(features), self.spread * (1 + found.doubt * self.follows).sqrt()
 
     def by_member(self, X: Tensor, Y: Tensor, found: Prediction | None = None) -> Tensor:
         """(c, M, m) the log densities of Y (c, m or 1, k) at X (m, p), up to a constant.
@@ -116,7 +117,7 @@ class Density:
         found = self.regression(X) if found is None else found
         (laws, unit), k, parts = self._laws(X, found), len(self.spread), []
         for own in Y.split(max(chunk_rows(X.device, laws.means.numel() // 16) // 16, 1)):
-            residuals = ((own - found.mean) / unit).clamp(-1e12, 1e12)
+            residuals = ((own - found.mean * self.follows) / unit).clamp(-1e12, 1e12)
             logs = laws.log_density(residuals.float()[:, None, None]).double()
             squares = (residuals @ self.root / _WIDE).square().sum(-1)
             wide = -(k + _FREEDOM) / 2 * (squares / _FREEDOM).log1p() - math.log(len(self.X))
@@ -130,22 +131,8 @@ class Density:
         part = picked(laws.log_shares[rows % MEMBERS, :, rows], randoms.uniform(m))
         at = (rows % MEMBERS, part)
         noise = (randoms.normal(m, 1, unit.shape[1]) @ laws.roots.double().inverse()[at])[:, 0]
-        return found.mean + unit * (
-            laws.means[*at, rows] + laws.log_scales[*at, rows].exp() * noise
-        )
-
-    @cached_property
-    def doubt(self) -> float:
-        """The variance of the fit's own error, over that of one run.
-
-        Members whose means differ with the variance h lie k h / 2 from their mixture, in the
-        divergence of Kullback and Leibler. The regression's own error is added to that.
-        """
-        rows, held_out = slice(None, None, len(self.X) // 500 + 1), self.regression.held_out
-        X, found = self.X[rows], Prediction(held_out.mean[rows], held_out.doubt[rows])
-        logs = self.by_member(X, self.sample(X, Randoms(0, X.device))[None], found)[0]
-        divergence = (logs.logsumexp(0) - math.log(MEMBERS) - logs.mean(0)).clamp(max=2).mean()
-        return float(2 * divergence / len(self.spread) + found.doubt.clamp(max=1).mean())
+        residuals = laws.means[*at, rows] + laws.log_scales[*at, rows].exp() * noise
+        return found.mean * self.follows + unit * residuals
 
 
 def _score(logs: Tensor, unseen: Tensor, k: int) -> float:
@@ -154,11 +141,11 @@ def _score(logs: Tensor, unseen: Tensor, k: int) -> float:
     return float(own.nan_to_num(-torch.inf).clamp(min=-10 - 2 * k).mean())
 
 
-def fit_density(X: Tensor, Y: Tensor, sizes: Tensor, updates: int) -> Density:
+def fit_density(X: Tensor, Y: Tensor, follows: Tensor, sizes: Tensor, updates: int) -> Density:
     """From standardised runs in groups, as for `fit_ridge`, with so many `updates` at most."""
     regression, randoms, (R, k) = fit_ridge(X, Y, sizes), Randoms(0, X.device), Y.shape
     mean, doubt = regression.held_out
-    residuals = (Y - mean) / (1 + doubt).sqrt()
+    residuals = (Y - mean * follows) / (1 + doubt * follows).sqrt()
     spread = residuals.square().mean(0).sqrt().clamp(min=1e-9)
     residuals, groups = residuals / spread, len(sizes)
     counts = [own.bincount(minlength=groups) for own in randoms.below(groups, MEMBERS, groups)]
@@ -173,7 +160,7 @@ def fit_density(X: Tensor, Y: Tensor, sizes: Tensor, updates: int) -> Density:
     features = torch.cat([X, mean], 1).float()
     network = _trained(start, features, residuals.float(), weights, updates, randoms)
     root = fit_gaussians(residuals, torch.ones_like(weights[:1]), 1, _FLOOR, 1).roots[0, 0]
-    return Density(X, Y, regression, spread, root, network, unseen)
+    return Density(X, Y, regression, follows, spread, root, network, unseen)
 
 
 def _trained(

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 from torch.special import ndtr
 
+from qfgp._draws import Draws
 from qfgp._inference.observations import Matched
 from qfgp._laws.forecast import Forecast
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.sampling import joined
-from qfgp._laws.sequence.chain import Group, Sampled, Uniforms, by_members, check_steps
+from qfgp._laws.sequence.chain import Group, Uniforms, by_members, check_steps
 from qfgp._laws.sequence.filtering import Course, continued
 from qfgp._laws.whole import Runs
 from qfgp._series.paths import present
@@ -43,10 +44,8 @@ def _at_levels(forecast: Forecast, X: Tensor, levels: Tensor) -> Tensor:
     return torch.cat([forecast.sample(x, p[:, None].clamp(1e-6, 1 - 1e-6))[:, 0] for x, p in pairs])
 
 
-def new_runs(
-    outputs: Outputs, X: Tensor, observed: Sequence[Matched], seed: int
-) -> dict[str, Tensor]:
-    """(m,) or (m, T) of each of the simulator's outputs. They go on from the `observed` series."""
+def new_runs(outputs: Outputs, X: Tensor, observed: Sequence[Matched], seed: int) -> Draws:
+    """Each of the simulator's outputs at the points X. They go on from the `observed` series."""
     whole, numbers = outputs.whole, outputs.numbers(doubt=True)
     assert whole is not None
     for name, paths in whole.dataset.series.items():
@@ -70,5 +69,4 @@ def new_runs(
             part[name] = _at_levels(forecast, points, levels[:, j])
         parts.append(part | series)
     found = joined(parts)
-    each = {name: found[name] for name in whole.dataset.outputs if name in found}
-    return {name: own.values if isinstance(own, Sampled) else own for name, own in each.items()}
+    return whole.as_draws({name: found[name] for name in whole.dataset.outputs if name in found})

@@ -20,6 +20,8 @@ from qfgp._resources import chunk_rows
 
 FEWEST_RUNS = 10
 _REPRESENTATIVES = 48  # of very many observations
+_ATOM = 0.15  # the share of the runs that makes a value one
+_TELLING = 8  # observations, over whose posterior the members are compared
 _LEAST_CHANCE = 1e-4  # that a run works
 
 
@@ -73,11 +75,13 @@ class Block:
     Attributes:
         rows: Their places among all the observations.
         steps: For each output that they have, its position and which of its steps they have.
+        values: For each of those outputs, (R + c, ·) its numbers in the runs and then in these.
         density: That of their summaries; None if the runs' numbers say nothing of the inputs.
     """
 
     rows: list[int]
     steps: list[tuple[int, np.ndarray]]
+    values: list[Tensor]
     summaries: Summaries
     density: Density | None
 
@@ -96,6 +100,23 @@ class Block:
             chosen.append(int((wanted - held / count).argmax()))
             held += kernel[chosen[-1]]
         return seen[chosen]
+
+    @cached_property
+    def doubt(self) -> float:
+        """The variance that the fit's error gives the inputs, over that which one observation has.
+
+        If the log likelihood is quadratic, that is the variance over the inputs of a member's
+        departure from it, over twice its mean fall from its peak. The regression's error is added.
+        """
+        if (density := self.density) is None:
+            return 0.0
+        U = density.X[some_rows(len(density.X), 500, density.X.device)]
+        logs = density.by_member(U, self.standing[:, None]).mean(0)
+        weights = (_TELLING * (mean := logs.mean(0))).softmax(0)
+        gaps = logs - mean - ((logs - mean) @ weights)[:, None]
+        fall = (mean.max() - mean @ weights).clamp(min=0.25 / _TELLING)
+        own = density.regression(U).doubt.clamp(max=1).mean(1) @ weights
+        return float((gaps.square().mean(0) @ weights / (2 * fall) + own).clamp(max=1))
 
     def log_likelihood(self, U: Tensor) -> Tensor:
         if self.density is None:
@@ -127,7 +148,7 @@ class Likelihood:
         """What each observation counts for. All share the fit's error, as in a cluster sample."""
         if self.count == 1:
             return 1.0
-        doubt = sum(one.density.doubt * len(one.rows) for one in self.blocks if one.density)
+        doubt = sum(one.doubt * len(one.rows) for one in self.blocks)
         return 1 / (1 + (self.count - 1) * doubt / self.count)
 
     def chance_of_working(self, V: Tensor) -> Tensor:
@@ -160,6 +181,12 @@ def runs_beside(observed: Sequence[Matched], X: Tensor, values: Sequence[np.ndar
     return runs
 
 
+def _has_atom(Y: Tensor) -> Tensor:
+    """(k,) which columns have one value very often. It stays put, however their mean moves."""
+    ranked, count = Y.sort(0).values, max(int(_ATOM * len(Y)), 1)
+    return (ranked[count:] == ranked[:-count]).any(0)
+
+
 def fit_likelihood(
     observed: Sequence[Matched], runs: Runs, V: Tensor, grouped: bool, updates: int
 ) -> Likelihood:
@@ -182,8 +209,13 @@ def fit_likelihood(
         steps = [(i, own) for i, own in present if len(own)]
         seen = (U.new_tensor(observed[i].seen[rows][:, own]) for i, own in steps)
         made = (good.outputs[i][:, own.tolist()] for i, own in steps)
-        found = summarise(U, list(map(torch.cat, zip(made, seen, strict=True))), sizes)
+        values = list(map(torch.cat, zip(made, seen, strict=True)))
+        found = summarise(U, values, sizes)
         Y = (found.numbers + found.jitter)[: len(U)]
-        density = fit_density(U, Y, sizes, updates) if Y.shape[1] else None
-        blocks.append(Block(rows, steps, found, density))
+        density = (
+            fit_density(U, Y, ~_has_atom(found.numbers[: len(U)]), sizes, updates)
+            if Y.shape[1]
+            else None
+        )
+        blocks.append(Block(rows, steps, values, found, density))
     return Likelihood(good, whitening, blocks, working)

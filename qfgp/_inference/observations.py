@@ -13,6 +13,8 @@ from qfgp._series.formula import NAMELESS, parse
 from qfgp._series.given import Series, as_index, read_series
 from qfgp._series.paths import Paths, as_cells, label
 
+NO_STEPS = np.zeros(0)  # an index that will do for repeats of a number, but not for a series
+
 
 class TooFewRuns(InputError):
     """Too few runs have all that was observed, though further ones may."""
@@ -120,7 +122,7 @@ def _labels(labels: Any) -> np.ndarray | None:
     try:
         return as_index(labels, "")
     except InputError:
-        return np.zeros(0)  # which will do for repeats of a number, but not for a series
+        return NO_STEPS
 
 
 def _with_error(one: Observation, error: Any) -> Observation:
@@ -250,8 +252,8 @@ def _places(
         return used
     if not len(one.index):
         raise OutputError(
-            f"The observed series {name!r} has an index that is not rising numbers or dates. Give "
-            "it the runs' own index, or give its values alone."
+            f"{name!r} is a series, but its observations have no rising steps. Give them the runs' "
+            "own index, or give the values alone; for a table, name its column of steps as step."
         )
     wanted, missed = one.index[used], np.ones(len(used), bool)
     if series.width and (wanted.dtype.kind == "M") == series.dated:

@@ -19,14 +19,16 @@ from qfgp._inference.ridge import fit_ridge
 from qfgp._quantiles.support import lattice_of
 
 _SPARE = 2  # numbers beyond one for each input: so many are kept, or may be added
-_LONG = 16  # steps, from which a series is also described as a whole
+LONG = 16  # steps, from which a series is also described as a whole
 _POOLED = 0.3  # the weight of all a series' steps in the scale of each
 _JITTER = 0.3  # of a lattice's step
 _CHANCE, _GAIN = 8, 0.15  # an R² below this many over R is none; and what a further summary adds
 _LEVELS = (0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0)
 SHAPES = (
-    *("least value", "low values", "low values", "median", "high values", "high values", "peak"),
-    *("timing", "duration", "mean", "mean", "variation", "changes from step to step", "roughness"),
+    *("height in its low steps",) * 3,
+    "height",
+    *("height in its high steps",) * 3,
+    *("delay", "duration", "height", "height", "variation", "change between steps", "roughness"),
 )
 
 
@@ -112,7 +114,7 @@ def summarise(U: Tensor, outputs: Sequence[Tensor], sizes: Tensor) -> Summaries:
         latent, noisy = (y if unit is None else (y / unit).asinh() for y in (own, noisy))
         columns.append(_standard(latent, R, 0.0 if few else _POOLED))
         jitters.append((noisy - latent) / latent[:R].std(0))
-        if long := own.shape[1] >= _LONG:
+        if long := own.shape[1] >= LONG:
             columns.append(1.5 * _standard(_shapes(own, latent), R))
         sources += [(i, t) for t in range(own.shape[1] + long * len(SHAPES))]
     features = torch.cat(columns, 1)

@@ -35,7 +35,8 @@ def _of_runs(posterior: Posterior) -> Iterator[str]:
     if (count := checks.runs_within(posterior)) < _FEWEST_WITHIN:
         yield (
             f"The posterior has {count} of the runs within it, so its shape rests on runs that lie "
-            "elsewhere. qfgp.calibrate places more runs there, with a higher max_draws."
+            "elsewhere. Calibrate with more runs. If the simulator has no noise, state the "
+            "measurement_error of the data."
         )
     if likelihood.working is not None:
         chance = likelihood.chance_of_working(posterior.target.coordinates(posterior.runs.X))

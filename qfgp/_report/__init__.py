@@ -5,13 +5,14 @@ import jinja2
 from qfgp import __version__
 from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._files import replacing
-from qfgp._report.content import contents
+from qfgp._report import calibration, content
+from qfgp._results.calibration import Calibration
 from qfgp._results.result import Result
 from qfgp._types import StrPath
 
 
-def write_report(subject: Result | QuantileEmulator, path: StrPath) -> None:
-    """Write one HTML page about a result or an emulator, whole or not at all.
+def write_report(subject: Result | QuantileEmulator | Calibration, path: StrPath) -> None:
+    """Write one HTML page about a result, an emulator or a calibration, whole or not at all.
 
     It has no script, and loads nothing from elsewhere.
 
@@ -29,7 +30,10 @@ def write_report(subject: Result | QuantileEmulator, path: StrPath) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    page = templates.get_template("page.html")
-    html = page.render(version=__version__, **contents(subject))
+    if isinstance(subject, Calibration):
+        name, values = "calibration.html", calibration.contents(subject)
+    else:
+        name, values = "page.html", content.contents(subject)
+    html = templates.get_template(name).render(version=__version__, **values)
     with replacing(path, "report") as file:
         file.write(html.encode(errors="replace"))

@@ -53,7 +53,7 @@ def contents(subject: Subject) -> dict[str, Any]:
         "study": None if result is None else _study(view, result),
         "emulation": view.survey and safety.emulation(view, view.survey),
         "maps": safety.maps(view),
-        **_failures(view, [trial for trial in trials if trial.state == "failed"]),
+        **failures([trial for trial in trials if trial.state == "failed"]),
     }
 
 
@@ -201,7 +201,7 @@ def _study(view: View, result: Result) -> dict[str, Any]:
     }
 
 
-def _failures(view: View, failed: list[Trial]) -> dict[str, Any]:
+def failures(failed: list[Trial]) -> dict[str, Any]:
     """Failed trials by their message, the most frequent first."""
     groups: dict[str, list[Trial]] = {}
     for trial in failed:

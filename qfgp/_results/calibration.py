@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from qfgp._arrays import as_count, as_probability
-from qfgp._draws import UNNAMED
+from qfgp._draws import UNNAMED, Draws
 from qfgp._emulator.emulator import QuantileEmulator, outputs_of
 from qfgp._errors import InputError, suggestion, warn
 from qfgp._files import replacing
 from qfgp._inference.forecast import new_runs
 from qfgp._inference.likelihood import runs_beside
-from qfgp._inference.observations import as_observations, matched
+from qfgp._inference.observations import Matched, as_observations, matched
 from qfgp._inference.posterior import ANSWERING, Posterior, infer
 from qfgp._inference.recoding import check_inputs, recoded
 from qfgp._inference.verdict import Verdict, judge
@@ -24,6 +24,8 @@ from qfgp._results.history import History, input_columns
 from qfgp._results.marginals import Marginal, calibration_lines, marginal
 from qfgp._results.printing import as_html, as_text
 from qfgp._runtime import outside_inference
+from qfgp._series.formula import parse
+from qfgp._series.paths import Paths
 from qfgp._spaces.environment import Uncertain
 from qfgp._spaces.priors import as_priors
 from qfgp._tables.write import write_csv
@@ -43,8 +45,8 @@ class Calibration(Uncertain):
     Attributes:
         names: The inputs.
         emulator: A `QuantileEmulator` of all the runs. It is most exact where the posterior is.
-        explained: Whether the simulator can give the observations. If not, the posterior only
-            shows where it comes nearest, and the first of the `cautions` says what it misses.
+        explained: Whether the simulator can give the observations. If not, the posterior means
+            little, and the first of the `cautions` says what it misses.
         undetermined: The inputs whose posterior is nearly their prior.
         coverage: For each input, how often a 90% interval held its true value, on runs that the
             fit had not seen. It is empty if the observed outputs tell nothing of the inputs.
@@ -159,8 +161,6 @@ class Calibration(Uncertain):
             )
         return found.interval
 
-    @within_means
-    @outside_inference
     def predict(
         self, n: int, seed: int = 0, *, continued: bool = True
     ) -> np.ndarray | dict[str, np.ndarray]:
@@ -178,11 +178,8 @@ class Calibration(Uncertain):
             >>> em.calibrate({"x": range(30)}, 12).predict(100).shape
             (100,)
         """
-        outputs = outputs_of(self.emulator)
-        assert outputs.whole is not None
-        X = recoded(self._points(n, seed), self._inputs, outputs.whole.encoding.inputs)
-        runs = new_runs(outputs, X, self._posterior.observed if continued else (), seed)
-        found = {name: own.cpu().numpy() for name, own in runs.items()}
+        runs = forecast_of(self, n, seed, continued).items()
+        found = {name: own.filled() if isinstance(own, Paths) else own for name, own in runs}
         return found.get(UNNAMED, found)
 
     def to_frame(self, n: int = _ROWS, seed: int = 0) -> "pd.DataFrame":
@@ -295,6 +292,27 @@ def posterior_of(fit: object) -> Posterior:
     return fit._posterior
 
 
+def verdict_of(fit: Calibration) -> Verdict:
+    return fit._verdict
+
+
+@within_means
+@outside_inference
+def forecast_of(fit: Calibration, n: int, seed: int, continued: bool) -> Draws:
+    """The runs that `predict` gives."""
+    outputs = outputs_of(fit.emulator)
+    assert outputs.whole is not None
+    X = recoded(fit._points(n, seed), fit._inputs, outputs.whole.encoding.inputs)
+    return new_runs(outputs, X, fit._posterior.observed if continued else (), seed)
+
+
+def replicated(fit: Calibration, one: Matched, continued: bool) -> np.ndarray:
+    """(n, T) an observed output in new runs, at all its steps. A number has one."""
+    runs = forecast_of(fit, _ROWS, 0, continued)
+    found = parse(one.name, tuple(runs))(runs)
+    return np.array(found.filled() if isinstance(found, Paths) else found[:, None])
+
+
 def lines_of(fit: Calibration) -> list[tuple[str, str]]:
     """A title and a text for each line of the summary."""
     return calibration_lines(fit._posterior, fit._verdict, fit.history, fit.stopped)
@@ -308,7 +326,10 @@ def rows_of(fit: Calibration, n: int, seed: int) -> list[list[Any]]:
 
 def warn_unexplained(fit: Calibration) -> None:
     if not fit.explained:
-        warn(f"{fit.cautions[0]} The posterior only shows where the simulator comes nearest.")
+        warn(
+            f"{fit.cautions[0]} So the posterior means little. Check the data and the model, widen "
+            "the priors, or state a measurement_error."
+        )
 
 
 def calibrated(

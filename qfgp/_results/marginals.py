@@ -39,6 +39,12 @@ class Marginal(NamedTuple):
             return ", ".join(words) + ", …" * (len(likely) > _SHOWN)
         return with_interval(self.median, self.interval)
 
+    @property
+    def cell(self) -> tuple[str, str]:
+        """The same words for a table: the figure, and any interval apart."""
+        figure, _, interval = self.words.partition(" (95% interval ")
+        return (self.words, "") if self.interval is None else (figure, interval.removesuffix(")"))
+
 
 def marginal(one: Input, values: Tensor, confidence: float) -> Marginal:
     """From an input's samples. Each figure is one of them, so a whole number stays whole."""
@@ -55,7 +61,8 @@ def marginal(one: Input, values: Tensor, confidence: float) -> Marginal:
     return Marginal(found[0], (found[1], found[2]), [])
 
 
-def _observed(one: Matched) -> str:
+def observed_words(one: Matched) -> str:
+    """What was observed of an output."""
     count = int((~np.isnan(one.seen)).any(1).sum())
     steps = (
         f" at {len(one.steps):,} of {one.series.width:,} steps" if one.series is not None else ""
@@ -72,9 +79,9 @@ def calibration_lines(
 ) -> list[tuple[str, str]]:
     """A title and a text for each. Data that cannot be explained come before any estimate."""
     names = posterior.space.names
-    found = [("Observed", "; ".join(map(_observed, posterior.observed)))]
-    nearest = "no; the figures below only show where the simulator comes nearest"
-    found.append(("Data explained", nearest if verdict.misfits else "yes"))
+    found = [("Observed", "; ".join(map(observed_words, posterior.observed)))]
+    unexplained = "no, so do not decide by the figures below"
+    found.append(("Data explained", unexplained if verdict.misfits else "yes"))
     for j, one in enumerate(posterior.space.inputs):
         words = marginal(one, posterior.points[:, j], 0.95).words
         found.append(

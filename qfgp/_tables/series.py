@@ -26,7 +26,7 @@ def gathered(table: Table, runs: np.ndarray, step: int | None, outputs: Sequence
         places = pd.Series(runs).groupby(runs).cumcount().to_numpy()
         index = np.arange(places.max() + 1)
     else:
-        index, places = np.unique(_clock(table, step), return_inverse=True)
+        index, places = np.unique(clock_of(table, step), return_inverse=True)
         _check_shared(table, runs, step, places, outputs)
     check_size(count, len(index))
     series = {}
@@ -39,7 +39,7 @@ def gathered(table: Table, runs: np.ndarray, step: int | None, outputs: Sequence
     return replace(table.only(~pd.Series(runs).duplicated().to_numpy(), fate), series=series)
 
 
-def _clock(table: Table, step: int) -> np.ndarray:
+def clock_of(table: Table, step: int) -> np.ndarray:
     """Each row's step: a number, or a date that is written year first."""
     if table.is_wordy(step):
         texts, index = table.words(step)

@@ -1,4 +1,4 @@
-"""Pictures of an emulator or of a study's result, on matplotlib axes.
+"""Pictures of an emulator, of a study's result or of a calibration, on matplotlib axes.
 
 Each function draws on `ax`, or on a new pyplot figure if that is None, and returns the axes.
 `subject` is a fitted `QuantileEmulator` or a `Result`. For a result, points leave out the
@@ -11,6 +11,7 @@ from qfgp.plots._curves import approximation, basis, quantiles
 from qfgp.plots._densities import densities, outcomes
 from qfgp.plots._diagnostics import calibration, sensitivity, validation
 from qfgp.plots._fan import fan
+from qfgp.plots._posterior import forecast, posterior
 from qfgp.plots._search import convergence, pareto
 from qfgp.plots._whole import joint, series
 
@@ -22,9 +23,11 @@ __all__ = [
     "convergence",
     "densities",
     "fan",
+    "forecast",
     "joint",
     "outcomes",
     "pareto",
+    "posterior",
     "quantiles",
     "sensitivity",
     "series",

@@ -48,15 +48,20 @@ def series(
     if count:
         lines = ax.plot(index, examples.T, color=style.INK, lw=0.6, alpha=0.55)
         entries.append((lines[0], "Sampled runs"))
+    steps_axis(ax, index, view.output)
+    style.legend_above(ax, entries)
+    return ax
+
+
+def steps_axis(ax: Axes, index: np.ndarray, output: str) -> None:
+    """Set the ticks for a series with these steps, and name both axes."""
     if dated := index.dtype.kind == "M":
         ax.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     elif index.dtype.kind == "i":
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     ax.margins(x=0)
-    style.label(ax, "Date" if dated else "Step", view.output)
-    style.legend_above(ax, entries)
-    return ax
+    style.label(ax, "Date" if dated else "Step", output)
 
 
 def joint(
