@@ -16,7 +16,7 @@ from torch.nn.functional import silu
 
 from qfgp._inference.gaussians import Gaussians, fit_gaussians, picked
 from qfgp._inference.randoms import Randoms
-from qfgp._inference.ridge import Prediction, Ridge, fit_ridge
+from qfgp._inference.ridge import Prediction, Ridge, drawn_in, fit_ridge
 from qfgp._resources import chunk_rows
 
 MEMBERS = 8
@@ -105,7 +105,7 @@ class Density:
 
     def _laws(self, X: Tensor, found: Prediction) -> tuple[Mixtures, Tensor]:
         """With the residuals' unit (m, k), which grows with the regression's own error."""
-        features = torch.cat([X, found.mean], 1).float().expand(MEMBERS, -1, -1)
+        features = _features(X, found.mean).expand(MEMBERS, -1, -1)
         return self.network(features), self.spread * (1 + found.doubt * self.follows).sqrt()
 
     def by_member(self, X: Tensor, Y: Tensor, found: Prediction | None = None) -> Tensor:
@@ -135,6 +135,10 @@ class Density:
         return found.mean * self.follows + unit * residuals
 
 
+def _features(X: Tensor, mean: Tensor) -> Tensor:
+    return torch.cat([drawn_in(X), drawn_in(mean)], 1).float()
+
+
 def _score(logs: Tensor, unseen: Tensor, k: int) -> float:
     """The runs' mean log density under the members that have not seen them; outliers are capped."""
     own = logs.masked_fill(~unseen, -torch.inf).logsumexp(0) - unseen.sum(0).clamp(min=1).log()
@@ -157,7 +161,7 @@ def fit_density(X: Tensor, Y: Tensor, follows: Tensor, sizes: Tensor, updates: i
 
     tried = [K for K in _PARTS if K == 1 or K * (k + 1) * _RUNS_PER_NUMBER <= R]
     start = max((fit_gaussians(residuals, weights, K, _FLOOR, _EM_STEPS) for K in tried), key=worth)
-    features = torch.cat([X, mean], 1).float()
+    features = _features(X, mean)
     network = _trained(start, features, residuals.float(), weights, updates, randoms)
     root = fit_gaussians(residuals, torch.ones_like(weights[:1]), 1, _FLOOR, 1).roots[0, 0]
     return Density(X, Y, regression, follows, spread, root, network, unseen)

@@ -10,11 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qfgp._arrays import group_rows
+from qfgp._arrays import CPU, group_rows
 from qfgp._inference.density import MEMBERS, Density, fit_density
+from qfgp._inference.discrepancy import Discrepancy
 from qfgp._inference.observations import Matched, TooFewRuns
-from qfgp._inference.ridge import Ridge, fit_ridge
-from qfgp._inference.summaries import Summaries, summarise
+from qfgp._inference.randoms import Randoms
+from qfgp._inference.ridge import Ridge, edge_of, fit_ridge
+from qfgp._inference.summaries import Summaries, squashed, summarise
 from qfgp._ordered import some_rows
 from qfgp._resources import chunk_rows
 
@@ -22,6 +24,8 @@ FEWEST_RUNS = 10
 _REPRESENTATIVES = 48  # of very many observations
 _ATOM = 0.15  # the share of the runs that makes a value one
 _TELLING = 8  # observations, over whose posterior the members are compared
+_ERRORS = 2**40  # the seed of the first output's measurement errors
+_TRIMS = 3  # times that the bulk of the runs is found
 _LEAST_CHANCE = 1e-4  # that a run works
 
 
@@ -52,7 +56,7 @@ class Runs(NamedTuple):
 
 
 class Whitening(NamedTuple):
-    """It gives the coordinates of some runs the mean 0 and the covariance I."""
+    """It gives the bulk of some runs the mean 0 and the covariance I, wherever a few others lie."""
 
     centre: Tensor
     matrix: Tensor
@@ -60,9 +64,13 @@ class Whitening(NamedTuple):
     @staticmethod
     def of(V: Tensor) -> "Whitening":
         """A direction in which the runs do not vary is stretched, so all other points are far."""
-        centre = V.mean(0)
-        values, vectors = torch.linalg.eigh((V - centre).T @ (V - centre) / len(V))
-        return Whitening(centre, vectors / (values.clamp(min=0) + 1e-12).sqrt())
+        bulk, whole = V, (V - V.mean(0)).T @ (V - V.mean(0)) / len(V)
+        for _ in range(_TRIMS):
+            gaps = bulk - (centre := bulk.mean(0))
+            values, vectors = torch.linalg.eigh((gaps.T @ gaps / len(bulk)).lerp(whole, 0.01))
+            found = Whitening(centre, vectors / (values.clamp(min=0) + 1e-12).sqrt())
+            bulk = V[found(V).norm(dim=1) <= edge_of(V)]
+        return found
 
     def __call__(self, V: Tensor) -> Tensor:
         return ((V - self.centre) @ self.matrix).clamp(-1e3, 1e3)
@@ -77,6 +85,7 @@ class Block:
         steps: For each output that they have, its position and which of its steps they have.
         values: For each of those outputs, (R + c, ·) its numbers in the runs and then in these.
         density: That of their summaries; None if the runs' numbers say nothing of the inputs.
+        discrepancy: None if the summaries are the numbers themselves.
     """
 
     rows: list[int]
@@ -84,6 +93,7 @@ class Block:
     values: list[Tensor]
     summaries: Summaries
     density: Density | None
+    discrepancy: Discrepancy | None
 
     @cached_property
     def standing(self) -> Tensor:
@@ -162,7 +172,8 @@ class Likelihood:
         found = []
         for own in V.split(chunk_rows(V.device, 256)):
             logs = sum(one.log_likelihood(self.whitening(own)) for one in self.blocks)
-            found.append(self.power * logs + self.chance_of_working(own).log())
+            far = sum(one.discrepancy(own) for one in self.blocks if one.discrepancy)
+            found.append(self.power * logs + far + self.chance_of_working(own).log())
         return torch.cat(found)
 
 
@@ -170,8 +181,8 @@ def runs_beside(observed: Sequence[Matched], X: Tensor, values: Sequence[np.ndar
     """From each run's input, and each observed output's numbers (R, T) in it."""
     outputs, order = [], group_rows(X)[1].argsort(stable=True)
     for i, (one, own) in enumerate(zip(observed, values, strict=True)):
-        noise = one.deviations(own) * np.random.default_rng(i).standard_normal(own.shape)
-        outputs.append(torch.from_numpy(own + noise).to(X.device))
+        noise = Randoms(_ERRORS + i, CPU).normal(*own.shape).numpy()
+        outputs.append(torch.from_numpy(own + one.deviations(own) * noise).to(X.device))
     runs = Runs(X, outputs).take(order)
     if (count := int(runs.worked.sum())) < FEWEST_RUNS:
         raise TooFewRuns(
@@ -217,5 +228,7 @@ def fit_likelihood(
             if Y.shape[1]
             else None
         )
-        blocks.append(Block(rows, steps, values, found, density))
+        lossy = density is not None and not found.kept
+        far = Discrepancy.of(V[worked], squashed(found.features), sizes) if lossy else None
+        blocks.append(Block(rows, steps, values, found, density, far))
     return Likelihood(good, whitening, blocks, working)

@@ -95,7 +95,11 @@ class Target:
     cuts: tuple[tuple[Likelihood, float], ...] = ()
     likelihood: Likelihood | None = None
 
-    def within_cuts(self, X: Tensor) -> Tensor:
+    @property
+    def fits(self) -> list[Likelihood]:
+        return [one for one, _ in self.cuts] + ([self.likelihood] if self.likelihood else [])
+
+    def _within_cuts(self, X: Tensor) -> Tensor:
         allowed = self.coordinates.space.feasible(X)
         for one, cut in self.cuts:
             allowed = allowed & (one(self.coordinates(X)) >= cut)
@@ -104,7 +108,7 @@ class Target:
     def at(self, X: Tensor) -> Tensor:
         """(m,) its logarithm at points of the space."""
         logs = self.likelihood(self.coordinates(X)) if self.likelihood else 0 * X[:, 0]
-        return logs.masked_fill(~self.within_cuts(X), -torch.inf)
+        return logs.masked_fill(~self._within_cuts(X), -torch.inf)
 
     def __call__(self, Z: Tensor, power: float = 1.0) -> Tensor:
         return power * self.at(points_at(self.coordinates.space, Z))

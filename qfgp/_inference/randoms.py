@@ -1,5 +1,6 @@
 """Seeded random numbers that are the same on every device."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +11,9 @@ class Randoms:
     """They are drawn on the CPU, and then moved."""
 
     def __init__(self, seed: int, device: torch.device) -> None:
-        self._generator, self._device = torch.Generator().manual_seed(seed % 2**63), device
+        # Scrambled, so that they are not the numbers that a user's runs had from the same seed.
+        own = np.random.SeedSequence(seed, spawn_key=[7]).generate_state(1)[0]
+        self._generator, self._device = torch.Generator().manual_seed(int(own)), device
 
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, dtype=torch.float64, generator=self._generator).to(self._device)

@@ -15,7 +15,19 @@ from qfgp._ordered import segment_sums, some_rows
 _LANDMARKS = 128
 _WIDTHS = (0.5, 1.0, 2.0, 4.0)  # of the kernel, over the usual length of an input vector
 _PENALTIES = tuple(10 ** (power / 2) for power in range(-12, 7))
+_FAR = 2.5
 _CURVE_PRICE = 4  # in parameters: what a curved fit must gain over a linear one
+
+
+def edge_of(X: Tensor) -> float:
+    """The length beyond which a standardised vector is far from the rest."""
+    return X.shape[1] ** 0.5 + _FAR
+
+
+def drawn_in(X: Tensor) -> Tensor:
+    """Standardised rows, with the far ones shortened so that they do not decide a whole fit."""
+    length = X.norm(dim=1, keepdim=True).clamp(min=edge_of(X))
+    return X * (edge_of(X) + (length - edge_of(X)).log1p()) / length
 
 
 def _bumps(X: Tensor, landmarks: Tensor, width: float) -> Tensor:
@@ -100,9 +112,12 @@ def _tuned(X: Tensor, Y: Tensor, sizes: Tensor, landmarks: Tensor, width: float)
         middle, level = _group_means(F, sizes), _group_means(Y, sizes)
         left, within = spare(middle, count), Y - level - (F - middle) @ weights
         misses = (level - middle @ weights) / left + within / spare(F - middle, 1)
-    loss, best = misses.square().mean(1).min(0)
+    # The left-out rows' predictive density, in which a miss counts less where it was in doubt.
+    doubts = (1 / left - 1) / count
+    loss = (misses.square() / (1 + doubts)).mean(1) * doubts.log1p().mean(1).exp()
+    loss, best = loss.min(0)
     targets = torch.arange(Y.shape[1], device=Y.device)
-    doubt = ((1 / left - 1) / count)[best, :, 0].T
+    doubt = doubts[best, :, 0].T
     return _Tuned(
         replace(features, rotation=features.rotation @ vectors),
         weights[best, :, targets].T,

@@ -15,11 +15,12 @@ import torch
 from torch import Tensor
 
 from qfgp._inference.randoms import Randoms
-from qfgp._inference.ridge import fit_ridge
+from qfgp._inference.ridge import drawn_in, fit_ridge
 from qfgp._quantiles.support import lattice_of
 
 _SPARE = 2  # numbers beyond one for each input: so many are kept, or may be added
 LONG = 16  # steps, from which a series is also described as a whole
+_MOST_BINS = 100  # of consecutive steps, whose means stand for a longer series in the regression
 _POOLED = 0.3  # the weight of all a series' steps in the scale of each
 _JITTER = 0.3  # of a lattice's step
 _CHANCE, _GAIN = 8, 0.15  # an R² below this many over R is none; and what a further summary adds
@@ -60,6 +61,11 @@ def _standard(A: Tensor, R: int, pooled: float = 0.0) -> Tensor:
     return (gaps / scale).where(scale > 0, 1e3 * other)
 
 
+def squashed(features: Tensor) -> Tensor:
+    """Standard scores, with the very large ones made smaller."""
+    return 3 * (features / 3).asinh()
+
+
 def _residuals(A: Tensor, Y: Tensor) -> Tensor:
     A = torch.cat([A, torch.ones_like(Y[:, :1])], 1)
     return Y - A @ (torch.linalg.pinv(A.T @ A, hermitian=True) @ (A.T @ Y))
@@ -96,6 +102,13 @@ def _shapes(Y: Tensor, latent: Tensor) -> Tensor:
     )
 
 
+def _binned(A: Tensor, R: int) -> Tensor:
+    if A.shape[1] <= _MOST_BINS:
+        return A
+    means = torch.stack([own.mean(1) for own in A.tensor_split(_MOST_BINS, 1)], 1)
+    return _standard(means, R, _POOLED)
+
+
 def _step(runs: Tensor) -> float:
     """That of a lattice on which the runs repeat their values, or 0."""
     values = runs.unique()
@@ -106,16 +119,18 @@ def summarise(U: Tensor, outputs: Sequence[Tensor], sizes: Tensor) -> Summaries:
     """For runs at standardised inputs U (R, d), in groups, and each output's numbers (R + c, T)."""
     R, randoms = len(U), Randoms(1, U.device)
     few = sum(int(_varies(own, R).sum()) for own in outputs) <= U.shape[1] + _SPARE
-    columns, jitters, sources = [], [], []
+    columns, binned, jitters, sources = [], [], [], []
     for i, own in enumerate(outputs):
         unit, noisy = _log_unit(U, own[:R]), own
         if few:
             noisy = own + _JITTER * _step(own[:R]) * randoms.normal(*own.shape) * _varies(own, R)
         latent, noisy = (y if unit is None else (y / unit).asinh() for y in (own, noisy))
         columns.append(_standard(latent, R, 0.0 if few else _POOLED))
+        binned.append(_binned(columns[-1], R))
         jitters.append((noisy - latent) / latent[:R].std(0))
         if long := own.shape[1] >= LONG:
             columns.append(1.5 * _standard(_shapes(own, latent), R))
+            binned.append(columns[-1])
         sources += [(i, t) for t in range(own.shape[1] + long * len(SHAPES))]
     features = torch.cat(columns, 1)
     if few:
@@ -124,7 +139,7 @@ def summarise(U: Tensor, outputs: Sequence[Tensor], sizes: Tensor) -> Summaries:
         kept = [own for own, wanted in zip(sources, used.tolist(), strict=True) if wanted]
         jitter = torch.cat(jitters, 1)[:, used[steps]]
         return Summaries(features, sources, features[:, used], kept, jitter)
-    numbers = _regressed(U[:, U.var(0) > 0.25], 3 * (features / 3).asinh(), sizes)
+    numbers = _regressed(drawn_in(U)[:, U.var(0) > 1e-3], squashed(torch.cat(binned, 1)), sizes)
     return Summaries(features, sources, numbers, [], torch.zeros_like(numbers))
 
 
@@ -134,9 +149,11 @@ def _regressed(U: Tensor, features: Tensor, sizes: Tensor) -> Tensor:
     Where inputs of either sign give the same data, only their squares can be predicted. So such a
     prediction is added if it tells more of its square than the summaries so far do.
     """
-    (R, d), squares = U.shape, _standard(_products(U), len(U))
+    R, d = U.shape
     if not d:
         return features[:, :0]
+    squares = _residuals(U, _products(U))
+    squares = _standard(squares * (squares.std(0) > 1e-6), R)
     ridge = fit_ridge(features[:R], torch.cat([U, squares], 1), sizes)
     predicted = torch.cat([ridge.held_out.mean, ridge(features[R:]).mean])
     misses = (U - predicted[:R, :d]) / U.std(0)

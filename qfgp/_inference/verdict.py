@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import torch
+
 from qfgp._inference import checks
 from qfgp._inference.misfit import misfits
 from qfgp._inference.posterior import Posterior, exactly
 
 _FEWEST_WITHIN = 20  # runs where the posterior is
 _BEYOND = 0.05  # the share of a prior that may lie beyond the runs
-_FAILING = 0.3  # of the usual chance that a run works
+_FAILING = 0.7  # of the usual chance that a run works, at the edge of the posterior
 
 
 class Verdict(NamedTuple):
@@ -24,7 +26,7 @@ class Verdict(NamedTuple):
 
 def _of_runs(posterior: Posterior) -> Iterator[str]:
     """Cautions about where the runs are."""
-    X, prior, likelihood = posterior.runs.X, posterior.prior, posterior.likelihood
+    X, prior = posterior.runs.X, posterior.prior
     beyond = ((prior < X.amin(0)) | (prior > X.amax(0))).double().mean(0).tolist()
     for one, share in zip(posterior.space.inputs, beyond, strict=True):
         if share > _BEYOND + 10 / len(X):
@@ -38,15 +40,13 @@ def _of_runs(posterior: Posterior) -> Iterator[str]:
             "elsewhere. Calibrate with more runs. If the simulator has no noise, state the "
             "measurement_error of the data."
         )
-    if likelihood.working is not None:
-        chance = likelihood.chance_of_working(posterior.target.coordinates(posterior.runs.X))
-        near = posterior.target.within_cuts(X) & ~posterior.runs.worked
-        if (near & (chance < _FAILING * likelihood.working[1])).sum() >= _FEWEST_WITHIN / 2:
-            yield (
-                "Runs fail, or lack an observed value, in a region beside the posterior. That "
-                "region was taken not to explain the data, which is wrong if the fault is the "
-                "program's."
-            )
+    V, fits = posterior.target.coordinates(posterior.points), posterior.target.fits
+    chance = torch.stack([one.chance_of_working(V) for one in fits]).amin(0).sort().values
+    if chance[len(chance) // 100] < _FAILING * chance[len(chance) // 2]:
+        yield (
+            "Runs fail, or lack an observed value, in a region beside the posterior. That region "
+            "was taken not to explain the data, which is wrong if the fault is the program's."
+        )
 
 
 @exactly

@@ -12,6 +12,7 @@ from scipy import stats
 
 import qfgp
 from qfgp import Constraint, CVaR, Mean, Options, Probability, Quantile
+from qfgp._inference.posterior import Effort
 
 pytestmark = pytest.mark.filterwarnings("ignore::qfgp.QFGPWarning")
 
@@ -246,3 +247,24 @@ def test_emulating_a_boundary(gpu):
     expected = work("cpu")
     with block():
         np.testing.assert_allclose(work("cuda"), expected, rtol=100 * tolerance, atol=1e-3)
+
+
+def test_a_calibration_and_its_forecast(gpu, monkeypatch):
+    block, _ = gpu
+    for name in ("PLANNING", "ANSWERING"):
+        monkeypatch.setattr(f"qfgp._calibration.purpose.{name}", Effort(100, 1, 2))
+
+    def run(level, kind, seed):
+        if level > 0.9:
+            raise RuntimeError("overflow")
+        return np.random.default_rng(seed).normal(level, 0.2, 18)
+
+    def work(device):
+        priors, seen = {"level": (0, 1), "kind": ["a", "b"]}, run(0.4, "a", 0)[:16]
+        how = {"max_draws": 30, "measurement_error": 0.05, "device": device}
+        fit = qfgp.calibrate(qfgp.per_run(run), priors, seen, **how)
+        return [*fit.interval("level", 0.5), fit.explained, np.median(fit.predict(20)[:, -1])]
+
+    expected = work("cpu")
+    with block():  # a sampler magnifies rounding, so a real GPU agrees only as another seed would
+        np.testing.assert_allclose(work("cuda"), expected, atol=0.25)
