@@ -54,6 +54,7 @@ nav:
       - series.md
       - optimising.md
       - confirming.md
+      - calibrating.md
       - risk.md
       - alternatives.md
       - studies.md
@@ -65,6 +66,7 @@ nav:
           - notebooks/2-maintenance.md
           - notebooks/3-your-simulator.md
           - notebooks/4-agent-model.md
+          - notebooks/5-calibration.md
   - Reference:
       - api.md
       - reference.md

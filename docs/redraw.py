@@ -27,6 +27,8 @@ def notebook(path: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         NotebookClient(stored, timeout=600, record_timing=False).execute(cwd=folder)
     stored.metadata = metadata
+    for cell in (cell for cell in stored.cells if cell.cell_type == "code"):  # progress bars
+        cell.outputs = [one for one in cell.outputs if not one.get("text", "").startswith("\r")]
     nbformat.write(stored, path)
 
 
@@ -34,5 +36,6 @@ if __name__ == "__main__":
     page("tutorial")
     page("series")
     page("mapping")
+    page("calibrating")
     for path in sorted(DOCS.parent.glob("notebooks/*.ipynb")):
         notebook(path)

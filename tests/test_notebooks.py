@@ -52,6 +52,14 @@ RUNS = {
         """,
         2,
     ),
+    "5-calibration": (
+        "fitting_runs, policy_runs = 200, 1000",
+        """
+        assert fit.explained and fit.interval("contact")[1] < 0.6
+        assert 0.85 < np.mean(np.array(needed) <= 120) and result.params["distancing"] < 0.6
+        """,
+        2,
+    ),
 }
 
 

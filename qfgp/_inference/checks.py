@@ -63,10 +63,9 @@ def coverage(posterior: Posterior) -> Coverage | None:
 
 
 def runs_within(posterior: Posterior) -> int:
-    """The number of runs whose likelihood is as high as that of 99% of the posterior."""
-    heights = posterior.target.at(posterior.points).sort().values
-    counted = min(1 / (posterior.likelihood.count * posterior.likelihood.power), 1)
-    least = heights[-1] - (heights[-1] - heights[len(heights) // 100]) / counted
+    """The number of runs that lie where a study would place 99% of its next ones."""
+    heights = posterior.target(posterior.wide).sort().values
+    least = heights[len(heights) // 100]
     return int((posterior.target.at(posterior.likelihood.runs.X) >= least).sum())
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 from torch.special import ndtr
 
 from qfgp._arrays import CPU, group_rows
@@ -42,6 +43,7 @@ _LOST, _MARGIN = 1e-3, 1.0  # the posterior mass beyond a cut, and a further mar
 _MOST_FITS, _MOST_RUNS = 4, 3000
 _FEWEST, _PER_INPUT = 100, 10  # runs in a fit to near runs
 _NARROWER = 0.8  # the share of the runs, or of their spread, that makes another fit worth while
+_PRIOR = 2**14  # points that stand for it in figures
 _NEW_MOVES = 6  # pairs, after which a particle's copies count as new samples
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -120,14 +122,12 @@ class Posterior:
 
     Attributes:
         runs: All of them.
-        prior: (n, d) points of the prior.
         wide: Particles under the likelihood to a `power` below 1, which is where runs should go.
     """
 
     observed: Sequence[Matched]
     runs: Runs
     target: Target
-    prior: Tensor
     wide: Tensor
     power: float
     effort: Effort
@@ -141,6 +141,14 @@ class Posterior:
     def likelihood(self) -> Likelihood:
         assert self.target.likelihood is not None
         return self.target.likelihood
+
+    @cached_property
+    def prior(self) -> Tensor:
+        """(n, d) points of the prior, which are quasi-random unless its limits are tight."""
+        engine = SobolEngine(len(self.space.names), scramble=True, seed=0)
+        X = self.space.drawn(engine.draw(_PRIOR, dtype=torch.float64))
+        X = X[self.space.feasible(X)]
+        return (X if 8 * len(X) >= _PRIOR else of_prior(self.space, _PRIOR // 8, 0)).to(self.wide)
 
     @cached_property
     @exactly
@@ -230,4 +238,4 @@ def infer(
         if min(float(kept.double().mean()), _volume(V[kept]) / _volume(V)) > _NARROWER:
             break
         near, target = near.take(kept), replace(target, cuts=(*target.cuts, (likelihood, cut)))
-    return Posterior(observed, runs, target, prior, Z, power, effort, seed)
+    return Posterior(observed, runs, target, Z, power, effort, seed)

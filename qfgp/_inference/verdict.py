@@ -36,7 +36,7 @@ def _of_runs(posterior: Posterior) -> Iterator[str]:
             )
     if (count := checks.runs_within(posterior)) < _FEWEST_WITHIN:
         yield (
-            f"The posterior has {count} of the runs within it, so its shape rests on runs that lie "
+            f"The posterior has {count} of the runs near it, so its shape rests on runs that lie "
             "elsewhere. Calibrate with more runs. If the simulator has no noise, state the "
             "measurement_error of the data."
         )

@@ -32,8 +32,8 @@ def contents(fit: Calibration) -> dict[str, Any]:
         "inputs": [
             {
                 "name": one.name,
-                "before": marginal(one, posterior.prior[:, j], 0.95).cell,
-                "after": marginal(one, posterior.points[:, j], 0.95).cell,
+                "before": marginal(one, posterior.prior[:, j], 0.95).parts,
+                "after": marginal(one, posterior.points[:, j], 0.95).parts,
                 "open": j in verdict.undetermined,
                 "coverage": f"{fit.coverage[one.name]:.0%}" if fit.coverage else None,
             }

@@ -16,7 +16,7 @@ from qfgp._files import replacing
 from qfgp._inference.forecast import new_runs
 from qfgp._inference.likelihood import runs_beside
 from qfgp._inference.observations import Matched, as_observations, matched
-from qfgp._inference.posterior import ANSWERING, Posterior, infer
+from qfgp._inference.posterior import ANSWERING, Posterior, infer, of_prior
 from qfgp._inference.recoding import check_inputs, recoded
 from qfgp._inference.verdict import Verdict, judge
 from qfgp._resources import within_means
@@ -233,7 +233,7 @@ class Calibration(Uncertain):
         count = -(-as_count("n", n) // _CHAINS) * _CHAINS
         for key, X in {
             "posterior": self._points(count, seed),
-            "prior": self._posterior.prior[:count],
+            "prior": of_prior(self._posterior.space, count, seed),
         }.items():
             columns = zip(
                 self._inputs, X.cpu().numpy().T.reshape(len(self.names), _CHAINS, -1), strict=True

@@ -1,5 +1,6 @@
 """A posterior in words and figures, one input at a time."""
 
+import math
 from collections import Counter
 from typing import Any, NamedTuple
 
@@ -12,7 +13,6 @@ from qfgp._inference.posterior import Posterior
 from qfgp._inference.verdict import Verdict
 from qfgp._results.emulation import percent
 from qfgp._results.history import History
-from qfgp._results.printing import with_interval
 from qfgp._spaces.inputs import Input, shown
 from qfgp._types import Value
 
@@ -32,18 +32,28 @@ class Marginal(NamedTuple):
         return {"median": self.median, "interval": list(self.interval)}
 
     @property
-    def words(self) -> str:
+    def parts(self) -> tuple[list[str], str]:
+        """In words: the median or the likeliest categories, and any interval."""
         if self.median is None or self.interval is None:
-            likely = [(label, chance) for label, chance in self.chances if chance]
-            words = (f"{shown(label)} {percent(chance)}" for label, chance in likely[:_SHOWN])
-            return ", ".join(words) + ", …" * (len(likely) > _SHOWN)
-        return with_interval(self.median, self.interval)
+            likely = [
+                f"{shown(label)} {percent(chance)}" for label, chance in self.chances if chance
+            ]
+            return likely[:_SHOWN] + ["…"] * (len(likely) > _SHOWN), ""
+        low, high = self.interval
+        median, *ends = (_rounded(own, high - low) for own in (self.median, low, high))
+        return [median], " to ".join(ends) * (low < high)
 
     @property
-    def cell(self) -> tuple[str, str]:
-        """The same words for a table: the figure, and any interval apart."""
-        figure, _, interval = self.words.partition(" (95% interval ")
-        return (self.words, "") if self.interval is None else (figure, interval.removesuffix(")"))
+    def words(self) -> str:
+        figures, interval = self.parts
+        return ", ".join(figures) + f" (95% interval {interval})" * bool(interval)
+
+
+def _rounded(value: float, width: float) -> str:
+    """To three digits, or to as many more as an interval of this width needs."""
+    digits = max(2 + int(math.log10(max(abs(value) / width, 1))), 3) if width else 15
+    found = float(f"{value:.{min(digits, 15)}g}")
+    return f"{found:,.15g}" if abs(found) >= 1e4 else f"{found + 0.0:.15g}"
 
 
 def marginal(one: Input, values: Tensor, confidence: float) -> Marginal:

@@ -16,9 +16,16 @@ from qfgp.plots import _style as style
 from qfgp.plots._view import FAN
 from qfgp.plots._whole import steps_axis
 
-_BINS, _CONTEXT = 30, 3.0  # and the widths of the posterior that are shown on each side of it
+_BINS, _CONTEXT = 30, 1.0  # and the widths of the posterior that are shown on each side of it
 _MOST_BARS, _DOTS, _MOST_SERIES = 40, 1500, 30
-_SEEN: dict[str, Any] = {"marker": "o", "ms": 3.5, "ls": "", "color": style.INK, "zorder": 5}
+_SEEN: dict[str, Any] = {
+    "marker": "o",
+    "ms": 3.5,
+    "ls": "",
+    "color": style.INK,
+    "zorder": 5,
+    "clip_on": False,
+}
 
 
 def posterior(fit: Calibration, x: str, y: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -176,20 +183,27 @@ def _histogram(ax: Axes, one: Matched, runs: np.ndarray) -> list[tuple[Any, str]
 def _fan(
     ax: Axes, fit: Calibration, one: Matched, index: np.ndarray, runs: np.ndarray
 ) -> list[tuple[Any, str]]:
-    shown_steps = ~np.isnan(runs).all(0)
-    lowest, lower, _, upper, highest = np.nanquantile(runs[:, shown_steps], FAN, 0)
-    at = index[shown_steps]
-    entries: list[tuple[Any, str]] = [
-        (ax.fill_between(at, lowest, highest, color=style.PALE, lw=0), "9 new runs in 10"),
-        (ax.fill_between(at, lower, upper, color=style.LIGHT, lw=0), "Half of the new runs"),
-        (ax.plot(index[one.steps], one.seen[:_MOST_SERIES].T, **_SEEN)[0], "Observed"),
-    ]
-    if any(own is one for own in unfinished(posterior_of(fit).observed)):
-        runs = replicated(fit, one, continued=True)
-        later = ~np.isnan(runs).all(0) & (np.arange(len(index)) >= one.steps[-1])
-        lowest, _, median, _, highest = np.nanquantile(runs[:, later], FAN, 0)
-        ax.plot(index[later], median, color=style.ORANGE, lw=2)
-        band = ax.fill_between(index[later], lowest, highest, color=style.ORANGE, alpha=0.25, lw=0)
-        entries.append((band, "Forecast, 9 in 10"))
+    goes_on = any(own is one for own in unfinished(posterior_of(fit).observed))
+    steps, last = np.arange(len(index)), one.steps[-1] if goes_on else len(index)
+
+    def bands(
+        runs: np.ndarray, wanted: np.ndarray, colour: str, alphas: tuple[float, float]
+    ) -> Any:
+        at = wanted & ~np.isnan(runs).all(0)
+        ends = np.nanquantile(runs[:, at], FAN, 0)
+        look: dict[str, Any] = {"color": colour, "lw": 0}
+        return [
+            ax.fill_between(index[at], ends[i], ends[-1 - i], alpha=a, **look)
+            for i, a in enumerate(alphas)
+        ]
+
+    wide, narrow = bands(runs, steps <= last, style.LIGHT, (0.4, 1.0))
+    entries = [(wide, "9 new runs in 10"), (narrow, "Half of the new runs")]
+    entries.append((ax.plot(index[one.steps], one.seen[:_MOST_SERIES].T, **_SEEN)[0], "Observed"))
+    if goes_on:
+        wide, _ = bands(
+            replicated(fit, one, continued=True), steps >= last, style.ORANGE, (0.22, 0.35)
+        )
+        entries.append((wide, "Forecast, 9 in 10"))
     steps_axis(ax, index, one.title)
     return entries

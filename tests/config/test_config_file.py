@@ -1,5 +1,6 @@
 """A config file gives the study that the same words give in Python."""
 
+import contextlib
 import re
 from pathlib import Path
 
@@ -15,7 +16,6 @@ from qfgp._config.simulators import build_simulator
 from qfgp._config.study import declared_cluster, study_arguments, study_settings
 from qfgp._execution.cluster import Scheduler, Slurm
 from qfgp._spaces.inputs import Input
-from qfgp._study.emulation_settings import emulation_settings
 from qfgp._study.resuming import to_record
 from qfgp._study.settings import make_settings
 from qfgp.simulators import Maintenance, toy
@@ -216,8 +216,8 @@ def test_the_manuals_config_files(read, tmp_path, qfgp_command):
     page = (Path(__file__).parents[2] / "docs" / "config.md").read_text("utf-8")
     found = []
     for text in re.findall(r"(?s)```toml\n(.*?)```", page):
-        make = emulation_settings if (file := read(text)).emulates else make_settings
-        settings = make(**study_arguments(file))
+        with contextlib.chdir(tmp_path):
+            settings = study_settings(file := read(text))
         assert callable(build_simulator(file, settings.inputs))
         found.append(settings.names)
     assert found == [
@@ -225,6 +225,7 @@ def test_the_manuals_config_files(read, tmp_path, qfgp_command):
         ("rate", "spares", "price"),
         ("front", "back", "rule", "patience"),
         ("load", "staff"),
+        ("front", "patience", "rule", "back"),
     ]
 
 
