@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.special import ndtr
@@ -22,7 +23,7 @@ _AT_ONCE = 2**20  # values of series, before each run gets its particles
 
 def unfinished(observed: Sequence[Matched]) -> list[Matched]:
     """The series of which one course was observed, and not up to their last step."""
-    series = (one for one in observed if len(one.seen) == 1)
+    series = (one for one in observed if np.isnan(one.seen[1:]).all())
     return [o for o in series if o.series is not None and o.steps[-1] < o.series.width - 1]
 
 

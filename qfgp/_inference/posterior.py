@@ -29,18 +29,19 @@ from qfgp._spaces.encoding import Encoding
 
 
 class Effort(NamedTuple):
-    """The particles, their pairs of moves after each reweighting, and a network's most updates."""
+    """The particles, their pairs of moves after each reweighting, and the most of a fit."""
 
     particles: int
     moves: int
     updates: int
+    runs: int = 3000
 
 
-PLANNING, ANSWERING = Effort(500, 1, 40), Effort(2000, 2, 400)
+PLANNING, ANSWERING = Effort(500, 1, 40), Effort(2000, 2, 400, 10_000)
 _TEMPER = 0.5  # the power of the likelihood under which runs are placed
 _MOST_COUNTED = 3  # observations that place them: a slope is learnt best over the noise of one run
 _LOST, _MARGIN = 1e-3, 1.0  # the posterior mass beyond a cut, and a further margin in its logarithm
-_MOST_FITS, _MOST_RUNS = 4, 3000
+_MOST_FITS = 4
 _FEWEST, _PER_INPUT = 100, 10  # runs in a fit to near runs
 _NARROWER = 0.8  # the share of the runs, or of their spread, that makes another fit worth while
 _PRIOR = 2**14  # points that stand for it in figures
@@ -216,7 +217,7 @@ def infer(
     target, power = Target(coordinates := Coordinates.of(space, prior, runs.X)), 1.0
     fewest = _FEWEST + _PER_INPUT * coordinates.basis.shape[1]
     for left in reversed(range(_MOST_FITS)):
-        used = near.take(some_rows(len(near.X), _MOST_RUNS, Z.device))
+        used = near.take(some_rows(len(near.X), effort.runs, Z.device))
         # Where nearly every point is one that was run, no input need be predicted from the others.
         position = group_rows(torch.cat([used.X, points_at(space, Z)]))[1]
         grouped = bool(

@@ -27,6 +27,7 @@ from qfgp._runtime import outside_inference
 from qfgp._series.formula import parse
 from qfgp._series.paths import Paths
 from qfgp._spaces.environment import Uncertain
+from qfgp._spaces.inputs import Input
 from qfgp._spaces.priors import as_priors
 from qfgp._tables.write import write_csv
 from qfgp._types import StrPath
@@ -206,9 +207,14 @@ class Calibration(Uncertain):
             >>> em = qfgp.QuantileEmulator().fit({"x": range(30)}, [x + x % 3 for x in range(30)])
             >>> em.calibrate({"x": range(30)}, 12).to_csv("posterior.csv", 100)
         """
-        write_csv(text := io.StringIO(), self.names, rows_of(self, n, seed))
-        with replacing(path, "samples") as file:
-            file.write(text.getvalue().encode())
+        rows = (["None" if v is None else v for v in row] for row in rows_of(self, n, seed))
+        write_csv(buffer := io.StringIO(), self.names, rows)
+        with replacing(
+            path, "samples"
+        ) as file:  # Excel takes a file for UTF-8 only if it is marked
+            file.write(
+                (text := buffer.getvalue()).encode("ascii" if text.isascii() else "utf-8-sig")
+            )
 
     def to_arviz(self, n: int = _ROWS, seed: int = 0) -> Any:
         """Those samples for ArviZ, which must be installed, with as many of the prior.
@@ -251,9 +257,9 @@ class Calibration(Uncertain):
                 found[key][one.name].attrs["labels"] = list(map(str, one.labels))
         return found
 
-    def _as_table(self) -> "pd.DataFrame":
+    def _samples(self) -> tuple[Tensor, tuple[Input, ...]]:
         warn_unexplained(self)
-        return self.to_frame()
+        return self._points(_ROWS, 0).cpu(), self._inputs
 
     def to_dict(self) -> dict[str, object]:
         """The summary's figures, ready for JSON.

@@ -105,8 +105,8 @@ class Uncertain(ABC):
     """Inputs that are known by a joint law, such as a posterior."""
 
     @abstractmethod
-    def _as_table(self) -> Any:
-        """A data frame of samples, which is the same every time."""
+    def _samples(self) -> tuple[Tensor, tuple[Input, ...]]:
+        """Rows that are the same every time, and the inputs of their columns."""
 
 
 def as_environment(laws: Any, argument: str = "environment") -> Environment:
@@ -114,7 +114,9 @@ def as_environment(laws: Any, argument: str = "environment") -> Environment:
     if isinstance(laws, Environment):
         return laws
     if isinstance(laws, Uncertain):
-        laws = laws._as_table()
+        rows, columns = laws._samples()
+        table = Table.of(tuple(one.name for one in columns), rows, torch.ones_like(rows[:, 0]))
+        return Environment((table,), tuple(one for one in columns if one.labels))
     if hasattr(laws, "columns"):
         laws = {tuple(laws.columns): laws}
     if not isinstance(laws, Mapping | None):

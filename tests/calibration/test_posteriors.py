@@ -71,6 +71,15 @@ def test_categories_have_their_exact_chances_in_any_order(rng):
         fit.interval("kind")
 
 
+def test_categories_of_any_kind_reach_a_file_and_an_environment(rng, quickly, tmp_path):
+    em = of_runs({"size": rng.choice(["é", "x"], 60), "m": (m := rng.random(60))}, y=m)
+    fit = em.calibrate({"size": ["é"], "m": (0, 1)}, 0.5, measurement_error=0.1)
+    fit.to_csv(tmp_path / "samples.csv", 20)
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "samples.csv"), fit.to_frame(20))
+    trial = qfgp.Study(qfgp.Box({"x": (0, 1)}, environment=fit), qfgp.Mean()).ask()
+    assert trial.params["size"] == "é" and trial.params["m"] in fit.sample(2000)["m"]
+
+
 def test_a_limit_holds_a_ridge_is_named_and_a_known_input_is_not_noise(rng):
     X = dict(zip("abc", rng.random((3, 500)), strict=True))
     em = of_runs(X, y=rng.normal(X["a"] + X["b"] + X["c"], 0.02))
