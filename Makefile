@@ -28,7 +28,7 @@ pictures: $(VENV)/.dev
 	$(BIN)/python docs/redraw.py
 	$(BIN)/python benchmarks/charts.py
 
-# Runs the code of the README, the tutorial and the other pages, and the notebooks.
+# Runs the code of the README, the manual's pages, the docstrings and the notebooks.
 test-examples: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -m examples
 

@@ -109,12 +109,6 @@ def is_each(name: str, names: Collection[str]) -> bool:
     return formula is not None and formula.each
 
 
-def is_series(name: str, draws: Mapping[str, Values]) -> bool:
-    """Whether the output or the formula has steps, and is not taken as a list's entries."""
-    formula = parse(name, tuple(draws))
-    return not formula.each and isinstance(formula({k: v[:0] for k, v in draws.items()}), Paths)
-
-
 def by_name(value: Any) -> dict[str, Any]:
     """A mapping of outputs with its names checked, or anything else as the unnamed output."""
     if not isinstance(value, Mapping):

@@ -43,6 +43,7 @@ def test_a_call_has_real_types_and_says_what_it_returns(name):
         assert "\nReturns:\n" in inspect.getdoc(CALLS[name])
 
 
+@pytest.mark.examples
 @pytest.mark.filterwarnings("error::qfgp.QFGPWarning")
 @pytest.mark.parametrize("name", CALLS)
 def test_a_calls_example_runs(name, tmp_path, monkeypatch):

@@ -40,7 +40,7 @@ class Calibrating:
 
     @property
     def outputs(self) -> Sequence[str | None]:
-        return [one.output for one in self._settings.observed]
+        return ()
 
     def summarise(self, draws: Mapping[str | None, np.ndarray]) -> tuple[float, ...]:
         return ()
@@ -62,13 +62,11 @@ class Calibrating:
         key = (groups, [trial.id for trial in failed], effort)
         if self._last is None or self._last[0] != key:
             dataset = self._fitter.dataset(trials, groups, evidence.runs.outputs)
-            observed, d = (
-                matched(settings.observed, dict(dataset.outputs)),
-                len(settings.space.names),
-            )
+            draws, d = dict(dataset.outputs), len(settings.space.names)
+            observed = matched(settings.observed, draws)
             lost = points_of([t for t in failed for _ in range(t.n)], d, dataset.X.device)
             X = torch.cat([dataset.X[:, :d].repeat_interleave(dataset.sizes, 0), lost])
-            made = (one.of(dict(dataset.outputs)) for one in observed)
+            made = (one.of(draws) for one in observed)
             values = [np.pad(own, ((0, len(lost)), (0, 0)), constant_values=np.nan) for own in made]
             runs = runs_beside(observed, X.to(self._device), values)
             seed = settings.seed + len(X)
@@ -83,9 +81,8 @@ class Calibrating:
                 posterior = self._posterior(evidence, PLANNING)
         price = call.n + settings.options.call_cost
         left = int((call.most + settings.options.call_cost) // price)
-        count = min(
-            max(math.ceil(_ROUND * (settings.max_draws or 0) / price), _FEWEST_CALLS), _MOST_CALLS
-        )
+        share = math.ceil(_ROUND * (settings.max_draws or 0) / price)
+        count = min(max(share, _FEWEST_CALLS), _MOST_CALLS)
         count = int(max(min(left if left < 1.5 * count else count, call.room), 1))
         if posterior is None:
             X = of_prior(settings.space, min(count, _FEWEST_CALLS), call.seed)
@@ -104,10 +101,8 @@ class Calibrating:
                 "Study.open(path, where=...), or by its config file, to have the posterior."
             )
         check_answerable(settings, evidence)
-        posterior, laws = (
-            self._posterior(evidence, ANSWERING),
-            Laws(settings, self._fitter, evidence, self._device),
-        )
+        posterior = self._posterior(evidence, ANSWERING)
+        laws = Laws(settings, self._fitter, evidence, self._device)
         emulator = adopting(laws.blank, laws.outputs())
         return Calibration(posterior, emulator, History(settings, evidence.trials), stopped)
 

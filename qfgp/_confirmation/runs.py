@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from qfgp._confirmation.estimate import Estimate, Sample, estimate
-from qfgp._draws import Draws, formula_of, is_series, output_named, values_of
+from qfgp._draws import Draws, formula_of, output_named, values_of
 from qfgp._objectives import Objective
 from qfgp._series.each import thinned
 from qfgp._series.paths import Paths, Values, together
@@ -104,8 +104,7 @@ class Runs:
 
     def _numbers(self, id: int) -> Draws:
         draws = self._load(id)
-        asked = (k for k in self._asked if k and k not in draws and not is_series(k, draws))
-        derived = {k: values_of(k, draws) for k in asked}
+        derived = {k: values_of(k, draws) for k in self._asked if k and k not in draws}
         return {k: own for k, own in draws.items() if not isinstance(own, Paths)} | derived
 
     def detached(self, whole: Collection[Key] = ()) -> "Runs":

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._draws import Draws, by_name, is_each, output_named
+from qfgp._draws import UNNAMED, Draws, by_name, is_each, output_named
 from qfgp._errors import InputError, OutputError, suggestion
 from qfgp._series.formula import NAMELESS, parse
 from qfgp._series.given import Series, as_index, read_series
@@ -37,11 +37,6 @@ class Observation:
     index: np.ndarray | None = None
     error: tuple[float, ...] = (0.0,)
     relative: bool = False
-
-    @property
-    def output(self) -> str | None:
-        """Its name, as an objective would give it."""
-        return self.name or None
 
     def to_dict(self) -> dict[str, Any]:
         values = [[None if np.isnan(v) else v for v in row] for row in self.values.tolist()]
@@ -185,14 +180,16 @@ class Matched:
         return self.error * (np.abs(true) if self.relative else np.ones_like(true))
 
 
-def _kind_of(one: Observation, blanks: Draws) -> tuple[str, Paths | None]:
+def _kind_of(one: Observation, blanks: Draws, alone: bool) -> tuple[str, Paths | None]:
     """The output's name, and the output itself if it is a series; `blanks` need have no run."""
     if not one.name and len(blanks) > 1:
         raise OutputError(
             f"The simulator has the outputs {list(blanks)}. Say which were observed, as in "
             f"{{{next(iter(blanks))!r}: ...}}."
         )
-    name = output_named(one.output, blanks, "the simulator")
+    # A table's column has a name, even if the simulator's only output has none.
+    unnamed = UNNAMED in blanks and (one.name == NAMELESS or (alone and one.name.isidentifier()))
+    name = output_named(None if unnamed else one.name or None, blanks, "the simulator")
     found = parse(name, tuple(blanks))(blanks)
     if is_each(name, blanks):
         raise OutputError(
@@ -207,22 +204,25 @@ def _kind_of(one: Observation, blanks: Draws) -> tuple[str, Paths | None]:
     return name, found if isinstance(found, Paths) else None
 
 
-def check_against(observations: Observations, draws: Draws) -> None:
-    """Refuse observations that one call's draws show not to suit the simulator."""
+def observed_in(observations: Observations, draws: Draws) -> list[str | None]:
+    """The observed outputs among one call's draws; `OutputError` if those do not suit them."""
+    names, blanks = [], {name: own[:0] for name, own in draws.items()}
     for one in observations:
-        name, series = _kind_of(one, {key: own[:0] for key, own in draws.items()})
+        name, series = _kind_of(one, blanks, len(observations) == 1)
+        names.append(name or None)
         if series is not None and series.width and one.index is not None:
             used = np.flatnonzero(~np.isnan(one.values).all(0))
             if len(one.index) and (one.index.dtype.kind == "M") == series.dated:
                 used = used[one.index[used] <= series.index[-1]]  # other runs may be longer
             _places(name or NAMELESS, one, used, series, OutputError)
+    return names
 
 
 def matched(observations: Observations, runs: Draws) -> list[Matched]:
     """Each observed output, with as many rows as the others: the i-th rows belong together."""
     found, blanks = [], {name: own[:0] for name, own in runs.items()}
     for one in observations:
-        name, series = _kind_of(one, blanks)
+        name, series = _kind_of(one, blanks, len(observations) == 1)
         seen = one.values.reshape(-1, 1) if series is None else one.values
         used = np.flatnonzero(~np.isnan(seen).all(0))
         steps, made = used, parse(name, tuple(runs))(runs)

@@ -200,6 +200,12 @@ def of_prior(space: Domain, count: int, seed: int) -> Tensor:
     return points_at(space, _of_prior(space, count, Randoms(seed, CPU)))
 
 
+def _mostly_new(X: Tensor, run: Tensor) -> bool:
+    """Whether most of the points X were not run, so that their inputs must be predicted."""
+    position = group_rows(torch.cat([run, X]))[1]
+    return bool((position[len(run) :] > position[: len(run)].max()).double().mean() > 0.5)
+
+
 def _volume(V: Tensor) -> float:
     """The geometric mean of the rows' spread in each direction."""
     spreads = torch.linalg.svdvals(V - V.mean(0)) / len(V) ** 0.5
@@ -218,11 +224,7 @@ def infer(
     fewest = _FEWEST + _PER_INPUT * coordinates.basis.shape[1]
     for left in reversed(range(_MOST_FITS)):
         used = near.take(some_rows(len(near.X), effort.runs, Z.device))
-        # Where nearly every point is one that was run, no input need be predicted from the others.
-        position = group_rows(torch.cat([used.X, points_at(space, Z)]))[1]
-        grouped = bool(
-            (position[len(used.X) :] > position[: len(used.X)].max()).double().mean() > 0.5
-        )
+        grouped = _mostly_new(points_at(space, Z), used.X)
         likelihood = fit_likelihood(observed, used, coordinates(used.X), grouped, effort.updates)
         old = partial(target, power=power)
         target = replace(target, likelihood=likelihood)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from qfgp._arrays import CPU, group_rows
-from qfgp._draws import is_series, values_of
+from qfgp._draws import values_of
 from qfgp._errors import OutputError, warn
 from qfgp._laws.pairing import Seeding
 from qfgp._laws.seeding import Called, seeding_of
@@ -95,7 +95,7 @@ class Dataset:
         return parse(name, tuple(self.outputs))(none, strict)
 
     def is_series(self, name: str) -> bool:
-        return is_series(name, self.outputs)
+        return isinstance(self.blank(name), Paths) and not parse(name, tuple(self.outputs)).each
 
     def numbers(self, name: str) -> np.ndarray:
         """(R,) those of an output that has one number for each run."""

@@ -34,6 +34,7 @@ from qfgp._types import StrPath
 
 if TYPE_CHECKING:
     import pandas as pd
+    from arviz import InferenceData
 
 _ROWS, _MOST_ROWS, _CHAINS = 2000, 10**6, 4
 
@@ -216,7 +217,7 @@ class Calibration(Uncertain):
                 (text := buffer.getvalue()).encode("ascii" if text.isascii() else "utf-8-sig")
             )
 
-    def to_arviz(self, n: int = _ROWS, seed: int = 0) -> Any:
+    def to_arviz(self, n: int = _ROWS, seed: int = 0) -> "InferenceData":
         """Those samples for ArviZ, which must be installed, with as many of the prior.
 
         They are independent, and are divided into four chains only because ArviZ expects some. A

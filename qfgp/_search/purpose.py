@@ -88,7 +88,8 @@ class Purpose(Protocol[State, Answer]):
     def outputs(self) -> Sequence[str | None]:
         """The names of the outputs that every call must give; None stands for the only one.
 
-        If there are no names, every call must give all the outputs that any has given.
+        If there are no names, every call must give those that were observed or, without
+        observations, all the outputs that any has given.
         """
 
     def summarise(self, draws: Mapping[str | None, np.ndarray]) -> tuple[float, ...]:

@@ -22,7 +22,7 @@ from qfgp._draws import (
     whose,
 )
 from qfgp._errors import InputError, OutputError, warn
-from qfgp._inference.observations import check_against
+from qfgp._inference.observations import observed_in
 from qfgp._laws.data import as_drawn
 from qfgp._laws.dataset import Dataset
 from qfgp._search.planner import Planner
@@ -97,12 +97,11 @@ def completed(planner: Planner, trial: Trial, draws: Draws, known: Known) -> Tri
     _check_kinds(draws, known)
     every, lost, used = dict.fromkeys([*known, *draws]), 0, {}
     settings, purpose = planner.settings, planner.purpose
-    check_against(settings.observed, draws)
-    whole = bool(settings.observed) or not purpose.outputs  # whether a series will do as it is
-    for of in purpose.outputs or [name or None for name in every]:
+    needed = observed_in(settings.observed, draws) or purpose.outputs
+    for of in needed or [name or None for name in every]:
         name = output_named(of, every if of is None else draws, "the simulator")
         name = output_named(name or None, draws, "the simulator")
-        if whole and isinstance(series := parse(name, tuple(draws))(draws), Paths):
+        if not purpose.outputs and isinstance(series := parse(name, tuple(draws))(draws), Paths):
             marks = np.where(series.lost, np.nan, 0)
             lost = max(lost, count_lost(marks, trial.n, settings.options.max_lost, whose(name)))
             continue

@@ -145,6 +145,22 @@ def test_the_commands(config, qfgp_command):
     assert list(asked[0]) == ["trial", "stock", "rate", "n", "seed"] and 5 < asked[0]["rate"] < 30
 
 
+def test_a_where_test_is_part_of_the_prior_and_only_its_config_file_has_it(tmp_path, qfgp_command):
+    code = "def run(a, seed): return a + seed % 7 / 70\ndef low(X): return X[:, 0] < 0.5"
+    (tmp_path / "cut.py").write_text(code)
+    (tmp_path / "fit.toml").write_text("""
+        max_draws = 20
+        where = "cut:low"
+        box = { a = [0.0, 1.0] }
+        observed = { values = { output = 0.52 } }
+        simulator = { function = "cut:run", per_run = true }
+    """)
+    qfgp_command("run", "fit.toml")
+    samples = qfgp_command("export", "fit.toml", "--posterior", 50, "--json").json()
+    assert 0.45 < max(one["a"] for one in samples) < 0.5
+    assert "No posterior yet" in (said := qfgp_command("status", "fit.db").out) and "where=" in said
+
+
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
