@@ -97,8 +97,8 @@ class Calibrating:
         settings = self._settings
         if settings.space.lost_where:
             raise InputError(
-                "This study's priors have a where= test, which its file cannot hold. Open it with "
-                "Study.open(path, where=...), or by its config file, to have the posterior."
+                "This study's priors are limited by a function, which its file cannot hold. Give a "
+                "command the config file, or give that function to Study.open again as its where."
             )
         check_answerable(settings, evidence)
         posterior = self._posterior(evidence, ANSWERING)

@@ -33,14 +33,14 @@ def export(args: Namespace) -> None:
     storage = storage_of(args.study)
     check_target("--out", args.out, args.study, storage)
     if args.model:
-        _save(args, open_to_answer(storage, args.device).result())
+        _save(args, open_to_answer(args.study, args.device).result())
         return
     if args.ranking:
-        check_search(ledger := open_to_answer(storage, args.device), ranking=True)
+        check_search(ledger := open_to_answer(args.study, args.device), ranking=True)
         print_frame(args.json, ledger.result().ranking(), args.out)
         return
     if args.posterior or args.forecast:
-        _of_posterior(args, open_to_answer(storage, args.device))
+        _of_posterior(args, open_to_answer(args.study, args.device))
         return
     ledger = open_ledger(storage, read_only=True)
     settings = ledger.settings

@@ -69,7 +69,7 @@ def open_subject(path: Path, device: str | None) -> "qfgp.QuantileEmulator | Led
     """The study or the model that a command's FILE argument stands for, to be read only."""
     source = storage_of(path)
     is_study = source != path or is_study_storage(source)
-    return open_to_answer(source, device) if is_study else open_model(source, device)
+    return open_to_answer(path, device) if is_study else open_model(source, device)
 
 
 def check_search(ledger: "Ledger", **options: object) -> None:
@@ -92,7 +92,7 @@ def status(args: Namespace) -> None:
         snapshot = read_study(storage) if begun else Snapshot({}, (), None, False, None)
         print_result(args.json, *_progress(storage, snapshot))
         return
-    ledger = open_to_answer(storage, args.device)
+    ledger = open_to_answer(args.study, args.device)
     check_search(ledger, at=args.at, compare=args.compare, sensitivity=args.sensitivity)
     snapshot = read_study(storage)
     found: dict[str, Any] = {"result": None}

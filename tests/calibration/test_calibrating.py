@@ -158,7 +158,10 @@ def test_a_where_test_is_part_of_the_prior_and_only_its_config_file_has_it(tmp_p
     qfgp_command("run", "fit.toml")
     samples = qfgp_command("export", "fit.toml", "--posterior", 50, "--json").json()
     assert 0.45 < max(one["a"] for one in samples) < 0.5
-    assert "No posterior yet" in (said := qfgp_command("status", "fit.db").out) and "where=" in said
+    assert (
+        "No posterior yet" in (said := qfgp_command("status", "fit.db").out)
+        and "config file" in said
+    )
 
 
 @pytest.mark.parametrize(
