@@ -5,7 +5,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs pictures test-examples test-browser test-cluster test-cuda benchmarks
+.PHONY: demo test lint docs pictures test-examples test-pretend test-browser test-cluster test-cuda benchmarks
 
 demo: $(VENV)/.core
 	$(BIN)/qfgp demo
@@ -31,6 +31,10 @@ pictures: $(VENV)/.dev
 # Runs the code of the README, the manual's pages, the docstrings and the notebooks.
 test-examples: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -m examples
+
+# Runs every feature on a pretend GPU, which must match the CPU.
+test-pretend: $(VENV)/.dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 -m pretend tests/device
 
 # Installs Debian's Chromium if there is none on the PATH, which needs root or sudo.
 test-browser: $(VENV)/.dev

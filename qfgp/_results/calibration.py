@@ -295,7 +295,7 @@ class Calibration(Uncertain):
 def posterior_of(fit: object) -> Posterior:
     """That of what should be a calibration."""
     if not isinstance(fit, Calibration):
-        raise InputError(f"fit is {fit!r:.80}; expected what qfgp.calibrate returns.")
+        raise InputError(f"fit is a {type(fit).__name__}; expected what qfgp.calibrate returns.")
     return fit._posterior
 
 

@@ -1,5 +1,7 @@
 """Posteriors from runs that were already made, against exact ones; and what is said of them."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import qfgp
+from qfgp import plots
 from qfgp._emulator.emulator import adopting, whole_runs
 from qfgp._inference import density, posterior
 from qfgp._laws.data import as_drawn
@@ -176,6 +179,20 @@ def test_numbers_that_no_input_gives_are_named(rng, quickly, seen, words):
 def test_bad_arguments_name_their_cause(wavy, priors, observed, error, words):
     with pytest.raises(qfgp.InputError, match=words):
         wavy.calibrate(priors or {"a": (0, 1), "b": 0}, observed, measurement_error=error)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("size", [0.0, 1e-20, 1e9])
+def test_pictures_are_finite_and_keep_names_as_text(rng, quickly, size):
+    name, x = r"_$\a$", rng.random(40)
+    y = size * rng.normal(x, 0.2)
+    em = qfgp.QuantileEmulator().fit({name: x, "n": np.arange(40) % 3}, {r"$\frac$": y})
+    fit = em.calibrate({name: (0.05, 0.95), "n": 1}, y[0])
+    for draw, *names in [(plots.posterior, name), (plots.posterior, "n", name), (plots.forecast,)]:
+        ax = draw(fit, *names, ax=Figure().subplots())
+        ax.figure.savefig(io.BytesIO(), format="svg")  # as mathematics, these names would raise
+        assert ax.has_data() and np.isfinite([*ax.get_xlim(), *ax.get_ylim()]).all()
+    assert ax.patches[0].get_data().values.sum() == pytest.approx(1, abs=0.01)
 
 
 def test_a_forecast_continues_the_course_and_keeps_the_other_outputs_with_it(rng, quickly):

@@ -148,7 +148,12 @@ def pretend():
     return pretending
 
 
-@pytest.fixture(params=["pretend", pytest.param("real", marks=pytest.mark.cuda)])
+@pytest.fixture(
+    params=[
+        pytest.param("pretend", marks=pytest.mark.pretend),
+        pytest.param("real", marks=pytest.mark.cuda),
+    ]
+)
 def gpu(request):
     """A block in which "cuda" is the pretend GPU, or a real one; and how close it must come."""
     if request.param == "pretend":

@@ -14,7 +14,8 @@ from matplotlib.text import Text
 import qfgp
 from qfgp import plots
 
-OF_NUMBERS = sorted({*plots.__all__} - {"joint", "series"})  # which tests/series draws
+# The others are drawn in tests/series and tests/calibration.
+OF_NUMBERS = sorted({*plots.__all__} - {"joint", "series", "forecast", "posterior"})
 OF_A_STUDY = ("convergence", "pareto")
 
 
@@ -105,6 +106,7 @@ def test_bad_arguments_are_named_and_leave_no_figure(emulator, result, trade_off
         (lambda: plots.sensitivity(emulator, 0.4), "expected qfgp.Quantile"),
         (lambda: plots.convergence(emulator), "expected the Result"),
         (lambda: plots.convergence(result, qfgp.Mean()), "expected one of"),
+        (lambda: plots.posterior(result, "a"), "fit is a Result"),
         (lambda: plots.pareto(result), "has one objective"),
         (lambda: plots.pareto(trade_off, qfgp.Mean()), "expected two of"),
     ]:

@@ -45,7 +45,11 @@ def legend(ax):
 
 
 @pytest.mark.parametrize(
-    "name", sorted({*plots.__all__} - {"convergence", "pareto", "boundary", "joint", "series"})
+    "name",
+    sorted(
+        {*plots.__all__}
+        - {"convergence", "pareto", "boundary", "joint", "series", "forecast", "posterior"}
+    ),
 )
 def test_every_plot_takes_an_output(plan, name):
     plot, arguments = (
