@@ -6,7 +6,7 @@ Names are imported on first use, so that the command line starts without torch.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from qfgp._errors import (
+from qfgp._base.errors import (
     FitError,
     InputError,
     QFGPError,
@@ -20,16 +20,16 @@ if _TYPE_CHECKING:
     import qfgp.plots as plots  # noqa: F401
     import qfgp.simulators as simulators  # noqa: F401
     from qfgp._acquisition.qfei import QFEI
+    from qfgp._draws.given import Series
     from qfgp._emulator.emulator import QuantileEmulator
     from qfgp._execution.runs import per_run
-    from qfgp._objectives import Constraint, CVaR, Mean, Probability, Quantile
+    from qfgp._goals.objectives import Constraint, CVaR, Mean, Probability, Quantile
     from qfgp._report import write_report
     from qfgp._results.calibration import Calibration
     from qfgp._results.direct import optimize_emulator
     from qfgp._results.emulation import Emulation
     from qfgp._results.result import Result
     from qfgp._search.settings import Options
-    from qfgp._series.given import Series
     from qfgp._spaces.axes import Categorical, Log
     from qfgp._spaces.space import Box, Candidates, Grid
     from qfgp._storage.trial import Trial
@@ -78,11 +78,11 @@ __all__ = [
 _HOMES = {
     "QFEI": "_acquisition.qfei",
     "QuantileEmulator": "_emulator.emulator",
-    "Constraint": "_objectives",
-    "CVaR": "_objectives",
-    "Mean": "_objectives",
-    "Probability": "_objectives",
-    "Quantile": "_objectives",
+    "Constraint": "_goals.objectives",
+    "CVaR": "_goals.objectives",
+    "Mean": "_goals.objectives",
+    "Probability": "_goals.objectives",
+    "Quantile": "_goals.objectives",
     "Categorical": "_spaces.axes",
     "Log": "_spaces.axes",
     "per_run": "_execution.runs",
@@ -94,7 +94,7 @@ _HOMES = {
     "calibrate": "_study.calibrate",
     "emulate": "_study.emulate",
     "Result": "_results.result",
-    "Series": "_series.given",
+    "Series": "_draws.given",
     "Options": "_search.settings",
     "Study": "_study.study",
     "optimize": "_study.optimize",

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from qfgp import Constraint, CVaR, InputError, Mean, Probability, Quantile
-from qfgp._objectives import margins_of, objective_from_dict, objective_to_dict, weights_of
+from qfgp._goals.objectives import margins_of, objective_from_dict, objective_to_dict, weights_of
 from qfgp._quantiles.levels import LevelGrid, default_levels
 from qfgp._quantiles.mixture import Mixture
 

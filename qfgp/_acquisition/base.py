@@ -7,12 +7,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from qfgp._errors import InputError
-from qfgp._goal import Goal
+from qfgp._base.errors import InputError
+from qfgp._goals.goal import Goal
 from qfgp._laws.curves.law import CurveLaw
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.pairing import SeedGroup
-from qfgp._runtime import outside_inference, quiet_imports
+from qfgp._tensors.runtime import outside_inference, quiet_imports
 
 with quiet_imports():
     from botorch.acquisition import AcquisitionFunction

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from qfgp._resources import chunk_rows
-from qfgp._runtime import quiet_imports
+from qfgp._tensors.resources import chunk_rows
+from qfgp._tensors.runtime import quiet_imports
 
 with quiet_imports():
     from botorch.utils.safe_math import log_fatmoid, log_fatplus

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from qfgp._goal import TINY_VARIANCE
+from qfgp._goals.goal import TINY_VARIANCE
 
 _SERIES_FROM = 200.0
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2

@@ -8,12 +8,12 @@ from torch.quasirandom import SobolEngine
 
 from qfgp._acquisition.base import Acquisition
 from qfgp._acquisition.improvement import log_expected_improvement
-from qfgp._goal import Goal
+from qfgp._goals.goal import Goal
+from qfgp._goals.objectives import Quantile
 from qfgp._laws.outputs import Outputs
-from qfgp._objectives import Quantile
 from qfgp._quantiles.warp import Warp
-from qfgp._resources import chunk_rows
-from qfgp._runtime import quiet_imports
+from qfgp._tensors.resources import chunk_rows
+from qfgp._tensors.runtime import quiet_imports
 
 with quiet_imports():
     from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning

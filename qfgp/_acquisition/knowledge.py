@@ -13,8 +13,8 @@ from torch import Tensor
 from qfgp._acquisition.qfei import LinearAcquisition
 from qfgp._laws import pending
 from qfgp._laws.pairing import SeedGroup
-from qfgp._ordered import antithetic_normals
-from qfgp._resources import chunk_rows
+from qfgp._tensors.ordered import antithetic_normals
+from qfgp._tensors.resources import chunk_rows
 
 _SAMPLES = 128
 

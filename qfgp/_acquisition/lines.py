@@ -12,8 +12,8 @@ from torch import Tensor
 from qfgp._acquisition.qfei import LinearAcquisition
 from qfgp._acquisition.shortlist import Shortlist
 from qfgp._gp.tuned import TunedSolver
-from qfgp._resources import chunk_rows
 from qfgp._spaces.grid import GridDomain
+from qfgp._tensors.resources import chunk_rows
 
 LONG, FEW = 1200, 64  # points on a line; lines
 _CUTS = 16

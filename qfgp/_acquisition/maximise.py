@@ -7,11 +7,11 @@ from qfgp._acquisition.qfei import LinearAcquisition
 from qfgp._acquisition.refine import polish, refine
 from qfgp._acquisition.scan import scan
 from qfgp._acquisition.shortlist import Penalty, Shortlist
-from qfgp._runtime import outside_inference
 from qfgp._spaces.candidates import ListDomain
 from qfgp._spaces.domain import Domain
 from qfgp._spaces.grid import MAX_EXHAUSTIVE, GridDomain
 from qfgp._spaces.product import Product
+from qfgp._tensors.runtime import outside_inference
 
 _FEW = 2048  # candidates that cost less to score than to bound
 _MANY = 10**6  # beyond this, the scan prunes more if a local search first finds it good points

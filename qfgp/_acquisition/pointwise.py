@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from qfgp._goals.objectives import Term
 from qfgp._laws.forecast import Forecast
 from qfgp._laws.outputs import Outputs
-from qfgp._objectives import Term
 
 _STEP = 3**0.5
 

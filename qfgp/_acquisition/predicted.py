@@ -5,9 +5,9 @@ from torch import Tensor
 
 from qfgp._acquisition.base import Acquisition
 from qfgp._acquisition.qfei import LinearAcquisition
-from qfgp._goal import Goal
+from qfgp._goals.goal import Goal
+from qfgp._goals.objectives import LinearObjective
 from qfgp._laws.outputs import Outputs
-from qfgp._objectives import LinearObjective
 
 _SAMPLED = 256  # points over which the terms' spread is taken
 _BELOW_ALL = -1e150  # times its shortfall, the score of a point that is not feasible

@@ -12,18 +12,25 @@ from qfgp._acquisition import pointwise
 from qfgp._acquisition.base import Acquisition
 from qfgp._acquisition.batch import log_batch_improvement
 from qfgp._acquisition.improvement import log_expected_improvement, log_improvement_bound
-from qfgp._arrays import as_number
+from qfgp._base.errors import InputError
 from qfgp._emulator.emulator import QuantileEmulator, outputs_of
-from qfgp._errors import InputError
-from qfgp._goal import Goal
+from qfgp._goals.goal import Goal
+from qfgp._goals.objectives import (
+    Constraint,
+    LinearObjective,
+    Objective,
+    Quantile,
+    Term,
+    weights_of,
+)
 from qfgp._laws.curves.law import CurveLaw
 from qfgp._laws.law import Law
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.pairing import SeedGroup
 from qfgp._laws.pending import knowing
-from qfgp._objectives import Constraint, LinearObjective, Objective, Quantile, Term, weights_of
 from qfgp._quantiles.warp import Warp
-from qfgp._runtime import outside_inference
+from qfgp._tensors.arrays import as_number
+from qfgp._tensors.runtime import outside_inference
 
 
 def _linear_form(law: CurveLaw, objective: LinearObjective, term: Term) -> tuple[Tensor, Tensor]:

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from qfgp._acquisition.shortlist import Shortlist
-from qfgp._runtime import quiet_imports
 from qfgp._spaces.product import Product
+from qfgp._tensors.runtime import quiet_imports
 
 with quiet_imports():
     from botorch.exceptions import OptimizationWarning

@@ -21,9 +21,9 @@ from qfgp._acquisition.qfei import LinearAcquisition
 from qfgp._acquisition.shortlist import FIRST_BATCH, Shortlist
 from qfgp._gp.model import CoefficientModel
 from qfgp._gp.solver import Pairs, Parts, Solver
-from qfgp._resources import chunk_rows
 from qfgp._spaces.candidates import ListDomain
 from qfgp._spaces.grid import GridDomain
+from qfgp._tensors.resources import chunk_rows
 
 _COARSE, _FINE = 18, 48  # training inputs behind the first variance bound, and the second
 _OUTLINES = (28, 64, 128)  # the same for the bounds of scattered points

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from qfgp._acquisition.base import Acquisition
-from qfgp._arrays import group_rows
 from qfgp._spaces.domain import Domain
+from qfgp._tensors.arrays import group_rows
 
 Penalty = Callable[[Tensor], Tensor]  # (m, d) points to (m,) additions: 0 or less, -inf to bar
 FIRST_BATCH, _LAST_BATCH = 128, 2**16

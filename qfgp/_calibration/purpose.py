@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from qfgp._draws import Draws
+from qfgp._base.errors import InputError
+from qfgp._draws.calls import Draws
 from qfgp._emulator.emulator import adopting
-from qfgp._errors import InputError
 from qfgp._inference.likelihood import runs_beside
 from qfgp._inference.observations import TooFewRuns, matched
 from qfgp._inference.posterior import ANSWERING, PLANNING, Effort, Posterior, infer, of_prior

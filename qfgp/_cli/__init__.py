@@ -10,9 +10,7 @@ from functools import partial
 from importlib import import_module
 from pathlib import Path
 
-from qfgp._cli.advice import reworded
-from qfgp._cli.arguments import parse
-from qfgp._errors import (
+from qfgp._base.errors import (
     FitError,
     InputError,
     QFGPError,
@@ -21,6 +19,8 @@ from qfgp._errors import (
     StorageError,
     StudyFinished,
 )
+from qfgp._cli.advice import reworded
+from qfgp._cli.arguments import parse
 
 _EXIT_CODES = {InputError: 2, StorageError: 3, SimulatorError: 4, FitError: 5, StudyFinished: 6}
 _MODULES = {

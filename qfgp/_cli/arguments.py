@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from qfgp import __version__
-from qfgp._errors import suggestion
+from qfgp._base.errors import suggestion
 from qfgp._tables.options import ROWS, parts
 
 _EXIT_CODES = (

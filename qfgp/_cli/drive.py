@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import qfgp
+from qfgp._base.errors import InputError, StudyFinished
 from qfgp._cli.output import beside, chatter_to_stderr, note, print_result, print_table
 from qfgp._cli.plans import read_plan
 from qfgp._cli.show import open_ledger
 from qfgp._config.file import Config, explained, is_config
 from qfgp._config.simulators import build_simulator
 from qfgp._config.study import declared_cluster, start_ledger, study_settings
-from qfgp._errors import InputError, StudyFinished
 from qfgp._execution.cluster import open_cluster
 from qfgp._storage.trial import Trial
 

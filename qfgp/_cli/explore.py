@@ -7,9 +7,9 @@ from contextlib import suppress
 from importlib.util import find_spec
 from urllib.parse import urlsplit
 
+from qfgp._base.errors import InputError, QFGPWarning
 from qfgp._cli.output import note, print_result
 from qfgp._cli.show import open_subject
-from qfgp._errors import InputError, QFGPWarning
 
 
 def explore(args: Namespace) -> None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from qfgp._base.errors import InputError
 from qfgp._cli.output import (
     beside,
     check_model,
@@ -19,9 +20,8 @@ from qfgp._cli.output import (
 from qfgp._cli.show import check_search, open_ledger, open_to_answer
 from qfgp._config.earlier import goal_outputs
 from qfgp._config.file import storage_of
-from qfgp._draws import UNNAMED, Draws
-from qfgp._errors import InputError
-from qfgp._series.paths import Paths, as_cells
+from qfgp._draws.calls import UNNAMED, Draws
+from qfgp._draws.paths import Paths, as_cells
 from qfgp._tables.options import joined
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 import qfgp
+from qfgp._base.errors import InputError, warn
 from qfgp._cli.advice import reworded
 from qfgp._cli.output import check_model, note, print_result
-from qfgp._errors import InputError, warn
-from qfgp._series.paths import Paths, label, present
+from qfgp._draws.paths import Paths, label, present
 from qfgp._spaces.inputs import Input, describe
 from qfgp._tables.columns import Taken
 from qfgp._tables.files import expanded

@@ -10,8 +10,8 @@ from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
-from qfgp._errors import InputError, StorageError
-from qfgp._files import replacing
+from qfgp._base.errors import InputError, StorageError
+from qfgp._base.files import replacing
 from qfgp._spaces.inputs import Input
 from qfgp._storage.database import is_study_storage
 from qfgp._tables.write import write_csv, write_parquet, write_workbook

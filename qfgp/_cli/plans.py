@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from qfgp._errors import InputError, suggestion
+from qfgp._base.errors import InputError, suggestion
+from qfgp._base.types import Value
 from qfgp._spaces.inputs import Input
-from qfgp._types import Value
 
 if TYPE_CHECKING:
     from qfgp._results.result import Result

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import qfgp
+from qfgp._base.errors import InputError, suggestion
 from qfgp._cli.fit import sources
 from qfgp._cli.output import beside, check_target, print_table
 from qfgp._cli.show import open_subject
 from qfgp._config.file import storage_of
-from qfgp._errors import InputError, suggestion
-from qfgp._series.paths import as_cells
+from qfgp._draws.paths import as_cells
 from qfgp._tables.header import key, listed
 from qfgp._tables.options import Reading, formulas, parts
 from qfgp._tables.runs import read_points

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import qfgp
+from qfgp._base.errors import FitError, InputError, SimulatorError, shortened
 from qfgp._cli.output import chatter_to_stderr, check_target, print_result
 from qfgp._cli.plans import about
 from qfgp._config.file import Config, explained, is_config, storage_of
 from qfgp._config.simulators import load_function
-from qfgp._errors import FitError, InputError, SimulatorError, shortened
 from qfgp._spaces.inputs import describe
 from qfgp._storage.database import is_study_storage
 from qfgp._storage.records import Snapshot, read_study

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from qfgp._base.errors import InputError, warn
 from qfgp._cli.output import chatter_to_stderr, print_result
 from qfgp._cli.show import open_ledger
 from qfgp._config.earlier import goal_outputs
 from qfgp._config.file import NUMBER, Config, explained, is_config
 from qfgp._config.study import start_ledger, study_settings
-from qfgp._draws import UNNAMED, Draws, whose
-from qfgp._errors import InputError, warn
+from qfgp._draws.calls import UNNAMED, Draws, whose
 from qfgp._tables.header import key
 from qfgp._tables.options import Reading
 from qfgp._tables.results import Told, read_results

@@ -5,6 +5,7 @@ from decimal import Decimal
 from typing import Any
 
 import qfgp
+from qfgp._base.errors import InputError, suggestion, warn
 from qfgp._config.file import (
     FLAG,
     LIST,
@@ -16,7 +17,6 @@ from qfgp._config.file import (
     misplaced,
     require,
 )
-from qfgp._errors import InputError, suggestion, warn
 from qfgp._spaces.inputs import own_numbers
 
 _MOST_VALUES = 10**6  # on one axis with a fractional step

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from qfgp._base.errors import InputError, suggestion, warn
 from qfgp._config.file import Config, explained, one_of, require, storage_of
 from qfgp._config.spaces import reading
-from qfgp._draws import formula_of
-from qfgp._errors import InputError, suggestion, warn
+from qfgp._draws.calls import formula_of
 from qfgp._tables.header import key, listed
 from qfgp._tables.runs import Runs, read_runs
 

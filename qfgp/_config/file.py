@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from qfgp._errors import InputError, suggestion
+from qfgp._base.errors import InputError, suggestion
 from qfgp._storage.database import is_study_storage
 from qfgp._tables.text import read_text
 

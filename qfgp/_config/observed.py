@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from qfgp._base.errors import InputError, warn
 from qfgp._config.axes import prior
 from qfgp._config.file import Config, explained, one_of, require
 from qfgp._config.spaces import SPACES, build_space, reading
-from qfgp._errors import InputError, warn
 from qfgp._tables.observed import read_observed
 
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from qfgp import simulators
+from qfgp._base.errors import InputError, suggestion
 from qfgp._config.file import TABLE, Config, checked, one_of
-from qfgp._errors import InputError, suggestion
 from qfgp._execution.runs import per_run
 from qfgp._spaces.inputs import Input
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import qfgp
+from qfgp._base.errors import InputError, check_choice
 from qfgp._config.axes import axis, law
 from qfgp._config.file import (
     LIST,
@@ -20,7 +21,6 @@ from qfgp._config.file import (
     storage_of,
 )
 from qfgp._config.simulators import load_function
-from qfgp._errors import InputError, check_choice
 from qfgp._tables.options import Reading, as_keys
 from qfgp._tables.runs import Points, read_points
 

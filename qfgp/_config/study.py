@@ -4,12 +4,12 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import qfgp
+from qfgp._base.errors import InputError
 from qfgp._config.earlier import earlier_runs
 from qfgp._config.file import FLAG, NUMBER, TEXT, Config, checked, explained, one_of, require
 from qfgp._config.observed import build_observations, build_priors
 from qfgp._config.simulators import built_in, fields_of
 from qfgp._config.spaces import build_space
-from qfgp._errors import InputError
 from qfgp._execution.cluster import Scheduler, Slurm
 
 if TYPE_CHECKING:

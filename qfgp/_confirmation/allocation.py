@@ -16,8 +16,8 @@ from scipy.special import log_ndtr, ndtr, ndtri
 from qfgp._confirmation.runs import Key, Pool, Runs
 from qfgp._confirmation.selection import Proposal
 from qfgp._confirmation.smoothed import Smoothed, influence, smoothed
-from qfgp._goal import SURE, Goal, risk_of
-from qfgp._objectives import Objective
+from qfgp._goals.goal import SURE, Goal, risk_of
+from qfgp._goals.objectives import Objective
 
 _CAUTION = 0.5  # standard errors off each estimate, so that a few lucky runs do not lead
 _SLOPES = 0.3  # how much inputs differ in their response to a seed's luck, as a share of the usual

@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special, stats
 
-from qfgp._objectives import (
+from qfgp._goals.objectives import (
     CVaR,
     Objective,
     Probability,

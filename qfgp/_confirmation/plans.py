@@ -10,12 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
+from qfgp._base.errors import OutputError
 from qfgp._confirmation.estimate import Estimate, Sample, estimate
 from qfgp._confirmation.runs import Key, Pool, Runs
 from qfgp._confirmation.stratified import Survey, stratified
-from qfgp._errors import OutputError
-from qfgp._objectives import Objective
-from qfgp._series.paths import Paths, Values
+from qfgp._draws.paths import Paths, Values
+from qfgp._goals.objectives import Objective
 from qfgp._storage.trial import Stratum, Trial, stratum_of
 
 Calls = list[tuple[Stratum, Trial]]

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.special import stdtrit
 
 from qfgp._confirmation.estimate import Estimate, Sample, estimate
-from qfgp._draws import Draws, formula_of, output_named, values_of
-from qfgp._objectives import Objective
-from qfgp._series.each import thinned
-from qfgp._series.paths import Paths, Values, together
+from qfgp._draws.calls import Draws, formula_of, output_named, values_of
+from qfgp._draws.each import thinned
+from qfgp._draws.paths import Paths, Values, together
+from qfgp._goals.objectives import Objective
 from qfgp._storage.trial import Trial, outputs_in, series_in, width_of
 
 Key = tuple[float, ...]  # an input

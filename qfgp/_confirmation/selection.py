@@ -16,8 +16,8 @@ from scipy.special import ndtri
 from qfgp._confirmation.comparison import Comparison, compare
 from qfgp._confirmation.estimate import TAIL, Estimate
 from qfgp._confirmation.runs import Key, Runs
-from qfgp._goal import SURE, Goal, risk_of
-from qfgp._objectives import Constraint, allows
+from qfgp._goals.goal import SURE, Goal, risk_of
+from qfgp._goals.objectives import Constraint, allows
 
 _OPEN = 0.1  # the chance of being feasible, from which that is worth settling
 _SHARP = 1 / 3  # of a difference: the half-width of its interval, at most

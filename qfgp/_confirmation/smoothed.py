@@ -15,7 +15,15 @@ import numpy as np
 from scipy import special
 
 from qfgp._confirmation.runs import Pool
-from qfgp._objectives import CVaR, Objective, Probability, Quantile, cut_of, is_lower, tail_share
+from qfgp._goals.objectives import (
+    CVaR,
+    Objective,
+    Probability,
+    Quantile,
+    cut_of,
+    is_lower,
+    tail_share,
+)
 
 _OWN_SHAPE = 4.0  # runs in the tail, at which an input's own tail counts as much as a normal one
 _FREEDOM = (2.0, 50.0)  # the degrees of freedom of the prior on the variances lie between these

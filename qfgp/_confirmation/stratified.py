@@ -24,7 +24,7 @@ from qfgp._confirmation.estimate import (
     OfMean,
     Sample,
 )
-from qfgp._objectives import CVaR, Objective, Probability, Quantile, cut_of, is_lower
+from qfgp._goals.objectives import CVaR, Objective, Probability, Quantile, cut_of, is_lower
 from qfgp._spaces.scenarios import stratified_variance
 
 _NEAREST = 10  # runs that came nearest to an event that none had: the imagined one is like them

@@ -8,10 +8,10 @@ volume on the wrong side of a boundary, which stepwise uncertainty reduction low
 import torch
 from torch import Tensor
 
+from qfgp._goals.objectives import Constraint, margins_of
 from qfgp._laws.distance import expected_distance
 from qfgp._laws.feasibility import chance_of, reliability
 from qfgp._laws.outputs import Outputs
-from qfgp._objectives import Constraint, margins_of
 
 Weights = dict[str, Tensor]  # (k, m) for each output
 _ELSEWHERE = 0.03  # of a boundary's loss: that of the whole distribution, lest a region be missed

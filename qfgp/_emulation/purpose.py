@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from qfgp._draws import Draws
+from qfgp._base.errors import StudyFinished
+from qfgp._draws.calls import Draws
 from qfgp._emulation import budget
 from qfgp._emulation.rounds import Round
-from qfgp._errors import StudyFinished
-from qfgp._objectives import of_draws
+from qfgp._goals.objectives import of_draws
 from qfgp._results.emulation import Emulation, emulation_of, survey_of
 from qfgp._results.survey import Survey
 from qfgp._search.budget import Allowance, within_budget

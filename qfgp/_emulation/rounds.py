@@ -11,20 +11,20 @@ from torch import Tensor
 from torch.special import ndtr
 
 from qfgp._acquisition.variance import Pick, VarianceReduction
-from qfgp._arrays import group_rows
+from qfgp._base.errors import StudyFinished
 from qfgp._emulation import budget
 from qfgp._emulation.losses import Weights, loss_weights, weighted_variances
-from qfgp._errors import StudyFinished
 from qfgp._gp.fit import EXACT
 from qfgp._laws.law import Law
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.seeding import FEWEST_PAIRED
-from qfgp._ordered import middle_row
 from qfgp._search.failures import Failures
 from qfgp._search.fitting import points_of
 from qfgp._search.purpose import FRESH, SAME, Call, Evidence, Planned
 from qfgp._search.settings import Settings
 from qfgp._spaces.importance import states_at
+from qfgp._tensors.arrays import group_rows
+from qfgp._tensors.ordered import middle_row
 
 _SAMPLE = 4096  # points that stand for the space
 _REFERENCE = 384  # of them, drawn where the loss lies, at which it is summed

@@ -6,7 +6,7 @@ import torch
 from scipy.special import chdtr
 from torch import Tensor
 
-from qfgp._errors import warn
+from qfgp._base.errors import warn
 from qfgp._gp.stock import GIVEN
 from qfgp._laws.data import Data
 from qfgp._laws.held_out import HeldOut

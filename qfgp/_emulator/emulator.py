@@ -10,8 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qfgp import _arrays as arrays
-from qfgp._draws import UNNAMED, by_name, not_a_number
+from qfgp._base.errors import InputError, check_choice, warn
+from qfgp._base.progress import fitting
+from qfgp._base.types import Errors, Laws, Numbers, Observed, Points, Priors, Rows, StrPath, Value
+from qfgp._draws.calls import UNNAMED, by_name, not_a_number
+from qfgp._draws.given import Series
 from qfgp._emulator import file
 from qfgp._emulator.cautions import assumed_bounds
 from qfgp._emulator.methods import METHODS
@@ -21,24 +24,21 @@ from qfgp._emulator.sensitivity import Sensitivity, sensitivity, varied_inputs
 from qfgp._emulator.series import check_series
 from qfgp._emulator.series_validation import SeriesValidation, assumed_after, validate_series
 from qfgp._emulator.validation import Validation, validate
-from qfgp._errors import InputError, check_choice, warn
+from qfgp._goals.objectives import Objective, check_objective
 from qfgp._gp.stock import Kernel, KernelChoice, check_kernel
 from qfgp._laws.curves.scales import FitSettings
 from qfgp._laws.data import as_drawn, as_draws, reported_data
 from qfgp._laws.dataset import Dataset
 from qfgp._laws.outputs import Model, Outputs
 from qfgp._laws.whole import WholeRuns
-from qfgp._objectives import Objective, check_objective
-from qfgp._progress import fitting
 from qfgp._quantiles.levels import LevelGrid, default_levels
-from qfgp._resources import within_means
-from qfgp._runtime import Device, outside_inference, resolve_device
-from qfgp._series.given import Series
 from qfgp._spaces.encoding import Encoding
 from qfgp._spaces.inputs import Input
 from qfgp._spaces.points import read_table
 from qfgp._spaces.space import Space
-from qfgp._types import Errors, Laws, Numbers, Observed, Points, Priors, Rows, StrPath, Value
+from qfgp._tensors import arrays
+from qfgp._tensors.resources import within_means
+from qfgp._tensors.runtime import Device, outside_inference, resolve_device
 
 if TYPE_CHECKING:
     from qfgp._results.calibration import Calibration

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qfgp._base.errors import InputError, StorageError
+from qfgp._base.files import replacing
 from qfgp._bases.basis import Basis
 from qfgp._emulator import runs_file
-from qfgp._errors import InputError, StorageError
-from qfgp._files import replacing
 from qfgp._gp.fit import Fit
 from qfgp._gp.kernels import KERNELS
 from qfgp._gp.model import CoefficientModel

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from qfgp._base.errors import InputError
 from qfgp._emulator import cautions
-from qfgp._errors import InputError
+from qfgp._goals.objectives import Mean
 from qfgp._gp.fit import EXACT
 from qfgp._gp.stock import check_width
 from qfgp._laws.curves.fit import fit_curves, fit_paper
@@ -21,12 +22,11 @@ from qfgp._laws.kriging.statistics import Source
 from qfgp._laws.law import SAMPLED, Law
 from qfgp._laws.selection import choose_law
 from qfgp._laws.table import Table
-from qfgp._objectives import Mean
-from qfgp._ordered import some_rows
 from qfgp._quantiles.levels import LevelGrid
-from qfgp._runtime import outside_inference
 from qfgp._spaces.encoding import Encoding
 from qfgp._spaces.inputs import Input
+from qfgp._tensors.ordered import some_rows
+from qfgp._tensors.runtime import outside_inference
 
 
 def _fit_auto(data: Data, settings: FitSettings) -> CurveLaw:

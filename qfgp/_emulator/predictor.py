@@ -6,24 +6,31 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from qfgp._arrays import Array, as_count, as_levels, as_probability, as_vector, like
-from qfgp._draws import underived
+from qfgp._base.errors import InputError
+from qfgp._base.types import Numbers, Points
+from qfgp._draws.calls import underived
 from qfgp._emulator import cautions
 from qfgp._emulator.scikit import as_scored, not_fitted
 from qfgp._emulator.series import SeriesQuestions, sample_together
-from qfgp._errors import InputError
-from qfgp._goal import as_constraints
+from qfgp._goals.goal import as_constraints
+from qfgp._goals.objectives import (
+    Constraint,
+    Mean,
+    Objective,
+    Quantile,
+    check_objective,
+    margins_of,
+)
 from qfgp._laws.feasibility import feasibility
 from qfgp._laws.forecast import Forecast
 from qfgp._laws.law import Law
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.posterior import bands
 from qfgp._laws.series import at_most, deviation, statistic_of
-from qfgp._objectives import Constraint, Mean, Objective, Quantile, check_objective, margins_of
-from qfgp._resources import chunk_rows, within_means
-from qfgp._runtime import outside_inference
 from qfgp._spaces.points import read_points
-from qfgp._types import Numbers, Points
+from qfgp._tensors.arrays import Array, as_count, as_levels, as_probability, as_vector, like
+from qfgp._tensors.resources import chunk_rows, within_means
+from qfgp._tensors.runtime import outside_inference
 
 
 class _Questions:

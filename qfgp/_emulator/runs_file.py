@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from qfgp._draws.paths import Paths, Values
 from qfgp._laws.dataset import Dataset
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.sequence.chain import Chain, Group
@@ -13,7 +14,6 @@ from qfgp._laws.sequence.history import Profile
 from qfgp._laws.sequence.network import Network
 from qfgp._laws.sequence.rules import Rules
 from qfgp._laws.sequence.steps import Steps
-from qfgp._series.paths import Paths, Values
 
 Header = dict[str, Any]
 Arrays = dict[str, np.ndarray]

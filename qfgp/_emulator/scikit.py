@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from qfgp._errors import InputError, suggestion
-from qfgp._runtime import quiet_imports
+from qfgp._base.errors import InputError, suggestion
+from qfgp._tensors.runtime import quiet_imports
 
 
 @cache

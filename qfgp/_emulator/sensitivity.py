@@ -16,13 +16,13 @@ from scipy import stats
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from qfgp._errors import InputError, suggestion
+from qfgp._base.errors import InputError, suggestion
+from qfgp._goals.objectives import Objective, Probability, Term
 from qfgp._laws.accuracy import Accuracy
 from qfgp._laws.forecast import Forecast
 from qfgp._laws.held_out import HeldOut
 from qfgp._laws.law import Law
 from qfgp._laws.outputs import Outputs
-from qfgp._objectives import Objective, Probability, Term
 from qfgp._quantiles.mixture import Mixture
 from qfgp._spaces.environment import Environment, as_environment
 from qfgp._spaces.factors import Table

@@ -7,18 +7,18 @@ from typing import cast
 import numpy as np
 from torch import Tensor
 
-from qfgp._arrays import Array, as_levels, like
-from qfgp._draws import is_each, values_of
-from qfgp._errors import InputError, warn
+from qfgp._base.errors import InputError, warn
+from qfgp._base.types import Numbers, Points
+from qfgp._draws.calls import is_each, values_of
+from qfgp._draws.paths import Paths, present
+from qfgp._goals.objectives import Quantile
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.sampling import joined, runs_at, sample_runs
 from qfgp._laws.sequence.chain import Sampled, check_steps
 from qfgp._laws.series import RUNS, SeriesForecast, Statistic, quantiles
-from qfgp._objectives import Quantile
-from qfgp._resources import within_means
-from qfgp._runtime import outside_inference
-from qfgp._series.paths import Paths, present
-from qfgp._types import Numbers, Points
+from qfgp._tensors.arrays import Array, as_levels, like
+from qfgp._tensors.resources import within_means
+from qfgp._tensors.runtime import outside_inference
 
 _MOST_SAMPLED = 10**9  # numbers in one answer
 

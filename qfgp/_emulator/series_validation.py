@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qfgp._arrays import group_rows
+from qfgp._draws.functions import OF_SERIES
+from qfgp._draws.paths import Paths
 from qfgp._laws.sampling import sample_runs
 from qfgp._laws.sequence.network import MEMBERS
 from qfgp._laws.series import SeriesForecast
-from qfgp._ordered import shuffled
-from qfgp._resources import within_means
-from qfgp._runtime import outside_inference
-from qfgp._series.functions import OF_SERIES
-from qfgp._series.paths import Paths
+from qfgp._tensors.arrays import group_rows
+from qfgp._tensors.ordered import shuffled
+from qfgp._tensors.resources import within_means
+from qfgp._tensors.runtime import outside_inference
 
 _HELD, _EACH = 60, 40  # runs that are checked in each fold, and runs that are sampled for each
 _NEIGHBOURS = 20  # runs that the simpler prediction is made of

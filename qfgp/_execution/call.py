@@ -14,9 +14,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from qfgp._base.errors import InputError, MachineError, SimulatorError, shortened
 from qfgp._children.forks import children_end_here, not_inherited
-from qfgp._draws import Draws, UnfitDraws, call_draws
-from qfgp._errors import InputError, MachineError, SimulatorError, shortened
+from qfgp._draws.calls import Draws, UnfitDraws, call_draws
 
 Work = Callable[..., Any]  # a simulator, or some runs of one: a function of x, n and seed
 # A disk that is full, read-only, failing or no longer mounted, or a machine out of file handles.

@@ -14,7 +14,7 @@ from importlib import import_module
 from typing import Any
 from urllib.parse import urlsplit
 
-from qfgp._errors import InputError, SimulatorError
+from qfgp._base.errors import InputError, SimulatorError
 from qfgp._execution.slurm import Slurm, slurm_jobs
 
 __all__ = ["DaskExecutor", "Scheduler", "Slurm", "as_dask", "open_cluster"]

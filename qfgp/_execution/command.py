@@ -18,14 +18,14 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._draws import UNNAMED, Returned, as_given, settled, whose
-from qfgp._errors import InputError, MachineError, SimulatorError, suggestion, warn
+from qfgp._base.errors import InputError, MachineError, SimulatorError, suggestion, warn
+from qfgp._base.types import Point, Value
+from qfgp._draws.calls import UNNAMED, Returned, as_given, settled, whose
+from qfgp._draws.paths import Paths, present
 from qfgp._execution.call import MACHINE_FAULTS
 from qfgp._execution.printed import Layout, beginning, check_layout, read_draws
 from qfgp._execution.processes import check_timeout, describe_exit, supervised, temporary_folder
-from qfgp._series.paths import Paths, present
 from qfgp._spaces.inputs import Input
-from qfgp._types import Point, Value
 
 _LOST = " To keep a call that lost a few runs, set the option max_lost."
 # Ended by SIGINT or SIGTERM, as Python reports it and as a wrapping shell script does.

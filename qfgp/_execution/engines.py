@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any
 
-from qfgp._errors import InputError, SimulatorError, warn
+from qfgp._base.errors import InputError, SimulatorError, warn
 from qfgp._execution.call import Arrival, Call, Engine, Outcome, Work, call, failure
 from qfgp._execution.cluster import DaskExecutor, as_dask
 from qfgp._execution.command import Command

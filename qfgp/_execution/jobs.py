@@ -7,8 +7,8 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from qfgp._base.errors import InputError, SimulatorError, warn
 from qfgp._children.forks import not_inherited
-from qfgp._errors import InputError, SimulatorError, warn
 
 LOG = "qfgp-worker-{}.log"
 _LOOK = 10.0  # seconds between requests to Slurm's controller, which everybody shares

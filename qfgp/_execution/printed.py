@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qfgp._draws import UNNAMED, Draws, whose
-from qfgp._errors import InputError, MachineError, SimulatorError, suggestion
+from qfgp._base.errors import InputError, MachineError, SimulatorError, suggestion
+from qfgp._draws.calls import UNNAMED, Draws, whose
+from qfgp._draws.given import Series, read_series
+from qfgp._draws.paths import Values, together
 from qfgp._execution.call import MACHINE_FAULTS
-from qfgp._series.given import Series, read_series
-from qfgp._series.paths import Values, together
 from qfgp._tables.header import HEAD_ROWS, MISSING, is_number
 from qfgp._tables.options import KEYS, Reading, as_keys
 

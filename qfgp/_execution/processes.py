@@ -13,8 +13,8 @@ from typing import Any
 
 import psutil
 
+from qfgp._base.errors import InputError
 from qfgp._children import guards
-from qfgp._errors import InputError
 
 # The second try is for files that a program wrote while it was being killed.
 _SWEEP = 'read line; rm -rf -- "$1"; sleep 1; rm -rf -- "$1"'

@@ -9,15 +9,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qfgp._base.errors import InputError
+from qfgp._base.types import Numbers, Value
 from qfgp._children.forks import children_end_here
-from qfgp._draws import UNNAMED, Draws, Returned, UnfitDraws, as_given, by_name, call_draws, settled
-from qfgp._errors import InputError
+from qfgp._draws.calls import (
+    UNNAMED,
+    Draws,
+    Returned,
+    UnfitDraws,
+    as_given,
+    by_name,
+    call_draws,
+    settled,
+)
+from qfgp._draws.given import Series, one_run
+from qfgp._draws.paths import Paths, mismatch, together
 from qfgp._execution.call import Outcome, failure
 from qfgp._execution.command import Command
-from qfgp._series.given import Series, one_run
-from qfgp._series.paths import Paths, mismatch, together
 from qfgp._spaces.inputs import Input, params_of
-from qfgp._types import Numbers, Value
 
 OneRun = Callable[..., Numbers | Series | Mapping[str, Numbers | Series | None] | None]
 """A function of the inputs and `seed`, by name. None stands for a lost run."""

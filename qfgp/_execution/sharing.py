@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
 from qfgp._execution.call import Arrival, Call, Engine, Outcome
 from qfgp._execution.runs import Share, joined, run_seeds
 

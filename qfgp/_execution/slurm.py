@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
 from qfgp._execution.jobs import LOG, Jobs
 
 _MEMORY = r"(?i)(\d+(?:\.\d+)?) ?([KMGT])(?:i?B)?"

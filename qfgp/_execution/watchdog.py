@@ -14,9 +14,9 @@ from contextlib import ExitStack, contextmanager, suppress
 
 import psutil
 
+from qfgp._base.errors import warn
 from qfgp._children import guards
 from qfgp._children.forks import not_inherited
-from qfgp._errors import warn
 from qfgp._execution.processes import descendants, send_to_all
 from qfgp._execution.signals import Stop
 

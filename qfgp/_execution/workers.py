@@ -16,9 +16,9 @@ from typing import Any
 
 import cloudpickle
 
+from qfgp._base.cores import cores
+from qfgp._base.errors import InputError
 from qfgp._children.forks import not_inherited
-from qfgp._cores import cores
-from qfgp._errors import InputError
 from qfgp._execution.call import Outcome, Work
 from qfgp._execution.processes import describe_exit, kill_tree, supervised
 

@@ -7,7 +7,7 @@ import torch
 
 from qfgp._explore.form import compared
 from qfgp._explore.source import Edition
-from qfgp._objectives import Mean
+from qfgp._goals.objectives import Mean
 from qfgp._report import words
 from qfgp.plots._view import View, array, constraints_of
 

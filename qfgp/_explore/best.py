@@ -6,7 +6,7 @@ import numpy as np
 
 from qfgp._explore.form import compared, constraint_of, controls, objective_of
 from qfgp._explore.source import Edition
-from qfgp._goal import Goal
+from qfgp._goals.goal import Goal
 from qfgp._laws.feasibility import feasibility
 from qfgp._report import words
 from qfgp._results.direct import predicted_best

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
 from qfgp._explore.source import Edition
-from qfgp._objectives import (
+from qfgp._goals.objectives import (
     Constraint,
     CVaR,
     Mean,

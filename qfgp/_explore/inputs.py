@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
 from qfgp._explore.form import constraint_of
 from qfgp._explore.source import Edition
 from qfgp._report import words

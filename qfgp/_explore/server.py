@@ -13,15 +13,15 @@ from urllib.parse import urlsplit
 from flask import Flask, Response, abort, jsonify, render_template_string, request
 from werkzeug.serving import WSGIRequestHandler, make_server
 
-from qfgp._errors import InputError, QFGPError
+from qfgp._base.errors import InputError, QFGPError
 from qfgp._explore.answers import what_if
 from qfgp._explore.best import best
 from qfgp._explore.form import controls
 from qfgp._explore.inputs import along, plane
 from qfgp._explore.source import Edition, Source
 from qfgp._explore.whole import fans, pair
-from qfgp._resources import within_means
-from qfgp._runtime import outside_inference
+from qfgp._tensors.resources import within_means
+from qfgp._tensors.runtime import outside_inference
 
 _HOST, _OWN_NAMES = "127.0.0.1", ("127.0.0.1", "localhost", "::1")
 _STATIC = files("qfgp._explore") / "static"

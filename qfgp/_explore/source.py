@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from qfgp._base.errors import QFGPError, shortened
 from qfgp._emulator.series_validation import SeriesValidation, validate_series
 from qfgp._emulator.validation import Validation
-from qfgp._errors import QFGPError, shortened
 from qfgp._report.outputs import fault
 from qfgp._results import calibration
 from qfgp._results.calibration import Calibration

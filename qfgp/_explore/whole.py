@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from qfgp._draws.paths import as_cells
 from qfgp._explore.source import Edition
-from qfgp._series.paths import as_cells
 
 _EXAMPLES = 4
 

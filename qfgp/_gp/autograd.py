@@ -12,11 +12,11 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from qfgp._errors import FitError
+from qfgp._base.errors import FitError
 from qfgp._gp.likelihood import LEVEL, NUGGET, SIGNAL, SLOPE, Problem
 from qfgp._gp.newton import Prior
 from qfgp._gp.stock import Kernel, matrix, parameters_of, with_parameters
-from qfgp._ordered import shuffled
+from qfgp._tensors.ordered import shuffled
 
 _MAX_STEPS = 100
 _SCAN_INPUTS = 120  # the scan of lengths looks at no more

@@ -15,7 +15,7 @@ from torch.special import log_ndtr
 
 from qfgp._gp.coordinates import Coordinates
 from qfgp._gp.kernels import correlation
-from qfgp._resources import chunk_rows
+from qfgp._tensors.resources import chunk_rows
 
 # The smooth part's deviation and length scale, and the slopes' deviation.
 _PRIORS = (

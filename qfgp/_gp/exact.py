@@ -16,7 +16,7 @@ from qfgp._gp.model import CoefficientModel
 from qfgp._gp.solver import Solver
 from qfgp._gp.stock import GIVEN, KernelChoice, StockSolver
 from qfgp._gp.tuned import TunedSolver
-from qfgp._ordered import middle_row
+from qfgp._tensors.ordered import middle_row
 
 _PROBES = 48
 

@@ -12,7 +12,7 @@ from qfgp._gp.exact import Fit, Frame, Sample, Solved, Start
 from qfgp._gp.likelihood import Problem
 from qfgp._gp.many import EXACT, solve_many
 from qfgp._gp.stock import KernelChoice
-from qfgp._ordered import middle_row
+from qfgp._tensors.ordered import middle_row
 
 __all__ = [
     "EXACT",

@@ -17,7 +17,7 @@ from qfgp._gp.likelihood import NUGGET, SCALE, SIGNAL
 from qfgp._gp.solver import Solver
 from qfgp._gp.sparse import by_size, needs, summarise_runs
 from qfgp._gp.stock import GIVEN, KernelChoice
-from qfgp._ordered import shuffled
+from qfgp._tensors.ordered import shuffled
 
 EXACT = 600  # inputs, up to which a fit is exact
 _FIRST = 200  # inputs of the first search

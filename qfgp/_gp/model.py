@@ -13,7 +13,7 @@ from qfgp._gp.posterior import SolvedPosterior
 from qfgp._gp.solver import Pairs, Parts, Solver, padded
 from qfgp._gp.stock import GIVEN, Stacked, StockSolver, move_priors, parameters_of, with_parameters
 from qfgp._gp.tuned import TunedSolver
-from qfgp._runtime import outside_inference, quiet_imports
+from qfgp._tensors.runtime import outside_inference, quiet_imports
 
 with quiet_imports():
     import gpytorch

@@ -10,9 +10,9 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
-from qfgp._errors import FitError, warn
+from qfgp._base.errors import FitError, warn
 from qfgp._gp.likelihood import NUGGET, SIGNAL, Likelihood, Problem, likelihood
-from qfgp._ordered import shuffled
+from qfgp._tensors.ordered import shuffled
 
 _MAX_STEPS = 200
 _MAX_MOVE = 1.5  # per step, in any logarithm

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from qfgp._gp.solver import padded
-from qfgp._runtime import quiet_imports
+from qfgp._tensors.runtime import quiet_imports
 
 with quiet_imports():
     from gpytorch.likelihoods import FixedNoiseGaussianLikelihood

@@ -4,7 +4,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from qfgp._runtime import quiet_imports
+from qfgp._tensors.runtime import quiet_imports
 
 with quiet_imports():
     from botorch.posteriors import GPyTorchPosterior

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from qfgp._runtime import constant
+from qfgp._tensors.runtime import constant
 
 if TYPE_CHECKING:
     from qfgp._gp.solver import Solver

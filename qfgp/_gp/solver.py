@@ -17,8 +17,8 @@ from torch import Tensor
 from qfgp._gp.coordinates import Coordinates
 from qfgp._gp.likelihood import invert_factor
 from qfgp._gp.runs import Runs
-from qfgp._resources import chunk_rows
-from qfgp._runtime import constant
+from qfgp._tensors.resources import chunk_rows
+from qfgp._tensors.runtime import constant
 
 Parts = Sequence[tuple[Sequence[int], Tensor]]
 _LEAST_NEWS = 1e-4  # of an observation's noise: so much is left, whatever rounding says

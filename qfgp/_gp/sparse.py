@@ -18,10 +18,10 @@ import torch
 from torch import Tensor
 from torch.linalg import cholesky_ex, solve_triangular
 
+from qfgp._base.progress import advance
 from qfgp._gp.likelihood import invert_factor
 from qfgp._gp.solver import Solver
-from qfgp._progress import advance
-from qfgp._resources import chunk_rows
+from qfgp._tensors.resources import chunk_rows
 
 _CANDIDATES = 4096  # of the inputs, among which Z is chosen
 _JITTER, _RIDGE = 1e-11, 1e-6  # of the prior variance; of the prior's precision

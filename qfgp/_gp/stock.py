@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.distributions import TransformedDistribution
 
-from qfgp._errors import InputError, check_choice
+from qfgp._base.errors import InputError, check_choice
 from qfgp._gp.kernels import KERNELS
 from qfgp._gp.solver import Solver
-from qfgp._runtime import quiet_imports
+from qfgp._tensors.runtime import quiet_imports
 
 with quiet_imports():
     from gpytorch.kernels import Kernel

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from qfgp._gp.kernels import chord_errors, correlation
 from qfgp._gp.solver import Pairs, Parts, Solver
-from qfgp._resources import chunk_rows
-from qfgp._runtime import constant
+from qfgp._tensors.resources import chunk_rows
+from qfgp._tensors.runtime import constant
 
 _BLOCK = 50  # columns of the triangular factor per product; the zeros beyond a block are skipped
 _ROUNDING = 1e-15  # error of a long sum, as a share of the sizes of its terms

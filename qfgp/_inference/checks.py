@@ -11,7 +11,7 @@ from qfgp._inference.likelihood import Block
 from qfgp._inference.posterior import Posterior
 from qfgp._inference.randoms import Randoms
 from qfgp._inference.ridge import Prediction
-from qfgp._ordered import some_rows
+from qfgp._tensors.ordered import some_rows
 
 CONFIDENCE = 0.9
 _TESTED, _CANDIDATES = 200, 500

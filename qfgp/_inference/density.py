@@ -17,7 +17,7 @@ from torch.nn.functional import silu
 from qfgp._inference.gaussians import Gaussians, fit_gaussians, picked
 from qfgp._inference.randoms import Randoms
 from qfgp._inference.ridge import Prediction, Ridge, drawn_in, fit_ridge
-from qfgp._resources import chunk_rows
+from qfgp._tensors.resources import chunk_rows
 
 MEMBERS = 8
 _PARTS, _RUNS_PER_NUMBER = (1, 2, 4, 8), 6  # sizes of mixture, and the runs that each mean needs

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.special import ndtr
 
-from qfgp._draws import Draws
+from qfgp._draws.calls import Draws
+from qfgp._draws.paths import present
 from qfgp._inference.observations import Matched
 from qfgp._laws.forecast import Forecast
 from qfgp._laws.outputs import Outputs
@@ -16,7 +17,6 @@ from qfgp._laws.sampling import joined
 from qfgp._laws.sequence.chain import Group, Uniforms, by_members, check_steps
 from qfgp._laws.sequence.filtering import Course, continued
 from qfgp._laws.whole import Runs
-from qfgp._series.paths import present
 
 _AT_ONCE = 2**20  # values of series, before each run gets its particles
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from qfgp._ordered import running_totals, shuffled
+from qfgp._tensors.ordered import running_totals, shuffled
 
 
 class Gaussians(NamedTuple):

@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qfgp._arrays import CPU, group_rows
 from qfgp._inference.density import MEMBERS, Density, fit_density
 from qfgp._inference.discrepancy import Discrepancy
 from qfgp._inference.observations import Matched, TooFewRuns
 from qfgp._inference.randoms import Randoms
 from qfgp._inference.ridge import Ridge, edge_of, fit_ridge
 from qfgp._inference.summaries import Summaries, squashed, summarise
-from qfgp._ordered import some_rows
-from qfgp._resources import chunk_rows
+from qfgp._tensors.arrays import CPU, group_rows
+from qfgp._tensors.ordered import some_rows
+from qfgp._tensors.resources import chunk_rows
 
 FEWEST_RUNS = 10
 _REPRESENTATIVES = 48  # of very many observations

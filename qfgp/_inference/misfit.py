@@ -15,7 +15,7 @@ from qfgp._inference.likelihood import Block
 from qfgp._inference.posterior import Posterior
 from qfgp._inference.repeats import unlike
 from qfgp._inference.summaries import LONG, SHAPES
-from qfgp._ordered import some_rows
+from qfgp._tensors.ordered import some_rows
 
 _LEVEL = 0.05  # the chance of a false alarm, if every test used up its share
 _NEIGHBOURS, _CLOSEST, _MOST_ROWS = 30, 3, 1000

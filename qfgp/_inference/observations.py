@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._draws import UNNAMED, Draws, by_name, is_each, output_named
-from qfgp._errors import InputError, OutputError, suggestion
-from qfgp._series.formula import NAMELESS, parse
-from qfgp._series.given import Series, as_index, read_series
-from qfgp._series.paths import Paths, as_cells, label
+from qfgp._base.errors import InputError, OutputError, suggestion
+from qfgp._draws.calls import UNNAMED, Draws, by_name, is_each, output_named
+from qfgp._draws.formula import NAMELESS, parse
+from qfgp._draws.given import Series, as_index, read_series
+from qfgp._draws.paths import Paths, as_cells, label
 
 NO_STEPS = np.zeros(0)  # an index that will do for repeats of a number, but not for a series
 

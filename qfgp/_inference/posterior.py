@@ -15,17 +15,17 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 from torch.special import ndtr
 
-from qfgp._arrays import CPU, group_rows
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
 from qfgp._inference.likelihood import Likelihood, Runs, fit_likelihood
 from qfgp._inference.observations import Matched
 from qfgp._inference.randoms import Randoms
 from qfgp._inference.sampler import LogLikelihood, bridged, moved
-from qfgp._ordered import running_shares, some_rows
-from qfgp._resources import threads_at_most, within_means
-from qfgp._runtime import outside_inference
 from qfgp._spaces.domain import Domain
 from qfgp._spaces.encoding import Encoding
+from qfgp._tensors.arrays import CPU, group_rows
+from qfgp._tensors.ordered import running_shares, some_rows
+from qfgp._tensors.resources import threads_at_most, within_means
+from qfgp._tensors.runtime import outside_inference
 
 
 class Effort(NamedTuple):

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qfgp._ordered import running_shares
+from qfgp._tensors.ordered import running_shares
 
 
 class Randoms:

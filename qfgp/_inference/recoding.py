@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from qfgp._errors import InputError, suggestion
+from qfgp._base.errors import InputError, suggestion
 from qfgp._spaces.inputs import Input
 
 

@@ -11,7 +11,7 @@ from torch.special import ndtr
 from qfgp._inference.likelihood import Block
 from qfgp._inference.posterior import Posterior
 from qfgp._inference.randoms import Randoms
-from qfgp._ordered import some_rows
+from qfgp._tensors.ordered import some_rows
 
 _FEWEST, _MOST, _SETS = 5, 200, 300  # observations, and sets of new runs that stand beside them
 _BLUR = 0.3  # of the residuals' spread; the emulator blurs an atom, so both sides are blurred

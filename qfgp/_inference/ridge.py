@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from qfgp._ordered import segment_sums, some_rows
+from qfgp._tensors.ordered import segment_sums, some_rows
 
 _LANDMARKS = 128
 _WIDTHS = (0.5, 1.0, 2.0, 4.0)  # of the kernel, over the usual length of an input vector

@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from qfgp._arrays import as_tensor, group_rows
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
+from qfgp._draws.given import Series, series_at
 from qfgp._laws.dataset import Drawn
 from qfgp._laws.pairing import Seeding
 from qfgp._laws.table import Table
-from qfgp._ordered import segment_sums
 from qfgp._quantiles.empirical import Samples, summarise
 from qfgp._quantiles.levels import LevelGrid
-from qfgp._series.given import Series, series_at
 from qfgp._spaces.encoding import Encoding
+from qfgp._tensors.arrays import as_tensor, group_rows
+from qfgp._tensors.ordered import segment_sums
 
 MAX_INPUTS = 2_000_000
 MOST_CURVES = 100_000  # inputs that each get a quantile function of their own, as a study's do

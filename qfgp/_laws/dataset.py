@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qfgp._arrays import CPU, group_rows
-from qfgp._draws import values_of
-from qfgp._errors import OutputError, warn
+from qfgp._base.errors import OutputError, warn
+from qfgp._draws.calls import values_of
+from qfgp._draws.each import design_effect, thinned
+from qfgp._draws.formula import parse
+from qfgp._draws.paths import Paths, Values, present, together
 from qfgp._laws.pairing import Seeding
 from qfgp._laws.seeding import Called, seeding_of
 from qfgp._laws.table import Table
-from qfgp._ordered import some_rows
-from qfgp._series.each import design_effect, thinned
-from qfgp._series.formula import parse
-from qfgp._series.paths import Paths, Values, present, together
 from qfgp._spaces.encoding import Encoding
+from qfgp._tensors.arrays import CPU, group_rows
+from qfgp._tensors.ordered import some_rows
 
 NO_SEED = -1
 _ROUNDING, _LARGEST_UNIT = 1e-12, 1e6  # of the largest draw, up to this: no more is just zero

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from qfgp._goals.objectives import CVaR, Mean, Term
 from qfgp._laws.forecast import Forecast
 from qfgp._laws.posterior import errors_of
-from qfgp._objectives import CVaR, Mean, Term
 from qfgp._quantiles.mixture import Gradient, Mixture
 
 _STRETCHES = 6

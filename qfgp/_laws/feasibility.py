@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 from torch.special import ndtr
 
+from qfgp._goals.objectives import Constraint, Probability, Quantile, Term, margins_of
 from qfgp._laws.forecast import Forecast
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.posterior import errors_of
 from qfgp._laws.regimes.law import RegimeLaw
-from qfgp._objectives import Constraint, Probability, Quantile, Term, margins_of
 
 _TINY, _FARTHEST = 1e-200, 1e6  # a variance, and an index
 _REACH, _HALVINGS = 5.0, 7  # of the search along a line, in standard deviations

@@ -14,14 +14,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from qfgp._goals.objectives import CVaR, Mean, Objective, Probability, Quantile, Term
 from qfgp._gp.solver import Pairs
 from qfgp._laws.curves.law import CurveLaw
 from qfgp._laws.kriging.fit import kriged
 from qfgp._laws.law import Law
-from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile, Term
 from qfgp._quantiles.mixture import Gradient, Mixture
-from qfgp._resources import chunk_rows
 from qfgp._spaces.scenarios import Scenarios
+from qfgp._tensors.resources import chunk_rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from qfgp._laws.law import SAMPLED, Law
 from qfgp._laws.scores import crps, input_weights, standardised_excess
-from qfgp._ordered import some_rows
 from qfgp._quantiles.mixture import Mixture
+from qfgp._tensors.ordered import some_rows
 
 _ORDER_STATISTICS = 50  # of one input's draws, which stand for all
 _WAVES = 6  # cosines in the smooth test

@@ -13,10 +13,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from qfgp._goals.objectives import (
+    CVaR,
+    Mean,
+    Objective,
+    Probability,
+    Quantile,
+    Term,
+    cut_of,
+    is_lower,
+)
 from qfgp._laws.forecast import Forecast
 from qfgp._laws.law import Law
 from qfgp._laws.outputs import Outputs
-from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile, Term, cut_of, is_lower
 from qfgp._quantiles.mixture import Mixture
 from qfgp._spaces.environment import Environment
 from qfgp._spaces.importance import Pool, Sampler

@@ -14,10 +14,7 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from qfgp._gp.fit import Fit
-from qfgp._gp.model import CoefficientModel
-from qfgp._laws.pairing import Pairing
-from qfgp._objectives import (
+from qfgp._goals.objectives import (
     Objective,
     Probability,
     Quantile,
@@ -27,6 +24,9 @@ from qfgp._objectives import (
     linearised,
     with_cut,
 )
+from qfgp._gp.fit import Fit
+from qfgp._gp.model import CoefficientModel
+from qfgp._laws.pairing import Pairing
 from qfgp._quantiles.empirical import Samples
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.mixture import Gradient, Mixture

@@ -8,9 +8,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from qfgp._arrays import group_rows
-from qfgp._draws import is_each, not_a_number, output_named
-from qfgp._errors import OutputError
+from qfgp._base.errors import OutputError
+from qfgp._draws.calls import is_each, not_a_number, output_named
+from qfgp._draws.formula import parse
+from qfgp._draws.paths import present
+from qfgp._goals.objectives import Term
 from qfgp._gp.model import CoefficientModel
 from qfgp._laws import pending
 from qfgp._laws.curves.law import CurveLaw
@@ -22,12 +24,10 @@ from qfgp._laws.pairing import SeedGroup
 from qfgp._laws.selection import choose_law
 from qfgp._laws.series import SeriesForecast
 from qfgp._laws.whole import WholeRuns
-from qfgp._objectives import Term
-from qfgp._runtime import quiet_imports
-from qfgp._series.formula import parse
-from qfgp._series.paths import present
 from qfgp._spaces.encoding import Encoding
 from qfgp._spaces.scenarios import NO_ENVIRONMENT, Scenarios
+from qfgp._tensors.arrays import group_rows
+from qfgp._tensors.runtime import quiet_imports
 
 with quiet_imports():
     from botorch.models import ModelListGP

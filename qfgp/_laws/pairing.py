@@ -20,10 +20,10 @@ from torch import Tensor
 
 from qfgp._gp.fit import Solved, Start, solve_gps
 from qfgp._gp.stock import KernelChoice
-from qfgp._ordered import shuffled
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.noise import CurveNoise
 from qfgp._spaces.encoding import Encoding
+from qfgp._tensors.ordered import shuffled
 
 _WHITE = (1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1.0)
 _LEVEL = (0.0, 0.5, 0.9)  # as shares of what is not white

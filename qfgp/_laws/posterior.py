@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.special import ndtr, ndtri
 
+from qfgp._goals.objectives import Objective, Probability, Term
 from qfgp._laws.curves.law import CurveLaw
 from qfgp._laws.forecast import Forecast, Linearised
-from qfgp._objectives import Objective, Probability, Term
 from qfgp._quantiles.mixture import Mixture
 
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from qfgp._ordered import running_totals
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.mixture import Mixture
-from qfgp._resources import chunk_rows
+from qfgp._tensors.ordered import running_totals
+from qfgp._tensors.resources import chunk_rows
 
 _NEAR = 1.1  # times the best score
 _CLEARLY = 3.0  # standard errors

@@ -8,7 +8,7 @@ from qfgp._laws.regimes.fit import fit_regimes
 from qfgp._laws.regimes.structure import Structure
 from qfgp._laws.scores import input_weights
 from qfgp._laws.table import Table
-from qfgp._runtime import outside_inference
+from qfgp._tensors.runtime import outside_inference
 
 # The regimes' kernel for that of the curves, unless the user names one. Shares change abruptly.
 _ROUGHER = {"rbf": "matern52", "matern52": "matern32"}

@@ -8,12 +8,8 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from qfgp._laws.forecast import Forecast
-from qfgp._laws.sampling import runs_at, sample_runs
-from qfgp._laws.sequence.chain import Sampled
-from qfgp._laws.sequence.network import MEMBERS
-from qfgp._laws.whole import Runs, WholeRuns
-from qfgp._objectives import (
+from qfgp._draws.paths import Paths
+from qfgp._goals.objectives import (
     CVaR,
     Mean,
     Objective,
@@ -23,7 +19,11 @@ from qfgp._objectives import (
     is_lower,
     tail_share,
 )
-from qfgp._series.paths import Paths
+from qfgp._laws.forecast import Forecast
+from qfgp._laws.sampling import runs_at, sample_runs
+from qfgp._laws.sequence.chain import Sampled
+from qfgp._laws.sequence.network import MEMBERS
+from qfgp._laws.whole import Runs, WholeRuns
 from qfgp._spaces.scenarios import NO_ENVIRONMENT, Scenarios
 
 RUNS = 2000  # that are sampled for a figure

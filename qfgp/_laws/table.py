@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from qfgp._arrays import group_rows
-from qfgp._ordered import segment_sums
 from qfgp._spaces.encoding import Encoding
+from qfgp._tensors.arrays import group_rows
+from qfgp._tensors.ordered import segment_sums
 
 
 @dataclass(frozen=True, eq=False)

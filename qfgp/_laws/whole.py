@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qfgp._arrays import group_rows
-from qfgp._draws import Draws
+from qfgp._base.progress import fitting
+from qfgp._draws.calls import Draws
+from qfgp._draws.formula import parse
+from qfgp._draws.paths import Paths
 from qfgp._laws.dataset import NO_SEED, Dataset
 from qfgp._laws.forecast import Forecast
 from qfgp._laws.law import Law
@@ -17,12 +19,10 @@ from qfgp._laws.sequence.chain import Chain, Sampled, check_steps, fit_chain
 from qfgp._laws.sequence.copula import fit_copula, normal_scores
 from qfgp._laws.sequence.network import MEMBERS
 from qfgp._laws.sequence.steps import Steps
-from qfgp._ordered import shuffled, some_rows
-from qfgp._progress import fitting
-from qfgp._runtime import outside_inference
-from qfgp._series.formula import parse
-from qfgp._series.paths import Paths
 from qfgp._spaces.encoding import Encoding
+from qfgp._tensors.arrays import group_rows
+from qfgp._tensors.ordered import shuffled, some_rows
+from qfgp._tensors.runtime import outside_inference
 
 _MOST_JOINT = 20_000  # runs that the dependence between outputs is learnt from
 Runs = dict[str, Sampled | Tensor]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from qfgp._laws.curves.law import CurveLaw
-from qfgp._ordered import running_shares
+from qfgp._tensors.ordered import running_shares
 
 _SNAP = 1.5  # typical errors within which a prediction is taken to be on an atom
 _SWALLOWED = 0.1  # of the draws on one side of an atom: so many at most lie within that reach

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from qfgp._draws import UNNAMED
+from qfgp._draws.calls import UNNAMED
 from qfgp._quantiles.distribution import moments
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.warp import Warp

@@ -9,7 +9,7 @@ Settings and progress need no step while every new key has a default that means 
 from collections.abc import Callable
 from typing import Any
 
-from qfgp._draws import UNNAMED
+from qfgp._draws.calls import UNNAMED
 
 Record = dict[str, Any]
 

@@ -7,8 +7,8 @@ from itertools import islice
 
 import numpy as np
 
+from qfgp._base.errors import StudyFinished
 from qfgp._confirmation.runs import Key
-from qfgp._errors import StudyFinished
 from qfgp._optimum.gradient import Suggestion
 from qfgp._optimum.position import Position
 from qfgp._search.purpose import FRESH, Call, Decision, Planned

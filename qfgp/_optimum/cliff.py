@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from qfgp._confirmation.runs import Key, Runs
-from qfgp._goal import SURE
-from qfgp._objectives import Probability, is_lower
+from qfgp._goals.goal import SURE
+from qfgp._goals.objectives import Probability, is_lower
 from qfgp._search.settings import Settings
 
 _REMOTE = 8.0  # times the spread of all better inputs: a gap so wide is a cliff

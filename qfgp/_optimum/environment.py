@@ -13,9 +13,8 @@ from torch import Tensor
 
 from qfgp._acquisition.joint import JointQFEI, JointUtility
 from qfgp._acquisition.maximise import maximise
-from qfgp._arrays import group_rows
+from qfgp._base.errors import StudyFinished
 from qfgp._confirmation.runs import Key
-from qfgp._errors import StudyFinished
 from qfgp._laws.integration import Importance
 from qfgp._optimum.gradient import Suggestion
 from qfgp._optimum.position import Position, confirming_noise
@@ -23,6 +22,7 @@ from qfgp._optimum.surrogate import LEADERS, Surrogate, loss_of
 from qfgp._search.budget import FEWEST_STRATA, ROUND
 from qfgp._search.purpose import FRESH, SAME, Call, Decision, Planned
 from qfgp._storage.trial import Stratum
+from qfgp._tensors.arrays import group_rows
 
 _STEPS = 3  # the fewest steps that the calls left are shared among
 

@@ -13,14 +13,14 @@ from qfgp._acquisition.knowledge import knowledge_gradient
 from qfgp._acquisition.maximise import is_exhaustive
 from qfgp._acquisition.qfei import QFEI
 from qfgp._acquisition.shortlist import Shortlist
-from qfgp._arrays import group_rows
+from qfgp._goals.objectives import Probability, cut_of
 from qfgp._laws.pairing import SeedGroup
-from qfgp._objectives import Probability, cut_of
 from qfgp._optimum.surrogate import Surrogate
 from qfgp._search.fitting import points_of
 from qfgp._search.purpose import Call, Decision
 from qfgp._search.seeds import seed_group_of
 from qfgp._spaces.encoding import Encoding
+from qfgp._tensors.arrays import group_rows
 
 _SHORTLIST = 32  # the best by QFEI, among which the knowledge gradient chooses
 _RIVALS = 24  # the most promising candidates, which may become the answer

@@ -10,14 +10,13 @@ import torch
 from torch import Tensor
 
 from qfgp._acquisition.joint import JointQFEI
-from qfgp._arrays import group_rows
+from qfgp._base.errors import InputError
 from qfgp._confirmation.allocation import Standing
 from qfgp._confirmation.plans import Plans
 from qfgp._confirmation.runs import Key, Runs
 from qfgp._confirmation.selection import Proposal, Selection
 from qfgp._emulator.emulator import outputs_of
-from qfgp._errors import InputError
-from qfgp._goal import risk_of
+from qfgp._goals.goal import risk_of
 from qfgp._laws.integration import integrating
 from qfgp._optimum.cliff import beyond_cliff
 from qfgp._optimum.region import TrustRegion, Window, choose_region
@@ -29,6 +28,7 @@ from qfgp._search.purpose import Evidence
 from qfgp._search.settings import Settings
 from qfgp._spaces.scenarios import Scenarios
 from qfgp._storage.trial import Trial, is_allowed
+from qfgp._tensors.arrays import group_rows
 
 SEARCHING, DECIDING = 48, 128  # scenarios that stand for an environment
 

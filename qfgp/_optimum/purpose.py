@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from qfgp._draws import Draws
-from qfgp._errors import StudyFinished
-from qfgp._objectives import of_draws
+from qfgp._base.errors import StudyFinished
+from qfgp._draws.calls import Draws
+from qfgp._goals.objectives import of_draws
 from qfgp._optimum.answer import answer
 from qfgp._optimum.closing import close
 from qfgp._optimum.gradient import Suggestion

@@ -7,7 +7,7 @@ from itertools import islice
 
 import torch
 
-from qfgp._errors import StudyFinished
+from qfgp._base.errors import StudyFinished
 from qfgp._optimum.alternatives import allocate
 from qfgp._optimum.environment import suggest_batch
 from qfgp._optimum.gradient import Suggestion, suggest, suggest_jointly

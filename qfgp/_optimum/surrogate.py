@@ -12,14 +12,12 @@ from qfgp._acquisition.joint import JointQFEI
 from qfgp._acquisition.maximise import maximise
 from qfgp._acquisition.qfei import QFEI
 from qfgp._acquisition.shortlist import Penalty, Shortlist
-from qfgp._arrays import group_rows
+from qfgp._base.errors import StudyFinished
 from qfgp._confirmation.runs import Runs
 from qfgp._emulator.emulator import QuantileEmulator, outputs_of
-from qfgp._errors import StudyFinished
-from qfgp._goal import DIRECTIONS
+from qfgp._goals.goal import DIRECTIONS
+from qfgp._goals.objectives import Mean, Objective, Probability, quantile_for
 from qfgp._laws.outputs import Outputs
-from qfgp._objectives import Mean, Objective, Probability, quantile_for
-from qfgp._resources import chunk_rows
 from qfgp._search.failures import Failures
 from qfgp._search.fitting import points_of
 from qfgp._search.purpose import Call, Evidence
@@ -27,6 +25,8 @@ from qfgp._search.seeds import seed_group_of
 from qfgp._search.settings import Settings
 from qfgp._spaces.domain import Domain
 from qfgp._spaces.scenarios import NO_ENVIRONMENT, Scenarios
+from qfgp._tensors.arrays import group_rows
+from qfgp._tensors.resources import chunk_rows
 
 LEADERS = 8  # the best inputs so far, which every step weighs again
 _LOSS = 0.5  # deviations of the objective over the space, which breaking a constraint costs

@@ -8,8 +8,8 @@ import torch
 from scipy.special import betainc
 from torch import Tensor
 
-from qfgp._ordered import segment_sums
 from qfgp._quantiles.levels import LevelGrid
+from qfgp._tensors.ordered import segment_sums
 
 _HEAD = 256
 

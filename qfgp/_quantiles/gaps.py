@@ -7,8 +7,8 @@ An emulator that had to climb across it would smear outcomes into it, and spoil 
 import torch
 from torch import Tensor
 
-from qfgp._ordered import kth_least, middle_row
 from qfgp._quantiles.warp import Warp
+from qfgp._tensors.ordered import kth_least, middle_row
 
 _TRIED = 6  # of the widest stretches between neighbouring values
 _REMOTE = 10.0  # times the spread beside it: a stretch so wide is a gap, however few lie beyond

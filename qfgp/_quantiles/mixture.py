@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.special import ndtr
 
-from qfgp._ordered import running_totals
 from qfgp._quantiles import distribution
 from qfgp._quantiles.empirical import sort_rows
 from qfgp._quantiles.levels import LevelGrid
+from qfgp._tensors.ordered import running_totals
 
 _BISECTIONS = 24
 _DENSEST, _SPARSEST = 1e6, 1e-3  # over a part's range, and over a mixture's: slopes stay finite

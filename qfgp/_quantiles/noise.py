@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.special import ndtr
 
 from qfgp._quantiles.levels import LevelGrid
-from qfgp._resources import chunk_rows
+from qfgp._tensors.resources import chunk_rows
 
 
 def slopes(curves: Tensor, grid: LevelGrid) -> Tensor:

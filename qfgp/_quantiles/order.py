@@ -12,7 +12,7 @@ from scipy.special import betaincinv, ndtr
 from torch import Tensor
 
 from qfgp._quantiles.levels import LevelGrid
-from qfgp._resources import chunk_rows
+from qfgp._tensors.resources import chunk_rows
 
 _SCORES = np.linspace(-4, 4, 33)  # of U, at which Q is summed
 _DISTINCT, _EXACT, _RATIO = 8, 40, 1.15  # of many different counts, the large ones are grouped

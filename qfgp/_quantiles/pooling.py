@@ -6,9 +6,9 @@ from scipy.optimize import nnls
 from torch import Tensor
 from torch.special import ndtr
 
-from qfgp._ordered import kth_least, lending, running_shares
 from qfgp._quantiles.empirical import sort_rows
 from qfgp._quantiles.levels import LevelGrid
+from qfgp._tensors.ordered import kth_least, lending, running_shares
 
 _THRESHOLDS = 161
 _NEIGHBOURHOODS = (0.01, 0.04, 0.15)  # shares of the other inputs that a kernel reaches

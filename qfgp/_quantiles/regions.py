@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from qfgp._ordered import some_rows
+from qfgp._tensors.ordered import some_rows
 
 _WAVES = 6  # cosines of a draw's rank, whose means tell a shape
 _EVIDENCE = 26.0  # of a χ² with so many degrees of freedom: 2 in 10,000 by chance

@@ -3,12 +3,12 @@
 import jinja2
 
 from qfgp import __version__
+from qfgp._base.files import replacing
+from qfgp._base.types import StrPath
 from qfgp._emulator.emulator import QuantileEmulator
-from qfgp._files import replacing
 from qfgp._report import calibration, content
 from qfgp._results.calibration import Calibration
 from qfgp._results.result import Result
-from qfgp._types import StrPath
 
 
 def write_report(subject: Result | QuantileEmulator | Calibration, path: StrPath) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from qfgp import plots
 from qfgp._emulator.emulator import QuantileEmulator
-from qfgp._objectives import Probability
+from qfgp._goals.objectives import Probability
 from qfgp._report import outputs, safety, words
 from qfgp._report.figures import svg
 from qfgp._report.start import against_start

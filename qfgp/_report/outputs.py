@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from qfgp import plots
+from qfgp._base.errors import QFGPError
 from qfgp._emulator.emulator import outputs_of
 from qfgp._emulator.sensitivity import Sensitivity, is_clear, sensitivity
 from qfgp._emulator.series_validation import assumed_after, validate_series
 from qfgp._emulator.validation import ALL_RUN, FAIR_ERROR, Validation
-from qfgp._errors import QFGPError
-from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile, is_lower
+from qfgp._goals.objectives import CVaR, Mean, Objective, Probability, Quantile, is_lower
 from qfgp._report import words
 from qfgp._report.figures import svg
 from qfgp.plots._diagnostics import draw_indices

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._objectives import Objective, Probability
+from qfgp._goals.objectives import Objective, Probability
 from qfgp._report import words
 from qfgp._report.outputs import amount, amount_at
 from qfgp._results.result import Result, basis_of, by_objective, settings_of

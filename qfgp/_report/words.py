@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from qfgp._objectives import Constraint, CVaR, Objective, Probability, Quantile, tail_share
+from qfgp._goals.objectives import Constraint, CVaR, Objective, Probability, Quantile, tail_share
 from qfgp.plots._view import side
 
 _CLEAR, _LIKELY = 0.05, 0.2  # a runner-up's chances of being better, below which it is worse

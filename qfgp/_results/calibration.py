@@ -8,29 +8,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qfgp._arrays import as_count, as_probability
-from qfgp._draws import UNNAMED, Draws
+from qfgp._base.errors import InputError, suggestion, warn
+from qfgp._base.files import replacing
+from qfgp._base.types import StrPath
+from qfgp._draws.calls import UNNAMED, Draws
+from qfgp._draws.formula import parse
+from qfgp._draws.paths import Paths
 from qfgp._emulator.emulator import QuantileEmulator, outputs_of
-from qfgp._errors import InputError, suggestion, warn
-from qfgp._files import replacing
 from qfgp._inference.forecast import new_runs
 from qfgp._inference.likelihood import runs_beside
 from qfgp._inference.observations import Matched, as_observations, matched
 from qfgp._inference.posterior import ANSWERING, Posterior, infer, of_prior
 from qfgp._inference.recoding import check_inputs, recoded
 from qfgp._inference.verdict import Verdict, judge
-from qfgp._resources import within_means
 from qfgp._results.history import History, input_columns
 from qfgp._results.marginals import Marginal, calibration_lines, marginal
 from qfgp._results.printing import as_html, as_text
-from qfgp._runtime import outside_inference
-from qfgp._series.formula import parse
-from qfgp._series.paths import Paths
 from qfgp._spaces.environment import Uncertain
 from qfgp._spaces.inputs import Input
 from qfgp._spaces.priors import as_priors
 from qfgp._tables.write import write_csv
-from qfgp._types import StrPath
+from qfgp._tensors.arrays import as_count, as_probability
+from qfgp._tensors.resources import within_means
+from qfgp._tensors.runtime import outside_inference
 
 if TYPE_CHECKING:
     import pandas as pd

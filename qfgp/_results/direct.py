@@ -9,21 +9,21 @@ from torch import Tensor
 
 from qfgp._acquisition.maximise import maximise
 from qfgp._acquisition.predicted import Shortfall, best_feasible
-from qfgp._arrays import group_rows
+from qfgp._base.errors import InputError
 from qfgp._emulator.emulator import QuantileEmulator, is_named, outputs_of
-from qfgp._errors import InputError
-from qfgp._goal import Goal
+from qfgp._goals.goal import Goal
+from qfgp._goals.objectives import Constraint, Objective
 from qfgp._laws.feasibility import feasibility
 from qfgp._laws.outputs import Outputs
-from qfgp._objectives import Constraint, Objective
-from qfgp._resources import within_means
 from qfgp._results.figures import predict
 from qfgp._results.result import Choice
-from qfgp._runtime import outside_inference
 from qfgp._spaces.domain import Domain
 from qfgp._spaces.inputs import Input, describe, own_numbers, params_of
 from qfgp._spaces.product import Product
 from qfgp._spaces.space import Space, domain_of
+from qfgp._tensors.arrays import group_rows
+from qfgp._tensors.resources import within_means
+from qfgp._tensors.runtime import outside_inference
 
 _SHORTLIST = 8  # the best by the GPs alone, which the whole law then ranks
 _STARTS = 3  # of SLSQP, from the shortlist

@@ -6,14 +6,14 @@ from typing import Any, Self
 
 from torch import Tensor
 
+from qfgp._base.errors import InputError, warn
+from qfgp._base.types import Points
 from qfgp._emulator.emulator import QuantileEmulator, adopting, outputs_of
-from qfgp._errors import InputError, warn
+from qfgp._goals.objectives import Constraint
 from qfgp._laws.outputs import Outputs
-from qfgp._objectives import Constraint
 from qfgp._results.history import History
 from qfgp._results.printing import as_html, as_text
 from qfgp._results.survey import Shares, Survey
-from qfgp._types import Points
 
 _NO_STUDY = "Only the whole emulator that a study returned has this, until it is fitted again."
 

@@ -15,14 +15,14 @@ from torch import Tensor
 from qfgp._confirmation.comparison import Comparison, compare, reach
 from qfgp._confirmation.estimate import TAIL, Estimate
 from qfgp._confirmation.runs import Key, Runs
-from qfgp._draws import is_each
+from qfgp._draws.calls import is_each
 from qfgp._emulator.cautions import check_levels
-from qfgp._goal import Goal, log_probability
+from qfgp._goals.goal import Goal, log_probability
+from qfgp._goals.objectives import Constraint, Objective, Quantile, Term, allows, margins_of
 from qfgp._laws.feasibility import feasibility
 from qfgp._laws.integration import integrating
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.posterior import Posterior, posterior
-from qfgp._objectives import Constraint, Objective, Quantile, Term, allows, margins_of
 
 POSSIBLE = 0.025  # the chance of being feasible, below which an input is ruled out
 SCENARIOS = 256  # that stand for an environment in a predicted figure

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from qfgp._base.types import Value
 from qfgp._inference.checks import CONFIDENCE
 from qfgp._inference.observations import Matched
 from qfgp._inference.posterior import Posterior
@@ -14,7 +15,6 @@ from qfgp._inference.verdict import Verdict
 from qfgp._results.emulation import percent
 from qfgp._results.history import History
 from qfgp._spaces.inputs import Input, shown
-from qfgp._types import Value
 
 _SHOWN = 5  # categories
 

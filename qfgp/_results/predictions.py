@@ -8,20 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qfgp._draws import formula_of
+from qfgp._draws.calls import formula_of
+from qfgp._draws.formula import NAMELESS
 from qfgp._emulator.cautions import check_range
 from qfgp._emulator.emulator import QuantileEmulator, outputs_of
+from qfgp._goals.objectives import Objective, Probability, Quantile, Term
 from qfgp._laws.integration import integrating
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.posterior import posterior
 from qfgp._laws.series import statistic_of
-from qfgp._objectives import Objective, Probability, Quantile, Term
-from qfgp._resources import within_means
 from qfgp._results.figures import AT_ONCE, SCENARIOS
 from qfgp._results.result import Result, basis_of
-from qfgp._runtime import outside_inference
-from qfgp._series.formula import NAMELESS
 from qfgp._spaces.inputs import Input
+from qfgp._tensors.resources import within_means
+from qfgp._tensors.runtime import outside_inference
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,28 +6,28 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qfgp._arrays import as_count, as_levels
+from qfgp._base.errors import InputError, warn
+from qfgp._base.types import Numbers, Point, Value
 from qfgp._confirmation.runs import Key
 from qfgp._confirmation.selection import Selection
 from qfgp._emulator.cautions import check_range
 from qfgp._emulator.emulator import QuantileEmulator
 from qfgp._emulator.sensitivity import Sensitivity, is_clear, sensitivity
-from qfgp._errors import InputError, warn
-from qfgp._goal import SURE
-from qfgp._objectives import Objective, check_objective
-from qfgp._resources import within_means
+from qfgp._goals.goal import SURE
+from qfgp._goals.objectives import Objective, check_objective
 from qfgp._results.figures import Figure, Figures
 from qfgp._results.history import History
 from qfgp._results.printing import as_html, as_text, lines
 from qfgp._results.ranking import ranking
 from qfgp._results.rivals import runners_up
 from qfgp._results.verdict import verdict
-from qfgp._runtime import outside_inference
 from qfgp._search.settings import Settings
 from qfgp._spaces.inputs import params_of
 from qfgp._spaces.points import read_points
 from qfgp._spaces.scenarios import NO_ENVIRONMENT
-from qfgp._types import Numbers, Point, Value
+from qfgp._tensors.arrays import as_count, as_levels
+from qfgp._tensors.resources import within_means
+from qfgp._tensors.runtime import outside_inference
 
 if TYPE_CHECKING:
     import pandas as pd

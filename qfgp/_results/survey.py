@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from qfgp._goal import SURE
+from qfgp._goals.goal import SURE
 from qfgp._laws.distance import expected_distance
 from qfgp._laws.feasibility import feasibility
 from qfgp._laws.outputs import Outputs
-from qfgp._resources import within_means
-from qfgp._runtime import outside_inference
 from qfgp._search.failures import Failures
 from qfgp._search.fitting import points_of
 from qfgp._search.settings import Settings
 from qfgp._storage.trial import Trial
+from qfgp._tensors.resources import within_means
+from qfgp._tensors.runtime import outside_inference
 
 _POINTS = 4096
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from qfgp._errors import StudyFinished
+from qfgp._base.errors import StudyFinished
 from qfgp._search.settings import Settings
 from qfgp._search.totals import Totals
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qfgp._errors import StudyFinished, warn
+from qfgp._base.errors import StudyFinished, warn
 from qfgp._search.settings import Settings
 from qfgp._search.totals import Totals
 from qfgp._spaces.importance import states_at

@@ -9,24 +9,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qfgp._arrays import CPU
-from qfgp._draws import Draws, formula_of, output_named, pooled, values_of
+from qfgp._base.errors import InputError, SimulatorError
+from qfgp._draws.calls import Draws, formula_of, output_named, pooled, values_of
+from qfgp._draws.paths import Paths, Values, together
 from qfgp._emulator.emulator import QuantileEmulator, fit_settings_of, whole_runs
-from qfgp._errors import InputError, SimulatorError
+from qfgp._goals.objectives import LinearObjective, weights_of
 from qfgp._gp.fit import EXACT, Start
 from qfgp._laws.curves.transforms import Transforms
 from qfgp._laws.data import Data
 from qfgp._laws.dataset import NO_SEED, Dataset, without_rounding_errors
 from qfgp._laws.outputs import Outputs
 from qfgp._laws.seeding import HEAD, Called, seeding_of
-from qfgp._objectives import LinearObjective, weights_of
 from qfgp._quantiles.empirical import Samples, summarise
 from qfgp._quantiles.levels import LevelGrid, default_levels
 from qfgp._search.purpose import Evidence
 from qfgp._search.settings import Settings
-from qfgp._series.paths import Paths, Values, together
 from qfgp._spaces.encoding import Encoding
 from qfgp._storage.trial import Trial, outputs_in, series_in, stratum_of, width_of
+from qfgp._tensors.arrays import CPU
 
 Groups = list[tuple[int, ...]]  # for each distinct input, the ids of its complete trials
 _MOST_HELD = 2**24  # draws in the emulator of an answer; the storage has them all

@@ -5,19 +5,19 @@ from functools import partial
 
 import torch
 
-from qfgp._draws import output_named
+from qfgp._base.progress import fitting
+from qfgp._draws.calls import output_named
+from qfgp._draws.formula import NAMELESS
+from qfgp._draws.paths import present
 from qfgp._emulator.emulator import QuantileEmulator, fit_settings_of, whole_runs
 from qfgp._laws.law import Law
 from qfgp._laws.outputs import Outputs
-from qfgp._progress import fitting
 from qfgp._quantiles.levels import LevelGrid, default_levels
-from qfgp._resources import within_means
-from qfgp._runtime import outside_inference
 from qfgp._search.fitting import Fitter, never_finite
 from qfgp._search.purpose import Evidence
 from qfgp._search.settings import Settings
-from qfgp._series.formula import NAMELESS
-from qfgp._series.paths import present
+from qfgp._tensors.resources import within_means
+from qfgp._tensors.runtime import outside_inference
 
 
 class Laws:

@@ -11,12 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qfgp._base.errors import InputError, StudyFinished
 from qfgp._confirmation.runs import Runs
-from qfgp._draws import Draws
-from qfgp._errors import InputError, StudyFinished
+from qfgp._draws.calls import Draws
 from qfgp._laws.seeding import FEWEST_PAIRED
-from qfgp._resources import within_means
-from qfgp._runtime import outside_inference
 from qfgp._search.budget import Allowance, Request
 from qfgp._search.design import Design
 from qfgp._search.purpose import FRESH, SAME, Call, Decision, Evidence, Planned, Purpose
@@ -25,6 +23,8 @@ from qfgp._search.settings import Settings
 from qfgp._search.totals import Totals
 from qfgp._storage.records import MOST_DRAWS
 from qfgp._storage.trial import Kind, Stratum, Trial
+from qfgp._tensors.resources import within_means
+from qfgp._tensors.runtime import outside_inference
 
 Stored = dict[str, Any]
 _QUEUE = "planned"  # the key, beside the purpose's state, of calls that are decided but not issued

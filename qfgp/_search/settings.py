@@ -5,19 +5,19 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-from qfgp._arrays import as_count, as_number
-from qfgp._draws import output_named
+from qfgp._base.errors import InputError, check_choice
+from qfgp._draws.calls import output_named
 from qfgp._emulator.emulator import as_bounds
 from qfgp._emulator.methods import Method
-from qfgp._errors import InputError, check_choice
-from qfgp._goal import Goal
+from qfgp._goals.goal import Goal
+from qfgp._goals.objectives import Constraint, Mean, Objective
 from qfgp._gp.stock import KernelChoice, check_kernel
 from qfgp._inference.observations import Observations
 from qfgp._laws.data import MOST_CURVES
-from qfgp._objectives import Constraint, Mean, Objective
 from qfgp._spaces.domain import DESIGNS, Domain
 from qfgp._spaces.inputs import Input
 from qfgp._storage.records import MOST_DRAWS
+from qfgp._tensors.arrays import as_count, as_number
 
 ADAPTIVE = "adaptive"
 OPTIMIZE, EMULATE, CALIBRATE = "optimize", "emulate", "calibrate"

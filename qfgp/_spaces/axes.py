@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qfgp._arrays import as_count, as_vector
-from qfgp._errors import InputError, warn
+from qfgp._base.errors import InputError, warn
+from qfgp._base.types import ArrayLike, Value
 from qfgp._spaces.inputs import Input, are_categories, categories, plain
-from qfgp._types import ArrayLike, Value
+from qfgp._tensors.arrays import as_count, as_vector
 
 _PER_DECADE = 10
 

@@ -12,13 +12,13 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from qfgp._arrays import group_rows
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
 from qfgp._spaces.axes import discrete_axis
 from qfgp._spaces.domain import Domain, recoded, unit_stream
 from qfgp._spaces.grid import MAX_EXHAUSTIVE, GridDomain
 from qfgp._spaces.inputs import Input
 from qfgp._spaces.points import read_table
+from qfgp._tensors.arrays import group_rows
 
 _SPARSEST = 20  # a list is scanned as part of a grid at most this many times its size
 MOST_NUMBERS = 5 * 10**7  # in a list, which a study stores as one record

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
+from qfgp._base.types import Where
 from qfgp._spaces.encoding import Encoding
 from qfgp._spaces.environment import as_environment
 from qfgp._spaces.inputs import Input
 from qfgp._spaces.limits import parse_limits
-from qfgp._types import Where
 
 DESIGNS = ("space-filling", "random")
 _STANDING = 2**14  # points that stand for a space that is no plain product

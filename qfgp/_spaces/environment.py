@@ -13,12 +13,12 @@ from scipy import stats
 from torch import Tensor
 from torch.special import ndtr
 
-from qfgp._arrays import as_tensor, as_vector
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
 from qfgp._spaces.axes import Log, category_axis, discrete_axis
 from qfgp._spaces.factors import SCORES, Continuous, Factor, Table, factor_from_dict
 from qfgp._spaces.inputs import Input
 from qfgp._spaces.points import read_table
+from qfgp._tensors.arrays import as_tensor, as_vector
 
 _WIDEST = 10_000  # values of a discrete law that are listed one by one
 

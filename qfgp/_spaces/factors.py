@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from torch.special import ndtri
 
-from qfgp._arrays import as_tensor
+from qfgp._tensors.arrays import as_tensor
 
 SCORES = torch.linspace(-6, 6, 241, dtype=torch.float64)  # they leave out 1e-9 on each side
 _USUAL = 3.6  # in normal scores: the initial design keeps within this

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._errors import InputError, suggestion
-from qfgp._types import Value
+from qfgp._base.errors import InputError, suggestion
+from qfgp._base.types import Value
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qfgp._errors import InputError, suggestion
+from qfgp._base.errors import InputError, suggestion
 from qfgp._spaces.inputs import Input
 
 TOLERANCE = 1e-9  # of the sizes of a limit's terms: what rounding may break it by

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
+from qfgp._base.types import Where
 from qfgp._spaces.axes import axis_from_dict, box_axis
 from qfgp._spaces.candidates import ListDomain
 from qfgp._spaces.domain import Domain
@@ -10,7 +11,6 @@ from qfgp._spaces.environment import Environment
 from qfgp._spaces.grid import GridDomain
 from qfgp._spaces.priors import Priors
 from qfgp._spaces.product import Product
-from qfgp._types import Where
 
 
 def space_to_dict(space: Domain) -> dict[str, Any]:

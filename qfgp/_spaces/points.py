@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qfgp._arrays import CPU, as_matrix, as_points, column_names, default_names, is_one_row
-from qfgp._errors import InputError, suggestion
+from qfgp._base.errors import InputError, suggestion
 from qfgp._spaces.inputs import Input, are_categories, categories, own_numbers, plain
+from qfgp._tensors.arrays import CPU, as_matrix, as_points, column_names, default_names, is_one_row
 
 
 def read_table(X: Any, device: torch.device = CPU) -> tuple[Tensor, tuple[Input, ...], bool]:

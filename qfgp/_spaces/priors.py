@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
 from qfgp._spaces.axes import Categorical, Interval, Log, Steps, box_axis
 from qfgp._spaces.domain import Domain
 from qfgp._spaces.environment import Environment, as_environment

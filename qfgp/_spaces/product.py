@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
+from qfgp._base.types import Where
 from qfgp._spaces.axes import Axis, Categories, box_axis
 from qfgp._spaces.domain import Domain, recoded, unit_stream
 from qfgp._spaces.region import Region
-from qfgp._types import Where
 
 _DESIGN_TRIES = 2**21  # points drawn in search of feasible, distinct ones
 _WALKED_TRIES = 2**13  # the same with `subject_to`, which no point drawn breaks

@@ -17,7 +17,7 @@ import torch
 from scipy.linalg import null_space
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
 from qfgp._spaces.axes import Axis, Discrete, Interval, Steps
 from qfgp._spaces.limits import Limits
 

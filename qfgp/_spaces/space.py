@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
+from qfgp._base.types import Laws, Points, Where
 from qfgp._spaces.axes import Choices, box_axis, discrete_axis
 from qfgp._spaces.candidates import ListDomain, check_size
 from qfgp._spaces.domain import Domain
@@ -11,7 +12,6 @@ from qfgp._spaces.grid import GridDomain
 from qfgp._spaces.inputs import check_printable
 from qfgp._spaces.points import read_table
 from qfgp._spaces.product import Product
-from qfgp._types import Laws, Points, Where
 
 
 class Space:

@@ -18,9 +18,9 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
+from qfgp._base.errors import StorageError, warn
 from qfgp._children import guards
 from qfgp._children.forks import not_inherited
-from qfgp._errors import StorageError, warn
 from qfgp._storage import lease
 from qfgp._storage.database import connect, error_code
 

@@ -16,7 +16,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import quote
 
-from qfgp._errors import StorageError
+from qfgp._base.errors import StorageError
 
 PATIENCE = 300.0  # seconds to wait for another process's transaction
 LARGEST = 10**9 - 1000  # bytes in one value: SQLite's limit on a row, less the row's other parts

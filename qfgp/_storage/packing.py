@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._draws import Draws
-from qfgp._errors import StorageError
-from qfgp._series.paths import Paths
+from qfgp._base.errors import StorageError
+from qfgp._draws.calls import Draws
+from qfgp._draws.paths import Paths
 from qfgp._storage.trial import Layout
 
 _INDEXES = {"whole": "<i8", "numbers": "<f8", "dates": "<M8[us]"}

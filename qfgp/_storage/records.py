@@ -20,16 +20,16 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._draws import Draws
-from qfgp._errors import InputError, StorageError, shortened
+from qfgp._base.errors import InputError, StorageError, shortened
+from qfgp._base.types import StrPath
+from qfgp._draws.calls import Draws
+from qfgp._draws.paths import Paths
 from qfgp._legacy.study import upgraded
-from qfgp._series.paths import Paths
 from qfgp._spaces.inputs import Input
 from qfgp._storage.claim import Claim
 from qfgp._storage.database import LARGEST, Database
 from qfgp._storage.packing import described, layouts_in, packed, unpacked
 from qfgp._storage.trial import LONGEST_REASON, Stratum, Trial
-from qfgp._types import StrPath
 
 FORMAT = 3
 APPLICATION = int.from_bytes(b"qfgp")

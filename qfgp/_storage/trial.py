@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from qfgp._base.types import Value
 from qfgp._spaces.inputs import Input, params_of
-from qfgp._types import Value
 
 State = Literal["pending", "complete", "failed"]
 Kind = Literal["added", "initial", "search", "confirm"]

@@ -3,16 +3,16 @@
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 
+from qfgp._base.types import Errors, Observed, Priors, Simulator, StrPath, Value
 from qfgp._execution.engines import check_simulator
 from qfgp._results.calibration import Calibration, warn_unexplained
-from qfgp._runtime import Device
 from qfgp._search.settings import Options
 from qfgp._spaces.space import Space
 from qfgp._study.calibration_settings import calibration_settings
 from qfgp._study.ledger import Ledger
 from qfgp._study.optimize import naming_mistakes
 from qfgp._study.study import Callback, study_on
-from qfgp._types import Errors, Observed, Priors, Simulator, StrPath, Value
+from qfgp._tensors.runtime import Device
 
 
 @naming_mistakes

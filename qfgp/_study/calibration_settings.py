@@ -4,15 +4,15 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from qfgp._arrays import as_count
+from qfgp._base.errors import InputError
 from qfgp._emulator.methods import METHODS
-from qfgp._errors import InputError
-from qfgp._goal import Goal
+from qfgp._goals.goal import Goal
 from qfgp._inference.likelihood import FEWEST_RUNS
 from qfgp._inference.observations import as_observations
 from qfgp._search.settings import CALIBRATE, Options, Settings
 from qfgp._spaces.priors import as_priors
 from qfgp._study.settings import as_options, check_together, read_starts
+from qfgp._tensors.arrays import as_count
 
 _DESIGN = 0.2  # its share of the budget
 _MOST_CALLS = 20_000  # beyond which calls have several runs

@@ -5,17 +5,17 @@ from concurrent.futures import Executor
 from functools import partial
 from typing import Any, NamedTuple
 
-from qfgp._arrays import as_count
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
+from qfgp._base.types import Simulator
 from qfgp._execution.engines import check_fork, open_engine
 from qfgp._execution.processes import check_timeout
 from qfgp._execution.signals import Stop
 from qfgp._execution.workers import thread_share
-from qfgp._resources import threads_at_most
 from qfgp._search.planner import Limits
 from qfgp._study.ledger import Ledger
 from qfgp._study.loop import Run
-from qfgp._types import Simulator
+from qfgp._tensors.arrays import as_count
+from qfgp._tensors.resources import threads_at_most
 
 
 class How(NamedTuple):

@@ -3,18 +3,18 @@
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 
-from qfgp._errors import warn
+from qfgp._base.errors import warn
+from qfgp._base.types import Simulator, StrPath, Value
 from qfgp._execution.engines import check_simulator
-from qfgp._objectives import Constraint
+from qfgp._goals.objectives import Constraint
 from qfgp._results.emulation import Emulation, survey_of
-from qfgp._runtime import Device
 from qfgp._search.settings import Options
 from qfgp._spaces.space import Space
 from qfgp._study.emulation_settings import emulation_settings
 from qfgp._study.ledger import Ledger
 from qfgp._study.optimize import naming_mistakes
 from qfgp._study.study import Callback, study_on
-from qfgp._types import Simulator, StrPath, Value
+from qfgp._tensors.runtime import Device
 
 
 @naming_mistakes

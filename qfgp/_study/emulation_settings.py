@@ -3,15 +3,15 @@
 from dataclasses import replace
 from typing import Any
 
-from qfgp._arrays import as_count, as_probability
+from qfgp._base.errors import InputError
 from qfgp._emulation.budget import design_calls
 from qfgp._emulator.methods import METHODS
-from qfgp._errors import InputError
-from qfgp._goal import Goal, as_constraints
+from qfgp._goals.goal import Goal, as_constraints
 from qfgp._gp.fit import EXACT
 from qfgp._search.settings import ADAPTIVE, EMULATE, Options, Settings
 from qfgp._spaces.space import domain_of
 from qfgp._study.settings import as_options, as_replications, check_together, read_starts
+from qfgp._tensors.arrays import as_count, as_probability
 
 _SEARCH_ONLY = {
     "tolerance": "Give accuracy in its place.",

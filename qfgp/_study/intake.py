@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qfgp._base.errors import InputError, OutputError, warn
 from qfgp._confirmation.plans import each_under_environment
-from qfgp._draws import (
+from qfgp._draws.calls import (
     UNNAMED,
     Draws,
     by_name,
@@ -21,15 +22,14 @@ from qfgp._draws import (
     values_of,
     whose,
 )
-from qfgp._errors import InputError, OutputError, warn
+from qfgp._draws.each import entries
+from qfgp._draws.formula import parse
+from qfgp._draws.paths import IndexMismatch, Paths, Values, disagreement, mismatch, present
 from qfgp._inference.observations import observed_in
 from qfgp._laws.data import as_drawn
 from qfgp._laws.dataset import Dataset
 from qfgp._search.planner import Planner
 from qfgp._search.settings import Settings
-from qfgp._series.each import entries
-from qfgp._series.formula import parse
-from qfgp._series.paths import IndexMismatch, Paths, Values, disagreement, mismatch, present
 from qfgp._spaces.points import read_points
 from qfgp._storage.trial import Trial
 

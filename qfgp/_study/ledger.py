@@ -10,21 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._draws import Draws, call_draws, formula_of, kept, padded, settled, size_of
-from qfgp._errors import InputError, StorageError, StudyFinished, warn
-from qfgp._resources import within_means
-from qfgp._runtime import Device, outside_inference, resolve_device
+from qfgp._base.errors import InputError, StorageError, StudyFinished, warn
+from qfgp._base.types import StrPath, Where
+from qfgp._draws.calls import Draws, call_draws, formula_of, kept, padded, settled, size_of
+from qfgp._draws.functions import BeyondEnd
+from qfgp._draws.paths import IndexMismatch, Paths
 from qfgp._search.budget import Request
 from qfgp._search.planner import NO_LIMITS, Limits, Planner
 from qfgp._search.settings import Settings
-from qfgp._series.functions import BeyondEnd
-from qfgp._series.paths import IndexMismatch, Paths
 from qfgp._storage.records import Change, Progress, Storage, checksum
 from qfgp._storage.trial import Trial, outputs_in
 from qfgp._study.intake import EarlierRun, Known, as_known, completed, with_outputs, without
 from qfgp._study.resuming import PURPOSES, Record, amendments, from_record, to_record
 from qfgp._study.settings import check_starts, sized
-from qfgp._types import StrPath, Where
+from qfgp._tensors.resources import within_means
+from qfgp._tensors.runtime import Device, outside_inference, resolve_device
 
 _FEW_DRAWS = 10  # so few that two honest runs may give the same ones
 _IDENTICAL_CALLS = 3

@@ -9,8 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from qfgp._children.forks import children_end_here
-from qfgp._errors import (
+from qfgp._base.errors import (
     InputError,
     MachineError,
     OutputError,
@@ -20,12 +19,13 @@ from qfgp._errors import (
     shortened,
     warn,
 )
+from qfgp._base.progress import bar as make_bar
+from qfgp._children.forks import children_end_here
+from qfgp._draws.paths import IndexMismatch
 from qfgp._execution.call import Arrival, Call, Engine, Outcome
 from qfgp._execution.sharing import Sharing
 from qfgp._execution.signals import Stop
-from qfgp._progress import bar as make_bar
 from qfgp._search.planner import Limits
-from qfgp._series.paths import IndexMismatch
 from qfgp._spaces.inputs import describe
 from qfgp._storage.trial import LONGEST_REASON, Trial
 from qfgp._study.ledger import Ledger

@@ -6,18 +6,18 @@ from concurrent.futures import Executor
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
-from qfgp._errors import InputError, suggestion
+from qfgp._base.errors import InputError, suggestion
+from qfgp._base.types import Simulator, StrPath, Value
 from qfgp._execution.engines import check_simulator
 from qfgp._execution.runs import PerRun
-from qfgp._objectives import Constraint, Objective
+from qfgp._goals.objectives import Constraint, Objective
 from qfgp._results.result import Result
-from qfgp._runtime import Device
 from qfgp._search.settings import Options
 from qfgp._spaces.space import Space
 from qfgp._study.ledger import Ledger
 from qfgp._study.settings import make_settings
 from qfgp._study.study import Callback, study_on
-from qfgp._types import Simulator, StrPath, Value
+from qfgp._tensors.runtime import Device
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")

@@ -9,13 +9,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from typing import Any
 
+from qfgp._base.errors import InputError, StorageError, warn
+from qfgp._base.types import Where
 from qfgp._calibration.purpose import Calibrating
 from qfgp._emulation.purpose import Emulating
-from qfgp._errors import InputError, StorageError, warn
+from qfgp._goals.objectives import Constraint, objective_from_dict, objective_to_dict
 from qfgp._gp.stock import Kernel, describe
 from qfgp._inference.observations import Observation
 from qfgp._legacy.environment import made_from, upgraded_environment
-from qfgp._objectives import Constraint, objective_from_dict, objective_to_dict
 from qfgp._optimum.purpose import Optimum
 from qfgp._search.purpose import Purpose
 from qfgp._search.settings import CALIBRATE, EMULATE, OPTIMIZE, Options, Settings
@@ -24,7 +25,6 @@ from qfgp._spaces.plain import space_from_dict, space_to_dict
 from qfgp._study.calibration_settings import calibration_settings
 from qfgp._study.emulation_settings import emulation_settings
 from qfgp._study.settings import make_settings
-from qfgp._types import Where
 
 Record = dict[str, Any]
 PURPOSES: dict[str, Callable[..., Purpose[Any, Any]]] = {

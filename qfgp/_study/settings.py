@@ -7,10 +7,9 @@ from typing import Any
 
 import torch
 
-from qfgp._arrays import as_count
+from qfgp._base.errors import InputError, check_choice, warn
 from qfgp._emulator.methods import METHODS
-from qfgp._errors import InputError, check_choice, warn
-from qfgp._goal import Goal
+from qfgp._goals.goal import Goal
 from qfgp._gp.stock import Kernel, check_width
 from qfgp._results.result import Choice, Result, basis_of, point_of
 from qfgp._search.budget import FEWEST_STRATA, SMALLEST, planned
@@ -20,6 +19,7 @@ from qfgp._spaces.inputs import describe, params_of
 from qfgp._spaces.points import read_points
 from qfgp._spaces.space import domain_of
 from qfgp._storage.records import MOST_DRAWS
+from qfgp._tensors.arrays import as_count
 
 _REPLICATIONS = 1000
 _DESIGN_SHARE = 0.25  # of the budget: the most that a design of the smallest calls may take

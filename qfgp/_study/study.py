@@ -7,29 +7,8 @@ from typing import Any, Generic, Self
 
 from typing_extensions import TypeVar
 
-from qfgp._arrays import as_count
-from qfgp._draws import Returned, as_given
-from qfgp._emulator.emulator import Targets
-from qfgp._errors import InputError
-from qfgp._execution.engines import check_simulator
-from qfgp._execution.runs import PerRun
-from qfgp._gp.stock import Kernel
-from qfgp._objectives import Constraint, Objective
-from qfgp._results.calibration import Calibration
-from qfgp._results.emulation import Emulation
-from qfgp._results.result import Choice, Result
-from qfgp._runtime import Device
-from qfgp._search.planner import Limits
-from qfgp._search.settings import Options
-from qfgp._spaces.space import Space
-from qfgp._storage.trial import Trial, outputs_in
-from qfgp._study.calibration_settings import calibration_settings
-from qfgp._study.driving import How, drive
-from qfgp._study.emulation_settings import emulation_settings
-from qfgp._study.intake import runs_of_study, runs_of_table
-from qfgp._study.ledger import Ledger
-from qfgp._study.settings import check_batch, check_request, make_settings
-from qfgp._types import (
+from qfgp._base.errors import InputError
+from qfgp._base.types import (
     Errors,
     Observed,
     Outcomes,
@@ -41,6 +20,27 @@ from qfgp._types import (
     Value,
     Where,
 )
+from qfgp._draws.calls import Returned, as_given
+from qfgp._emulator.emulator import Targets
+from qfgp._execution.engines import check_simulator
+from qfgp._execution.runs import PerRun
+from qfgp._goals.objectives import Constraint, Objective
+from qfgp._gp.stock import Kernel
+from qfgp._results.calibration import Calibration
+from qfgp._results.emulation import Emulation
+from qfgp._results.result import Choice, Result
+from qfgp._search.planner import Limits
+from qfgp._search.settings import Options
+from qfgp._spaces.space import Space
+from qfgp._storage.trial import Trial, outputs_in
+from qfgp._study.calibration_settings import calibration_settings
+from qfgp._study.driving import How, drive
+from qfgp._study.emulation_settings import emulation_settings
+from qfgp._study.intake import runs_of_study, runs_of_table
+from qfgp._study.ledger import Ledger
+from qfgp._study.settings import check_batch, check_request, make_settings
+from qfgp._tensors.arrays import as_count
+from qfgp._tensors.runtime import Device
 
 Callback = Callable[["Study", Trial], object]
 Answer = TypeVar("Answer", default=Result)

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qfgp._errors import InputError, suggestion, warn
+from qfgp._base.errors import InputError, suggestion, warn
+from qfgp._base.types import Value
 from qfgp._spaces.inputs import Input, own_numbers
 from qfgp._tables.columns import PACKED
 from qfgp._tables.header import MISSING, clean, is_number, key, listed
 from qfgp._tables.table import Table
 from qfgp._tables.text import ASSUMED
-from qfgp._types import Value
 
 MAX_WORDS = 5000
 _BOOLS = {"false": False, "true": True}

@@ -9,9 +9,9 @@ from itertools import chain
 
 import numpy as np
 
-from qfgp._draws import formula_of
-from qfgp._errors import InputError, warn
-from qfgp._series.paths import Paths
+from qfgp._base.errors import InputError, warn
+from qfgp._draws.calls import formula_of
+from qfgp._draws.paths import Paths
 from qfgp._tables.header import key
 from qfgp._tables.options import Reading, formulas, parts
 from qfgp._tables.series import across

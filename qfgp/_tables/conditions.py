@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
 
 _QUOTED = r""""[^"]*"|'[^']*'"""
 _BARE = r"""(?:(?!\s(?:and|or)(?:\s|$))[^<>=!"'&|])+"""

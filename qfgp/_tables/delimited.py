@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from qfgp._errors import InputError, warn
+from qfgp._base.errors import InputError, warn
 from qfgp._tables import sheet
 from qfgp._tables.header import HEAD_ROWS, Layout, find_layout, listed, named_row, split_head
 from qfgp._tables.options import Reading

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
 from qfgp._tables.delimited import open_delimited
 from qfgp._tables.formats import kind_of, opened
 from qfgp._tables.header import key, listed

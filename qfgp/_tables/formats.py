@@ -14,7 +14,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
 from qfgp._tables import sheet
 
 _PACKED: dict[bytes, Callable[[BinaryIO], Any]] = {

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from qfgp._errors import InputError, warn
+from qfgp._base.errors import InputError, warn
 from qfgp._tables.columns import (
     AGENT,
     is_bookkeeping,

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from qfgp._errors import warn
+from qfgp._base.errors import warn
 
 HEAD_ROWS = 200  # the header is looked for this far down
 _HEAD_COLUMNS = 60

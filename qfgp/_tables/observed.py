@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
 from qfgp._tables.files import Files
 from qfgp._tables.options import Reading
 from qfgp._tables.series import clock_of

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from typing import Any
 
-from qfgp._errors import InputError, check_choice
+from qfgp._base.errors import InputError, check_choice
 from qfgp._tables.conditions import parse_condition
 
 ROWS = ("last", "mean", "sum", "max", "min", "all", "series", "list")

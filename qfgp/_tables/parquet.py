@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
 from qfgp._tables.header import clean
 from qfgp._tables.sheet import Block, Sheet, check_size
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
 from qfgp._tables.header import listed
 from qfgp._tables.options import joined
 from qfgp._tables.table import Table

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qfgp._draws import UNNAMED, Draws
-from qfgp._errors import InputError, warn
-from qfgp._series.paths import Values
+from qfgp._base.errors import InputError, warn
+from qfgp._draws.calls import UNNAMED, Draws
+from qfgp._draws.paths import Values
 from qfgp._spaces.inputs import Input
 from qfgp._tables.categories import take_known
 from qfgp._tables.columns import (

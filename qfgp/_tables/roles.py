@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qfgp._errors import InputError, warn
+from qfgp._base.errors import InputError, warn
 from qfgp._tables.categories import Points
 from qfgp._tables.columns import PICK, SAMPLE, maybe_counter
 from qfgp._tables.header import listed

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._errors import InputError, warn
-from qfgp._series.given import series_of
-from qfgp._series.paths import Paths, present
+from qfgp._base.errors import InputError, warn
+from qfgp._draws.given import series_of
+from qfgp._draws.paths import Paths, present
 from qfgp._spaces.inputs import Input
 from qfgp._tables.categories import Points, take_known, take_new
 from qfgp._tables.columns import (

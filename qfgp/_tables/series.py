@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from qfgp._errors import InputError, warn
-from qfgp._series.paths import Paths, check_size
+from qfgp._base.errors import InputError, warn
+from qfgp._draws.paths import Paths, check_size
 from qfgp._tables.repeats import telling_column
 from qfgp._tables.table import Table
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
 
 MAX_BYTES = 4 * 10**9
 MAX_CELLS = 200_000_000

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from qfgp._errors import InputError, warn
+from qfgp._base.errors import InputError, warn
 from qfgp._tables.columns import PACKED
 from qfgp._tables.conditions import Comparison, parse_condition
 from qfgp._tables.files import Files, read_files

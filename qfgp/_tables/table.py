@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from qfgp._errors import InputError, suggestion
-from qfgp._series.paths import Paths
+from qfgp._base.errors import InputError, suggestion
+from qfgp._draws.paths import Paths
 from qfgp._tables.header import clean, key, listed
 from qfgp._tables.numbers import Mark, to_numbers, to_text, why_no_number
 from qfgp._tables.write import unmarked

@@ -8,7 +8,7 @@ from typing import IO, BinaryIO
 
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum
 
-from qfgp._errors import InputError, suggestion
+from qfgp._base.errors import InputError, suggestion
 from qfgp._tables import sheet
 from qfgp._tables.header import HEAD_ROWS, Layout, find_layout, key, listed, named_row, split_head
 from qfgp._tables.options import Reading

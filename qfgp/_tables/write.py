@@ -8,7 +8,7 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any, BinaryIO, TextIO
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
 
 MAX_SHEET_ROWS, MAX_SHEET_COLUMNS = 1_048_576, 16_384  # These are the limits of the xlsx format.
 _BATCH = 100_000  # So many rows are held as Python objects at a time.

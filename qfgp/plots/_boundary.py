@@ -9,11 +9,11 @@ from matplotlib.axis import Axis
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from qfgp._errors import InputError, check_choice
-from qfgp._goal import as_constraints
-from qfgp._objectives import Constraint
+from qfgp._base.errors import InputError, check_choice
+from qfgp._base.types import Point
+from qfgp._goals.goal import as_constraints
+from qfgp._goals.objectives import Constraint
 from qfgp._spaces.inputs import Input, shown
-from qfgp._types import Point
 from qfgp.plots import _style as style
 from qfgp.plots._diagnostics import MOST_VECTOR_DOTS
 from qfgp.plots._slice import LIMIT, Side, Slice, leading, slice_of, varying

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from qfgp._arrays import as_vector
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
+from qfgp._base.types import Numbers, Point, Points
 from qfgp._laws.curves.law import CurveLaw
 from qfgp._laws.law import Law
 from qfgp._quantiles.empirical import summarise
-from qfgp._types import Numbers, Point, Points
+from qfgp._tensors.arrays import as_vector
 from qfgp.plots import _style as style
 from qfgp.plots._view import Subject, View, array
 

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter1d
 
-from qfgp._objectives import Mean
-from qfgp._types import Point, Points
+from qfgp._base.types import Point, Points
+from qfgp._goals.objectives import Mean
 from qfgp.plots import _style as style
 from qfgp.plots._curves import MOST_NAMED
 from qfgp.plots._view import Subject, View

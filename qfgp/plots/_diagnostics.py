@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from qfgp._base.errors import InputError
 from qfgp._emulator.sensitivity import Sensitivity
-from qfgp._errors import InputError
-from qfgp._objectives import Objective, Quantile, check_objective
+from qfgp._goals.objectives import Objective, Quantile, check_objective
 from qfgp.plots import _style as style
 from qfgp.plots._view import Subject, View
 

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from qfgp._errors import InputError, check_choice
-from qfgp._objectives import LinearObjective, Mean, Probability, cut_of
+from qfgp._base.errors import InputError, check_choice
+from qfgp._base.types import Point
+from qfgp._goals.objectives import LinearObjective, Mean, Probability, cut_of
 from qfgp._spaces.inputs import Input, shown
-from qfgp._types import Point
 from qfgp.plots import _style as style
 from qfgp.plots._path import path, refused
 from qfgp.plots._view import FAN, Subject, View, summary

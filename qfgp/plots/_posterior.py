@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
-from qfgp._errors import InputError, check_choice
+from qfgp._base.errors import InputError, check_choice
 from qfgp._inference.forecast import unfinished
 from qfgp._inference.observations import Matched
 from qfgp._results.calibration import Calibration, posterior_of, replicated

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
+from qfgp._goals.objectives import Objective, Probability
 from qfgp._laws.feasibility import feasibility
-from qfgp._objectives import Objective, Probability
 from qfgp._results.result import Result, settings_of
 from qfgp.plots import _style as style
 from qfgp.plots._diagnostics import MOST_VECTOR_DOTS

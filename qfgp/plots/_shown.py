@@ -1,8 +1,8 @@
 """Which outputs a page about a subject shows, and in which way."""
 
-from qfgp._draws import formula_of
+from qfgp._draws.calls import formula_of
+from qfgp._draws.formula import NAMELESS
 from qfgp._laws.whole import fault_of
-from qfgp._series.formula import NAMELESS
 from qfgp.plots._view import Subject, View, laws_of
 
 

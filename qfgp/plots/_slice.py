@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from qfgp._goal import SURE
+from qfgp._goals.goal import SURE
+from qfgp._goals.objectives import Constraint
 from qfgp._laws.feasibility import feasibility
-from qfgp._objectives import Constraint
-from qfgp._resources import within_means
-from qfgp._runtime import outside_inference
+from qfgp._tensors.resources import within_means
+from qfgp._tensors.runtime import outside_inference
 from qfgp.plots._path import balanced, refused, stops
 from qfgp.plots._view import View, array
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
 
 BLUE, LIGHT, PALE = "#17558f", "#8ab6dd", "#d3e4f3"
 ORANGE, RED, GREY, INK = "#d96c00", "#b3352c", "#8d949c", "#22272d"

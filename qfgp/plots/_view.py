@@ -8,21 +8,14 @@ from typing import Any, cast
 import numpy as np
 from torch import Tensor
 
-from qfgp._arrays import as_tensor, group_rows
-from qfgp._draws import UNNAMED, underived
+from qfgp._base.errors import InputError
+from qfgp._draws.calls import UNNAMED, underived
 from qfgp._emulator import cautions
 from qfgp._emulator.emulator import QuantileEmulator, adopting, is_named, outputs_of
 from qfgp._emulator.sensitivity import Sensitivity, sensitivity, varied_inputs
 from qfgp._emulator.series import pairs_at
 from qfgp._emulator.validation import Validation
-from qfgp._errors import InputError
-from qfgp._laws.feasibility import feasibility
-from qfgp._laws.forecast import Forecast
-from qfgp._laws.law import Law
-from qfgp._laws.outputs import Outputs
-from qfgp._laws.posterior import Posterior
-from qfgp._laws.series import quantiles as series_quantiles
-from qfgp._objectives import (
+from qfgp._goals.objectives import (
     Constraint,
     Mean,
     Objective,
@@ -32,15 +25,22 @@ from qfgp._objectives import (
     is_lower,
     words_of,
 )
-from qfgp._resources import within_means
+from qfgp._laws.feasibility import feasibility
+from qfgp._laws.forecast import Forecast
+from qfgp._laws.law import Law
+from qfgp._laws.outputs import Outputs
+from qfgp._laws.posterior import Posterior
+from qfgp._laws.series import quantiles as series_quantiles
 from qfgp._results.emulation import survey_in
 from qfgp._results.figures import Figure, predict
 from qfgp._results.result import Result, basis_of, settings_of
 from qfgp._results.survey import Survey
-from qfgp._runtime import outside_inference
 from qfgp._spaces.domain import Domain
 from qfgp._spaces.inputs import Input, describe, params_of, shown
 from qfgp._spaces.points import read_points
+from qfgp._tensors.arrays import as_tensor, group_rows
+from qfgp._tensors.resources import within_means
+from qfgp._tensors.runtime import outside_inference
 
 Subject = QuantileEmulator | Result
 FAN = (0.05, 0.25, 0.5, 0.75, 0.95)

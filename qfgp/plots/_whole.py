@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
-from qfgp._arrays import as_count
-from qfgp._errors import InputError
-from qfgp._types import Point
+from qfgp._base.errors import InputError
+from qfgp._base.types import Point
+from qfgp._tensors.arrays import as_count
 from qfgp.plots import _style as style
 from qfgp.plots._view import Subject, View
 

@@ -8,7 +8,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 from typing import Any as _Any
 
-from qfgp._errors import check_choice as _check_choice
+from qfgp._base.errors import check_choice as _check_choice
 
 if _TYPE_CHECKING:
     from qfgp._execution.command import Command

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from qfgp._arrays import Array, as_count, as_levels, as_points, like
-from qfgp._errors import InputError
-from qfgp._types import Numbers, Point, Points
+from qfgp._base.errors import InputError
+from qfgp._base.types import Numbers, Point, Points
+from qfgp._tensors.arrays import Array, as_count, as_levels, as_points, like
 
 
 def uniform(generator: torch.Generator, *shape: int) -> torch.Tensor:

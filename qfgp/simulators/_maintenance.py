@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from qfgp._arrays import as_count, as_number, as_tensor
-from qfgp._errors import InputError
-from qfgp._runtime import Device, resolve_device
+from qfgp._base.errors import InputError
+from qfgp._tensors.arrays import as_count, as_number, as_tensor
+from qfgp._tensors.runtime import Device, resolve_device
 from qfgp.simulators._base import Simulator
 from qfgp.simulators._events import Lives, Rules, Strategy, reference_cost
 

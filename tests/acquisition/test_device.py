@@ -16,8 +16,8 @@ from qfgp._acquisition.improvement import log_expected_improvement, log_improvem
 from qfgp._acquisition.maximise import maximise
 from qfgp._gp.coordinates import Layout
 from qfgp._gp.likelihood import Problem, likelihood
-from qfgp._resources import chunk_rows
 from qfgp._spaces.space import domain_of
+from qfgp._tensors.resources import chunk_rows
 
 GRID = qfgp.Grid({"a": range(30), "b": range(30), "c": range(30)})
 

@@ -10,7 +10,7 @@ from scipy import stats
 import qfgp
 from qfgp._acquisition.joint import JointQFEI
 from qfgp._acquisition.knowledge import knowledge_gradient
-from qfgp._goal import Goal
+from qfgp._goals.goal import Goal
 
 POINTS = torch.rand(50, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
 MEDIAN = qfgp.Quantile(0.5)

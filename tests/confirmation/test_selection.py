@@ -6,7 +6,7 @@ import pytest
 import qfgp
 from qfgp._confirmation.runs import Runs
 from qfgp._confirmation.selection import Proposal, Selection, undominated
-from qfgp._goal import Goal
+from qfgp._goals.goal import Goal
 from qfgp._storage.trial import Trial
 
 rng_of = np.random.default_rng

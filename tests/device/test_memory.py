@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qfgp
-from qfgp import _ordered, _resources
+from qfgp._tensors import ordered, resources
 
 pytestmark = pytest.mark.filterwarnings("ignore::qfgp.QFGPWarning")
 
@@ -54,8 +54,8 @@ def test_the_peak_stays_within_half_of_what_is_free(pretend, name):
 
 def test_and_within_the_budget_however_much_is_free(pretend):
     with pretend(2**40):
-        rows = _resources.chunk_rows(torch.device("cuda"), 1000)
-    assert rows * 1000 * 8 == pytest.approx(_resources.BUDGET / 32, rel=1e-3)
+        rows = resources.chunk_rows(torch.device("cuda"), 1000)
+    assert rows * 1000 * 8 == pytest.approx(resources.BUDGET / 32, rel=1e-3)
 
 
 def test_chunks_shrink_when_memory_runs_out_and_the_answer_is_the_same(pretend):
@@ -73,9 +73,9 @@ def test_chunks_shrink_when_memory_runs_out_and_the_answer_is_the_same(pretend):
 def test_ordered_sums_and_statistics_agree_with_the_plain_ones(seed, n):
     rng = np.random.default_rng(seed)
     values, edges = torch.tensor(rng.random((n, 9))), torch.tensor(np.sort(rng.integers(9, size=4)))
-    shares = _ordered.running_shares(values[:, 0])
+    shares = ordered.running_shares(values[:, 0])
     np.testing.assert_allclose(shares, values[:, 0].cumsum(0) / values[:, 0].sum(), atol=1e-8)
     totals = torch.nn.functional.pad(values.cumsum(1), (1, 0))
-    torch.testing.assert_close(_ordered.segment_sums(values, edges), totals[:, edges].diff())
-    assert _ordered.middle_row(values).equal(values.median(0).values)
-    assert _ordered.kth_least(values, 3, 1).equal(values.kthvalue(3, 1, True).values)
+    torch.testing.assert_close(ordered.segment_sums(values, edges), totals[:, edges].diff())
+    assert ordered.middle_row(values).equal(values.median(0).values)
+    assert ordered.kth_least(values, 3, 1).equal(values.kthvalue(3, 1, True).values)

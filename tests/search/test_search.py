@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qfgp
-from qfgp._errors import StudyFinished
+from qfgp._base.errors import StudyFinished
 from qfgp._optimum.region import TrustRegion
 from qfgp._search.budget import Allowance, allowance
 from qfgp._search.purpose import Decision

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qfgp
-from qfgp._draws import call_draws, output_named, values_of
-from qfgp._series.each import design_effect, thinned
-from qfgp._series.paths import Paths
+from qfgp._draws.calls import call_draws, output_named, values_of
+from qfgp._draws.each import design_effect, thinned
+from qfgp._draws.paths import Paths
 
 RUNS = st.lists(st.lists(st.integers(-5, 9), min_size=1, max_size=7), min_size=1, max_size=5)
 ORACLES = {

@@ -8,9 +8,9 @@ import torch
 from scipy import stats
 
 import qfgp
+from qfgp._goals.objectives import of_draws
 from qfgp._laws.sequence.network import MEMBERS, Given, Rows, fit_network
 from qfgp._laws.series import statistic_of
-from qfgp._objectives import of_draws
 
 X = np.linspace(0, 1, 150)
 

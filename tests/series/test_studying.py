@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import qfgp
-from qfgp._draws import call_draws, padded
-from qfgp._series.paths import Paths
+from qfgp._draws.calls import call_draws, padded
+from qfgp._draws.paths import Paths
 from qfgp._storage.packing import described, layouts_in, packed, unpacked
 
 pytestmark = pytest.mark.filterwarnings("ignore::qfgp.QFGPWarning")

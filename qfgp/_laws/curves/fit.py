@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 
+from qfgp._base.progress import stage
 from qfgp._bases.mmp import mmp_basis
 from qfgp._bases.principal import Size, principal_basis
 from qfgp._gp.fit import fit_gps
@@ -14,7 +15,6 @@ from qfgp._laws.curves.scales import FitSettings, known_levels, scales_of, with_
 from qfgp._laws.data import Data
 from qfgp._laws.law import Observed
 from qfgp._laws.pairing import learn_pairing, orders_of, solve_paired
-from qfgp._progress import stage
 from qfgp._quantiles.noise import CurveNoise, slopes
 from qfgp._quantiles.support import Support
 

@@ -7,16 +7,16 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from qfgp._bases.basis import Basis
+from qfgp._goals.objectives import Objective
 from qfgp._gp.fit import EXACT, Fit
 from qfgp._laws.law import Law
-from qfgp._objectives import Objective
-from qfgp._ordered import kth_least, middle_row
 from qfgp._quantiles import distribution
 from qfgp._quantiles.empirical import Samples
 from qfgp._quantiles.mixture import Gradient, Mixture
 from qfgp._quantiles.noise import bridge, draw_variance, slopes, steady_slopes
-from qfgp._resources import chunk_rows
-from qfgp._runtime import constant
+from qfgp._tensors.ordered import kth_least, middle_row
+from qfgp._tensors.resources import chunk_rows
+from qfgp._tensors.runtime import constant
 
 _NEIGHBOUR = 3  # the distance to this nearest input is the bandwidth of the local variance
 _OUTLYING = 2.5  # a squared studentised residual beyond which it hints at a jump

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from qfgp._base.progress import stage
 from qfgp._bases.basis import Basis
 from qfgp._bases.principal import Size, level_metric, principal_basis
 from qfgp._bases.smoothing import roughness
@@ -24,8 +25,6 @@ from qfgp._laws.curves.scales import FitSettings, known_levels, scales_of, suppo
 from qfgp._laws.data import MOST_CURVES, Data, drawn_data
 from qfgp._laws.law import SAMPLED, Observed
 from qfgp._laws.table import Table
-from qfgp._ordered import shuffled, some_rows
-from qfgp._progress import stage
 from qfgp._quantiles.empirical import summarise
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.noise import CurveNoise, steady_slopes
@@ -33,6 +32,7 @@ from qfgp._quantiles.pooling import extend_tails
 from qfgp._quantiles.regions import regions
 from qfgp._quantiles.support import Support
 from qfgp._quantiles.warp import Warp
+from qfgp._tensors.ordered import shuffled, some_rows
 
 _FEW_DRAWS, _MANY_DRAWS = 16, 400  # at a typical input
 _INPUTS_PER_DRAW = 40  # from which the curves' bias outweighs their noise

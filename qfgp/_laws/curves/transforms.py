@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from qfgp._gp.fit import evidence
-from qfgp._ordered import shuffled
 from qfgp._quantiles.warp import Warp
 from qfgp._spaces.encoding import Encoding
+from qfgp._tensors.ordered import shuffled
 
 _MOST_INPUTS = 150  # looked at
 _FEWEST_INPUTS = 6

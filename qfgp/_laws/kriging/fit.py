@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from qfgp._bases.basis import Basis
+from qfgp._goals.objectives import CVaR, Mean, Objective, Probability, Quantile, cut_of, tail_share
 from qfgp._gp.fit import Start, rough_fit
 from qfgp._gp.stock import KernelChoice, StockSolver
 from qfgp._laws.curves.law import CurveLaw, Training, studentised
@@ -27,15 +28,14 @@ from qfgp._laws.kriging.statistics import (
 )
 from qfgp._laws.law import Observed
 from qfgp._laws.pairing import Pairing, Seeding, learn_pairing, solve_paired
-from qfgp._objectives import CVaR, Mean, Objective, Probability, Quantile, cut_of, tail_share
 from qfgp._quantiles.distribution import repair
 from qfgp._quantiles.gaps import find_gaps
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.mixture import Gradient, Mixture
 from qfgp._quantiles.support import Support
 from qfgp._quantiles.warp import Warp
-from qfgp._runtime import outside_inference
 from qfgp._spaces.encoding import Encoding
+from qfgp._tensors.runtime import outside_inference
 
 _RULING = 0.75  # of a statistic's variance: rare outcomes that make so much of it get its own GP
 _MISSED = 1.0  # squared, over the curves' own noise: so much of the draws must the curves miss

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from qfgp._goals.objectives import CVaR, Objective, Probability, cut_of, is_lower, tail_share
 from qfgp._laws.curves.law import CurveLaw
-from qfgp._objectives import CVaR, Objective, Probability, cut_of, is_lower, tail_share
-from qfgp._ordered import lending
 from qfgp._quantiles.distribution import cdf
 from qfgp._quantiles.empirical import Samples
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.support import Support
 from qfgp._quantiles.warp import Warp
 from qfgp._spaces.encoding import Encoding
+from qfgp._tensors.ordered import lending
 
 _NEIGHBOURS = 8  # the fewest inputs whose draws tell what an input's own may have missed
 _NEAR_SHARE = 0.25  # of the inputs that lend, if that is more

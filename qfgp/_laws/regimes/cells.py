@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from qfgp._laws.table import Table
-from qfgp._ordered import segment_sums, some_rows
 from qfgp._quantiles.support import Support
 from qfgp._quantiles.warp import Warp
+from qfgp._tensors.ordered import segment_sums, some_rows
 
 _GROUPS = 24  # of one input's draws, at equal steps of their normal score; and of all draws
 _POOLED = 20_000  # draws from which the latter groups are read

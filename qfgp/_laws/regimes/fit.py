@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from qfgp._base.progress import stage
 from qfgp._gp.fit import EXACT, Fit
 from qfgp._gp.model import CoefficientModel
 from qfgp._gp.sparse import summarise_runs
@@ -20,9 +21,8 @@ from qfgp._laws.regimes.starts import start
 from qfgp._laws.regimes.structure import Structure
 from qfgp._laws.scores import crps, simplest
 from qfgp._laws.table import Table
-from qfgp._ordered import some_rows
-from qfgp._progress import stage
-from qfgp._resources import chunk_rows
+from qfgp._tensors.ordered import some_rows
+from qfgp._tensors.resources import chunk_rows
 
 _ITERATIONS, _FURTHER_ITERATIONS = 18, 15  # of all candidates; and then of the chosen one
 _CHOOSING = 2000  # inputs

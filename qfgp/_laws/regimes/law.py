@@ -10,11 +10,11 @@ from torch.nn.functional import pad
 from qfgp._laws.law import Law
 from qfgp._laws.regimes.family import Shapes
 from qfgp._laws.regimes.likelihood import Mixtures
-from qfgp._ordered import antithetic_normals
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.mixture import Gradient, Mixture
 from qfgp._quantiles.noise import bridge, slopes
-from qfgp._resources import chunk_rows
+from qfgp._tensors.ordered import antithetic_normals
+from qfgp._tensors.resources import chunk_rows
 
 _SAMPLES, _FEW_SAMPLES = 128, 12  # of the coefficients: for a new run's law, and in validation
 _ROUNDS = 4

@@ -18,14 +18,14 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
+from qfgp._base.progress import advance
 from qfgp._laws.regimes.cells import Cells
 from qfgp._laws.regimes.family import Shapes
 from qfgp._laws.regimes.features import Features
 from qfgp._laws.regimes.likelihood import Mixtures
-from qfgp._progress import advance
 from qfgp._quantiles.support import Support
 from qfgp._quantiles.warp import Warp
-from qfgp._resources import chunk_rows
+from qfgp._tensors.resources import chunk_rows
 
 PRIOR_DEVIATION = 0.6  # of a GP's smooth part and of its slopes, in its unit; lognormal about this
 _SHRINKING = (

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from qfgp._laws.regimes.cells import Cells
 from qfgp._laws.regimes.likelihood import Mixtures
-from qfgp._ordered import running_shares
+from qfgp._tensors.ordered import running_shares
 
 # The number of regimes, and whether they start parallel to the output's trend or level.
 CANDIDATES = ((1, True), (2, False), (3, True), (4, False))

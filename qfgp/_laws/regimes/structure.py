@@ -10,11 +10,11 @@ from torch.nn.functional import pad
 from qfgp._laws.curves.law import CurveLaw
 from qfgp._laws.law import SAMPLED
 from qfgp._laws.table import Table
-from qfgp._ordered import some_rows
 from qfgp._quantiles.empirical import sort_rows
 from qfgp._quantiles.gaps import find_gaps
 from qfgp._quantiles.support import Support
 from qfgp._quantiles.warp import Gaps, Warp
+from qfgp._tensors.ordered import some_rows
 
 _STANDS_OUT, _ATOM_SHARE = 3.0, 0.02  # a count that is an atom: times its neighbours; of all draws
 _LOOKED_AT, _SLICES = 500, 16  # inputs, and stretches of levels, in the search for two modes

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
+from qfgp._base.progress import stage
+from qfgp._draws.paths import Paths
 from qfgp._laws.sequence.network import MEMBERS
 from qfgp._laws.sequence.steps import Steps, fit_steps
-from qfgp._progress import stage
-from qfgp._resources import chunk_rows
-from qfgp._series.paths import Paths
+from qfgp._tensors.resources import chunk_rows
 
 MOST_STEPS = 10_000
 _FEWEST_ROWS = 2000  # sampled together: a step takes hardly less time for fewer

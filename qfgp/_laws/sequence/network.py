@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, silu
 
-from qfgp._progress import advance
+from qfgp._base.progress import advance
 
 MEMBERS = 5
 _CUBIC = (0.0173, 0.0173, 0.0173, 1e-8)  # each law's c

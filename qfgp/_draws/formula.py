@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._errors import OutputError
-from qfgp._series import functions
-from qfgp._series.functions import OF_NUMBERS, OF_SERIES, Operand, elementwise
-from qfgp._series.paths import Paths, Values
+from qfgp._base.errors import OutputError
+from qfgp._draws import functions
+from qfgp._draws.functions import OF_NUMBERS, OF_SERIES, Operand, elementwise
+from qfgp._draws.paths import Paths, Values
 
 NAMELESS = "output"  # what a formula calls an output that has no name
 _EACH = "each"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._errors import InputError, OutputError
+from qfgp._base.errors import InputError, OutputError
 
 LOST = -1  # in place of a run's length
 MOST_NUMBERS = 10**8  # of one series: its runs times the longest one's steps

@@ -8,8 +8,8 @@ from typing import ParamSpec, TypeVar
 
 import torch
 
-from qfgp._cores import cores
-from qfgp._errors import FitError
+from qfgp._base.cores import cores
+from qfgp._base.errors import FitError
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")

@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 
-from qfgp._errors import InputError
+from qfgp._base.errors import InputError
 
 Device = str | torch.device | None
 _P = ParamSpec("_P")

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from qfgp._arrays import as_number, as_probability
-from qfgp._errors import InputError, check_choice, warn
+from qfgp._base.errors import InputError, check_choice, warn
 from qfgp._quantiles.levels import LevelGrid
 from qfgp._quantiles.mixture import Gradient, Mixture
+from qfgp._tensors.arrays import as_number, as_probability
 
 
 @dataclass(frozen=True, repr=False)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._errors import OutputError
-from qfgp._series.paths import LOST, Paths, Values, check_size, disagreement, label
+from qfgp._base.errors import OutputError
+from qfgp._draws.paths import LOST, Paths, Values, check_size, disagreement, label
 
 Operand = Values | float
 _DAY = np.timedelta64(1, "D")

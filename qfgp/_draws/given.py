@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._errors import InputError, check_choice
-from qfgp._series.paths import LOST, Paths, check_size, mismatch, stacked
-from qfgp._types import ArrayLike
+from qfgp._base.errors import InputError, check_choice
+from qfgp._base.types import ArrayLike
+from qfgp._draws.paths import LOST, Paths, check_size, mismatch, stacked
 
 
 @dataclass(frozen=True, eq=False, repr=False)

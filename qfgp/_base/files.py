@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from qfgp._errors import StorageError
+from qfgp._base.errors import StorageError
 
 
 @contextmanager

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qfgp._errors import InputError, suggestion
+from qfgp._base.errors import InputError, suggestion
 
 Array = np.ndarray | Tensor
 """A tensor on the points' device if they came as one, and a NumPy array otherwise."""

@@ -9,8 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qfgp._errors import InputError, check_choice
-from qfgp._objectives import Constraint, Objective, Term, check_objective, check_tail, margins_of
+from qfgp._base.errors import InputError, check_choice
+from qfgp._goals.objectives import (
+    Constraint,
+    Objective,
+    Term,
+    check_objective,
+    check_tail,
+    margins_of,
+)
 
 DIRECTIONS = {"maximize": 1.0, "minimize": -1.0}
 SURE = 0.95  # the chance of being feasible that confirms an answer; a greater one is worth no more

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._errors import InputError, OutputError, suggestion
-from qfgp._series.each import thinned
-from qfgp._series.formula import NAMELESS, Formula, NoSuchOutput, parse
-from qfgp._series.given import Series, read_series, series_of
-from qfgp._series.paths import Paths, Values, together
+from qfgp._base.errors import InputError, OutputError, suggestion
+from qfgp._draws.each import thinned
+from qfgp._draws.formula import NAMELESS, Formula, NoSuchOutput, parse
+from qfgp._draws.given import Series, read_series, series_of
+from qfgp._draws.paths import Paths, Values, together
 
 UNNAMED = ""
 Draws = dict[str, Values]

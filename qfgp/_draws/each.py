@@ -11,7 +11,7 @@ import zlib
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from qfgp._series.paths import Paths
+from qfgp._draws.paths import Paths
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 

@@ -1,0 +1,1 @@
+"""What every layer needs, without torch: errors, types, progress and safe writing."""

@@ -1,0 +1,1 @@
+"""What a user asks of an output: objectives, constraints, and the goal that they make."""

@@ -1,0 +1,1 @@
+"""Tensors and the machine: conversion, devices, memory and repeatable arithmetic."""
