@@ -24,7 +24,7 @@ _MOVE = """place => new Promise(done => {
         watch.disconnect();
         requestAnimationFrame(() => done(performance.now() - start));
     });
-    watch.observe(document.body, {attributeFilter: ["data-shown"]});
+    watch.observe(document.body, {attributeFilter: ["data-what-if"]});
     slider.value = Math.round(place * slider.max);
     slider.dispatchEvent(new Event("input"));
 })"""

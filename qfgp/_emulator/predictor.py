@@ -10,6 +10,7 @@ from qfgp._base.errors import InputError
 from qfgp._base.types import Numbers, Points
 from qfgp._draws.calls import underived
 from qfgp._emulator import cautions
+from qfgp._emulator.applicability import Applicability, is_vague, vague_words
 from qfgp._emulator.scikit import as_scored, not_fitted
 from qfgp._emulator.series import SeriesQuestions, sample_together
 from qfgp._goals.goal import as_constraints
@@ -313,6 +314,32 @@ class Predictor(_Questions):
             levels = [own.p for own in asked if isinstance(own, Quantile)]
             cautions.check_levels(outputs.of(one.objective.of), points.new_tensor(levels))
         return like(feasibility(outputs, constraints, points)[1], X)
+
+    @within_means
+    @outside_inference
+    def cautions_at(self, X: Points) -> list[tuple[str, ...]]:
+        """Reasons to doubt the prediction at each point, however well the emulator validates.
+
+        A point may lie outside the runs, in a wide gap between them, or at categories that were
+        never run together. Or the interval of an output's median may be wide beside its spread.
+
+        Returns:
+            For each point, a sentence for each reason.
+
+        Examples:
+            >>> import qfgp
+            >>> x = [*range(10), *range(40, 50)]
+            >>> em = qfgp.QuantileEmulator().fit({"x": x}, [[v, v + 3, v + 7] for v in x])
+            >>> em.cautions_at({"x": 25})[0][0]
+            'No run had x between 9 and 40.'
+        """
+        outputs = self._outputs
+        points = read_points(X, outputs.encoding.inputs, outputs.device, by_name=self._named)
+        near, each = Applicability(outputs), {k: outputs.forecast(k) for k in outputs}
+        return [
+            (*near.remote(x), *(vague_words(k) for k, own in each.items() if is_vague(own, x)))
+            for x in points
+        ]
 
 
 class Predictive(_Questions):

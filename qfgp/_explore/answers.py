@@ -1,104 +1,85 @@
 """What each output will do at one setting, beside a pinned one."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 
-from qfgp._explore.form import compared
+from qfgp._emulator.applicability import is_vague, vague_words
+from qfgp._explore.asked import Asked
+from qfgp._explore.figures import compared, measured
 from qfgp._explore.source import Edition
-from qfgp._goals.objectives import Mean
-from qfgp._report import words
-from qfgp.plots._view import View, array, constraints_of
+from qfgp._goals.objectives import Mean, Objective, Probability
+from qfgp._laws.feasibility import feasibility
+from qfgp._report import outputs
+from qfgp._results.result import basis_of
+from qfgp.plots._densities import bar_edges, value_range
+from qfgp.plots._view import View, constraints_of, limits, side, summary
 
-_LEVELS = (0.005, 0.05, 0.5, 0.95, 0.995)
-_BINS = 40
-_UNSURE = 0.5  # of the range of nine runs in ten: an interval this wide leaves much open
-_UNSURE_FIXED = 0.05  # the same for an output that is not random, of its range over all runs
+_BARS = 40
 
 
-def what_if(edition: Edition, asked: dict[str, Any]) -> dict[str, Any]:
+def what_if(edition: Edition, asked: Asked) -> dict[str, Any]:
     """For the setting `x`, the one `pinned`, and each output's threshold."""
-    X = np.stack([edition.views[0].point(name, asked[name]) for name in ("x", "pinned")])
-    pairs = zip(edition.views, edition.validations, asked["thresholds"], strict=True)
-    outputs = [
-        _output(view, X, threshold) | {"verdict": None if found.trusted else found.verdict}
-        for view, found, threshold in pairs
+    X = np.stack([asked[name].point() for name in ("x", "pinned")])
+    risks = [_risk(one) for one in asked["thresholds"].each(len(edition.views))]
+    found = [
+        _output(view, X, risk) | {"verdict": None if checked.trusted else checked.verdict}
+        for view, checked, risk in zip(edition.views, edition.validations, risks, strict=True)
     ]
-    return {"outputs": outputs, "broken": _broken(edition, X[:1])}
+    return {"outputs": found, "signs": [signs(edition, x) for x in X]}
 
 
-def _output(view: View, X: np.ndarray, threshold: dict[str, Any]) -> dict[str, Any]:
-    quantiles, objective = view.quantiles(X, _LEVELS), view.objective
-    edges, cut = _edges(view, quantiles.min(), quantiles.max()), threshold["value"]
-    cuts = view.tensor(np.r_[edges, 0.0 if cut is None else cut])
-    under = array(view.new_runs.below(view.tensor(X), cuts, strict=False))
-    risks = under[:, -1] if threshold["side"] == "below" else 1 - under[:, -1]
-    spread = float(quantiles[0, 3] - quantiles[0, 1])
+def _risk(threshold: Asked) -> Probability | None:
+    tail, value = threshold["side"].choice(("below", "above")), threshold["value"]
+    return None if value.value is None else Probability(**{tail: value.number()}, of=None)
+
+
+def _rows(view: View, risk: Probability | None) -> dict[Objective, str]:
+    """The study's own figures come first, then the report's, and each stands once."""
+    if view.fixed:
+        return {Mean(): "The same in every run"}
+    usual = outputs.summaries(view)
+    own = [replace(one, of=None) for one in view.asked]
     return {
-        "edges": edges.tolist(),
-        "shares": np.diff(under[:, :-1]).tolist(),
-        "fixed": view.fixed,
-        "quantiles": [[_plain(one, row) for one in row[1:4]] for row in quantiles.tolist()],
-        "risks": None
-        if cut is None
-        else [{"value": r, "text": words.chance(r)} for r in risks.tolist()],
-        **compared(view, objective, X),
-        "unsure": _unsure(view, X[:1], spread),
+        one: usual.get(one)
+        or (f"Chance of {side(one)}" if isinstance(one, Probability) else summary(one))
+        for one in [*own, *usual, *([risk] if risk else [])]
     }
 
 
-def _plain(value: float, quantiles: list[float]) -> dict[str, Any]:
-    width = (quantiles[3] - quantiles[1]) / 10
-    text = words.amount(Mean(), value, (value, value + width)).value
-    return {"value": value, "text": text}
+def _output(view: View, X: np.ndarray, risk: Probability | None) -> dict[str, Any]:
+    edges = bar_edges(view, *value_range(view, X, new=False), _BARS)
+    places = list(zip(X, ("this setting", "the pinned setting"), strict=True))
+    places = places[: 1 + (X[0] != X[1]).any()]
+    return {
+        "edges": edges.tolist(),
+        "shares": np.diff(view.below(X, edges, new=False)).tolist(),
+        "rows": [compared(view, one, X, title) for one, title in _rows(view, risk).items()],
+        "measured": [
+            text
+            for x, place in places
+            for one in dict.fromkeys(view.asked or [view.typical])
+            for text in measured(view, one, x, place)
+        ],
+        "doubts": [
+            [vague_words(view.name or "")] * is_vague(view.forecast, view.tensor(x)) for x in X
+        ],
+    }
 
 
-def _edges(view: View, low: float, high: float) -> np.ndarray:
-    """Of equal bins that cover a range; on a lattice, each has as many of its values."""
-    support = view.law.support
-    if support.step:
-        first, last = np.round((np.array([low, high]) - support.origin) / support.step)
-        stride = np.ceil((last - first + 1) / _BINS)
-        return support.origin + support.step * np.arange(first - 0.5, last + stride, stride)
-    margin = (high - low) / 20 or abs(low) / 100 or 1.0
-    return np.linspace(low - margin, high + margin, _BINS + 1)
-
-
-def _unsure(view: View, X: np.ndarray, spread: float) -> str | None:
-    """Why the emulator is unsure at a point, if it is."""
-    for one, x, runs in zip(view.inputs, X[0], view.trained.T, strict=True):
-        margin = np.ptp(runs) / len(runs) ** 0.5
-        if x not in runs if one.labels else not runs.min() - margin <= x <= runs.max() + margin:
-            return f"No run had {one.name} near this value."
-    low, high = view.predict(view.typical, X).intervals[0]
-    steps = view.law.observed.steps
-    allowed = _UNSURE_FIXED * float(steps.max() - steps.min()) if view.fixed else _UNSURE * spread
-    if high - low > max(allowed, view.law.support.step):
-        ends = words.amount(Mean(), low, (low, high)).interval
-        return f"The {view.title(view.typical)} could be anywhere from {ends}."
-    return None
-
-
-def _broken(edition: Edition, X: np.ndarray) -> list[str]:
-    """The limits and constraints that a point breaks, in words."""
-    space, point, view = edition.space, torch.tensor(X), edition.views[0]
-    limits = space.limits
-    rows = limits.broken(point)[0].nonzero()[:, 0].tolist()
-    found = [
-        f"It breaks the limit {text}." for text in dict.fromkeys(limits.sources[i] for i in rows)
-    ]
-    if view.space is None:
-        return found
-    if not found and not space.snap(point)[1]:
-        found.append("It is not among the study's choices.")
-    if view.survey and view.survey.fails(view.tensor(X)).any():
-        found.append("The simulator's calls fail here, so these figures are extrapolated.")
+def signs(edition: Edition, x: np.ndarray) -> dict[str, list[str]]:
+    """What speaks against choosing a setting, and why its figures are in doubt."""
+    view = edition.views[0]
+    point = view.tensor(x)
+    against = view.restrictions.against(point) if view.restrictions else []
     for one in constraints_of(view.subject):
-        about = view.about(one.objective)
-        value = float(about.values(one.objective, X)[0])
-        if (one.at_least is not None and value < one.at_least) or (
-            one.at_most is not None and value > one.at_most
-        ):
-            found.append(f"The {about.title(one.objective)} is not {words.limits(one)}.")
-    return found
+        if view.result:
+            key = tuple(x.tolist())
+            holds = basis_of(view.result).figures.meeting([key], one)[key][0]
+        else:
+            holds = bool(feasibility(view.outputs, [one], point[None])[0])
+        if not holds:
+            title = view.about(one.objective).title(one.objective)
+            against.append(f"It breaks the constraint that the {title} is {limits(one)}.")
+    return {"against": against, "doubts": edition.applicability.remote(point)}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from qfgp._base.errors import InputError
-from qfgp._explore.form import constraint_of
+from qfgp._explore.asked import Asked
 from qfgp._explore.source import Edition
 from qfgp._report import words
 from qfgp._spaces.inputs import shown
@@ -22,16 +22,17 @@ def _axis(view: View, j: int, values: np.ndarray, x: float) -> dict[str, Any]:
     one = view.inputs[j]
     labels = [shown(one.value(code)) for code in values.tolist()] if one.labels else None
     place = float(np.searchsorted(values, x)) if labels else x
-    return {"input": j, "log": one.log, "labels": labels, "at": place}
+    return {"input": j, "log": view.is_log(j), "whole": one.whole, "labels": labels, "at": place}
 
 
-def along(edition: Edition, asked: dict[str, Any]) -> dict[str, Any]:
+def along(edition: Edition, asked: Asked) -> dict[str, Any]:
     """For the setting `x` and the position of an `output`. The inputs come by importance."""
-    view = edition.views[int(asked["output"])]
-    x, indices, found = view.point("x", asked["x"]), view.indices(view.objective), []
+    view = edition.views[asked["output"].choice(range(len(edition.views)))]
+    x, indices, found = asked["x"].point(), view.indices(view.objective), []
     for j in sorted(varying(view), key=lambda j: -indices.total[j])[:_INPUTS]:
         X = path(view, j, x, _ALONG)
-        levels = np.where(refused(view, X), None, view.quantiles(X, FAN).T)  # type: ignore[call-overload]
+        levels = view.quantiles(X, FAN, new=False).T.astype(object)
+        levels[:, refused(view, X) | view.fails(X)] = None
         share, (low, high) = (
             float(indices.total[j]),
             (f"{e:.0%}" for e in indices.total_interval[j]),
@@ -48,12 +49,18 @@ def along(edition: Edition, asked: dict[str, Any]) -> dict[str, Any]:
     return {"inputs": found, "title": view.title(view.objective), "cautions": indices.cautions}
 
 
-def plane(edition: Edition, asked: dict[str, Any]) -> dict[str, Any]:
+def plane(edition: Edition, asked: Asked) -> dict[str, Any]:
     """For the setting `x`, rows of `constraints`, and two `inputs` or else the leading ones."""
-    view, constraints = edition.views[0], [constraint_of(r, edition) for r in asked["constraints"]]
-    x, columns = view.point("x", asked["x"]), asked["inputs"] or leading(view, constraints)[:2]
-    if len(set(columns)) < len(columns) or not set(columns) <= set(varying(view)):
-        raise InputError("Choose two different inputs, each of which has several values.")
+    view, constraints = edition.views[0], [row.constraint() for row in asked["constraints"].each()]
+    x, free = asked["x"].point(), varying(view)
+    if not constraints or not free:
+        raise InputError("A map needs a constraint, and an input that has several values.")
+    if asked["inputs"].value is None:
+        columns = leading(view, constraints)[:2]
+    else:
+        columns = [one.choice(free) for one in asked["inputs"].each(min(len(free), 2))]
+    if len(set(columns)) < len(columns):
+        raise InputError("Choose two different inputs.")
     found, chance = slice_of(view, constraints, columns, x, _ACROSS), view.chance(constraints, x)
     sides = [
         _axis(view, j, side.values, x[j]) | {"places": side.places.tolist()}

@@ -1,5 +1,6 @@
 """The page's server. It listens on loopback, and answers only requests that carry its token."""
 
+import json
 import logging
 import secrets
 import socket
@@ -15,8 +16,9 @@ from werkzeug.serving import WSGIRequestHandler, make_server
 
 from qfgp._base.errors import InputError, QFGPError
 from qfgp._explore.answers import what_if
-from qfgp._explore.best import best
+from qfgp._explore.asked import Asked
 from qfgp._explore.form import controls
+from qfgp._explore.goals import best
 from qfgp._explore.inputs import along, plane
 from qfgp._explore.source import Edition, Source
 from qfgp._explore.whole import fans, pair
@@ -25,11 +27,21 @@ from qfgp._tensors.runtime import outside_inference
 
 _HOST, _OWN_NAMES = "127.0.0.1", ("127.0.0.1", "localhost", "::1")
 _STATIC = files("qfgp._explore") / "static"
+_SCRIPTS = (
+    "parts",
+    "charts",
+    "state",
+    "setting",
+    "outputs",
+    "inputs",
+    "goals",
+    "posterior",
+    "page",
+)
 _FILES = {
-    "page.js": (_STATIC / "page.js", "text/javascript"),
-    "inputs.js": (_STATIC / "inputs.js", "text/javascript"),
-    "page.css": (_STATIC / "page.css", "text/css"),
     "plotly.js": (files("plotly") / "package_data" / "plotly.min.js", "text/javascript"),
+    **{f"{name}.js": (_STATIC / f"{name}.js", "text/javascript") for name in _SCRIPTS},
+    "page.css": (_STATIC / "page.css", "text/css"),
 }
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; connect-src 'self'; "
@@ -38,7 +50,7 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
 }
-_QUESTIONS: dict[str, Callable[[Edition, Any], dict[str, Any]]] = {
+_QUESTIONS: dict[str, Callable[[Edition, Asked], dict[str, Any]]] = {
     "controls": lambda edition, _: controls(edition),
     "what-if": what_if,
     "best": best,
@@ -70,9 +82,11 @@ def application(source: Source, token: str) -> Flask:
 
     @app.get("/")
     def page() -> str:
-        return render_template_string((_STATIC / "page.html").read_text("utf-8"), token=token)
+        scripts = [name for name in _FILES if name.endswith(".js")]
+        template = (_STATIC / "page.html").read_text("utf-8")
+        return render_template_string(template, token=token, scripts=scripts)
 
-    @app.get("/<any('page.js', 'inputs.js', 'page.css', 'plotly.js'):name>")
+    @app.get(f"/<any({', '.join(map(repr, _FILES))}):name>")
     def file(name: str) -> Response:
         return Response(_FILES[name][0].read_bytes(), mimetype=_FILES[name][1])
 
@@ -80,21 +94,39 @@ def application(source: Source, token: str) -> Flask:
     def status() -> Response:
         return jsonify(source.status())
 
-    @app.post("/<any(controls, 'what-if', best, fans, pair, along, plane):name>")
+    @app.post(f"/<any({', '.join(map(repr, _QUESTIONS))}):name>")
     def question(name: str) -> tuple[Response, int]:
         if (edition := source.edition) is None:
             return jsonify(error=source.problem), 409
         try:
+            asked = Asked(edition, _read(request.get_data()))
             with asking:
-                answer = within_means(outside_inference(_QUESTIONS[name]))
-                return jsonify(answer(edition, request.get_json())), 200
+                answer = within_means(outside_inference(_QUESTIONS[name]))(edition, asked)
+            return _written(answer), 200
         except QFGPError as error:
             return jsonify(error=str(error)), 400
-        except (LookupError, TypeError, ValueError):
-            logging.getLogger("qfgp").debug("A question was not understood.", exc_info=True)
-            return jsonify(error="The question was not understood. Load the page again."), 400
+        except Exception as error:
+            logging.getLogger("qfgp").exception("The page's question was not answered.")
+            return jsonify(error=f"qfgp could not answer this ({error!r:.200})."), 500
 
     return app
+
+
+def _read(body: bytes) -> dict[str, Any]:
+    try:
+        question = json.loads(body)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"The question is not JSON ({error}).") from error
+    if not isinstance(question, dict):
+        raise InputError("The question is not a JSON object.")
+    return question
+
+
+def _written(answer: dict[str, Any]) -> Response:
+    try:
+        return Response(json.dumps(answer, allow_nan=False), mimetype="application/json")
+    except ValueError as error:
+        raise InputError("The emulator has no finite figures so far from its runs.") from error
 
 
 class _Quiet(WSGIRequestHandler):

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 
 from qfgp._draws.paths import as_cells
+from qfgp._explore.asked import Asked
 from qfgp._explore.source import Edition
 
 _EXAMPLES = 4
 
 
-def fans(edition: Edition, asked: dict[str, Any]) -> dict[str, Any]:
+def fans(edition: Edition, asked: Asked) -> dict[str, Any]:
     """For the setting `x` and the one `pinned`."""
-    x, pinned = (edition.views[0].point(name, asked[name]) for name in ("x", "pinned"))
+    x, pinned = (asked[name].point() for name in ("x", "pinned"))
     found = []
     for view, validation in edition.series.items():
         index, levels, examples = view.fan(x, _EXAMPLES)
@@ -28,10 +29,11 @@ def fans(edition: Edition, asked: dict[str, Any]) -> dict[str, Any]:
     return {"series": found}
 
 
-def pair(edition: Edition, asked: dict[str, Any]) -> dict[str, Any]:
+def pair(edition: Edition, asked: Asked) -> dict[str, Any]:
     """For the same two settings, and the positions of two `outputs` among those that can pair."""
-    first, second = (edition.pairable[int(i)] for i in asked["outputs"])
-    x, pinned = (first.point(name, asked[name]) for name in ("x", "pinned"))
+    known = edition.pairable
+    first, second = (known[one.choice(range(len(known)))] for one in asked["outputs"].each(2))
+    x, pinned = (asked[name].point() for name in ("x", "pinned"))
     points = [x] if (x == pinned).all() else [x, pinned]
     return {"runs": [_listed(first.beside(second, one).T) for one in points]}
 

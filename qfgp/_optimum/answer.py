@@ -20,6 +20,7 @@ from qfgp._optimum.surrogate import Surrogate
 from qfgp._results.figures import POSSIBLE, Figures, differences
 from qfgp._results.history import History
 from qfgp._results.result import Basis, Result, about, choice_at
+from qfgp._search.failures import Failures
 from qfgp._spaces.domain import Domain
 from qfgp._spaces.scenarios import NO_ENVIRONMENT
 
@@ -56,6 +57,8 @@ def answer(
             gain = position.standing.possible_gain(x, never_run or 0)
         else:
             unrun, gain = _promising(position, x)
+    outside = int((~space.snap(run)[1]).sum())
+    failures = Failures(space, position.evidence.runs, laws.device)
     return Result(
         **about(settings, selection, figures),
         history=History(settings, trials),
@@ -65,7 +68,7 @@ def answer(
         pareto=tuple(choice_at(settings, figures, one) for one in front),
         possible_gain=gain,
         never_run=never_run,
-        _basis=Basis(settings, figures, selection, unrun, int((~space.snap(run)[1]).sum())),
+        _basis=Basis(settings, figures, selection, unrun, outside, failures),
     )
 
 

@@ -11,7 +11,9 @@ from qfgp._report import words
 from qfgp._report.content import failures
 from qfgp._report.figures import svg
 from qfgp._results.calibration import Calibration, posterior_of, verdict_of
+from qfgp._results.history import settings_in
 from qfgp._results.marginals import marginal, observed_words
+from qfgp._results.spending import Spending
 
 _MOST_INPUTS, _MOST_PAIRS, _MOST_OUTPUTS = 12, 6, 8  # that get a picture
 
@@ -24,6 +26,7 @@ def contents(fit: Calibration) -> dict[str, Any]:
     strength = np.abs(np.atleast_2d(np.corrcoef(X[:, learnt].T))) if learnt else np.zeros((0, 0))
     pairs = sorted(combinations(range(len(learnt)), 2), key=lambda pair: -strength[pair])
     named = [[names[j] for j in sorted(learnt[i] for i in pair)] for pair in pairs[:_MOST_PAIRS]]
+    spending = Spending.of(settings_in(fit.history), trials, fit.stopped) if fit.history else None
     states = [trial.state for trial in trials]
     return {
         "explained": fit.explained,
@@ -53,7 +56,8 @@ def contents(fit: Calibration) -> dict[str, Any]:
         ],
         "tested": verdict.coverage and words.count(verdict.coverage.runs, "run"),
         "runs": words.count(int(posterior.runs.worked.sum()), "run"),
-        "unfinished": fit.history is not None and not fit.stopped,
+        "spending": spending,
+        "unfinished": spending is not None and not spending.finished,
         "failed": states.count("failed") and words.count(states.count("failed"), "call"),
         **failures([trial for trial in trials if trial.state == "failed"]),
     }

@@ -13,15 +13,17 @@ from qfgp._report.figures import svg
 from qfgp._report.start import against_start
 from qfgp._results.printing import source
 from qfgp._results.result import Choice, Result, basis_of, by_objective, settings_of
+from qfgp._results.spending import Spending
 from qfgp._spaces.inputs import Input, describe, shown
+from qfgp._storage.causes import by_cause, reason_of
 from qfgp._storage.trial import Trial
 from qfgp.plots._shown import numbers_of, pairable, series_of
-from qfgp.plots._view import Subject, View, constraints_of, laws_of
+from qfgp.plots._view import Subject, View, constraints_of, laws_of, limits
 
 _FRONTS, _PAIRS = 3, 2  # the most pictures of trade-offs, and of outputs against each other
 _OTHERS = 12  # the most outputs outside the goal, since each needs a fit
 _LABELS = 20
-_REASONS, _REASON_LENGTH, _EXAMPLES = 20, 600, 3
+_REASONS, _EXAMPLES = 20, 3
 
 
 def contents(subject: Subject) -> dict[str, Any]:
@@ -31,17 +33,18 @@ def contents(subject: Subject) -> dict[str, Any]:
     counts, x = view.law.observed.all_counts, view.centre
     covered = outputs.in_full(views, x)
     inputs = zip(view.outputs.encoding.inputs, view.runs.T, strict=True)
-    limits = view.space.limits if view.space else None
+    linear = view.space.limits if view.space else None
     trials = result.history if result else view.survey.trials if view.survey else ()
     return {
         "named": ", ".join(one.name for one in views if one.name),
         "point": view.settings(x),
+        "answer_name": view.answer_name,
         "environment": view.outputs.environment.names,
         "ranges": [(one.name, _range(one, column)) for one, column in inputs],
-        "limits": limits.texts if limits else (),
-        "equalities": bool(limits and limits.equal.any()),
+        "limits": linear.texts if linear else (),
+        "equalities": bool(linear and linear.equal.any()),
         "inputs": words.count(len(counts), "setting"),
-        "draws": words.count(int(counts.sum()), "outcome") if counts.isfinite().all() else None,
+        "draws": words.count(int(counts.sum()), "run") if counts.isfinite().all() else None,
         "outputs": covered,
         "worst": max(covered, key=lambda one: one["trust"]["doubt"]),
         "others": [outputs.in_brief(one, x) for one in others[:_OTHERS]],
@@ -113,12 +116,12 @@ def _alternative(view: View, result: Result, choice: Choice | Result) -> dict[st
     if isinstance(choice, Choice) and result.runners_up:
         closeness = _closeness(view, result, choice)
         chance = "the same value" if _tied(view, result, choice) else words.chance(closeness)
-        standing = words.standing(closeness)
+        standing = "A tie" if _tied(view, result, choice) else words.standing(closeness)
         if choice.lost_by:
             limit = next(c for c in settings_of(result).constraints if c.label == choice.lost_by)
-            wanted = f"{view.about(limit.objective).title(limit.objective)}: {words.limits(limit)}"
+            wanted = f"{view.about(limit.objective).title(limit.objective)}: {limits(limit)}"
             standing = f"Looks better, but may not meet {wanted}"
-            chance += f"; {words.chance(choice.chance_feasible)} that it meets the requirements"
+            chance += f"; {words.chance(choice.chance_feasible)} that it meets the constraints"
     return {
         "settings": [
             {"name": name, "value": value, "differs": differs}
@@ -145,6 +148,18 @@ def _gain(result: Result) -> str | None:
     return words.exact(float(f"{result.possible_gain:.2g}"), 0.0).value
 
 
+def heading(result: Result) -> str:
+    """What a result's input is to its reader."""
+    settings = settings_of(result)
+    if basis_of(result).answer:
+        return "The plan in question"
+    if not result.feasible:
+        return "No setting tried meets the constraints"
+    if not Spending.of(settings, result.history, result.stopped).finished:
+        return "Best so far: the study is not finished"
+    return "Recommended: the most balanced setting" if result.pareto else "Recommended setting"
+
+
 def _study(view: View, result: Result) -> dict[str, Any]:
     settings, size = settings_of(result), settings_of(result).space.size
     aims = zip(
@@ -158,6 +173,7 @@ def _study(view: View, result: Result) -> dict[str, Any]:
     pairs = list(combinations(settings.objectives, 2))[:_FRONTS]
     states = [trial.state for trial in result.history]
     return {
+        "heading": heading(result),
         "feasible": result.feasible,
         "answer": answer and view.describe(answer.x),
         "selects": settings.selects,
@@ -177,7 +193,7 @@ def _study(view: View, result: Result) -> dict[str, Any]:
         "constraints": [
             (
                 words.sentence(view.about(c.objective).title(c.objective)),
-                words.limits(c),
+                limits(c),
                 outputs.amount_at(view.about(c.objective), c.objective, result.x),
             )
             for c in settings.constraints
@@ -197,32 +213,22 @@ def _study(view: View, result: Result) -> dict[str, Any]:
         "tried": f"{len(view.trained):,}",
         "size": None if size is None or len(settings.space.limits) else f"{size:,}",
         "exhaustive": result.exhaustive,
-        "stopped": result.stopped,
+        "spending": Spending.of(settings, result.history, result.stopped),
     }
 
 
 def failures(failed: list[Trial]) -> dict[str, Any]:
-    """Failed trials by their message, the most frequent first."""
-    groups: dict[str, list[Trial]] = {}
-    for trial in failed:
-        groups.setdefault(_shortened(trial.reason or "no reason given"), []).append(trial)
-    ranked = sorted(groups.items(), key=lambda item: -len(item[1]))
+    """Failed trials by their cause, the most frequent first."""
+    ranked = by_cause(failed)
     return {
         "failures": [
             {
-                "reason": reason,
+                "reason": reason_of(trials[0]),
                 "count": words.count(len(trials), "call"),
                 "examples": [(trial.id, describe(trial.params, 6)) for trial in trials[:_EXAMPLES]],
                 "more": len(trials[_EXAMPLES:]),
             }
-            for reason, trials in ranked[:_REASONS]
+            for trials in ranked[:_REASONS]
         ],
-        "other_failures": sum(len(trials) for _, trials in ranked[_REASONS:]),
+        "other_failures": sum(map(len, ranked[_REASONS:])),
     }
-
-
-def _shortened(reason: str) -> str:
-    """Both ends of a long message, since its cause may be at either, without control codes."""
-    half = _REASON_LENGTH // 2
-    kept = reason if len(reason) <= 2 * half else f"{reason[:half]} … {reason[-half:]}"
-    return "".join(c if c.isprintable() or c == "\n" else " " for c in kept)

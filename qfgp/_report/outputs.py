@@ -1,5 +1,6 @@
 """What the page says of each output: what to expect, what drives it, and how far to trust it."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -31,7 +32,16 @@ def amount(view: View, objective: Objective, value: float, ends: Any) -> words.A
         span = float(steps.max() - steps.min())
         if not span or ends[1] - ends[0] <= _EXACT * span:
             return words.exact(value, ends[1] - ends[0])
+    if isinstance(objective, Quantile) and view.counts and math.isfinite(value + sum(ends)):
+        return words.whole(value, ends)
     return words.amount(objective, value, ends)
+
+
+def change(view: View, objective: Objective, value: float, ends: Any) -> words.Amount:
+    """The same for a difference between two settings."""
+    if isinstance(objective, Probability):
+        return words.points(value, ends)
+    return amount(view, objective, value, ends)
 
 
 def amount_at(view: View, objective: Objective, x: np.ndarray) -> words.Amount:
@@ -59,6 +69,7 @@ def in_full(views: list[View], x: np.ndarray) -> list[dict[str, Any]]:
             "name": view.name or "the output",
             "fixed": view.fixed and amount_at(view, Mean(), x),
             "risks": [] if view.fixed else _risks(view, x),
+            "measured": not view.fixed and view.measured(Mean(), x) is not None,
             "outcomes": view.fixed or _picture(f"outcomes{i}", plots.outcomes, view, x),
             "drivers": _drivers(view, x, i, 1 if view.fixed and random else fans, len(views) > 1),
             "trust": _trust(view, i),
@@ -74,8 +85,8 @@ def in_brief(view: View, x: np.ndarray) -> dict[str, Any]:
     low, high = view.law.known_levels
     spread = "the same in every run" if view.fixed else "too few runs to tell"
     if not view.fixed and low <= _TAIL and high >= 1 - _TAIL:
-        median, *ends = view.quantiles(x[None], [0.5, _TAIL, 1 - _TAIL])[0].tolist()
-        spread = words.amount(Mean(), median, (ends[0], ends[1])).interval
+        median, *ends = view.quantiles(x[None], [0.5, _TAIL, 1 - _TAIL], new=False)[0].tolist()
+        spread = amount(view, Quantile(0.5), median, (ends[0], ends[1])).interval
     return {
         "name": view.output,
         "fault": None,
@@ -118,25 +129,26 @@ def _bad_tails(view: View) -> set[str]:
     }
 
 
-def _risks(view: View, x: np.ndarray) -> list[tuple[str, words.Amount]]:
-    """Summaries of the distribution at x, leaving out tails that the data cannot tell."""
+def summaries(view: View) -> dict[Objective, str]:
+    """The usual figures of an output with their titles, less tails that the data cannot tell."""
     (low, high), bad = view.law.known_levels, _bad_tails(view)
-    negative = view.below(x[None], np.zeros(1))[0, 0]
     lower, upper = low <= _TAIL, high >= 1 - _TAIL
     rows = [
-        (low <= 0.5 <= high, "Typical outcome (median)", Quantile(0.5)),
-        (True, "Average outcome", Mean()),
-        (lower, "1 outcome in 20 is below", Quantile(_TAIL)),
+        (low <= 0.5 <= high, "Typical run (median)", Quantile(0.5)),
+        (True, "Average", Mean()),
+        (lower, "1 run in 20 is below", Quantile(_TAIL)),
         (lower and "lower" in bad, "Average of those lowest", CVaR(_TAIL)),
-        (upper, "1 outcome in 20 is above", Quantile(1 - _TAIL)),
+        (upper, "1 run in 20 is above", Quantile(1 - _TAIL)),
         (upper and "upper" in bad, "Average of those highest", CVaR(1 - _TAIL, "upper")),
-        (
-            max(low, 1e-3) < negative < min(high, 1 - 1e-3),
-            "Chance of less than zero",
-            Probability(),
-        ),
     ]
-    return [(title, amount_at(view, objective, x)) for shown, title, objective in rows if shown]
+    return {objective: title for shown, title, objective in rows if shown}
+
+
+def _risks(view: View, x: np.ndarray) -> list[tuple[str, words.Amount]]:
+    rows, (low, high) = summaries(view), view.law.known_levels
+    if max(low, 1e-3) < view.below(x[None], np.zeros(1), new=False)[0, 0] < min(high, 1 - 1e-3):
+        rows[Probability()] = "Chance of less than zero"
+    return [(title, amount_at(view, objective, x)) for objective, title in rows.items()]
 
 
 def _drivers(view: View, x: np.ndarray, i: int, most: int, several: bool) -> dict[str, Any]:

@@ -7,9 +7,10 @@ from qfgp import plots
 from qfgp._report import words
 from qfgp._report.figures import svg
 from qfgp._results.emulation import percent
+from qfgp._results.spending import Spending
 from qfgp._results.survey import Survey
 from qfgp.plots._slice import leading
-from qfgp.plots._view import View, constraints_of
+from qfgp.plots._view import View, constraints_of, limits
 
 _INPUTS = 3  # those that matter most, whose pairs are mapped
 
@@ -39,8 +40,8 @@ def emulation(view: View, survey: Survey) -> dict[str, Any]:
     states = [trial.state for trial in survey.trials]
     lost = sum(trial.lost for trial in done)
     return {
-        "requirements": [
-            (words.sentence(view.about(one.objective).title(one.objective)), words.limits(one))
+        "constraints": [
+            (words.sentence(view.about(one.objective).title(one.objective)), limits(one))
             for one in settings.constraints
         ],
         "shares": shares and [(k, percent(own), own) for k, own in shares._asdict().items()],
@@ -49,10 +50,9 @@ def emulation(view: View, survey: Survey) -> dict[str, Any]:
         "environment": settings.space.environment.names,
         "rough": survey.rough,
         "runs": words.count(sum(trial.n for trial in done), "run"),
-        "budget": f"{settings.max_draws:,}",
         "lost": lost and f"{lost:,}",
         "calls": words.count(len(states), "simulator call"),
         "failed": states.count("failed"),
         "pending": states.count("pending"),
-        "stopped": survey.stopped,
+        "spending": Spending.of(settings, survey.trials, survey.stopped),
     }

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from qfgp._goals.objectives import Objective, Probability
+from qfgp._goals.objectives import Objective
 from qfgp._report import words
-from qfgp._report.outputs import amount, amount_at
+from qfgp._report.outputs import amount_at, change
 from qfgp._results.result import Result, basis_of, by_objective, settings_of
 from qfgp.plots._view import View
 
@@ -36,10 +36,7 @@ def _gain(
     view: View, result: Result, x: np.ndarray, objective: Objective, direction: str
 ) -> dict[str, Any]:
     ((value, (low, high)),) = by_objective(result.compare(x, objective))
-    size = amount(view, objective, abs(value), (low, high) if value >= 0 else (-high, -low))
-    if isinstance(objective, Probability):
-        points = size.value.replace("%", " percentage points")
-        size = words.Amount(points, size.interval.replace("%", ""))
+    size = change(view, objective, abs(value), (low, high) if value >= 0 else (-high, -low))
     unsure = low <= 0 <= high
     return {
         "title": words.sentence(view.title(objective)),

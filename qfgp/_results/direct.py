@@ -1,6 +1,7 @@
 """Direct optimisation of an emulator, with no further simulation: the paper's baseline."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,14 +10,17 @@ from torch import Tensor
 
 from qfgp._acquisition.maximise import maximise
 from qfgp._acquisition.predicted import Shortfall, best_feasible
+from qfgp._acquisition.shortlist import Penalty
 from qfgp._base.errors import InputError
 from qfgp._emulator.emulator import QuantileEmulator, is_named, outputs_of
 from qfgp._goals.goal import Goal
 from qfgp._goals.objectives import Constraint, Objective
 from qfgp._laws.feasibility import feasibility
 from qfgp._laws.outputs import Outputs
+from qfgp._results.emulation import survey_in
 from qfgp._results.figures import predict
 from qfgp._results.result import Choice
+from qfgp._spaces.axes import Categorical, Log, box_axis
 from qfgp._spaces.domain import Domain
 from qfgp._spaces.inputs import Input, describe, own_numbers, params_of
 from qfgp._spaces.product import Product
@@ -46,7 +50,7 @@ def optimize_emulator(
     """The point of `space` with the best predicted objective, among those predicted feasible.
 
     It is only as good as the emulator, and keeps no margin from a limit: `optimize` runs the
-    simulator to make sure.
+    simulator to make sure. For the emulator of `emulate`, it keeps away from where calls failed.
 
     Returns:
         The point as `x` and `params`, with its `value`, `interval` and `chance_feasible`.
@@ -72,7 +76,8 @@ def optimize_emulator(
             f"{list(names)}, in that order and with no environment."
         )
     domain = _in_codes_of(domain, laws.encoding.inputs)
-    X, feasible = predicted_best(laws, domain, goal)
+    survey = survey_in(emulator)
+    X, feasible = predicted_best(laws, domain, goal, barred=survey.fails if survey else None)
     x = X[0].cpu().numpy()
     params = params_of(domain.inputs, x)
     if not feasible:
@@ -88,16 +93,29 @@ def optimize_emulator(
 
 
 def predicted_best(
-    laws: Outputs, space: Domain, goal: Goal, among: Tensor | None = None
+    laws: Outputs,
+    space: Domain,
+    goal: Goal,
+    among: Tensor | None = None,
+    also: Tensor | None = None,
+    barred: Callable[[Tensor], Tensor] | None = None,
 ) -> tuple[Tensor, bool]:
     """(1, d) the best point that is predicted feasible, and True; or else the nearest to that.
 
-    The points are the space's, or just those `among` (m, d). They are ranked in the end by the
-    figures that the emulator reports.
+    The points are the space's, of which those in `also` are sure to be weighed, or just those
+    `among` (m, d). None is `barred`. They are ranked by the figures that the emulator reports.
     """
     known = group_rows(laws.X[:, : len(space.names)])[0]
     shortfall = Shortfall(laws, goal, known)
-    X = _candidates(laws, space, shortfall, known) if among is None else among
+    X = among
+    if X is None:
+        own = known[:0] if also is None else also[space.snap(also)[1]]
+        penalty = barred and (
+            lambda X: torch.zeros_like(X[:, 0]).masked_fill(barred(X), -torch.inf)
+        )
+        X = torch.cat([_candidates(laws, space, shortfall, torch.cat([own, known]), penalty), own])
+    if not len(X := X if barred is None else X[~barred(X)]):
+        raise InputError("No point that was tried is allowed, and expected to work.")
     (objective, sign, *_), feasible = goal.terms[0], feasibility(laws, goal.constraints, X)[0]
     if not feasible.any():
         return X[shortfall(X[:, None]).argmax(), None], False
@@ -105,13 +123,15 @@ def predicted_best(
     return X[feasible][values.argmax(), None], True
 
 
-def _candidates(laws: Outputs, space: Domain, shortfall: Shortfall, known: Tensor) -> Tensor:
+def _candidates(
+    laws: Outputs, space: Domain, shortfall: Shortfall, known: Tensor, penalty: Penalty | None
+) -> Tensor:
     goal, nearest = shortfall.goal, known[:0]
     if goal.constraints:  # however small the feasible part is, the shortfall leads to it
-        nearest = maximise(space, shortfall, _STARTS, known=known).X
+        nearest = maximise(space, shortfall, _STARTS, penalty, known).X
         nearest = torch.cat([_slid(space, shortfall, nearest), nearest])
     known = torch.cat([nearest, known])
-    X = maximise(space, best_feasible(laws, goal, shortfall), _SHORTLIST, known=known).X
+    X = maximise(space, best_feasible(laws, goal, shortfall), _SHORTLIST, penalty, known).X
     if not len(X):
         raise InputError("where refuses every point tried; expected it to allow some.")
     return torch.cat([X, nearest, _slid(space, shortfall, X[:1])]) if goal.constraints else X
@@ -157,6 +177,20 @@ def _slide(space: Product, shortfall: Shortfall, start: Tensor, free: list[int])
         options={"maxiter": 30, "ftol": _INSIDE / 10},
     )
     return place(np.nan_to_num(found.x)[None].clip(0, 1))[0]
+
+
+def box_of_runs(laws: Outputs) -> Domain:
+    """The space that just holds an emulator's runs, with its own codes for categories."""
+    axes: dict[str, Any] = {}
+    ends = torch.stack(laws.X.aminmax(dim=0), 1).tolist()
+    for one, (low, high) in zip(laws.encoding.inputs, ends, strict=True):
+        if one.labels or low == high:
+            axes[one.name] = Categorical(one.labels) if one.labels else [low]
+        elif one.whole:
+            axes[one.name] = range(int(low), int(high) + 1)
+        else:
+            axes[one.name] = Log(low, high) if one.log else (low, high)
+    return _in_codes_of(Product(axes, box_axis, None, None, ()), laws.encoding.inputs)
 
 
 def _in_codes_of(space: Domain, inputs: Sequence[Input]) -> Domain:

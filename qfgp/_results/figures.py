@@ -121,6 +121,11 @@ class Figures:
         own = self.own(x, objective)
         return own if own and own.enough and not self.published else None
 
+    def measured(self, x: Key, objective: Objective) -> Figure | None:
+        """The figure that `at` gives, if the input's own runs are enough for it."""
+        own = self._measured(x, objective)
+        return self._on_runs(x, own) if own else None
+
     def _against_answer(self, x: Key, objective: Objective) -> Comparison | None:
         first, second = (self._measured(one, objective) for one in (self.answer, x))
         return compare(first, second) if first and second else None

@@ -82,3 +82,8 @@ class History(Sequence[Trial]):
 
     def _repr_html_(self) -> str:
         return self.to_frame().to_html(max_rows=12, index=False)
+
+
+def settings_in(history: History) -> Settings:
+    """Those of its study."""
+    return history._settings

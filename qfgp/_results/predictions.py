@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -15,9 +15,9 @@ from qfgp._emulator.emulator import QuantileEmulator, outputs_of
 from qfgp._goals.objectives import Objective, Probability, Quantile, Term
 from qfgp._laws.integration import integrating
 from qfgp._laws.outputs import Outputs
-from qfgp._laws.posterior import posterior
+from qfgp._laws.posterior import Posterior, posterior
 from qfgp._laws.series import statistic_of
-from qfgp._results.figures import AT_ONCE, SCENARIOS
+from qfgp._results.figures import AT_ONCE, SCENARIOS, Figure, differences
 from qfgp._results.result import Result, basis_of
 from qfgp._spaces.inputs import Input
 from qfgp._tensors.resources import within_means
@@ -104,6 +104,15 @@ class Predictions:
         check_range(self._laws, points)
         size = 1 if self._laws.environment.names else AT_ONCE if self.confidence else len(X)
         return np.vstack([self._of(objective, part) for part in points.split(size)])
+
+    def compared(self, objective: Objective, pair: np.ndarray) -> list[Figure]:
+        """The 95% figures that `of` gives at two points (2, d), and the first less the second."""
+        X = torch.tensor(pair, device=self._laws.device)
+        found = posterior(self._laws.forecast(objective.of), objective, X)
+        if self._laws.environment.names:  # which leaves `found` to tell only their correlation
+            rows = replace(self, confidence=0.95).of(objective, pair)
+            found = Posterior.of(torch.from_numpy(rows), found.mean, found.covariance)
+        return [*map(Figure, found.values, found.intervals), differences(found)[1]]
 
     def _of(self, objective: Objective, X: Tensor) -> np.ndarray:
         laws = integrating(self._laws, X, [Term(objective)], SCENARIOS)

@@ -21,6 +21,7 @@ from qfgp._results.printing import as_html, as_text, lines
 from qfgp._results.ranking import ranking
 from qfgp._results.rivals import runners_up
 from qfgp._results.verdict import verdict
+from qfgp._search.failures import Failures
 from qfgp._search.settings import Settings
 from qfgp._spaces.inputs import params_of
 from qfgp._spaces.points import read_points
@@ -93,7 +94,11 @@ def choice_at(settings: Settings, figures: Figures, x: Key, better: float | None
     value, interval, runs = _together([figures.at(x, one) for one in settings.objectives])
     params, chance = params_of(settings.inputs, x), figures.feasible(x)[1]
     lost_by = None
-    if better and better > 0.5 and chance < max(SURE, figures.feasible(figures.answer)[1]):
+    if (
+        better
+        and better > 0.5
+        and chance < np.clip(figures.feasible(figures.answer)[1], SURE, 0.99)
+    ):
         doubted = min(settings.constraints, key=lambda one: figures.meeting([x], one)[x][1])
         lost_by = doubted.label
     return Choice(np.array(x), value, interval, better, params, runs, chance, lost_by)
@@ -125,6 +130,7 @@ class Basis:
         selection: The choice among the inputs that were run.
         unrun: The most promising other points.
         outside: The number of inputs that were added, but are no points of the space.
+        failures: Where the simulator's calls fail.
         answer: The study's own answer, if the result is about another plan.
     """
 
@@ -133,6 +139,7 @@ class Basis:
     selection: Selection
     unrun: list[Key]
     outside: int
+    failures: Failures
     answer: "Result | None" = None
 
 

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
+from qfgp._acquisition.maximise import is_exhaustive
 from qfgp._base.errors import InputError, check_choice
 from qfgp._draws.calls import output_named
 from qfgp._emulator.emulator import as_bounds
@@ -21,7 +22,7 @@ from qfgp._tensors.arrays import as_count, as_number
 
 ADAPTIVE = "adaptive"
 OPTIMIZE, EMULATE, CALIBRATE = "optimize", "emulate", "calibrate"
-_WIDE = 4
+_WIDE, _DEAREST_SCAN = 4, 10**9
 _BLOCK = 3  # calls in a block, beyond one for each input
 
 
@@ -189,8 +190,14 @@ class Settings:
 
     @property
     def is_wide(self) -> bool:
-        """Whether there are so many numeric inputs that most of the space lies near its edges."""
-        return sum(not one.labels for one in self.inputs) >= _WIDE
+        """Whether there are so many numeric inputs that most of the space lies near its edges.
+
+        The search then has a quadratic trend. Scanning a point takes about the square of the
+        trend's terms in operations, so a list or a grid that would take too long does without.
+        """
+        count = sum(not one.labels for one in self.inputs)
+        scanned = self.space.size if is_exhaustive(self.space, self.linear) else 0
+        return count >= _WIDE and (scanned or 0) * math.comb(count + 2, 2) ** 2 <= _DEAREST_SCAN
 
     @property
     def pairs(self) -> bool:

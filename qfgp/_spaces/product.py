@@ -80,12 +80,13 @@ class Product(Domain):
     def feasible(self, X: Tensor) -> Tensor:
         allowed = super().feasible(X)
         if self.where is not None and allowed.any():
-            return allowed.masked_scatter(allowed, self._ask(self.where, X[allowed]))
+            return allowed.masked_scatter(allowed, self.passes(X[allowed]))
         return allowed
 
-    @staticmethod
-    def _ask(where: Where, X: Tensor) -> Tensor:
-        answer = where(X.detach().cpu().numpy().copy())
+    def passes(self, X: Tensor) -> Tensor:
+        """(m,) what `where` says of these points."""
+        assert self.where is not None
+        answer = self.where(X.detach().cpu().numpy().copy())
         allowed = np.asarray(answer.cpu() if isinstance(answer, Tensor) else answer)
         if allowed.shape != (len(X),) or allowed.dtype != bool:
             raise InputError(
@@ -167,7 +168,7 @@ class Product(Domain):
         if self.where is None:
             return self.lost_where
         unit = SobolEngine(len(self.names)).draw(_FINGERPRINT_POINTS, dtype=torch.float64)
-        allowed = self._ask(self.where, self.from_unit(unit))
+        allowed = self.passes(self.from_unit(unit))
         return hashlib.sha256(allowed.numpy().tobytes()).hexdigest()[:16]
 
     def to_dict(self) -> dict[str, Any]:

@@ -56,9 +56,9 @@ class Progress:
     retry: list[int] = field(default_factory=list)  # failed trials that the next run tries again
     driver: str | None = None  # the last process to claim the study
     claim: str | None = None  # tells that claim from every other
-    rivals: dict[str, Any] = field(
-        default_factory=dict
-    )  # allowed points, for those without `where`
+    # For a reader without the space's `where`: what the last answer knew, and what it refuses.
+    rivals: dict[str, Any] = field(default_factory=dict)
+    refusals: str | None = None
     amended: dict[str, Any] = field(default_factory=dict)  # settings that have changed since
     request: dict[str, Any] | None = None  # the last call of `Study.confirm`
 

@@ -15,9 +15,12 @@ from qfgp._base.types import StrPath, Where
 from qfgp._draws.calls import Draws, call_draws, formula_of, kept, padded, settled, size_of
 from qfgp._draws.functions import BeyondEnd
 from qfgp._draws.paths import IndexMismatch, Paths
+from qfgp._results.restrictions import Restrictions
 from qfgp._search.budget import Request
+from qfgp._search.failures import Failures
 from qfgp._search.planner import NO_LIMITS, Limits, Planner
 from qfgp._search.settings import Settings
+from qfgp._spaces.refusals import record_of
 from qfgp._storage.records import Change, Progress, Storage, checksum
 from qfgp._storage.trial import Trial, outputs_in
 from qfgp._study.intake import EarlierRun, Known, as_known, completed, with_outputs, without
@@ -58,6 +61,9 @@ class Ledger:
         ledger._amend(changes)
         if not storage.trials:
             check_starts(given)
+            if path is not None and (own := record_of(given.space)) != storage.progress.refusals:
+                with suppress(StorageError):  # another process has begun it, and has stored them
+                    ledger.note(refusals=own)
         return ledger
 
     @classmethod
@@ -344,6 +350,13 @@ class Ledger:
         if self.settings.space.lost_where and progress.rivals.get("complete") == _complete(trials):
             return planner.purpose.recall(result, progress.rivals)
         return result
+
+    def restrictions(self) -> Restrictions:
+        """What speaks against an input, by all that is stored now."""
+        with self._planning:
+            trials, space = self.trials, self.settings.space
+            failures = Failures(space, self.planner.evidence(trials, None).runs, self.device)
+        return Restrictions(space, trials, failures, self.storage.progress.refusals)
 
     def _check_steps(self) -> None:
         """Warn if the goal is about a step that no run reached."""

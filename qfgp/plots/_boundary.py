@@ -1,6 +1,7 @@
 """The map of where constraints hold."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from qfgp._spaces.inputs import Input, shown
 from qfgp.plots import _style as style
 from qfgp.plots._diagnostics import MOST_VECTOR_DOTS
 from qfgp.plots._slice import LIMIT, Side, Slice, leading, slice_of, varying
-from qfgp.plots._view import Subject, View, constraints_of
+from qfgp.plots._view import Subject, View, constraints_of, limits
 
 _STOPS = 65
 _ZONES = {
@@ -70,7 +71,7 @@ def boundary(
     sides = (found.across, found.up)
     for axis, j, side in zip((ax.xaxis, ax.yaxis), columns, sides, strict=False):
         assert side is not None
-        _scale(ax, axis, view.inputs[j], side)
+        _scale(ax, axis, replace(view.inputs[j], log=view.is_log(j)), side)
     if found.up is None:
         ax.set_yticks([])
     else:
@@ -85,9 +86,7 @@ def boundary(
 def _title(ax: Axes, view: View, constraints: Sequence[Constraint]) -> None:
     """Say above the legend what is mapped."""
     words = (
-        f"{view.about(one.objective).title(one.objective)} "
-        + one.label.removeprefix(f"{one.objective.label} ")
-        for one in constraints
+        f"{view.about(one.objective).title(one.objective)}: {limits(one)}" for one in constraints
     )
     box = ax.get_legend()
     assert box is not None

@@ -21,7 +21,7 @@ _DOTS: dict[str, Any] = {"marker": "o", "ls": "", "ms": 2.5, "zorder": 3}
 
 def _level_axes(ax: Axes | None, y: str) -> Axes:
     ax = style.axes(ax)
-    style.label(ax, "level: the share of outcomes below the value", y)
+    style.label(ax, "level: the share of runs below the value", y)
     style.percent(ax.xaxis)
     ax.set_xlim(0, 1)
     return ax

@@ -4,6 +4,7 @@ Both take differences of the distribution function, so an atom keeps its probabi
 a narrow peak, where `pdf` would be infinite.
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter1d
 
+from qfgp._base.errors import QFGPWarning
 from qfgp._base.types import Point, Points
-from qfgp._goals.objectives import Mean
+from qfgp._goals.objectives import Mean, Probability, Quantile
 from qfgp.plots import _style as style
 from qfgp.plots._curves import MOST_NAMED
 from qfgp.plots._view import Subject, View
@@ -21,23 +23,27 @@ _TAIL = 0.002  # the probability left out at either end
 _CELLS, _BLUR = 400, 7.0  # a density is smoothed over about 2% of the range shown
 _FEW = 100  # values of a lattice output that are drawn one by one
 _BARS = 40
+_MARKED = (Quantile(0.05), Quantile(0.5), Quantile(0.95), Mean())
 
 
-def _range(view: View, X: np.ndarray) -> tuple[float, float]:
-    ends = view.quantiles(X, [_TAIL, 1 - _TAIL])
-    low, high = float(ends.min()), float(ends.max())
+def value_range(view: View, X: np.ndarray, new: bool = True) -> tuple[float, float]:
+    ends = view.quantiles(X, [_TAIL, 1 - _TAIL], new)
+    return _widened(view, float(ends.min()), float(ends.max()))
+
+
+def _widened(view: View, low: float, high: float) -> tuple[float, float]:
     if high - low <= 1e-12 * abs(high) and not view.law.support.step:
         return low - (abs(low) or 1) / 20, high + (abs(low) or 1) / 20
     return low, high
 
 
-def _bar_edges(view: View, low: float, high: float) -> np.ndarray:
+def bar_edges(view: View, low: float, high: float, bars: int) -> np.ndarray:
     """Round edges, which include zero if it is in range; on a lattice, whole cells."""
     if step := view.law.support.step:
         count = round((high - low) / step) + 1
-        size = -(-count // _BARS)
+        size = -(-count // bars)
         return low - step / 2 + step * size * np.arange(-(-count // size) + 1)
-    locator = MaxNLocator(_BARS + 10, steps=[1, 2, 2.5, 5, 10])
+    locator = MaxNLocator(bars + bars // 4, steps=[1, 2, 2.5, 5, 10])
     return np.asarray(locator.tick_values(low, high + 1e-3 * (high - low)))
 
 
@@ -78,7 +84,7 @@ def densities(
     points = view.points(X)
     if view.fixed:
         return _certain(view, points, ax, "probability")
-    low, high = _range(view, points)
+    low, high = value_range(view, points)
     step = view.law.support.step
     discrete = bool(step) and (high - low) / step < _FEW
     if discrete:
@@ -105,10 +111,11 @@ def densities(
 def outcomes(
     subject: Subject, x: Point | None = None, *, of: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The emulated outcomes at one input as a histogram, with its median and central 90%.
+    """The output at one input as a histogram, with its median, its mean and its central 90%.
 
-    `x` is by default a result's answer, or the middle of an emulator's training inputs. If the
-    outcomes lie on both sides of zero, those below it have a colour of their own.
+    `x` is by default a result's answer, or the middle of an emulator's training inputs. The
+    histogram has the source of the mean that a result gives: the input's own runs if they are
+    enough, and else the emulator. Bars below zero have a colour of their own.
 
     Returns:
         The axes drawn on.
@@ -121,11 +128,18 @@ def outcomes(
     view = View.of(subject, of)
     point = view.point("x", x)[None]
     if view.fixed:
-        return _certain(view, point, ax, "share of outcomes")
-    edges = _bar_edges(view, *_range(view, point))
-    shares = np.diff(view.below(point, edges)[0])
-    low, median, high = view.quantiles(point, [0.05, 0.5, 0.95])[0]
-    negative = float(view.below(point, np.zeros(1))[0, 0])
+        return _certain(view, point, ax, "share of runs")
+    if measured := view.measured(Mean(), point[0]):
+        tail = min(_TAIL, 0.1 / measured.runs)
+        ends = view.on_runs([Quantile(tail), Quantile(1 - tail)], point[0])
+        edges = bar_edges(view, *_widened(view, *ends), min(int(3 * measured.runs**0.4), _BARS))
+        below = view.on_runs([Probability(y) for y in (*edges.tolist(), 0.0)], point[0])
+    else:
+        edges = bar_edges(view, *value_range(view, point, new=False), _BARS)
+        below = view.below(point, np.r_[edges, 0], new=False)[0]
+    shares, negative = np.diff(below[:-1]), float(below[-1])
+    with warnings.catch_warnings(action="ignore", category=QFGPWarning):  # of few runs
+        low, median, high, mean = (view.figure(one, point[0]).value for one in _MARKED)
     middles = (edges[1:] + edges[:-1]) / 2
     marked = (middles < -1e-9 * np.ptp(edges)) & (_TAIL < negative < 1 - _TAIL)
 
@@ -135,13 +149,18 @@ def outcomes(
     top = 1.07 * shares.max()
     (span,) = ax.plot([low, high], [top, top], "|-", color=style.BLUE, ms=9, mew=1.5)
     (dot,) = ax.plot(median, top, "o", color=style.BLUE)
-    entries: list[tuple[Any, str]] = [(span, "9 outcomes in 10"), (dot, "Median")]
+    (mark,) = ax.plot(mean, top, "D", color=style.ORANGE, ms=4.5)
+    entries: list[tuple[Any, str]] = [(span, "9 runs in 10"), (dot, "Median"), (mark, "Average")]
     if marked.any():
         chance = f"{negative:.0%}" if 0.1 <= negative <= 0.9 else f"{negative:.1%}"
         entries.append((bars[0], f"Below zero: {chance}"))
     if view.law.support.step.is_integer() and view.law.support.step:
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
-    style.label(ax, view.output, "share of outcomes")
+    style.label(
+        ax,
+        view.output,
+        f"share of {measured.runs:,} runs" if measured else "share of runs, predicted",
+    )
     style.percent(ax.yaxis)
     style.legend_above(ax, entries)
     return ax

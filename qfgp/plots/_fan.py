@@ -1,5 +1,6 @@
 """The fan of quantiles along one input."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,7 @@ def fan(
         top = height[i] if drawn is None else view.figure(drawn, point).value
         (star,) = ax.plot(x[i], top, clip_on=False, zorder=4, **style.STAR)
         entries.append((star, f"{view.answer_name}: {shown(one.value(float(point[j])))}"))
-    edges = _x_axis(ax, one, values)
+    edges = _x_axis(ax, replace(one, log=view.is_log(j)), values)
     spans = []
     if (barred := refused(view, X)).any():
         changes = edges[np.flatnonzero(np.diff(np.r_[False, barred, False]))].reshape(-1, 2)
@@ -105,8 +106,8 @@ def _spread(
         return ax.fill_between(x, low, high, color=colour, lw=0)
 
     entries = [
-        (band(lowest, highest, style.PALE), "9 outcomes in 10"),
-        (band(lower, upper, style.LIGHT), "Half of the outcomes"),
+        (band(lowest, highest, style.PALE), "9 runs in 10"),
+        (band(lower, upper, style.LIGHT), "Half of the runs"),
         (_line(ax, x, height, apart, style.BLUE, 2), "Median"),
     ]
     if isinstance(view.objective, LinearObjective) and summary(view.objective) != "median":

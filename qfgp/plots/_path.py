@@ -20,10 +20,15 @@ def stops(view: View, j: int, count: int = _POINTS) -> np.ndarray:
     if one.labels:
         return np.array(one.codes) if isinstance(view.space, Product) else np.unique(seen)
     if isinstance(view.space, Product):
-        return np.unique(array(view.space.axes[j].from_unit(unit)))
+        axis = view.space.axes[j]
+        if view.is_log(j) and not one.log and (axis.size or np.inf) > count:
+            first, last = view.space.extent[:, j].tolist()
+            unit = axis.to_unit(torch.from_numpy(np.geomspace(first, last, count)))
+        return np.unique(array(axis.from_unit(unit)))
     low, high = view.tensor(view.runs).aminmax(dim=0)
     along = view.tensor(unit)[:, None].expand(-1, len(low))
     values = array(view.outputs.encoding.between(low, high, along)[:, j])
+    values = np.geomspace(values[0], values[-1], count) if view.is_log(j) else values
     return np.unique(values.round() if (seen == seen.round()).all() else values)
 
 
@@ -58,7 +63,8 @@ def refused(view: View, X: np.ndarray) -> np.ndarray:
     """(m,) the points that the space's `where` or `subject_to` rules out."""
     if view.space is None:
         return np.zeros(len(X), dtype=bool)
-    return ~array(view.space.feasible(view.tensor(X)))
+    found = ~array(view.space.feasible(view.tensor(X)))
+    return found | array(view.restrictions.refuses(view.tensor(X))) if view.restrictions else found
 
 
 def _balanced(

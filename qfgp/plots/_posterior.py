@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from qfgp._base.errors import InputError, check_choice
 from qfgp._inference.forecast import unfinished
 from qfgp._inference.observations import Matched
+from qfgp._inference.posterior import Posterior
 from qfgp._results.calibration import Calibration, posterior_of, replicated
 from qfgp._spaces.inputs import Input, shown
 from qfgp.plots import _style as style
@@ -46,14 +47,11 @@ def posterior(fit: Calibration, x: str, y: str | None = None, *, ax: Axes | None
         check_choice(argument, name, fit.names)
     columns = [fit.names.index(name) for name in names]
     inputs = [found.space.inputs[j] for j in columns]
-    before, after = (
-        [_places(one, X[:, j].cpu().numpy()) for one, j in zip(inputs, columns, strict=True)]
-        for X in (found.prior, found.points)
-    )
+    before, after = map(list, zip(*(_places(found, j) for j in columns), strict=True))
     ax = style.axes(ax)
     ends = [_window(*own) for own in zip(inputs, before, after, strict=True)]
     if y is None:
-        entries = _marginal(ax, inputs[0], before[0], after[0], ends[0])
+        entries = _marginal(ax, *histograms(found, columns[0]))
     else:
         entries = _pair(ax, inputs, before, after)
     for axis, one, own in zip((ax.xaxis, ax.yaxis), inputs, ends, strict=False):
@@ -72,8 +70,10 @@ def posterior(fit: Calibration, x: str, y: str | None = None, *, ax: Axes | None
     return ax
 
 
-def _places(one: Input, x: np.ndarray) -> np.ndarray:
-    return np.searchsorted(one.codes, x).astype(float) if one.labels else x
+def _places(found: Posterior, j: int) -> list[np.ndarray]:
+    """Input j's samples of the prior and of the posterior. A category's place is its rank."""
+    one, both = found.space.inputs[j], (X[:, j].cpu().numpy() for X in (found.prior, found.points))
+    return [np.searchsorted(one.codes, x).astype(float) if one.labels else x for x in both]
 
 
 def _window(one: Input, before: np.ndarray, after: np.ndarray) -> tuple[float, float]:
@@ -110,11 +110,15 @@ def _edges(whole: bool, low: float, high: float, log: bool = False) -> np.ndarra
     return (np.geomspace if log and high > 10 * low else np.linspace)(low, high, _BINS + 1)
 
 
-def _marginal(
-    ax: Axes, one: Input, before: np.ndarray, after: np.ndarray, ends: tuple[float, float]
-) -> list[Any]:
-    edges = _edges(one.whole or bool(one.labels), *ends, one.log)
-    first, second = (np.histogram(x, edges)[0] / len(x) for x in (before, after))
+def histograms(found: Posterior, j: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The edges of bars along input j, and the shares of its prior and its posterior in each."""
+    one, both = found.space.inputs[j], _places(found, j)
+    edges = _edges(one.whole or bool(one.labels), *_window(one, *both), one.log)
+    before, after = (np.histogram(x, edges)[0] / len(x) for x in both)
+    return edges, before, after
+
+
+def _marginal(ax: Axes, edges: np.ndarray, first: np.ndarray, second: np.ndarray) -> list[Any]:
     style.percent(ax.yaxis)
     filled = ax.stairs(second, edges, fill=True, color=style.LIGHT)
     return [ax.stairs(first, edges, color=style.INK, lw=1.2, baseline=None), filled]

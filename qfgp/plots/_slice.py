@@ -66,12 +66,12 @@ def _side(view: View, j: int, count: int) -> Side:
     if not one.labels and len(values) >= count - 1:
         return Side(values, values, False)
     centres = np.arange(len(values), dtype=float) if one.labels else values
-    centres = np.log(centres) if one.log else centres
+    centres = np.log(centres) if view.is_log(j) else centres
     gaps = np.diff(centres)
     edges = np.r_[centres[0] - gaps[0] / 2, centres[:-1] + gaps / 2, centres[-1] + gaps[-1] / 2]
     inset = 1e-4 * np.diff(edges)
     places = np.stack([edges[:-1] + inset, edges[1:] - inset], 1).ravel()
-    return Side(values, np.exp(places) if one.log else places, True)
+    return Side(values, np.exp(places) if view.is_log(j) else places, True)
 
 
 @within_means
@@ -93,7 +93,7 @@ def slice_of(
     X[:, columns] = np.stack([own.ravel() for own in grids], 1)
     points = view.tensor(X := balanced(view, X, columns, point))
     chance = array(feasibility(view.outputs, constraints, points)[1])
-    failing = array(view.survey.fails(points)) if view.survey else np.zeros(len(X), bool)
+    failing = view.fails(X)
 
     def table(values: np.ndarray) -> np.ndarray:
         found = values.reshape(-1, len(sides[0].values))

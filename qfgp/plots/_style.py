@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 
 from qfgp._base.errors import InputError
 
@@ -15,10 +15,30 @@ ORANGE, RED, GREY, INK = "#d96c00", "#b3352c", "#8d949c", "#22272d"
 SERIES = (BLUE, ORANGE, "#1b8a6b", RED, "#7a5aa6", "#4aa3d8", "#8c613c", "#d371ab", "#9a9a1e", GREY)
 STAR: dict[str, Any] = {"marker": "*", "ms": 17, "color": ORANGE, "mec": "white", "ls": ""}
 START: dict[str, Any] = {"marker": "D", "ms": 8, "mfc": "none", "mec": INK, "mew": 1.3, "ls": ""}
+_UNITS = ((1e6, "M"), (1e9, "B"))
 UNBROKEN = "\N{NO-BREAK SPACE}"
 
 # Users' names may hold "$" or "_", which mathtext and TeX would interpret.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+class _Numbers(ScalarFormatter):
+    """Millions as 27M, where matplotlib would put 1e7 in a corner."""
+
+    _unit: tuple[float, str] | None = None
+
+    def set_locs(self, locs: Any) -> None:
+        super().set_locs(locs)
+        size = max(map(abs, locs), default=0)
+        self._unit = next((one for one in _UNITS if one[0] <= size < 1000 * one[0]), None)
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        if (unit := self._unit) is None:
+            return super().__call__(x, pos)
+        return self.fix_minus(f"{x / unit[0]:.10g}{unit[1]}") if x else "0"
+
+    def get_offset(self) -> str:
+        return "" if self._unit else super().get_offset()
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -32,6 +52,10 @@ def axes(ax: Axes | None) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color=GREY, alpha=0.2, linewidth=0.6)
     ax.set_axisbelow(True)
+    for axis in (ax.xaxis, ax.yaxis):
+        if type(axis.get_major_formatter()) is ScalarFormatter:
+            axis.set_major_formatter(_Numbers())
+            axis.isDefault_majfmt = True  # so that dates and categories still bring their own
     return ax
 
 

@@ -33,7 +33,9 @@ from qfgp._laws.posterior import Posterior
 from qfgp._laws.series import quantiles as series_quantiles
 from qfgp._results.emulation import survey_in
 from qfgp._results.figures import Figure, predict
+from qfgp._results.restrictions import Restrictions
 from qfgp._results.result import Result, basis_of, settings_of
+from qfgp._results.spending import Spending
 from qfgp._results.survey import Survey
 from qfgp._spaces.domain import Domain
 from qfgp._spaces.inputs import Input, describe, params_of, shown
@@ -45,6 +47,8 @@ from qfgp._tensors.runtime import outside_inference
 Subject = QuantileEmulator | Result
 FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
 _EXAMPLES, _PAIRS, SOBOL_POINTS = 10, 500, 2048
+_WIDE_SPAN, _UNEVEN_SPAN = 1000, 30  # ratios of an input's ends: in a space, and among runs
+_ROUNDED = 20  # distinct values of an input, beyond which its middle is given as a round number
 _MIXED_BAND_LEVELS = 21  # a mixture's band costs one linearisation per level
 
 
@@ -75,6 +79,7 @@ class View:
 
     subject: Subject
     key: str  # the output's, among `outputs`
+    restrictions: Restrictions | None = None  # of a stored study
     _indices: dict[Objective, Sensitivity] = field(default_factory=dict, init=False)
 
     @staticmethod
@@ -106,7 +111,9 @@ class View:
 
     def about(self, objective: Objective) -> "View":
         """The view of the output that an objective is about."""
-        return self if self.owns(objective) else View.of(self.subject, objective.of)
+        if self.owns(objective):
+            return self
+        return replace(self, key=View.of(self.subject, objective.of).key)
 
     def owns(self, objective: Objective) -> bool:
         return objective.of in (None, self.key)
@@ -227,6 +234,41 @@ class View:
         """The distinct points that were simulated."""
         return array(group_rows(self.tensor(self.runs[:, : len(self.inputs)]))[0])
 
+    def is_log(self, j: int) -> bool:
+        """Whether input j is shown on a logarithmic scale: it is declared so, or spans decades.
+
+        Without a space, its runs must also lie more evenly on that scale.
+        """
+        one, runs = self.inputs[j], self.trained[:, j]
+        low, high = array(self.space.extent[:, j]) if self.space else (runs.min(), runs.max())
+        if one.log or one.labels or low <= 0:
+            return one.log
+        if self.space or high < _UNEVEN_SPAN * low:
+            return bool(high >= _WIDE_SPAN * low)
+        scales = (np.sort(runs), np.log(np.sort(runs)))
+        plain, log = (
+            np.abs((x - x[0]) / np.ptp(x) - np.linspace(0, 1, len(x))).mean() for x in scales
+        )
+        return bool(log < plain)
+
+    def fails(self, X: np.ndarray) -> np.ndarray:
+        """(m,) where the simulator's calls are known or expected to fail."""
+        if known := self.restrictions or self.survey:
+            return array(known.fails(self.tensor(X)))
+        if self.result:
+            return array(basis_of(self.result).failures.barrier(self.tensor(X)) < 0)
+        return np.zeros(len(X), bool)
+
+    @cached_property
+    def counts(self) -> bool:
+        """Whether the output takes only whole values."""
+        law = self.law
+        if law.support.step:
+            return law.support.step.is_integer() and float(law.support.origin).is_integer()
+        dataset = self.outputs.dataset
+        runs = dataset.outputs.get(self.key) if dataset else None
+        return isinstance(runs, np.ndarray) and not (np.nan_to_num(runs) % 1).any()
+
     def row(self, x: np.ndarray) -> int | None:
         """Where the point is among `runs`, if it is."""
         if self.runs.shape[1] != len(x):
@@ -250,6 +292,10 @@ class View:
             if one.labels:
                 codes, counts = np.unique(self.trained[:, j], return_counts=True)
                 middle[j] = codes[counts.argmax()]
+            elif not one.whole and len(np.unique(self.trained[:, j])) > _ROUNDED:
+                spread = np.ptp(np.quantile(self.trained[:, j], [0.4, 0.6]))
+                places = 1 - int(np.floor(np.log10(spread))) if spread else 15
+                middle[j] = round(float(middle[j]), places)
         if self.space is None or self.space.snap(self.tensor(middle[None]))[1].all():
             return middle
         points = self.tensor(self.trained)
@@ -302,9 +348,10 @@ class View:
         lower, upper = np.array([one.intervals for one in each]).T
         return p, lower, upper
 
-    def below(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """(m, T) the probability that a new run is strictly below each y."""
-        return array(self.new_runs.below(self.tensor(X), self.tensor(y), strict=True))
+    def below(self, X: np.ndarray, y: np.ndarray, new: bool = True) -> np.ndarray:
+        """(m, T) the probability that a `new` run, or the output, is strictly below each y."""
+        forecast = self.new_runs if new else self.forecast
+        return array(forecast.below(self.tensor(X), self.tensor(y), strict=True))
 
     def values(self, objective: Objective, X: np.ndarray) -> np.ndarray:
         """(m,) an objective at many points, as the emulator predicts it."""
@@ -334,6 +381,20 @@ class View:
         own = replace(objective, of=self.key or None)
         return basis_of(self.result).figures.at(tuple(x.tolist()), own)
 
+    def measured(self, objective: Objective, x: np.ndarray) -> Figure | None:
+        """That figure, only if it is measured."""
+        if self.result is None:
+            return None
+        own = replace(objective, of=self.key or None)
+        return basis_of(self.result).figures.measured(tuple(x.tolist()), own)
+
+    def on_runs(self, objectives: Sequence[Objective], x: np.ndarray) -> np.ndarray:
+        """(o,) the objectives on the own runs of a point that is `measured`."""
+        assert self.result is not None
+        figures, key = basis_of(self.result).figures, tuple(x.tolist())
+        found = (figures.own(key, replace(one, of=self.key or None)) for one in objectives)
+        return np.array([own.value if own else np.nan for own in found])
+
     @within_means
     @outside_inference
     def fan(self, x: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -350,7 +411,7 @@ class View:
     def title(self, objective: Objective) -> str:
         """An objective on this output in words, with the output's name."""
         if isinstance(objective, Probability):
-            return f"chance of {self.output} {side(objective)}"
+            return f"chance that {self.output} is {side(objective)}"
         return f"{summary(objective)} of {self.name}" if self.name else summary(objective)
 
     def settings(self, x: np.ndarray) -> list[tuple[str, str]]:
@@ -366,7 +427,10 @@ class View:
         """What to call a result's `x`."""
         if self.result and basis_of(self.result).answer:
             return "This plan"
-        return "Recommended" if self.result and self.result.feasible else "Nearest to feasible"
+        if not (self.result and self.result.feasible):
+            return "Nearest to feasible"
+        spending = Spending.of(settings_of(self.result), self.result.history, self.result.stopped)
+        return "Recommended" if spending.finished else "Best so far"
 
 
 def summary(objective: Objective) -> str:
@@ -375,6 +439,13 @@ def summary(objective: Objective) -> str:
     return "median" if median else words_of(objective)
 
 
+def limits(constraint: Constraint) -> str:
+    """What a constraint asks for."""
+    scale, unit = (100, "%") if isinstance(constraint.objective, Probability) else (1, "")
+    sides = (("at least", constraint.at_least), ("at most", constraint.at_most))
+    return " and ".join(f"{word} {scale * v:,.10g}{unit}" for word, v in sides if v is not None)
+
+
 def side(objective: Probability) -> str:
-    """The outcomes whose chance this is, such as "above 2"."""
-    return f"{'below' if is_lower(objective) else 'above'} {cut_of(objective):g}"
+    """The runs whose chance this is, such as "more than 2"."""
+    return f"{'less' if is_lower(objective) else 'more'} than {cut_of(objective):,.10g}"

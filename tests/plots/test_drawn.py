@@ -83,9 +83,8 @@ def test_counts_get_one_bar_or_dot_per_value(ax):
     assert values.tolist() == list(range(len(values)))
     assert mass == pytest.approx(stats.poisson(3).pmf(values), abs=0.015)
     ax.clear()
-    assert [
-        bar.get_height() for bar in plots.outcomes(counts, 3.0, ax=ax).patches
-    ] == pytest.approx(mass)
+    bars = [bar.get_height() for bar in plots.outcomes(counts, 3.0, ax=ax).patches]
+    assert bars == pytest.approx(np.diff(counts.cdf(3.0, np.arange(-1, len(bars)))[0]))
 
 
 def test_the_fan_follows_the_law_and_marks_the_answer(result, known, ax):
@@ -98,7 +97,7 @@ def test_the_fan_follows_the_law_and_marks_the_answer(result, known, ax):
     assert star(ax) == pytest.approx([result.x[0], result.value])
     ax.clear()
     assert not any(
-        "Recommended" in words for words in legend(plots.fan(result, "a", [0, 0], ax=ax))
+        "Best so far" in words for words in legend(plots.fan(result, "a", [0, 0], ax=ax))
     )
 
 

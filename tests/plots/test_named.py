@@ -121,7 +121,7 @@ def test_the_search_is_drawn_across_outputs(plan, ax):
     assert start.get_xydata()[0] == pytest.approx(
         np.subtract(plan.value, plan.compare(TODAY).value)
     )
-    assert ax.get_ylabel().startswith("chance of wait above 1.5")
+    assert ax.get_ylabel().startswith("chance that wait is more than 1.5")
     feasible, _, best, _ = plots.convergence(plan, ax=new()).lines
     meets = plan.emulator.evaluate([trial.params for trial in plan.history], SERVICE) <= 2
     assert feasible.get_xdata().tolist() == (np.flatnonzero(meets) + 1).tolist()

@@ -71,7 +71,7 @@ def make(objective, space=None, **settings):
 def test_a_study_states_its_answer_and_the_risk_on_the_bad_side(page, direction, x, wanted, tail):
     result = make(qfgp.Quantile(0.4), direction=direction).result()
     found, law = page(result), stats.norm(2 * x[0] + x[1] / 2 - 1, 0.5 + x[0])
-    assert f"Recommended settings a {x[0]} b {x[1]} 40% quantile" in found["answer"]
+    assert f"a {x[0]} b {x[1]} 40% quantile" in found["answer"]
     value = found.number("answer", f"as {wanted} as possible")
     assert value == pytest.approx(result.value, abs=0.006)
     assert found.number("risk", "in 20 is below") == pytest.approx(law.ppf(0.05), abs=0.1)
@@ -84,28 +84,28 @@ def test_a_study_states_its_answer_and_the_risk_on_the_bad_side(page, direction,
 
 
 @pytest.mark.usefixtures("no_pictures")
-def test_requirements_are_listed_and_equal_inputs_are_too_close_to_call(page):
+def test_requirements_are_listed_and_equal_inputs_are_a_tie(page):
     limit = qfgp.Constraint(qfgp.Probability(below=-3), at_most=0.1)
     study = qfgp.Study(qfgp.Grid(AXES), qfgp.Mean(), constraints=[limit])
     study.add(X, np.repeat(DRAWS[::2], 2, axis=0))
     found = page(study.result())
-    assert "Chance of output below -3: at most 10%" in found["answer"]
+    assert "Chance that output is less than -3: at most 10%" in found["answer"]
     assert "cannot be told apart from 1 runner-up." in found["answer"]
-    assert found["alternatives"].count("Too close to call") == 1
+    assert found["alternatives"].count("A tie") == 1
 
 
 @pytest.mark.usefixtures("no_pictures")
 def test_counts_with_the_same_quantile_are_a_tie(page):
     study = qfgp.Study(qfgp.Grid(AXES), qfgp.Quantile(0.5))
     study.add(X, DRAWS > 0.25)
-    assert page(study.result())["alternatives"].count("Too close to call the same value") == 4
+    assert page(study.result())["alternatives"].count("A tie the same value") == 4
 
 
 def test_nothing_feasible_is_never_called_a_recommendation(page):
     impossible = [qfgp.Constraint(qfgp.Mean(), at_least=9)]
     found = page(make([qfgp.Mean(), qfgp.Quantile(0.05)], constraints=impossible).result())
-    assert found["answer"].startswith("No settings tried meet the requirements")
-    assert "meet every requirement is under 1%" in found["answer"]
+    assert found["answer"].startswith("No setting tried meets the constraints")
+    assert "meets every constraint is under 1%" in found["answer"]
     assert not re.search(
         "Recommended|the recommended|balanced", " ".join(map(found.__getitem__, found.sections))
     )
@@ -126,7 +126,7 @@ def test_several_objectives_list_the_pareto_set(page):
 def test_an_emulator_of_few_draws_is_doubted_and_its_tails_are_left_out(page):
     found = page(qfgp.QuantileEmulator().fit(X[:3], DRAWS[:3, :2]))
     assert found["answer"].startswith("Do not trust this emulator yet")
-    assert "3 settings and 6 outcomes" in found["answer"] and "x1 0 to 0.25" in found["answer"]
+    assert "3 settings and 6 runs" in found["answer"] and "x1 0 to 0.25" in found["answer"]
     assert "median" in found["risk"] and "in 20" not in found["risk"]
     assert not {"alternatives", "search"} & found.sections.keys()
 
@@ -154,7 +154,7 @@ def test_names_and_messages_stay_text_and_the_page_stands_alone(page):
     assert name in found["answer"] and output in found["answer"] and wind in found["risk"]
     assert "6 of 17 simulator calls failed" in found["answer"] and "1 of 17" in found["answer"]
     assert "5 calls <script>{{ 6 * 7 }} Trial 10:" in found["failures"]
-    assert re.search(r"and 2 more 1 call start\.+ … \.+end Trial 15", found["failures"])
+    assert re.search(r"and 2 more 1 call start\.+ \[\.\.\.\] \.+end Trial 15", found["failures"])
     tags = [tag for tag, _ in found.tags]
     assert not {"i", "u", "script", "link", "img"} & set(tags) and tags.count("svg") == 6
     assert not any(tag == "b" and "x" in attributes for tag, attributes in found.tags)
@@ -222,11 +222,11 @@ def test_a_cost_and_a_wait_are_each_covered(plan, page):
     card, gain = found["answer"], -plan.compare(TODAY).value
     assert f"rule {plan.params['rule']} Mean of cost" in card
     assert f"as low as possible {plan.value:g} The same in every run" in card
-    assert "Chance of wait above 2: at most 10%" in card and "staff <= 8" in card
+    assert "Chance that wait is more than 2: at most 10%" in card and "staff <= 8" in card
     assert "The start is staff = 8, rule = <b>old. It is expected to meet" in card
     assert f"better by {gain:g} , against 244 at the start" in card
     assert f"{plan.lost} of 800 runs gave no number" in card and plan.lost == 16
-    assert "cost does not vary" in found["risk"] and found["risk"].count("Typical outcome") == 1
+    assert "cost does not vary" in found["risk"] and found["risk"].count("Typical run") == 1
     assert re.findall(r"Average of those (\w+)", found["risk"]) == ["highest"]
     median = plan.estimate(qfgp.Quantile(0.5, of="wait"))[0]
     assert found.number("risk", "(median)") == pytest.approx(median, abs=0.006)
@@ -253,7 +253,7 @@ def test_a_start_may_be_better_and_break_a_requirement(page):
     result = staffed(qfgp.Mean(of="cost"), start, constraints=limits)
     card = page(result)["answer"]
     assert f"worse by {result.compare(start).value:g}" in card
-    assert "is not expected to meet the requirements: the chance that it does is under 1%" in card
+    assert "is not expected to meet the constraints: the chance that it does is under 1%" in card
     assert "Do not trust" not in card and "Do not trust" in page(result)["trust"]
 
 
@@ -265,9 +265,9 @@ def test_the_gain_has_the_interval_of_compare(page, start, unsure):
     study.add(X, draws)
     result = study.result()
     card, gain = page(result)["answer"], result.compare(start)
-    shown = re.search(r"better by (\S+) \(95% sure: (\S+) to (\S+)\)", card).groups()
+    shown = re.search(r"better by (\S+) \(95% interval: (\S+) to (\S+)\)", card).groups()
     assert list(map(float, shown)) == pytest.approx([gain.value, *gain.interval], abs=0.006)
-    assert ("may be no difference" in card) == unsure
+    assert ("the interval includes zero" in card) == unsure
 
 
 @pytest.mark.usefixtures("no_pictures")
@@ -276,3 +276,41 @@ def test_a_result_s_page_ignores_what_becomes_of_its_emulator(page):
     before = page(result).sections
     result.emulator.fit(X[:3, :1], DRAWS[:3, :2])
     assert page(result).sections == before
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_an_unfinished_study_says_so_with_its_budget(page):
+    def simulator(x, n, seed):
+        return np.random.default_rng(seed).normal(x[0], 1, n)
+
+    study = qfgp.Study(qfgp.Grid(AXES), qfgp.Mean(), replications=50, max_draws=600)
+    for trial in study.ask_batch(4):
+        study.tell(trial, simulator(trial.x, trial.n, trial.seed))
+    early = page(study.result())
+    assert early["answer"].startswith("Best so far: the study is not finished")
+    assert "200 of its budget of 600 runs" in early["answer"]
+    assert "ecommend" not in " ".join(map(early.__getitem__, early.sections))
+    study.run(simulator)
+    card = page(study.confirm(simulator, max_draws=100))["answer"]
+    assert card.startswith("Recommended") and "600 runs, and 100 more to confirm" in card
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_failures_with_one_cause_are_grouped(page):
+    study = make(qfgp.Mean(), qfgp.Box({"a": (0, 1), "b": (0, 1)}))
+    reasons = [f"NaN at t={t} in /tmp/qfgp-{name}/out" for t, name in [(1.5, "xa"), (2e-9, "yb")]]
+    for reason in [*reasons, "exit status 1", "exit status 139"]:
+        study.fail(study.ask(), reason)
+    assert re.findall(r"(\d) calls? ", page(study.result())["failures"]) == ["2", "1", "1"]
+
+
+@pytest.mark.usefixtures("no_pictures")
+@pytest.mark.parametrize("measured", [False, True])
+def test_a_skewed_output_has_the_average_of_its_histogram(page, measured):
+    draws = np.random.default_rng(1).lognormal(X[:, :1], 1.1, (len(X), 30 if measured else 4))
+    study = qfgp.Study(qfgp.Grid(AXES), qfgp.Mean())
+    study.add(X, draws)
+    subject = study.result() if measured else study.result().emulator
+    bars = qfgp.plots.outcomes(subject, ax=matplotlib.figure.Figure().subplots()).patches
+    drawn = sum(bar.get_center()[0] * bar.get_height() for bar in bars)
+    assert page(subject).number("risk", "Average") == pytest.approx(drawn, rel=0.1)

@@ -47,4 +47,13 @@ def test_a_chance_is_never_a_certainty_and_verdicts_agree():
 def test_exact_values_lose_their_rounding_errors():
     found = [words.exact(*pair) for pair in [(249.00000003, 0.005), (-1e-13, 0.005), (1234567, 2)]]
     assert [one.value for one in found] == ["249", "0", "1,234,567"]
-    assert words.meaning(qfgp.Probability(above=2)).endswith("fall above 2.")
+    assert words.meaning(qfgp.Probability(above=2)).endswith("give more than 2.")
+
+
+def test_counts_stay_whole_and_a_rounded_chance_is_no_certainty():
+    assert words.whole(3.4, (2.6, 4.2)) == words.Amount("3", "2 to 5")
+    assert words.amount(qfgp.Mean(), 3, (1, 45.5)).value == "3"
+    rare, usual = (
+        words.amount(qfgp.Probability(), p, (p - 1e-9, p + 1e-9)) for p in (1e-8, 0.99999999)
+    )
+    assert (rare.value, usual.value) == ("under 0.001%", "over 99.999%")
