@@ -25,12 +25,14 @@ lint: $(VENV)/.dev
 
 # Builds the manual into site/, and fails on a broken link.
 docs: $(VENV)/.dev
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+	$(BIN)/python docs/tools/gather.py
+	$(BIN)/zensical build --clean --strict
 
-# Redraws the tutorial's pictures and the benchmarks' charts, and stores the notebooks' outputs.
+# Redraws the manual's pictures and charts, and stores the notebooks' outputs. It needs Chromium.
 pictures: $(VENV)/.dev
-	$(BIN)/python docs/redraw.py
-	$(BIN)/python benchmarks/charts.py
+	$(BIN)/python docs/tools/redraw.py
+	$(BIN)/python docs/tools/maintenance.py
+	$(BIN)/python -m benchmarks.common.publish
 
 # Runs the code of the README, the manual's pages, the docstrings and the notebooks.
 test-examples: $(VENV)/.dev
@@ -41,9 +43,9 @@ test-pretend: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 -m pretend tests/device
 
 # Installs Debian's Chromium if there is none on the PATH, which needs root or sudo.
-test-browser: $(VENV)/.dev
+test-browser: docs
 	command -v chromium >/dev/null || bash .ci/install chromium fonts-dejavu-core
-	OMP_NUM_THREADS=1 $(BIN)/pytest -m browser tests/explore
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 -m browser tests/explore tests/test_manual_search.py
 
 # Installs Slurm if it is missing, and starts one node on loopback. It needs root or sudo.
 test-cluster: $(VENV)/.dev
@@ -54,9 +56,9 @@ test-cuda: $(VENV)/.dev
 	$(BIN)/python -c "import torch, sys; torch.cuda.is_available() or sys.exit('torch sees no GPU')"
 	$(BIN)/pytest -m cuda
 	$(MAKE) benchmarks
-	$(BIN)/python benchmarks/speed.py --device cuda --no-scaling
+	$(BIN)/python -m benchmarks.speed.step --device cuda --no-scaling
 
-# Installs the peers; docs/benchmarks.md gives each script's command.
+# Installs the peers; benchmarks/README.md says how to run each benchmark.
 benchmarks: $(VENV)/.benchmarks
 
 $(VENV)/.core: pyproject.toml

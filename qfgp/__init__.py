@@ -38,7 +38,7 @@ if _TYPE_CHECKING:
     from qfgp._study.optimize import optimize
     from qfgp._study.study import Study
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "QFEI",

@@ -2,7 +2,7 @@
 # The regret benchmark, its repeats shared among the GPUs of a job array. From the repository's
 # root, in an environment that has qfgp with its `benchmarks` extra:
 #
-#     sbatch docs/slurm/benchmark.sbatch [further arguments of benchmarks/regret.py]
+#     sbatch docs/slurm/benchmark.sbatch [further arguments of benchmarks/search/regret.py]
 #
 # Each task writes one shard to regret-JOB/. The first also queues a job that, once all have
 # succeeded, merges them into regret-JOB/merged.txt. For another size, give `--array=0-N`.
@@ -27,8 +27,8 @@ if [[ $SLURM_ARRAY_TASK_ID == 0 && ${SLURM_RESTART_COUNT:-0} == 0 ]]; then
         --kill-on-invalid-dep=yes --partition="$SLURM_JOB_PARTITION" \
         ${SLURM_JOB_ACCOUNT:+"--account=$SLURM_JOB_ACCOUNT"} --time=00:10:00 --mem=4G \
         --output="$folder/merged.txt" \
-        --wrap="python benchmarks/regret.py --merge $folder/shard-*.json"
+        --wrap="python -m benchmarks.search.regret --merge $folder/shard-*.json"
 fi
 
-python benchmarks/regret.py --shard "$SLURM_ARRAY_TASK_ID/$SLURM_ARRAY_TASK_COUNT" \
+python -m benchmarks.search.regret --shard "$SLURM_ARRAY_TASK_ID/$SLURM_ARRAY_TASK_COUNT" \
     --out "$folder/shard-$SLURM_ARRAY_TASK_ID.json" --device "${DEVICE:-cuda}" "$@"

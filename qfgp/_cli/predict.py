@@ -10,7 +10,7 @@ import numpy as np
 import qfgp
 from qfgp._base.errors import InputError, suggestion
 from qfgp._cli.fit import sources
-from qfgp._cli.output import beside, check_target, print_table
+from qfgp._cli.output import beside, check_target, note, print_table
 from qfgp._cli.show import open_subject
 from qfgp._config.file import storage_of
 from qfgp._draws.paths import as_cells
@@ -52,6 +52,9 @@ def predict(args: Namespace) -> None:
         names = [f"{output}_{name}" for output in chosen for name in names]
     boundary = subject.boundary if isinstance(subject, qfgp.Emulation) else ()
     names += ["chance_safe"] * bool(boundary)
+
+    if args.below:
+        note("Each p_below column is the chance of at most its value, that value included.")
 
     def blocks() -> Iterator[list[list[Any]]]:
         size = max(_ROWS // (longest or 1), 1)

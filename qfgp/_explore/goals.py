@@ -13,6 +13,7 @@ from qfgp._goals.goal import Goal
 from qfgp._goals.objectives import Probability
 from qfgp._laws.feasibility import feasibility
 from qfgp._report import words
+from qfgp._results import printing
 from qfgp._results.direct import predicted_best
 from qfgp._results.figures import Figure
 from qfgp._results.printing import source
@@ -39,7 +40,7 @@ def best(edition: Edition, asked: Asked) -> dict[str, Any]:
         "feasible": feasible,
         "settings": view.settings(x),
         "simulated": bool((view.trained == x).all(1).any()),
-        "chance": words.chance(chance) if limits else None,
+        "chance": printing.chance(chance) if limits else None,
         "rows": [compared(own, one, pair, title) for title, (own, one) in titled.items()],
         "measured": [
             text for pair in titled.values() for text in measured(*pair, x, "that setting")

@@ -7,7 +7,7 @@ import numpy as np
 from qfgp._base.errors import InputError
 from qfgp._explore.asked import Asked
 from qfgp._explore.source import Edition
-from qfgp._report import words
+from qfgp._results import printing
 from qfgp._spaces.inputs import shown
 from qfgp.plots._path import path, refused
 from qfgp.plots._slice import LIMIT, leading, slice_of, varying
@@ -72,5 +72,5 @@ def plane(edition: Edition, asked: Asked) -> dict[str, Any]:
         "scores": (found.scores / LIMIT).clip(-3, 3).round(3).tolist(),
         "barred": found.barred.astype(int).tolist(),
         "failing": found.failing.astype(int).tolist(),
-        "chance": {"value": chance, "text": words.chance(chance)},
+        "chance": {"value": chance, "text": printing.chance(chance)},
     }

@@ -165,7 +165,8 @@ class CVaR(LinearObjective):
 class Probability(Objective):
     """The probability that the output is less than `below`, or more than `above`.
 
-    Give one of the two; with neither, it is P(output < 0).
+    Give one of the two; with neither, it is P(output < 0). Both leave out the value itself, which
+    matters for counts. `cdf` and `qfgp predict --below` include it.
 
     Examples:
         >>> import qfgp

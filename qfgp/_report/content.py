@@ -11,6 +11,7 @@ from qfgp._goals.objectives import Probability
 from qfgp._report import outputs, safety, words
 from qfgp._report.figures import svg
 from qfgp._report.start import against_start
+from qfgp._results import printing
 from qfgp._results.printing import source
 from qfgp._results.result import Choice, Result, basis_of, by_objective, settings_of
 from qfgp._results.spending import Spending
@@ -115,13 +116,13 @@ def _alternative(view: View, result: Result, choice: Choice | Result) -> dict[st
     chance = standing = None
     if isinstance(choice, Choice) and result.runners_up:
         closeness = _closeness(view, result, choice)
-        chance = "the same value" if _tied(view, result, choice) else words.chance(closeness)
+        chance = "the same value" if _tied(view, result, choice) else printing.chance(closeness)
         standing = "A tie" if _tied(view, result, choice) else words.standing(closeness)
         if choice.lost_by:
             limit = next(c for c in settings_of(result).constraints if c.label == choice.lost_by)
             wanted = f"{view.about(limit.objective).title(limit.objective)}: {limits(limit)}"
             standing = f"Looks better, but may not meet {wanted}"
-            chance += f"; {words.chance(choice.chance_feasible)} that it meets the constraints"
+            chance += f"; {printing.chance(choice.chance_feasible)} that it meets the constraints"
     return {
         "settings": [
             {"name": name, "value": value, "differs": differs}
@@ -178,7 +179,7 @@ def _study(view: View, result: Result) -> dict[str, Any]:
         "answer": answer and view.describe(answer.x),
         "selects": settings.selects,
         "never_run": result.never_run and words.count(result.never_run, "alternative"),
-        "chance_feasible": words.chance(result.chance_feasible),
+        "chance_feasible": printing.chance(result.chance_feasible),
         "objectives": [
             {
                 "title": words.sentence(view.about(objective).title(objective)),

@@ -7,6 +7,7 @@ import numpy as np
 from qfgp._goals.objectives import Objective
 from qfgp._report import words
 from qfgp._report.outputs import amount_at, change
+from qfgp._results import printing
 from qfgp._results.result import Result, basis_of, by_objective, settings_of
 from qfgp.plots._view import View
 
@@ -25,7 +26,7 @@ def against_start(view: View, result: Result) -> dict[str, Any] | None:
         "measured": bool(result.compare(x).runs),
         "gains": [_gain(view.about(one), result, x, one, direction) for one, direction in aims],
         "feasible": feasible,
-        "chance_feasible": words.chance(chance),
+        "chance_feasible": printing.chance(chance),
         "constraints": [
             amount_at(view.about(one.objective), one.objective, x) for one in settings.constraints
         ],

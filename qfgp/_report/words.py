@@ -92,13 +92,6 @@ def _signed(number: str) -> str:
     return "−" + number[1:] if number.startswith("-") else number
 
 
-def chance(probability: float) -> str:
-    """A percentage that never claims certainty."""
-    if probability < 0.01:
-        return "under 1%"
-    return "over 99%" if probability > 0.99 else f"{probability:.0%}"
-
-
 def meaning(objective: Objective) -> str:
     """What an objective measures."""
     if isinstance(objective, Quantile):

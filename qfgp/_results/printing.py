@@ -35,6 +35,13 @@ def with_interval(value: float, interval: tuple[float, float]) -> str:
     return f"{value:.{digits}g} (95% interval {interval[0]:.{digits}g} to {interval[1]:.{digits}g})"
 
 
+def chance(probability: float) -> str:
+    """A percentage that never claims certainty."""
+    if probability < 0.01:
+        return "under 1%"
+    return "over 99%" if probability > 0.99 else f"{probability:.0%}"
+
+
 def source(runs: int) -> str:
     """Where a figure comes from, in words."""
     return f"measured on {runs:,} run{'s' * (runs > 1)}" if runs else "predicted by the emulator"
@@ -71,7 +78,7 @@ def lines(result: "Result") -> list[tuple[str, str]]:
         value, interval, runs = result._at(objective)
         found.append((label, f"{with_interval(value, interval)}, {source(runs)}"))
     if settings.constraints:
-        found.append(("Chance that it is feasible", f"{result.chance_feasible:.0%}"))
+        found.append(("Chance that it is feasible", chance(result.chance_feasible)))
     if result.possible_gain is not None:
         most = f"{float(f'{result.possible_gain:.2g}'):,g}"
         basis = "by the alternatives' own runs" if settings.selects else source(0)

@@ -16,7 +16,7 @@ ROWS = ("last", "mean", "sum", "max", "min", "all", "series", "list")
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read a table. Each field is the flag, and the key, of that name in docs/tables.md."""
+    """How to read a table. Each field is the flag, and the config file's key, of that name."""
 
     decimal: str | None = None
     encoding: str | None = None

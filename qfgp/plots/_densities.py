@@ -153,7 +153,7 @@ def outcomes(
     entries: list[tuple[Any, str]] = [(span, "9 runs in 10"), (dot, "Median"), (mark, "Average")]
     if marked.any():
         chance = f"{negative:.0%}" if 0.1 <= negative <= 0.9 else f"{negative:.1%}"
-        entries.append((bars[0], f"Below zero: {chance}"))
+        entries.append((bars[0], f"Less than zero: {chance}"))
     if view.law.support.step.is_integer() and view.law.support.step:
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     style.label(

@@ -213,7 +213,7 @@ def test_clusters(read, tmp_path):
 
 def test_the_manuals_config_files(read, tmp_path, qfgp_command):
     (tmp_path / "centre.py").write_text("def run(front, back, rule, patience, seed): ...")
-    page = (Path(__file__).parents[2] / "docs" / "config.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/config.md").read_text("utf-8")
     found = []
     for text in re.findall(r"(?s)```toml\n(.*?)```", page):
         with contextlib.chdir(tmp_path):

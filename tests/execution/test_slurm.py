@@ -240,8 +240,8 @@ def test_a_driver_that_finished_no_call_is_not_requeued():
 
 
 def test_the_job_array_runs_every_shard_and_then_merges():
-    Path("benchmarks").mkdir()
-    Path("benchmarks/regret.py").write_text(
+    Path("benchmarks/search").mkdir(parents=True)
+    Path("benchmarks/search/regret.py").write_text(
         "import pathlib, sys\n"
         "a = sys.argv\n"
         "if a[1] == '--merge': print(*(pathlib.Path(name).read_text() for name in a[2:]))\n"

@@ -73,7 +73,7 @@ def test_outcomes_has_the_law_s_shares_and_marks_losses(result, known, ax):
     assert sum(bar.get_height() for bar in ax.patches) == pytest.approx(1, abs=0.005)
     assert sum(bar.get_height() for bar in red) == pytest.approx(law.cdf(0), abs=0.01)
     assert ax.lines[0].get_xdata() == pytest.approx(law.ppf([0.05, 0.95]), abs=0.08)
-    assert legend(ax)[-1] == f"Below zero: {result.estimate(qfgp.Probability())[0]:.0%}"
+    assert legend(ax)[-1] == f"Less than zero: {result.estimate(qfgp.Probability())[0]:.0%}"
 
 
 def test_counts_get_one_bar_or_dot_per_value(ax):

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 import qfgp
 from qfgp._report import words
+from qfgp._results import printing
 
 
 @pytest.mark.parametrize(
@@ -35,7 +36,7 @@ def test_rounding_is_small_beside_the_interval(centre, half, exponent):
 
 
 def test_a_chance_is_never_a_certainty_and_verdicts_agree():
-    assert [words.chance(p) for p in (0, 0.5, 1)] == ["under 1%", "50%", "over 99%"]
+    assert [printing.chance(p) for p in (0, 0.5, 1)] == ["under 1%", "50%", "over 99%"]
     for p, row, summary in [
         (0.01, "Clearly worse", "is clearly better"),
         (0.1, "Probably worse", "probably, but not clearly"),

@@ -212,9 +212,17 @@ def test_a_dead_drivers_forked_child_does_not_keep_its_claim(tmp_path):
 
 @pytest.mark.parametrize("kind", [[], ["--named"]])
 def test_a_driver_killed_at_random_moments_gives_the_same_study(kind):
-    script = Path(__file__).parents[2] / "benchmarks" / "kills.py"
-    command = [sys.executable, script, "--kills", "8", "--iterations", "4", *kind]
-    done = subprocess.run(command, capture_output=True, text=True)
+    command = [
+        sys.executable,
+        "-m",
+        "benchmarks.storage.kills",
+        "--kills",
+        "8",
+        "--iterations",
+        "4",
+        *kind,
+    ]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
     assert done.returncode == 0, done.stdout + done.stderr
     assert "kills: 8\n" in done.stdout
 

@@ -71,7 +71,7 @@ panel(
       found.feasible ? null : sign("No setting that may be chosen is expected to meet these constraints. This one comes nearest.", "bad"),
       make("div", { className: "row" }, make("dl", { className: "chips" }, ...chips(found.settings)), button("Go there", () => goTo(found.x))),
       ...found.doubts.map((text) => sign(`That setting is in doubt: ${text}`)),
-      table([["current", "That setting"], ["pinned", "Pinned"], ["", "Difference"]], found.rows),
+      table("Predicted", [["current", "That setting"], ["pinned", "Pinned"], ["", "Difference"]], found.rows),
       note(notes.filter(Boolean).join(" ")),
     );
   },
@@ -94,7 +94,7 @@ function drawFront() {
   const choice = (plan) => Object.assign(button(plan.settings, () => goTo(plan.x)), { ariaPressed: String(same(plan.x, state.x)) });
   const title = (plan) => make("div", {}, choice(plan), make("small", {}, plan.source + (plan.balanced ? "; the most balanced" : "")));
   const heads = objectives.map((one) => ["", one.title, make("small", {}, `${one.higher ? "higher" : "lower"} is better`)]);
-  fill(byId("plans"), table(heads, plans.map((plan) => ({ title: title(plan), cells: plan.cells }))));
+  fill(byId("plans"), table("Plan", heads, plans.map((plan) => ({ title: title(plan), cells: plan.cells }))));
   return draw(byId("front"), 340, [dots, ...marks], { xaxis, yaxis }, (i) => goTo(plans[i].x));
 }
 

@@ -53,7 +53,7 @@ panel(
     for (const [i, output] of outputs.entries()) {
       const { picture, figures, notes } = cards[i];
       const heads = [column("current", "This setting", signs[0], output.doubts[0]), column("pinned", "Pinned", signs[1], output.doubts[1]), ["", "Difference"]];
-      figures.replaceChildren(table(heads, output.rows));
+      figures.replaceChildren(table("Predicted", heads, output.rows));
       const doubts = [...output.doubts[0].map((text) => `This setting: ${text}`), ...(apart ? output.doubts[1] : []).map((text) => `The pinned setting: ${text}`), output.verdict];
       const sources = ["The table's figures are predicted, and the small ones are 95% intervals.", ...output.measured];
       notes.replaceChildren(...doubts.filter(Boolean).map((text) => sign(text)), note(sources.join(" ")));

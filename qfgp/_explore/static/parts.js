@@ -65,11 +65,11 @@ function cell(figure) {
 }
 
 // The rows are grids, which take a table's roles away unless they are given.
-function table(heads, rows) {
+function table(corner, heads, rows) {
   const line = (...cells) => make("tr", { role: "row" }, ...cells);
   const head = heads.map(([className, ...words]) => make("th", { className, role: "columnheader" }, ...words));
   const body = rows.map(({ title, cells }) => line(make("th", { role: "rowheader" }, title), ...cells.map(cell)));
-  const node = make("table", { role: "table" }, make("thead", {}, line(make("td"), ...head)), make("tbody", {}, ...body));
+  const node = make("table", { role: "table" }, make("thead", {}, line(make("td", {}, make("small", {}, corner)), ...head)), make("tbody", {}, ...body));
   node.style.setProperty("--columns", heads.length);
   return node;
 }

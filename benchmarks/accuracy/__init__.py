@@ -1,0 +1,1 @@
+"""How well is the output's distribution predicted?"""

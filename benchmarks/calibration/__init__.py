@@ -1,0 +1,1 @@
+"""Does `calibrate` find the true posterior?"""

@@ -1,0 +1,1 @@
+"""Does qfgp reproduce the paper's own experiments?"""

@@ -1,0 +1,1 @@
+"""How good an input does `optimize` find, for its budget?"""

@@ -1,0 +1,1 @@
+"""How long do planning, answering and reading take?"""

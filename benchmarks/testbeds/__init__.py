@@ -1,0 +1,1 @@
+"""How does the search do on other people's simulators?"""

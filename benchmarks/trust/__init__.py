@@ -1,0 +1,1 @@
+"""Can an answer, its interval and its verdict be believed?"""
