@@ -10,8 +10,8 @@ import qfgp
 from qfgp._base.errors import FitError, InputError, SimulatorError, shortened
 from qfgp._cli.output import chatter_to_stderr, check_target, print_result
 from qfgp._cli.plans import about
-from qfgp._config.file import Config, explained, is_config, storage_of
-from qfgp._config.simulators import load_function
+from qfgp._config.file import storage_of
+from qfgp._config.simulators import where_of_priors
 from qfgp._spaces.inputs import describe
 from qfgp._storage.database import is_study_storage
 from qfgp._storage.records import Snapshot, read_study
@@ -29,19 +29,9 @@ def open_ledger(path: Path, device: str | None = None, read_only: bool = False) 
     storage = storage_of(path)
     from qfgp._study.ledger import Ledger  # with torch, once the file has been read
 
-    return Ledger.open(storage, _where_of_priors(path), device=device, read_only=read_only)
-
-
-def _where_of_priors(path: Path) -> Any:
-    """A config file's `where`, if it is part of a prior, without which there is no posterior."""
-    if (
-        not is_config(path)
-        or not (file := Config.read(path)).calibrates
-        or "where" not in file.content
-    ):
-        return None
-    with chatter_to_stderr(), explained(path):
-        return load_function(file, "where", file.content["where"])
+    with chatter_to_stderr():
+        where = where_of_priors(path)
+    return Ledger.open(storage, where, device=device, read_only=read_only)
 
 
 def open_to_answer(path: Path, device: str | None) -> "Ledger":

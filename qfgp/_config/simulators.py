@@ -12,7 +12,7 @@ from typing import Any
 
 from qfgp import simulators
 from qfgp._base.errors import InputError, suggestion
-from qfgp._config.file import TABLE, Config, checked, one_of
+from qfgp._config.file import TABLE, Config, checked, explained, is_config, one_of
 from qfgp._execution.runs import per_run
 from qfgp._spaces.inputs import Input
 
@@ -148,3 +148,12 @@ def _check_parameters(
 
 def _reordered(simulator: Any, order: list[int], x: Any, n: int, seed: int) -> Any:
     return simulator(x[order], n, seed)
+
+
+def where_of_priors(path: Path) -> Any:
+    """A config file's `where`, if it is part of a prior, without which there is no posterior."""
+    file = Config.read(path) if is_config(path) else None
+    if file is None or not file.calibrates or "where" not in file.content:
+        return None
+    with explained(path):
+        return load_function(file, "where", file.content["where"])

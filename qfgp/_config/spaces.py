@@ -20,7 +20,7 @@ from qfgp._config.file import (
     require,
     storage_of,
 )
-from qfgp._config.simulators import load_function
+from qfgp._config.simulators import load_function, where_of_priors
 from qfgp._tables.options import Reading, as_keys
 from qfgp._tables.runs import Points, read_points
 
@@ -63,17 +63,22 @@ def _law(file: Config, name: str, value: Any) -> tuple[Any, Any]:
 
 def _posterior(file: Config, table: dict[str, Any], place: str) -> tuple[Any, Any]:
     """The inputs of a finished calibration, or some of them, with samples of their posterior."""
-    from qfgp._results.calibration import warn_unexplained
+    from qfgp._results.calibration import posterior_of, warn_unexplained
 
     checked(table, {"study": TEXT, "inputs": LIST}, place)
     with explained(place):
-        fit = qfgp.Study.open(storage_of(file.locate(table["study"])), read_only=True).result()
+        path = file.locate(table["study"])
+        fit = qfgp.Study.open(
+            storage_of(path), where=where_of_priors(path), read_only=True
+        ).result()
         if not isinstance(fit, qfgp.Calibration) or not fit.stopped:
             raise InputError(f"{table['study']} is no finished calibration. Run one first.")
         for name in (names := table.get("inputs", fit.names)):
             check_choice("inputs", name, fit.names)
     warn_unexplained(fit)
-    return tuple(names), fit.to_frame()
+    inputs = posterior_of(fit).space.inputs
+    kinds = {one.name: "category" for one in inputs if one.labels}
+    return tuple(names), fit.to_frame().astype(kinds)
 
 
 def _points(file: Config, table: dict[str, Any], place: str) -> Points:

@@ -9,9 +9,8 @@ from qfgp._results.calibration import Calibration, warn_unexplained
 from qfgp._search.settings import Options
 from qfgp._spaces.space import Space
 from qfgp._study.calibration_settings import calibration_settings
-from qfgp._study.ledger import Ledger
 from qfgp._study.optimize import naming_mistakes
-from qfgp._study.study import Callback, study_on
+from qfgp._study.study import Callback, run_to_end
 from qfgp._tensors.runtime import Device
 
 
@@ -89,16 +88,7 @@ def calibrate(  # noqa: PLR0913
         seed=seed,
         options=options,
     )
-    check_simulator(simulator, settings.inputs)  # before a file fixes the settings
-    with study_on(Ledger.create(settings, storage, device)) as study:
-        found: Calibration = study.run(
-            simulator,
-            None,
-            executor,
-            workers=workers,
-            timeout=timeout,
-            progress=progress,
-            callback=callback,
-        )
+    how = {"workers": workers, "timeout": timeout, "progress": progress, "callback": callback}
+    found: Calibration = run_to_end(settings, storage, device, simulator, None, executor, **how)
     warn_unexplained(found)
     return found

@@ -11,9 +11,8 @@ from qfgp._results.emulation import Emulation, survey_of
 from qfgp._search.settings import Options
 from qfgp._spaces.space import Space
 from qfgp._study.emulation_settings import emulation_settings
-from qfgp._study.ledger import Ledger
 from qfgp._study.optimize import naming_mistakes
-from qfgp._study.study import Callback, study_on
+from qfgp._study.study import Callback, run_to_end
 from qfgp._tensors.runtime import Device
 
 
@@ -87,17 +86,8 @@ def emulate(  # noqa: PLR0913
         seed=seed,
         options=options,
     )
-    check_simulator(simulator, settings.inputs)  # before a file fixes the settings
-    with study_on(Ledger.create(settings, storage, device)) as study:
-        found: Emulation = study.run(
-            simulator,
-            None,
-            executor,
-            workers=workers,
-            timeout=timeout,
-            progress=progress,
-            callback=callback,
-        )
+    how = {"workers": workers, "timeout": timeout, "progress": progress, "callback": callback}
+    found: Emulation = run_to_end(settings, storage, device, simulator, None, executor, **how)
     if accuracy is not None and not survey_of(found).reached():
         warn(f"The accuracy of {accuracy:g} was not reached. {found.stopped}")
     return found

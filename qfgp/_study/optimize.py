@@ -14,9 +14,8 @@ from qfgp._goals.objectives import Constraint, Objective
 from qfgp._results.result import Result
 from qfgp._search.settings import Options
 from qfgp._spaces.space import Space
-from qfgp._study.ledger import Ledger
 from qfgp._study.settings import make_settings
-from qfgp._study.study import Callback, study_on
+from qfgp._study.study import Callback, run_to_end
 from qfgp._tensors.runtime import Device
 
 _P = ParamSpec("_P")
@@ -117,14 +116,5 @@ def optimize(  # noqa: PLR0913
         start=start,
         per_run=isinstance(simulator, PerRun),
     )
-    check_simulator(simulator, settings.inputs)  # before a file fixes the settings
-    with study_on(Ledger.create(settings, storage, device)) as study:
-        return study.run(
-            simulator,
-            n_iterations,
-            executor,
-            workers=workers,
-            timeout=timeout,
-            progress=progress,
-            callback=callback,
-        )
+    how = {"workers": workers, "timeout": timeout, "progress": progress, "callback": callback}
+    return run_to_end(settings, storage, device, simulator, n_iterations, executor, **how)

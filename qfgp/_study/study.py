@@ -30,7 +30,7 @@ from qfgp._results.calibration import Calibration
 from qfgp._results.emulation import Emulation
 from qfgp._results.result import Choice, Result
 from qfgp._search.planner import Limits
-from qfgp._search.settings import Options
+from qfgp._search.settings import Options, Settings
 from qfgp._spaces.space import Space
 from qfgp._storage.trial import Trial, outputs_in
 from qfgp._study.calibration_settings import calibration_settings
@@ -494,6 +494,20 @@ class Study(Generic[Answer]):
             f"<Study: {aim} "
             f"over {', '.join(settings.space.names)}; {counts}; in {storage.path or 'memory'}>"
         )
+
+
+def run_to_end(
+    settings: Settings,
+    storage: StrPath | None,
+    device: Device,
+    simulator: Any,
+    *how: Any,
+    **more: Any,
+) -> Any:
+    """Start or resume a study, and give what its `run` returns for these arguments."""
+    check_simulator(simulator, settings.inputs)  # before a file fixes the settings
+    with study_on(Ledger.create(settings, storage, device)) as study:
+        return study.run(simulator, *how, **more)
 
 
 def study_on(ledger: Ledger) -> Study[Any]:

@@ -239,6 +239,13 @@ class View:
 
         Without a space, its runs must also lie more evenly on that scale.
         """
+        return self._logs[j]
+
+    @cached_property
+    def _logs(self) -> list[bool]:
+        return [self._spans_decades(j) for j in range(len(self.inputs))]
+
+    def _spans_decades(self, j: int) -> bool:
         one, runs = self.inputs[j], self.trained[:, j]
         low, high = array(self.space.extent[:, j]) if self.space else (runs.min(), runs.max())
         if one.log or one.labels or low <= 0:

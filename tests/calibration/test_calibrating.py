@@ -146,12 +146,12 @@ def test_the_commands(config, qfgp_command):
 
 
 def test_a_where_test_is_part_of_the_prior_and_only_its_config_file_has_it(tmp_path, qfgp_command):
-    code = "def run(a, seed): return a + seed % 7 / 70\ndef low(X): return X[:, 0] < 0.5"
+    code = "def run(a, k, seed): return a + seed % 7 / 70\ndef low(X): return X[:, 0] < 0.5"
     (tmp_path / "cut.py").write_text(code)
     (tmp_path / "fit.toml").write_text("""
         max_draws = 20
         where = "cut:low"
-        box = { a = [0.0, 1.0] }
+        box = { a = [0.0, 1.0], k = { categories = [3, 7] } }
         observed = { values = { output = 0.52 } }
         simulator = { function = "cut:run", per_run = true }
     """)
@@ -162,6 +162,14 @@ def test_a_where_test_is_part_of_the_prior_and_only_its_config_file_has_it(tmp_p
         "No posterior yet" in (said := qfgp_command("status", "fit.db").out)
         and "config file" in said
     )
+    (tmp_path / "plan.toml").write_text("""
+        max_draws = 100
+        box = { stock = [0.0, 9.0] }
+        environment = { fitted = { study = "fit.toml" } }
+        objective = { mean = true }
+    """)
+    (asked,) = qfgp_command("ask", "plan.toml", "--json").json()
+    assert asked["a"] < 0.5 and repr(asked["k"]) in ("3", "7")
 
 
 @pytest.mark.parametrize(
