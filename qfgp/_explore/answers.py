@@ -14,7 +14,8 @@ from qfgp._laws.feasibility import feasibility
 from qfgp._report import outputs
 from qfgp._results.result import basis_of
 from qfgp.plots._densities import bar_edges, value_range
-from qfgp.plots._view import View, constraints_of, limits, side, summary
+from qfgp.plots._view import View, constraints_of
+from qfgp.plots._words import limits, side, summary
 
 _BARS = 40
 

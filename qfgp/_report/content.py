@@ -19,7 +19,8 @@ from qfgp._spaces.inputs import Input, describe, shown
 from qfgp._storage.causes import by_cause, reason_of
 from qfgp._storage.trial import Trial
 from qfgp.plots._shown import numbers_of, pairable, series_of
-from qfgp.plots._view import Subject, View, constraints_of, laws_of, limits
+from qfgp.plots._view import Subject, View, constraints_of, laws_of
+from qfgp.plots._words import limits
 
 _FRONTS, _PAIRS = 3, 2  # the most pictures of trade-offs, and of outputs against each other
 _OTHERS = 12  # the most outputs outside the goal, since each needs a fit

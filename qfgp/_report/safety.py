@@ -10,7 +10,8 @@ from qfgp._results.emulation import percent
 from qfgp._results.spending import Spending
 from qfgp._results.survey import Survey
 from qfgp.plots._slice import leading
-from qfgp.plots._view import View, constraints_of, limits
+from qfgp.plots._view import View, constraints_of
+from qfgp.plots._words import limits
 
 _INPUTS = 3  # those that matter most, whose pairs are mapped
 

@@ -11,7 +11,7 @@ from qfgp._goals.objectives import (
     Quantile,
     tail_share,
 )
-from qfgp.plots._view import side
+from qfgp.plots._words import side
 
 _CLEAR, _LIKELY = 0.05, 0.2  # a runner-up's chances of being better, below which it is worse
 

@@ -18,7 +18,8 @@ from qfgp._spaces.inputs import Input, shown
 from qfgp.plots import _style as style
 from qfgp.plots._diagnostics import MOST_VECTOR_DOTS
 from qfgp.plots._slice import LIMIT, Side, Slice, leading, slice_of, varying
-from qfgp.plots._view import Subject, View, constraints_of, limits
+from qfgp.plots._view import Subject, View, constraints_of
+from qfgp.plots._words import limits
 
 _STOPS = 65
 _ZONES = {

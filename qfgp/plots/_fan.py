@@ -13,7 +13,8 @@ from qfgp._goals.objectives import LinearObjective, Mean, Probability, cut_of
 from qfgp._spaces.inputs import Input, shown
 from qfgp.plots import _style as style
 from qfgp.plots._path import path, refused
-from qfgp.plots._view import FAN, Subject, View, summary
+from qfgp.plots._view import FAN, Subject, View
+from qfgp.plots._words import summary
 
 _BAR = 0.5  # a category's width
 _LETTERS = 44  # of categories' labels, that fit side by side

@@ -21,9 +21,6 @@ from qfgp._goals.objectives import (
     Objective,
     Probability,
     Quantile,
-    cut_of,
-    is_lower,
-    words_of,
 )
 from qfgp._laws.feasibility import feasibility
 from qfgp._laws.forecast import Forecast
@@ -43,12 +40,12 @@ from qfgp._spaces.points import read_points
 from qfgp._tensors.arrays import as_tensor, group_rows
 from qfgp._tensors.resources import within_means
 from qfgp._tensors.runtime import outside_inference
+from qfgp.plots._scales import is_logarithmic, middle_of
+from qfgp.plots._words import side, summary
 
 Subject = QuantileEmulator | Result
 FAN = (0.05, 0.25, 0.5, 0.75, 0.95)
 _EXAMPLES, _PAIRS, SOBOL_POINTS = 10, 500, 2048
-_WIDE_SPAN, _UNEVEN_SPAN = 1000, 30  # ratios of an input's ends: in a space, and among runs
-_ROUNDED = 20  # distinct values of an input, beyond which its middle is given as a round number
 _MIXED_BAND_LEVELS = 21  # a mixture's band costs one linearisation per level
 
 
@@ -235,28 +232,13 @@ class View:
         return array(group_rows(self.tensor(self.runs[:, : len(self.inputs)]))[0])
 
     def is_log(self, j: int) -> bool:
-        """Whether input j is shown on a logarithmic scale: it is declared so, or spans decades.
-
-        Without a space, its runs must also lie more evenly on that scale.
-        """
+        """Whether input j is shown on a logarithmic scale."""
         return self._logs[j]
 
     @cached_property
     def _logs(self) -> list[bool]:
-        return [self._spans_decades(j) for j in range(len(self.inputs))]
-
-    def _spans_decades(self, j: int) -> bool:
-        one, runs = self.inputs[j], self.trained[:, j]
-        low, high = array(self.space.extent[:, j]) if self.space else (runs.min(), runs.max())
-        if one.log or one.labels or low <= 0:
-            return one.log
-        if self.space or high < _UNEVEN_SPAN * low:
-            return bool(high >= _WIDE_SPAN * low)
-        scales = (np.sort(runs), np.log(np.sort(runs)))
-        plain, log = (
-            np.abs((x - x[0]) / np.ptp(x) - np.linspace(0, 1, len(x))).mean() for x in scales
-        )
-        return bool(log < plain)
+        ends = array(self.space.extent).T if self.space else [None] * len(self.inputs)
+        return list(map(is_logarithmic, self.inputs, self.trained.T, ends))
 
     def fails(self, X: np.ndarray) -> np.ndarray:
         """(m,) where the simulator's calls are known or expected to fail."""
@@ -294,15 +276,7 @@ class View:
         """
         if self.result is not None:
             return self.result.x
-        middle = np.sort(self.trained, axis=0)[(len(self.trained) - 1) // 2]
-        for j, one in enumerate(self.inputs):
-            if one.labels:
-                codes, counts = np.unique(self.trained[:, j], return_counts=True)
-                middle[j] = codes[counts.argmax()]
-            elif not one.whole and len(np.unique(self.trained[:, j])) > _ROUNDED:
-                spread = np.ptp(np.quantile(self.trained[:, j], [0.4, 0.6]))
-                places = 1 - int(np.floor(np.log10(spread))) if spread else 15
-                middle[j] = round(float(middle[j]), places)
+        middle = np.array(list(map(middle_of, self.inputs, self.trained.T)))
         if self.space is None or self.space.snap(self.tensor(middle[None]))[1].all():
             return middle
         points = self.tensor(self.trained)
@@ -438,21 +412,3 @@ class View:
             return "Nearest to feasible"
         spending = Spending.of(settings_of(self.result), self.result.history, self.result.stopped)
         return "Recommended" if spending.finished else "Best so far"
-
-
-def summary(objective: Objective) -> str:
-    """An objective in words, without its output."""
-    median = isinstance(objective, Quantile) and objective.p == 0.5
-    return "median" if median else words_of(objective)
-
-
-def limits(constraint: Constraint) -> str:
-    """What a constraint asks for."""
-    scale, unit = (100, "%") if isinstance(constraint.objective, Probability) else (1, "")
-    sides = (("at least", constraint.at_least), ("at most", constraint.at_most))
-    return " and ".join(f"{word} {scale * v:,.10g}{unit}" for word, v in sides if v is not None)
-
-
-def side(objective: Probability) -> str:
-    """The runs whose chance this is, such as "more than 2"."""
-    return f"{'less' if is_lower(objective) else 'more'} than {cut_of(objective):,.10g}"
