@@ -5,6 +5,7 @@ this release, so an option that a file lacks has its default, whenever that opti
 """
 
 import json
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from typing import Any
@@ -196,7 +197,7 @@ def _as_numbers(ours: Record, theirs: Record, given: Settings) -> Record:
 
 
 def _differences(stored: Any, given: Any, path: str) -> Iterator[str]:
-    if stored == given:
+    if stored == given or _same_but_for_rounding(stored, given, path):
         return
     if isinstance(stored, dict) and isinstance(given, dict) and stored.keys() == given.keys():
         for key in stored:
@@ -206,6 +207,21 @@ def _differences(stored: Any, given: Any, path: str) -> Iterator[str]:
             yield from _differences(*pair, f"{path}[{i}]" if len(stored) > 1 else path)
     else:
         yield f"{path or 'settings'} is {_brief(stored)} there and {_brief(given)} here"
+
+
+def _same_but_for_rounding(stored: Any, given: Any, path: str) -> bool:
+    """Whether two lists of numbers differ only as one computation does between two machines.
+
+    A law's quantiles may come from a search for a root, and so differ by more.
+    """
+    both = (stored, given)
+    if not all(isinstance(own, list) and all(type(x) is float for x in own) for own in both):
+        return False
+    if len(stored) != len(given):
+        return False
+    share, spread = (1e-10 if "factors" in path else 1e-14), max(stored) - min(stored)
+    near = 1e-15 * spread if math.isfinite(spread) else 0.0
+    return all(math.isclose(a, b, rel_tol=share, abs_tol=near) for a, b in zip(*both, strict=True))
 
 
 def _brief(value: Any) -> str:

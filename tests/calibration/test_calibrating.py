@@ -163,7 +163,8 @@ def test_a_where_test_is_part_of_the_prior_and_only_its_config_file_has_it(tmp_p
         and "config file" in said
     )
     (tmp_path / "plan.toml").write_text("""
-        max_draws = 100
+        max_draws = 900
+        replications = 5
         box = { stock = [0.0, 9.0] }
         environment = { fitted = { study = "fit.toml" } }
         objective = { mean = true }

@@ -12,7 +12,7 @@ import pytest
 
 import qfgp
 from qfgp._execution.runs import run_seeds
-from qfgp._explore.source import _progress
+from qfgp._explore.source import Source
 from qfgp._study.ledger import Ledger
 
 STUDY = """
@@ -206,6 +206,6 @@ def test_status_counts_without_a_fit_and_shows_the_causes(qfgp_command):
     assert failed.startswith("Trial 0 failed: Traceback") and failed.endswith("KeyError: 'rate'")
     assert lost.startswith("Trial 1 lost 1 of its runs: RuntimeError: the solver diverged")
     assert qfgp_command("status", "s.toml").out.startswith(said)
-    shown = _progress(Ledger.open("s.db"))
-    assert shown["failures"][0][1].endswith("KeyError: 'rate'")
-    assert shown["losses"] == [[1, 1, study.trials[1].reason]]
+    shown = Source("", Ledger.open("s.db")).status()["progress"]["failures"]
+    assert shown[0].endswith("KeyError: 'rate'")
+    assert shown[1] == f"1 run gave no number: {study.trials[1].reason}"

@@ -11,6 +11,7 @@ from pathlib import PureWindowsPath
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import qfgp
 from qfgp import InputError, StorageError, Study
@@ -302,3 +303,15 @@ def test_a_plan_overtaken_by_another_is_made_again(path, monkeypatch):
     during_planning(monkeypatch, Study.open(path).ask)
     assert study.ask_batch(2) == expected[1:]
     assert study.trials[7:] == expected
+
+
+def test_a_study_resumes_where_its_settings_round_otherwise(tmp_path):
+    def begin(shift):
+        axes = {"a": np.geomspace(1, 7, 5) * (1 + shift)}
+        space = qfgp.Grid(axes, environment={"u": stats.gumbel_r(3 * (1 + shift))})
+        return qfgp.Study(space, qfgp.Mean(), storage=tmp_path / "s.db")
+
+    trial = begin(0).ask()
+    assert list(begin(4e-16).pending) == [trial]
+    with pytest.raises(qfgp.InputError, match="other settings"):
+        begin(1e-6)
