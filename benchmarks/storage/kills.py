@@ -25,15 +25,20 @@ SPACE = qfgp.Grid({name: np.linspace(0.1, 1.0, 10) for name in ("x1", "x2", "x3"
 FAULTS = ("stored trials lost", "stored trials simulated again", "studies that differ")
 
 
-def note(path, seed):
+def key(values, seed):
+    """What tells one run or call from all others. Several inputs may share a seed."""
+    return " ".join(map(str, [*values, int(seed)]))
+
+
+def note(path, values, seed):
     with open(path.with_suffix(".log"), "a") as log:
-        print(seed, file=log)
+        print(key(values, seed), file=log)
 
 
 def drive_named(path: Path, seed: int, iterations: int) -> qfgp.Result:
     def run(day: int, night: int, rule: str, seed: int) -> dict[str, float]:
         wait = np.random.default_rng(seed).normal(9 - day - night / 2 - (rule == "fast"))
-        note(path, seed)
+        note(path, (day, night, rule), seed)
         return {"cost": 3 * day + 2 * night, "wait": np.nan if seed % 30 == 0 else wait}
 
     axes = {"day": range(1, 8), "night": range(1, 8), "rule": ["slow", "fast"]}
@@ -60,7 +65,7 @@ def drive(path, seed, iterations):
     def simulator(x, n, seed):
         time.sleep(0.01)
         draws = np.random.default_rng(seed).normal(np.sin(4 * x).sum(), 0.2 + x[0], n)
-        note(path, seed)
+        note(path, x.tolist(), seed)
         return None if seed % 11 == 0 else draws
 
     arguments = {"n_initial": 12, "replications": 2000, "seed": seed, "storage": path}
@@ -70,7 +75,7 @@ def drive(path, seed, iterations):
 
 
 def finished(path):
-    """Each trial that has an outcome, with that outcome, by the seeds that its simulator saw."""
+    """Each trial that has an outcome, with that outcome, by what its simulator was given."""
     if not path.exists():
         return {}
     try:
@@ -86,7 +91,9 @@ def finished(path):
         named = "rule" in t.params
         seeds = qfgp.per_run(lambda seed, **_: seed)(t.params, t.n, t.seed) if named else [t.seed]
         outcome = t.reason or (study.draws(t)["wait"] if named else study.draws(t)).tobytes()
-        found |= dict.fromkeys(map(int, seeds), (t, t.kind, t.values, outcome))
+        found |= dict.fromkeys(
+            (key(t.params.values(), one) for one in seeds), (t, t.kind, t.values, outcome)
+        )
     return found
 
 
@@ -111,10 +118,10 @@ def torment(drive, path, seed, iterations, kills, patience, counts):
         if driver.exitcode not in (0, -9):
             sys.exit(f"The driver failed with status {driver.exitcode}.")
         counts["kills inside a write"] += journal.exists() and driver.exitcode != 0
-        now, calls = finished(path), [int(line) for line in log.read_text().split()]
-        counts["stored trials lost"] += sum(now.get(key) != stored[key] for key in stored)
-        counts["stored trials simulated again"] += sum(key in stored for key in calls)
-        counts["calls killed between return and commit"] += sum(key not in now for key in calls)
+        now, calls = finished(path), log.read_text().splitlines()
+        counts["stored trials lost"] += sum(now.get(one) != stored[one] for one in stored)
+        counts["stored trials simulated again"] += sum(one in stored for one in calls)
+        counts["calls killed between return and commit"] += sum(one not in now for one in calls)
         stored = now
         if driver.exitcode == 0:
             return

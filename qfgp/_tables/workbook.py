@@ -36,7 +36,7 @@ def open_workbook(source: str, file: BinaryIO, how: Reading, expected: Sequence[
         found: dict[str, _Found] = {}
         wordy: dict[str, _Found] = {}  # sheets without numbers
         for title in titles:
-            rows = _rows(book.get_sheet_by_name(title))
+            rows = _rows(book.get_sheet_by_name(title, load_merged_cells=False))
             head = list(islice(rows, HEAD_ROWS))
             numeric = find_layout(head, expected)
             if layout := numeric or named_row(head, expected):
