@@ -83,4 +83,5 @@ def signs(edition: Edition, x: np.ndarray) -> dict[str, list[str]]:
         if not holds:
             title = view.about(one.objective).title(one.objective)
             against.append(f"It breaks the constraint that the {title} is {limits(one)}.")
-    return {"against": against, "doubts": edition.applicability.remote(point)}
+    doubts = view.restrictions.doubts(point) if view.restrictions else []
+    return {"against": against, "doubts": doubts + edition.applicability.remote(point)}

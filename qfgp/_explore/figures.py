@@ -33,10 +33,10 @@ def compared(view: View, objective: Objective, pair: np.ndarray, title: str) -> 
     change = cell(gap, outputs.change(view, objective, gap.value, gap.interval))
     if gap.value > 0 and change["text"][0].isdigit() and change["text"].split()[0].strip("0."):
         change["text"] = f"+{change['text']}"
-    if gap.interval[0] <= 0 <= gap.interval[1]:
+    if gap.value == 0 or (gap.interval[0] <= 0 <= gap.interval[1] and not change["interval"]):
+        change |= {"text": "a tie", "verdict": "but they may differ" * bool(change["interval"])}
+    elif gap.interval[0] <= 0 <= gap.interval[1] or "0" in change["interval"].split(" to "):
         change["verdict"] = "too close to call"
-        if gap.value == 0 or not change["interval"]:
-            change |= {"text": "a tie", "verdict": None}
     return {
         "title": words.sentence(title),
         "cells": [*cells, change if (pair[0] != pair[1]).any() else None],

@@ -23,7 +23,8 @@ def controls(edition: Edition) -> dict[str, Any]:
     """Each input's stops, each output's first threshold, the points to start from, and the goal."""
     view, result, fit = edition.views[0], edition.result, edition.calibration
     starts = {view.answer_name if result else "Middle of the runs": view.centre}
-    aim = _written(view.typical, view) | {"direction": "maximize"}
+    capped = any(one.at_most is not None for one in view.constraints)
+    aim = _written(view.typical, view) | {"direction": "minimize" if capped else "maximize"}
     if result is not None:
         settings = settings_of(result)
         if settings.start:
@@ -56,6 +57,7 @@ def controls(edition: Edition) -> dict[str, Any]:
             for side, limit in (("at_least", one.at_least), ("at_most", one.at_most))
             if limit is not None
         ],
+        "environment": view.space.environment.names if view.space else (),
         "varying": varying(view),
         "boundary": bool(view.survey and view.survey.settings.constraints),
         "front": front(edition),

@@ -9,7 +9,7 @@ from qfgp._explore.answers import signs
 from qfgp._explore.asked import Asked
 from qfgp._explore.figures import compared, estimate, measured
 from qfgp._explore.source import Edition
-from qfgp._goals.goal import Goal
+from qfgp._goals.goal import SURE, Goal
 from qfgp._goals.objectives import Probability
 from qfgp._laws.feasibility import feasibility
 from qfgp._report import words
@@ -19,6 +19,8 @@ from qfgp._results.figures import Figure
 from qfgp._results.printing import source
 from qfgp._results.result import by_objective, settings_of
 from qfgp.plots._view import View, array
+
+_NO_MARGIN = "It keeps little margin from a limit, and may break it. Tighten the limit to be safer."
 
 
 def best(edition: Edition, asked: Asked) -> dict[str, Any]:
@@ -45,7 +47,7 @@ def best(edition: Edition, asked: Asked) -> dict[str, Any]:
         "measured": [
             text for pair in titled.values() for text in measured(*pair, x, "that setting")
         ],
-        "doubts": signs(edition, x)["doubts"],
+        "doubts": signs(edition, x)["doubts"] + [_NO_MARGIN] * (feasible and chance < SURE),
     }
 
 

@@ -72,5 +72,6 @@ def plane(edition: Edition, asked: Asked) -> dict[str, Any]:
         "scores": (found.scores / LIMIT).clip(-3, 3).round(3).tolist(),
         "barred": found.barred.astype(int).tolist(),
         "failing": found.failing.astype(int).tolist(),
+        "ruled_out": bool((view.fails(x[None]) | refused(view, x[None]))[0]),
         "chance": {"value": chance, "text": printing.chance(chance)},
     }

@@ -5,6 +5,7 @@ import logging
 import secrets
 import socket
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.resources import files
@@ -63,7 +64,7 @@ _QUESTIONS: dict[str, Callable[[Edition, Asked], dict[str, Any]]] = {
 
 def application(source: Source, token: str) -> Flask:
     """The routes. The token goes in each address: a cookie would reach every port of this host."""
-    app, asking = Flask(__name__, static_folder=None), threading.Lock()
+    app = Flask(__name__, static_folder=None)
     app.config["MAX_CONTENT_LENGTH"] = 2**20
 
     @app.before_request
@@ -100,7 +101,7 @@ def application(source: Source, token: str) -> Flask:
             return jsonify(error=source.problem), 409
         try:
             asked = Asked(edition, _read(request.get_data()))
-            with asking:
+            with source.asking:
                 answer = within_means(outside_inference(_QUESTIONS[name]))(edition, asked)
             return _written(answer), 200
         except QFGPError as error:
@@ -159,3 +160,5 @@ def serving(source: Source, port: int = 0) -> Iterator[str]:
             serve.join()  # which closes its copy of the socket
             while follower.is_alive():  # in short waits, so that Ctrl-C can cut a long fit short
                 follower.join(0.2)
+            while source.asking.locked():  # torch aborts if Python ends in the middle of its work
+                time.sleep(0.2)

@@ -110,6 +110,7 @@ class Source:
 
     def __init__(self, title: str, origin: Subject | Ledger) -> None:
         self.title = title
+        self.asking = threading.Lock()  # the editions answer one question at a time
         self._ledger = origin if isinstance(origin, Ledger) else None
         self._stored: tuple[object, ...] = ()  # what the study is now, and at the last fit
         self._fitted: tuple[object, ...] = ()

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.special import ndtr
+from torch.special import ndtr, ndtri
 
 from qfgp._goals.objectives import Constraint, Probability, Quantile, Term, margins_of
 from qfgp._laws.forecast import Forecast
@@ -101,6 +101,21 @@ def _ways(
         yield Reliability(size, slopes.T.square() / variance)
 
 
+def _by_tail(forecast: Forecast, term: Term, level: float, X: Tensor) -> Reliability:
+    """The size of a quantile's index, from the normal score of the probability below its limit.
+
+    That probability is an average over an environment, and so is smooth even where the quantile
+    lies on an atom, or jumps between regimes.
+    """
+    event = Probability(below=term.limit) if term.strict else Probability(above=term.limit)
+    tail = _linearised(forecast, Term(event), X)
+    below = tail.values if term.strict else 1 - tail.values
+    low, high = forecast.law.known_levels
+    score = ndtri(below.clamp(min(low, level / 2), max(high, (1 + level) / 2)))
+    deviation = tail.deviation * (2 * math.pi) ** 0.5 * (score.square() / 2).exp()
+    return Reliability((score - ndtri(X.new_tensor(level))).abs() / deviation, tail.weights)
+
+
 def _reliability(forecast: Forecast, term: Term, X: Tensor) -> Reliability:
     margin, deviation, _, weights = linear = _linearised(forecast, term, X)
     size = margin.abs() / deviation
@@ -109,6 +124,8 @@ def _reliability(forecast: Forecast, term: Term, X: Tensor) -> Reliability:
         for other in others:
             weights = other.weights.where(other.score < size, weights)
             size = other.score.where(other.score < size, size)
+    elif isinstance(law, RegimeLaw) and isinstance(term.objective, Quantile):
+        size, weights = _by_tail(forecast, term, term.objective.p, X)
     else:  # a value that is known exactly may lie on its limit
         size = size.masked_fill((deviation.square() <= 2 * _TINY) & (margin == 0), torch.inf)
     size = size.nan_to_num(0).clamp(max=_FARTHEST)

@@ -121,8 +121,8 @@ def _alternative(view: View, result: Result, choice: Choice | Result) -> dict[st
         standing = "A tie" if _tied(view, result, choice) else words.standing(closeness)
         if choice.lost_by:
             limit = next(c for c in settings_of(result).constraints if c.label == choice.lost_by)
-            wanted = f"{view.about(limit.objective).title(limit.objective)}: {limits(limit)}"
-            standing = f"Looks better, but may not meet {wanted}"
+            wanted = f"{view.about(limit.objective).title(limit.objective)} is {limits(limit)}"
+            standing = f"Looks better, but may break the constraint that the {wanted}"
             chance += f"; {printing.chance(choice.chance_feasible)} that it meets the constraints"
     return {
         "settings": [

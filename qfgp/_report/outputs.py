@@ -22,13 +22,17 @@ from qfgp.plots._view import SOBOL_POINTS, View
 _FANS, _FANS_OF_TWO, _FANS_OF_MANY = 5, 3, 1  # for each output, by how many are random
 _IDLE = 0.005  # an input's share, below which one of several outputs gets no fan along it
 _TAIL = 0.05
+_ZERO = 1e-6  # of the range of an output that is often zero: a figure so small is that zero
 _EXACT = 1e-3  # of a fixed output's range: an interval narrower than this is only rounding
 
 
 def amount(view: View, objective: Objective, value: float, ends: Any) -> words.Amount:
     """An estimate in words; without its interval if the output is not random and is known."""
+    steps = view.law.observed.steps
+    if not isinstance(objective, Probability) and (steps == 0).any():
+        noise = _ZERO * float(steps.max() - steps.min())
+        value, *ends = (0.0 if abs(one) < noise else one for one in (value, *ends))
     if view.fixed and not isinstance(objective, Probability):
-        steps = view.law.observed.steps
         span = float(steps.max() - steps.min())
         if not span or ends[1] - ends[0] <= _EXACT * span:
             return words.exact(value, ends[1] - ends[0])
@@ -137,9 +141,9 @@ def summaries(view: View) -> dict[Objective, str]:
         (low <= 0.5 <= high, "Typical run (median)", Quantile(0.5)),
         (True, "Average", Mean()),
         (lower, "1 run in 20 is below", Quantile(_TAIL)),
-        (lower and "lower" in bad, "Average of those lowest", CVaR(_TAIL)),
+        (lower and "lower" in bad, "Average of the lowest 5%", CVaR(_TAIL)),
         (upper, "1 run in 20 is above", Quantile(1 - _TAIL)),
-        (upper and "upper" in bad, "Average of those highest", CVaR(1 - _TAIL, "upper")),
+        (upper and "upper" in bad, "Average of the highest 5%", CVaR(1 - _TAIL, "upper")),
     ]
     return {objective: title for shown, title, objective in rows if shown}
 

@@ -15,6 +15,7 @@ from qfgp._spaces.refusals import Refusals
 from qfgp._storage.causes import reason_of
 from qfgp._storage.trial import Trial, is_allowed
 
+_WORKS = 1.0  # the normal score of the chance that a call works, below which that is in doubt
 _WHERE = "The study's where= test"
 
 
@@ -75,6 +76,12 @@ class Restrictions:
         own = self._at(x)
         return [*self._limits(x, any(map(is_allowed, own))), *self._failures(x, own)]
 
+    def doubts(self, x: Tensor) -> list[str]:
+        """A sentence if calls may fail at the point x (d,), though they are not expected to."""
+        if self._at(x) or self.fails(x[None]) or self.failures.scores(x[None]) >= _WORKS:
+            return []
+        return ["Calls have failed at settings like this one, and may fail here too."]
+
     def _limits(self, x: Tensor, allowed: bool) -> Iterator[str]:
         space, X = self.space, x[None]
         rows = space.limits.broken(X)[0].nonzero()[:, 0].tolist()
@@ -83,7 +90,7 @@ class Restrictions:
             yield from (f"It breaks the limit {text}." for text in texts)
         elif not space.snap(X)[1]:
             moved = not torch.allclose(space.nearest(X), X)
-            yield "It is not among the study's choices." if moved else f"{_WHERE} forbids it."
+            yield "It lies outside the study's space." if moved else f"{_WHERE} forbids it."
         elif space.lost_where and not allowed:
             if self._refusals is None:
                 yield f"{_WHERE} is not in its file, and may forbid this setting."

@@ -73,8 +73,10 @@ def label(ax: Axes, x: str, y: str) -> None:
 
 
 def percent(axis: Axis) -> None:
-    """Show shares of one as percentages."""
-    axis.set_major_formatter(lambda share, _: f"{round(100 * share, 10) + 0.0:g}%")
+    """Show shares of one as percentages. Room above 100%, as for a legend, has no labels."""
+    axis.set_major_formatter(
+        lambda share, _: f"{round(100 * share, 10) + 0.0:g}%" * int(share <= 1 + 1e-9)
+    )
 
 
 def logarithmic(ax: Axes, low: float, high: float, axis: Axis | None = None) -> None:

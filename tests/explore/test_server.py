@@ -181,6 +181,9 @@ def test_what_crashed_or_is_forbidden_has_a_sign_and_is_never_the_best(verb, tmp
     assert page.signs([0.3, 3], "against") == "The study's where= test forbids it."
     assert all(page.signs([0.3, b], "against") == "" for b in range(3))
     assert all("diverged" in page.signs([1, b], "against") for b in range(3))
+    limit = page.form["objective"] | {"kind": "mean", "side": "at_least", "limit": 0}
+    ruled_out = [page.ask("plane", x=[a, 1], constraints=[limit])["ruled_out"] for a in (0.3, 1)]
+    assert ruled_out == [False, True]
     a, b = page.best({"kind": "quantile", "number": 0.9})["x"]
     assert a <= 0.7 and b == 2
     (cause,) = page.source.status()["progress"]["failures"]

@@ -114,3 +114,17 @@ def test_a_regime_that_is_next_to_absent_does_not_make_a_safe_input_doubtful():
     safe = Constraint(Quantile(0.9), at_most=2)
     assert "atom" in repr(em) and (em.interval([0.1, 0.3], 0.9)[1] == 0).all()
     assert em.chance([0.1, 0.3], safe).min() > 0.99
+
+
+def test_under_an_environment_a_limit_on_an_atom_has_a_decided_chance():
+    def spill(x, n, seed):
+        return (x[1] * np.random.default_rng(seed).lognormal(0, 0.3, n) - x[0]).clip(0)
+
+    space = qfgp.Grid({"size": range(1, 9)}, environment={"rain": [1, 2, 3]})
+    rare = qfgp.Constraint(qfgp.Probability(above=0), at_most=0.1)
+    study = qfgp.Study(space, qfgp.Mean(), constraints=[rare])
+    X = [[size, rain] for size in range(1, 9) for rain in (1, 2, 3)]
+    study.add(X, [spill(x, 300, seed) for seed, x in enumerate(X)])
+    result = study.result()
+    assert result.at({"size": 1}).chance_feasible < 0.01
+    assert result.at({"size": 7}).chance_feasible > 0.95

@@ -77,7 +77,7 @@ def test_a_study_states_its_answer_and_the_risk_on_the_bad_side(page, direction,
     assert found.number("risk", "in 20 is below") == pytest.approx(law.ppf(0.05), abs=0.1)
     assert found.number("risk", "in 20 is above") == pytest.approx(law.ppf(0.95), abs=0.1)
     assert found.number("risk", "less than zero") == pytest.approx(100 * law.cdf(0), abs=1.5)
-    assert re.findall(r"Average of those (\w+)", found["risk"]) == [tail]
+    assert re.findall(r"Average of the (\w+)", found["risk"]) == [tail]
     assert found["alternatives"].count("Clearly worse") == len(result.runners_up) == 4
     assert result.emulator.validate().verdict in found["trust"]
     assert "10 of 10" in found["search"] and "failures" not in found.sections
@@ -223,11 +223,11 @@ def test_a_cost_and_a_wait_are_each_covered(plan, page):
     assert f"rule {plan.params['rule']} Mean of cost" in card
     assert f"as low as possible {plan.value:g} The same in every run" in card
     assert "Chance that wait is more than 2: at most 10%" in card and "staff <= 8" in card
-    assert "The start is staff = 8, rule = <b>old. It is expected to meet" in card
+    assert "The start is staff = 8, rule = <b>old. The start is expected to meet" in card
     assert f"better by {gain:g} , against 244 at the start" in card
     assert f"{plan.lost} of 800 runs gave no number" in card and plan.lost == 16
     assert "cost does not vary" in found["risk"] and found["risk"].count("Typical run") == 1
-    assert re.findall(r"Average of those (\w+)", found["risk"]) == ["highest"]
+    assert re.findall(r"Average of the (\w+)", found["risk"]) == ["highest"]
     median = plan.estimate(qfgp.Quantile(0.5, of="wait"))[0]
     assert found.number("risk", "(median)") == pytest.approx(median, abs=0.006)
     served = plan.estimate(qfgp.Mean(of="served"))[0]

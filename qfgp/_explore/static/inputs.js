@@ -41,7 +41,7 @@ panel(
     }
     const words =
       "One input moves, and the others stay at this setting. A curve has a gap where a setting is not allowed, or where calls fail. " +
-      `An input's share is the part that it has in the variation of the ${title}, over all settings.`;
+      `An input's share is the part that it has in the variation of the ${title}, over all settings. Inputs that interact count that part twice, so the shares may add up to more than 100%.`;
     byId("sweeps-key").replaceChildren(...breakable(words));
     byId("sweeps-signs").replaceChildren(...cautions.map((text) => sign(text)));
   },
@@ -94,7 +94,9 @@ panel(
     if (!byId("plane").contains(document.activeElement)) showPlane(found.sides.map(({ input }) => input));
     const chance = make("strong", {}, found.chance.text);
     chance.dataset.value = found.chance.value;
-    byId("chance").replaceChildren("The emulator's chance that this setting meets every constraint is ", chance, ".");
+    const words = ["The emulator's chance that this setting meets every constraint is ", chance, "."];
+    byId("chance").replaceChildren(...(found.ruled_out ? ["This setting is not safe: it is not allowed, or calls fail here."] : words));
+    byId("chance").className = found.ruled_out ? "sign bad" : "";
     await drawMap(found);
   },
 );

@@ -76,4 +76,6 @@ function showSetting() {
 function buildSetting() {
   controls = state.form.inputs.map(control);
   byId("inputs").replaceChildren(...controls);
+  const names = state.form.environment.join(", ");
+  byId("environment").textContent = names && `Every figure includes the variation of ${names}, which cannot be chosen.`;
 }
