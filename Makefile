@@ -5,13 +5,17 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs pictures test-examples test-workers test-pretend test-browser test-cluster test-cuda benchmarks
+.PHONY: demo test test-slow lint docs pictures test-examples test-workers test-pretend test-browser test-cluster test-cuda benchmarks
 
 demo: $(VENV)/.core
 	$(BIN)/qfgp demo
 
 test: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile --ignore tests/execution
+
+# The tests that run many whole studies, or fit a large table.
+test-slow: $(VENV)/.dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile -m slow
 
 # The tests of workers, external programs and Dask, which start many processes.
 test-workers: $(VENV)/.dev

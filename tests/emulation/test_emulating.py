@@ -116,6 +116,7 @@ def test_calls_share_seeds_in_pairs_and_only_while_that_helps(mapped):
     assert max(map(tied.count, tied)) == 2
 
 
+@pytest.mark.slow
 def test_it_stops_at_the_accuracy_and_goes_on_to_a_finer_one(tmp_path):
     how = {"max_draws": 10**6, "n_initial": 10, "storage": tmp_path / "s.db"}
     rough = qfgp.emulate(plane, LINE, accuracy=0.1, **how)

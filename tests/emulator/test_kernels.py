@@ -58,6 +58,7 @@ def test_the_kernel_is_given_again_on_loading(tmp_path):
             QuantileEmulator.load(path, kernel=other)
 
 
+@pytest.mark.slow
 def test_a_study_with_a_kernel_searches_and_resumes(tmp_path):
     def simulator(x, n, seed):
         return np.random.default_rng(seed).normal(wave(x[0], 4.0) - (x[1] - 0.5) ** 2, 0.1, n)

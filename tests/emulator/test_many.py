@@ -17,7 +17,7 @@ from qfgp._quantiles.regions import regions
 from qfgp._spaces.encoding import Encoding
 from qfgp._spaces.inputs import Input
 
-pytestmark = pytest.mark.filterwarnings("error::qfgp.QFGPWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::qfgp.QFGPWarning")]
 
 LEVELS, TEST = np.arange(0.025, 1, 0.05), np.random.default_rng(9).random((200, 3))
 

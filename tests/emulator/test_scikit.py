@@ -31,6 +31,7 @@ LEFT_OUT = {
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_scikit_learns_own_checks():
     emulator = QuantileEmulator(kernel="rbf", n_basis=1, levels=[0.25, 0.5, 0.75])
     results = check_estimator(emulator, expected_failed_checks=LEFT_OUT, on_fail=None)

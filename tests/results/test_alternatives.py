@@ -87,6 +87,7 @@ def test_the_start_gets_enough_runs_for_a_sharp_comparison(limited):
     assert found.runs and found.interval[0] < -3 < found.interval[1] < -2
 
 
+@pytest.mark.slow
 def test_a_search_of_numbers_measures_its_start_in_a_far_tail_too():
     run = qfgp.per_run(lambda a, seed: a + np.random.default_rng([seed, int(99 * a)]).normal())
     how = {"start": [{"a": 0.0}], "max_draws": 2000}
@@ -113,7 +114,8 @@ def test_a_runner_up_names_the_constraint_that_it_lost_by(tmp_path):
     assert result.runners_up[0].lost_by == limit.label and result.runners_up[0].chance_better > 0.99
     qfgp.write_report(result, tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text()
-    assert "may not meet mean of late: at most 0.1" in page and "Too close to call" not in page
+    assert "may break the constraint that the mean of late is at most 0.1" in page
+    assert "Too close to call" not in page
     assert "more inputs" not in page + str(result.emulator["cost"].validate())
 
 

@@ -5,6 +5,8 @@ import pytest
 
 import qfgp
 
+pytestmark = pytest.mark.slow
+
 rng_of = np.random.default_rng
 UNIT = (0.0, 1.0)
 SQUARE, MEAN = qfgp.Box({"a": UNIT, "b": UNIT}), qfgp.Mean()

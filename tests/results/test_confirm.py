@@ -53,6 +53,7 @@ def test_the_runs_go_to_the_finalists_and_most_to_the_answer():
     assert len(set(inputs)) > 1 and abs(np.array(inputs) - 0.5).max() < 0.35
 
 
+@pytest.mark.slow
 def test_more_runs_settle_a_constraint():
     def run(a, seed):
         return {"gain": a, "load": rng_of(seed).normal(a, 0.5)}

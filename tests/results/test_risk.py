@@ -7,6 +7,8 @@ from scipy import stats
 
 import qfgp
 
+pytestmark = pytest.mark.slow
+
 SURGE = stats.gumbel_r(3, 0.5)
 UNKNOWN = {"surge": SURGE, "u": stats.uniform(), "v": stats.uniform()}
 TOPPED = qfgp.Probability(above=0, of="over")

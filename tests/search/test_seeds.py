@@ -73,6 +73,7 @@ def test_a_study_learns_how_much_its_seeds_tie_the_inputs():
         assert unlike / 1.7 < found < 1.7 * unlike
 
 
+@pytest.mark.slow
 def test_a_comparison_uses_the_pairing_and_covers_its_truth():
     today, widths, covered = {"a": 0.8, "b": 0.3}, {True: [], False: []}, 0
     for seed in range(8):

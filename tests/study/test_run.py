@@ -211,6 +211,7 @@ def test_a_dead_drivers_forked_child_does_not_keep_its_claim(tmp_path):
 
 
 @pytest.mark.parametrize("kind", [[], ["--named"]])
+@pytest.mark.slow
 def test_a_driver_killed_at_random_moments_gives_the_same_study(kind):
     command = [
         sys.executable,
