@@ -9,6 +9,8 @@ import pytest
 import qfgp
 from qfgp._inference.posterior import Effort
 
+pytestmark = pytest.mark.slow
+
 PRIORS = {"a": (-5, 5), "b": (0, 1)}
 
 

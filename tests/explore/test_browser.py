@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -23,7 +24,8 @@ expect.set_options(timeout=30_000)
 def opened(path, errors=False, width=1280):
     """The page of a file. Nothing may pop up, come from elsewhere, or log unwanted `errors`."""
     command, faults = [sys.executable, "-m", "qfgp", "explore", path], []
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job ignores it
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, preexec_fn=heed) as server:
         try:
             address = server.stdout.readline().strip()
             with sync_playwright() as driver:

@@ -9,6 +9,8 @@ import pytest
 import qfgp
 from qfgp._emulator.emulator import outputs_of
 
+pytestmark = pytest.mark.slow
+
 COSTS = np.random.default_rng(1).permutation(40)
 
 
@@ -87,7 +89,6 @@ def test_the_start_gets_enough_runs_for_a_sharp_comparison(limited):
     assert found.runs and found.interval[0] < -3 < found.interval[1] < -2
 
 
-@pytest.mark.slow
 def test_a_search_of_numbers_measures_its_start_in_a_far_tail_too():
     run = qfgp.per_run(lambda a, seed: a + np.random.default_rng([seed, int(99 * a)]).normal())
     how = {"start": [{"a": 0.0}], "max_draws": 2000}

@@ -15,7 +15,7 @@ from qfgp._draws.calls import call_draws, padded
 from qfgp._draws.paths import Paths
 from qfgp._storage.packing import described, layouts_in, packed, unpacked
 
-pytestmark = pytest.mark.filterwarnings("ignore::qfgp.QFGPWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::qfgp.QFGPWarning")]
 SPACE, PEAK = qfgp.Box({"x": (0, 1)}), qfgp.Mean(of="max(beds)")
 DATES = pd.date_range("2030-03-01", periods=6)
 
