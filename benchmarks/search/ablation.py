@@ -2,7 +2,7 @@
 
 python -m benchmarks.search.ablation [--seeds 5] [--keep FOLDER]
 
-Every variant has the same seeds, which `testbed.py` does not use.
+Every variant has the same seeds, which `simopt_search.py` does not use.
 """
 
 import argparse
@@ -43,8 +43,8 @@ VARIANTS: dict[str, Callable[[], Any]] = {
     ),
     "no candidates on lines": _without("_optimum.gradient._REACHES", (1,)),
     "no anchor": partial(patch.object, QFEI, "anchored", lambda self, X: self),
-    "no curved trend or mirrored pairs": partial(patch.object, Settings, "is_wide", False),
-    "no mirrored pairs": _without("_optimum.search.mirrored_pair"),
+    "no quadratic trend": partial(patch.object, Settings, "is_wide", False),
+    "no locating of a peak": _without("_optimum.search.locate_peak"),
     "no exploring": _without("_optimum.search._explore"),
     "no cliff as a regime": _without("_optimum.position.beyond_cliff", lambda *_: set()),
     "no closing calls": partial(patch.object, Settings, "confirms", False),

@@ -74,7 +74,8 @@ def evidence(
     problem = Problem(coordinates.layout, coordinates.scale(X), y, known)
     prior = newton.make_prior(problem, 4.0 if noise is None else 1.0)
     found = newton.roughly(kernel, problem, prior, start)
-    return -found.loss - len(X) * unit.log() / 2, found.theta
+    loss = newton.integrated(found) if coordinates.layout.curved else found.loss
+    return -loss - len(X) * unit.log() / 2, found.theta
 
 
 class RoughFit(NamedTuple):

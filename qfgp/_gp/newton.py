@@ -11,56 +11,49 @@ import torch
 from torch import Tensor
 
 from qfgp._base.errors import FitError, warn
-from qfgp._gp.likelihood import NUGGET, SIGNAL, Likelihood, Problem, likelihood
+from qfgp._gp.likelihood import NUGGET, SIGNAL, SLOPE, Likelihood, Problem, likelihood
 from qfgp._tensors.ordered import shuffled
 
 _MAX_STEPS = 200
 _MAX_MOVE = 1.5  # per step, in any logarithm
 _BATCH_NUMBERS = 2**24  # in one (k, n, n) tensor; larger problems go a few GPs at a time
 _PILOT_INPUTS = 200  # a cold search on many more inputs first runs on this many
-_POOLING, _FREEDOM = 0.3, 2.0  # Student's law of a log length scale about the mean of all
+_NO_SIGNAL = -18.0  # the logarithm of the kernel's variance in a GP that is its trend alone
 _ROUGH_GAIN = 0.15
 _COLD_GAIN, _WARM_GAIN = 2e-3, 5e-2  # a search ends when a step promises less log likelihood
 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Independent normal priors on theta within hard bounds; each field has shape (p,).
-
-    The scores `pooled @ theta`, for a matrix (m, p), have Student's law besides.
-    """
+    """Independent normal priors on theta within hard bounds; each field has shape (p,)."""
 
     centre: Tensor
     precision: Tensor
     lower: Tensor
     upper: Tensor
-    pooled: Tensor | None = None
 
 
 def make_prior(problem: Problem, noise_doubt: float) -> Prior:
     """Weak priors for noisy GPs; none for interpolating ones, which use maximum likelihood.
 
-    `noise_doubt` is the prior standard deviation of the logarithm of the noise's scale. A curved
-    trend is expected to explain much. Its GPs steer a search, often from very noisy runs, so their
-    length scales stay alike unless the data clearly part them.
+    `noise_doubt` is the prior standard deviation of the logarithm of the noise's scale.
     """
     d, varying = problem.U.shape[1], max(problem.varying, 1)
-    curved = problem.layout.curved
     rows = [  # centre, standard deviation, lower and upper bound
         *[(math.log(varying) / 2, 1.2, math.log(5e-3), math.log(1e3))] * d,
-        (-1.0 if curved else 1.0, 3.0, -18.0, 12.0),  # signal
-        (0.5 if curved else -3.0, 2.0 if curved else 3.0, -18.0, 8.0),  # slope
+        (1.0, 3.0, _NO_SIGNAL, 12.0),  # signal
+        (-3.0, 3.0, -18.0, 8.0),  # slope
         (0.0, noise_doubt, -18.0, 8.0),  # scale of the noise
         (-14.0, 3.0, -23.0, 2.0),  # nugget
     ]
     centre, spread, lower, upper = problem.U.new_tensor(rows).T
     precision = spread**-2 * (problem.noise is not None)
-    numbers = problem.layout.squared
-    pooled = None
-    if len(numbers) > 1:
-        chosen = torch.eye(len(centre), dtype=centre.dtype, device=centre.device)[numbers]
-        pooled = (chosen - chosen.mean(0)) / _POOLING
-    return Prior(centre, precision, lower, upper, pooled)
+    return Prior(centre, precision, lower, upper)
+
+
+def has_signal(theta: Tensor) -> Tensor:
+    """(k,) which GPs are more than their trend."""
+    return theta[:, SIGNAL] > _NO_SIGNAL + 1
 
 
 def _penalised(kernel: str, problem: Problem, prior: Prior, theta: Tensor) -> Likelihood:
@@ -69,22 +62,25 @@ def _penalised(kernel: str, problem: Problem, prior: Prior, theta: Tensor) -> Li
     parts = [likelihood(kernel, problem.select(rows), theta[rows]) for rows in batches]
     plain = Likelihood(*(torch.cat([getattr(p, f.name) for p in parts]) for f in fields(parts[0])))
     offset = theta - prior.centre
+    if problem.layout.curved:  # the prior has an atom at no signal
+        offset[:, SIGNAL] *= has_signal(theta)
     loss, gradient = offset.square() @ prior.precision / 2, offset * prior.precision
     information = plain.information + prior.precision.diag()
-    if prior.pooled is not None:
-        scores = theta @ prior.pooled.T
-        weights = (_FREEDOM + 1) / (_FREEDOM + scores.square())
-        loss = loss + (_FREEDOM + 1) / 2 * (scores.square() / _FREEDOM).log1p().sum(1)
-        gradient = gradient + (weights * scores) @ prior.pooled
-        information = information + (prior.pooled.T * weights[:, None]) @ prior.pooled
     return replace(
         plain, loss=plain.loss + loss, gradient=plain.gradient + gradient, information=information
     )
 
 
-def _keep_better(best: Likelihood, rows: Tensor, trial: Likelihood) -> Tensor:
+def integrated(at: Likelihood) -> Tensor:
+    """(k,) the loss with theta integrated out, by Laplace's method and up to a constant."""
+    return (at.loss + at.information.logdet() / 2).nan_to_num(math.inf, math.inf)
+
+
+def _keep_better(
+    best: Likelihood, rows: Tensor, trial: Likelihood, better: Tensor | None = None
+) -> Tensor:
     """Write into `best` those trials that improve on its `rows`, and say which they are."""
-    better = trial.loss < best.loss[rows]
+    better = trial.loss < best.loss[rows] if better is None else better
     for field in fields(best):
         getattr(best, field.name)[rows[better]] = getattr(trial, field.name)[better]
     return better
@@ -142,13 +138,32 @@ def _cold(kernel: str, problem: Problem, prior: Prior) -> Likelihood:
     return _descend(kernel, problem, prior, likelier_mode(kernel, problem, prior), _COLD_GAIN)
 
 
+def _or_bare(
+    kernel: str, problem: Problem, prior: Prior, best: Likelihood, gain: float
+) -> Likelihood:
+    """`best`, but with a curved trend alone for each GP in which the data favour that.
+
+    This is the test for lack of fit of a response surface, made by a Bayes factor. Without it, the
+    many length scales of a needless kernel would fit the noise.
+    """
+    if problem.layout.curved:
+        theta = prior.centre.repeat(len(problem.y), 1)
+        theta[:, SIGNAL], theta[:, SLOPE] = _NO_SIGNAL, 0.0
+        bare = _descend(kernel, problem, prior, theta, gain)
+        rows = torch.arange(len(theta), device=theta.device)
+        _keep_better(best, rows, bare, integrated(bare) < integrated(best))
+    return best
+
+
 def roughly(kernel: str, problem: Problem, prior: Prior, start: Tensor | None) -> Likelihood:
     """A quick search from one start, to within about one unit of log likelihood."""
+    cold = start is None
     if start is None:
         start = prior.centre.repeat(len(problem.y), 1)
         start[:, :SIGNAL] -= math.log(2)
         start[:, NUGGET] = -6.0  # from where the search can still find a rough response
-    return _descend(kernel, problem, prior, start, _ROUGH_GAIN)
+    found = _descend(kernel, problem, prior, start, _ROUGH_GAIN)
+    return _or_bare(kernel, problem, prior, found, _ROUGH_GAIN) if cold else found
 
 
 def search(
@@ -168,6 +183,8 @@ def search(
         best = _cold(kernel, problem, prior)
     elif cold or not best.loss.isfinite().all():
         _keep_better(best, torch.arange(k, device=problem.U.device), _cold(kernel, problem, prior))
+    if cold:
+        best = _or_bare(kernel, problem, prior, best, _COLD_GAIN)
     if not best.loss.isfinite().all():
         failed = (~best.loss.isfinite()).nonzero()[:, 0].add(1).tolist()
         raise FitError(

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from qfgp._gp.fit import Solved, Start, solve_gps
 from qfgp._gp.stock import KernelChoice
@@ -29,7 +30,8 @@ _WHITE = (1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1.0)
 _LEVEL = (0.0, 0.5, 0.9)  # as shares of what is not white
 _REACH = tuple(2.0**i for i in range(-2, 9))  # in typical distances
 _POWER = (1.0, 1.5, 2.0)
-_MOST_PAIRS = 200
+_MOST_PAIRS = 4000
+_BIN, _NODES = 0.15, 48  # a bin's width in the logarithm of distance; correlations tried in each
 _HIGHEST_ORDER = 8.0
 _DOUBT = 0.3  # of the logarithm of `white`: how far off it may be
 
@@ -102,12 +104,19 @@ def _correlation(h: Tensor, white: Tensor, level: Tensor, reach: Tensor, power: 
     return level + (1 - white - level) * (-((h / reach) ** power)).exp()
 
 
-def learn_pairing(seeding: Seeding | None, encoding: Encoding, X: Tensor) -> Pairing | None:
-    """The law that fits the paired draws best, or None if they show no tie.
+def log_likelihood(true: Tensor, seen: Tensor, counts: Tensor) -> Tensor:
+    """That of a `true` correlation, given the one `seen` in so many pairs of normal draws.
 
-    An observed unlikeness scatters in proportion to the true one, as a sample variance does, so
-    the fit is that of a gamma likelihood.
+    This is Fisher's (1915) density, which holds even for two draws. Its hypergeometric factor lies
+    between 1 and π / 2, and is approximated to within 7%.
     """
+    apart = 1 - true * seen
+    factor = -(-(1 - (apart / 2).sqrt()) / (2 * counts - 1)).log1p()
+    return (counts - 1) / 2 * (-true.square()).log1p() - (counts - 1.5) * apart.log() + factor
+
+
+def learn_pairing(seeding: Seeding | None, encoding: Encoding, X: Tensor) -> Pairing | None:
+    """The law under which the paired draws are likeliest, or None if they show no tie."""
     if seeding is None or not len(seeding.counts):
         return None
     chosen = shuffled(len(seeding.counts), X.device)[:_MOST_PAIRS]
@@ -116,9 +125,15 @@ def learn_pairing(seeding: Seeding | None, encoding: Encoding, X: Tensor) -> Pai
     laws = torch.cartesian_prod(*map(X.new_tensor, (_WHITE, _LEVEL, _REACH, _POWER)))
     laws[:, 1] *= 1 - laws[:, 0]
     laws[:, 2] *= distance.mean().clamp(min=1e-100)
-    expected = 1 - _correlation(distance, *laws.T[:, :, None])
-    loss = (seeding.unlikeness[chosen] / expected + expected.log()) @ (seeding.counts[chosen] - 2)
-    law = laws[loss.argmin()]
+    # The pairs' likelihoods are summed in bins of distance, at nodes of log(1 - correlation).
+    places, bins = (distance.clamp(min=1e-100).log() / _BIN).round().unique(return_inverse=True)
+    nodes = torch.linspace(0, 1, _NODES).to(X) * (least := math.log(_WHITE[0]))
+    seen, counts = 1 - seeding.unlikeness[chosen], seeding.counts[chosen]
+    table = log_likelihood(-nodes.expm1()[:, None], seen, counts) @ one_hot(bins).to(X)
+    expected = _correlation((_BIN * places).exp(), *laws.T[:, :, None])
+    at = ((-expected).log1p() / least * (_NODES - 1)).clamp(0, _NODES - 1.001)
+    below, above = (table.gather(0, at.long() + step) for step in (0, 1))
+    law = laws[below.lerp(above, at.frac()).sum(1).argmax()]
     return Pairing(seeding.overlap, law, X.new_ones(1)) if law[0] < 1 else None
 
 

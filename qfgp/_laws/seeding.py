@@ -10,7 +10,7 @@ import torch
 from qfgp._laws.pairing import Seeding
 
 HEAD = 256  # of a call's draws, from which its tie to another call's is learnt
-FEWEST_PAIRED = 4  # draws that tell a correlation
+FEWEST_PAIRED = 4  # draws that tell a correlation well
 
 
 class Called(NamedTuple):
@@ -36,7 +36,7 @@ def seeding_of(calls: Sequence[Sequence[Called]], device: torch.device) -> Seedi
         overlap[np.ix_(rows, rows)] += np.outer(root, root)
         draws = np.array([call.draws[:HEAD] for call in block.values()])
         draws = draws[:, np.isfinite(draws).all(0)]
-        if draws.shape[1] >= FEWEST_PAIRED and (varied := np.ptp(draws, axis=1) > 0).sum() > 1:
+        if draws.shape[1] > 1 and (varied := np.ptp(draws, axis=1) > 0).sum() > 1:
             draws, rows = draws[varied], rows[varied]
             a, b = np.triu_indices(len(rows), 1)
             unlike = 1 - np.corrcoef(draws / np.ptp(draws, axis=1, keepdims=True))[a, b]

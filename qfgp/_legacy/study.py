@@ -43,8 +43,9 @@ def upgraded_state(state: Record) -> Record:
     """The search's state of any format, in today's.
 
     Before format 3 it held the last fit under other names. That is dropped, so the next step fits
-    from the standard starts and chooses its trust region anew.
+    from the standard starts and chooses its trust region anew. A file of format 3 may name the
+    `mirror` image of its last run, which the search has no use for.
     """
     if "whole" in state:
-        return state
+        return {key: value for key, value in state.items() if key != "mirror"}
     return {key: state[key] for key in ("finals", "answer", "answer_since") if key in state}

@@ -38,7 +38,7 @@ def close(position: Position, call: Call) -> Decision:
         queue = (named or [list(x) for x in _round(position, call)])[: call.closing]
     finals = state.finals if position.finalists else []
     finals = finals if named else [*finals, len(position.evidence.trials)]
-    position.update(mirror=None, queue=queue[1:], finals=finals)
+    position.update(queue=queue[1:], finals=finals)
     return Decision(position.tensor(queue[0]), paired=not first)
 
 

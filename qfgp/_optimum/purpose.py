@@ -66,7 +66,7 @@ class Optimum:
         if call.closing:
             position = Position(self._settings, self._models, evidence, state, DECIDING)
             return close(position, call), position.state
-        full = len(call.block) >= self._settings.block and not state.mirror
+        full = len(call.block) >= self._settings.block
         if full or (call.block and call.block[0].id in state.finals):
             call = replace(call, block=())
         position = Position(self._settings, self._models, evidence, state, SEARCHING)

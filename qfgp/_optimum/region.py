@@ -92,6 +92,8 @@ def choose_region(whole: Surrogate, last: TrustRegion | None) -> TrustRegion | N
     """None if the emulator of all inputs is as good. A user's own kernel speaks for all."""
     if whole.settings.has_own_kernel or not len(whole.ranked):
         return None
+    if whole.is_quadratic and not whole.settings.constraints:
+        return None
     table = _Table(whole)
     X, transforms = table.X, list(table.encoding.transforms)
     fewest = _PER_INPUT * X.shape[1] + _FEWEST

@@ -11,15 +11,15 @@ from qfgp._base.errors import StudyFinished
 from qfgp._optimum.alternatives import allocate
 from qfgp._optimum.environment import suggest_batch
 from qfgp._optimum.gradient import Suggestion, suggest, suggest_jointly
+from qfgp._optimum.peak import locate_peak
 from qfgp._optimum.position import Position
-from qfgp._optimum.probe import mirrored_pair
 from qfgp._optimum.region import TrustRegion
 from qfgp._search.fitting import points_of
 from qfgp._search.purpose import Call, Decision
 
 _SPACE_FILLING = 0.25  # the share of all calls that fill the space, up to one in each cycle
 _UNTAKEN = 32  # points of the design's sequence, of which exploring takes the most remote
-_BEFORE_PAIRS = 3  # calls of a cycle, after which mirrored pairs may take the rest
+_BEFORE_PEAK = 2  # calls of a cycle, after which the rest may go to locating a surface's peak
 
 
 def search(position: Position, call: Call) -> Suggestion:
@@ -36,9 +36,6 @@ def search(position: Position, call: Call) -> Suggestion:
         return suggest_jointly(position.whole, call)
     if not settings.method.replicates:
         return suggest(position.whole, call)
-    if mirror := position.state.mirror:
-        position.update(mirror=None)
-        return Suggestion(Decision(position.tensor(mirror)), best=position.state.answer)
     reviewed = position.review()
     turn = sum(trial.kind == "search" for trial in trials) % settings.block
     if not turn and (found := _explore(position, call)):
@@ -46,7 +43,7 @@ def search(position: Position, call: Call) -> Suggestion:
     if region := position.state.region:
         with suppress(StudyFinished):  # nothing is left to run on that side of its edge
             return (_beyond if reviewed else _within)(position, region, call)
-    elif turn >= _BEFORE_PAIRS and not reviewed and (found := _probe(position, call)):
+    elif turn >= _BEFORE_PEAK and not reviewed and (found := _probe(position, call)):
         return found
     return suggest(position.whole, call)
 
@@ -70,14 +67,14 @@ def _beyond(position: Position, region: TrustRegion, call: Call) -> Suggestion:
 
 
 def _probe(position: Position, call: Call) -> Suggestion | None:
-    """The first of a mirrored pair, where nothing but the objective has a say."""
+    """The run that best locates a quadratic surface's peak, if only the objective has a say."""
     settings, whole = position.settings, position.whole
-    if not settings.is_wide or settings.constraints or len(settings.space.limits):
+    if settings.constraints or len(settings.space.limits):
         return None
-    if not (whole.repeats and len(whole.ranked)) or (pair := mirrored_pair(whole, call)) is None:
+    if not (whole.repeats and len(whole.ranked) and whole.is_quadratic):
         return None
-    position.update(mirror=pair[1].tolist())
-    return Suggestion(Decision(pair[0]), best=whole.leaders[:1].tolist())
+    x = locate_peak(whole, call)
+    return None if x is None else Suggestion(Decision(x), best=whole.leaders[:1].tolist())
 
 
 def _explore(position: Position, call: Call) -> Suggestion | None:

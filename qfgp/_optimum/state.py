@@ -19,7 +19,6 @@ class State:
         reviewed: The number of results when it was last chosen.
         gain: The improvement last expected within it by its own emulator, if that is known.
         explored: The number of space-filling calls since the design.
-        mirror: The second input of a mirrored pair, if it is to be run next.
         finals: The ids of the closing calls since the last step of the search.
         queue: The finalists that the present round of closing calls has yet to run.
         answer: The best inputs at the last step.
@@ -32,7 +31,6 @@ class State:
     reviewed: int | None = None
     gain: float | None = None
     explored: int = 0
-    mirror: list[float] | None = None
     finals: list[int] = field(default_factory=list)
     queue: list[list[float]] = field(default_factory=list)
     answer: list[list[float]] = field(default_factory=list)

@@ -17,6 +17,7 @@ from qfgp._confirmation.runs import Runs
 from qfgp._emulator.emulator import QuantileEmulator, outputs_of
 from qfgp._goals.goal import DIRECTIONS
 from qfgp._goals.objectives import Mean, Objective, Probability, quantile_for
+from qfgp._gp.newton import has_signal
 from qfgp._laws.outputs import Outputs
 from qfgp._search.failures import Failures
 from qfgp._search.fitting import points_of
@@ -158,6 +159,14 @@ class Surrogate:
         qfei = QFEI(self.emulator, objective, 0.0, direction=way, constraints=constraints)
         qfei.best = qfei.goal.incumbent(qfei.means(self.settings.method.at_runs)[self.inside])
         return qfei
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        """Whether a quadratic surface shows no lack of fit to the bulk of the objective."""
+        laws, loadings = zip(*self.qfei.parts(self.qfei.fitted), strict=True)
+        spread = torch.cat([law.model.solver.y.std(1) for law in laws]) * torch.cat(loadings)[:, 0]
+        rest = torch.cat([has_signal(law.fit.theta) for law in laws])
+        return self.outputs.encoding.curved and not rest[spread.abs().argmax()]
 
     @cached_property
     def moments(self) -> tuple[Tensor, Tensor]:

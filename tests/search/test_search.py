@@ -1,7 +1,6 @@
-"""The search: its trust region, mirrored pairs, closing calls, constraints and budget."""
+"""The search: its trust region, closing calls, constraints and budget."""
 
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -175,23 +174,6 @@ def test_a_purpose_is_one_replaceable_object(monkeypatch):
     study = qfgp.Study(SQUARE, MEAN, n_initial=4, replications=3)
     assert study.run(lambda x, n, seed: x[1] + np.arange(n), 2) == (2, 6)
     assert (study.trials[-1].params, study.trials[-1].values) == ({"a": 0.5, "b": 0.25}, (2.25,))
-
-
-def test_with_many_inputs_runs_come_in_mirrored_pairs_on_one_seed():
-    def run(seed, **x):
-        rng = np.random.default_rng([seed, int(1e9 * x["x0"])])
-        return -(((np.array([*x.values()]) - 0.4) ** 2).sum()) + 0.2 * rng.normal()
-
-    space = qfgp.Box({f"x{j}": (0, 1) for j in range(8)})
-    result = qfgp.optimize(qfgp.per_run(run), space, MEAN, max_draws=500, n_iterations=30)
-    trials = [trial for trial in result.history if trial.kind == "search"][:-5]
-    middles = [
-        (a.x + b.x) / 2
-        for a, b in pairwise(trials)
-        if a.seed == b.seed and np.ptp(abs(a.x - b.x)) < 0.1 < abs(a.x - b.x).min()
-    ]
-    assert len(middles) >= 4 and abs(np.array(middles) - 0.4).mean() < 0.1
-    assert ((result.x - 0.4) ** 2).sum() < 0.04  # the middle of the space has 0.08
 
 
 @given(

@@ -7,12 +7,15 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import special
 
 import qfgp
-from qfgp._laws.pairing import orders_of
+from qfgp._laws.pairing import learn_pairing, log_likelihood, orders_of
 from qfgp._laws.seeding import Called, seeding_of
 from qfgp._quantiles.levels import LevelGrid, default_levels
 from qfgp._quantiles.noise import CurveNoise, slopes
+from qfgp._spaces.space import domain_of
 
 SQUARE, CPU = qfgp.Box({"a": (0, 1), "b": (0, 1)}), torch.device("cpu")
 COMMON = qfgp.Options(common_seeds=True)
@@ -159,3 +162,26 @@ def test_a_mean_has_the_first_order_and_a_scale_the_second():
     noise = CurveNoise(grid, slopes(grid.scores[None], grid), torch.zeros(1, dtype=torch.float64))
     weights = torch.stack([grid.weights, grid.weights * grid.scores])
     np.testing.assert_allclose(orders_of(noise, grid, weights), [1, 2], rtol=0.1)
+
+
+@pytest.mark.parametrize("count", [2, 3, 6, 200])
+def test_the_likelihood_of_a_correlation_is_fishers(count):
+    true, seen = np.linspace(0, 0.99, 12)[:, None], np.array([-1, -0.3, 0.5, 0.98, 1])
+    exact = (count - 1) / 2 * np.log1p(-(true**2)) - (count - 1.5) * np.log1p(-true * seen)
+    exact += np.log(special.hyp2f1(0.5, 0.5, count - 0.5, (1 + true * seen) / 2))
+    found = log_likelihood(*map(torch.from_numpy, (true, seen, np.array(float(count)))))
+    assert_allclose(found, exact, atol=0.07)
+
+
+@pytest.mark.parametrize("tie", [0.0, 0.9])
+@pytest.mark.parametrize("count", [2, 3, 30])
+def test_the_tie_is_learnt_from_calls_of_any_size(count, tie):
+    rng = np.random.default_rng(count)
+    luck = rng.normal(size=(60, 1, count)) * tie**0.5
+    draws = luck + rng.normal(size=(60, 8, count)) * (1 - tie) ** 0.5
+    calls = [[Called(seed, count, one)] for seed, block in enumerate(draws) for one in block]
+    X = torch.from_numpy(rng.random((480, 2)))
+    encoding = domain_of(qfgp.Box({"a": (0, 1), "b": (0, 1)})).encoding(X)
+    pairing = learn_pairing(seeding_of(calls, X.device), encoding, X)
+    found = pairing.correlation(X.new_tensor([[0.5]])) if pairing else 0
+    assert abs(found - tie) < 0.07

@@ -16,10 +16,11 @@ from torch import Tensor
 
 from qfgp._bases.basis import Basis
 from qfgp._goals.objectives import CVaR, Mean, Objective, Probability, Quantile, cut_of, tail_share
-from qfgp._gp.fit import Start, rough_fit
+from qfgp._gp.fit import EXACT, Start, rough_fit
 from qfgp._gp.stock import KernelChoice, StockSolver
 from qfgp._laws.curves.law import CurveLaw, Training, studentised
 from qfgp._laws.curves.transforms import Transforms, choose_transforms
+from qfgp._laws.kriging.rare import pooled
 from qfgp._laws.kriging.statistics import (
     FEWEST_DRAWS,
     Source,
@@ -105,7 +106,7 @@ def _needed(source: Source, law: CurveLaw, objective: Objective) -> bool:
     if seen.counts.median() < FEWEST_DRAWS:
         return False
     own = own_statistic(source, objective)
-    if own.rare.sum() > _RULING * own.variance.sum():
+    if _rare_rule(own):
         return True
     if draws < FEWEST_DRAWS:
         return False
@@ -116,6 +117,10 @@ def _needed(source: Source, law: CurveLaw, objective: Objective) -> bool:
     noise = law.own_noise(torch.arange(len(held), device=held.device), gradient.by_curve[:, 0, 0])
     missed = (own.value - held[:, 0]).square()
     return bool((missed / noise.clamp(min=1e-300))[noise > 0].mean() > _MISSED)
+
+
+def _rare_rule(own: Statistic) -> bool:
+    return bool(own.rare.sum() > _RULING * own.variance.sum())
 
 
 def _two_values(source: Source) -> tuple[float, float] | None:
@@ -153,6 +158,8 @@ def fit_kriging(
         support, (warp, latent, noise) = Support(*ends), _shares(own, counts, ends)
     else:
         support = Support(support.lower, support.upper)
+        if len(X) <= EXACT and _rare_rule(own):
+            own = pooled(source, objective, own, pairing)
         if seeds is not None and counts.median() < _OWN_VARIANCE:
             last = None if start is None or start.also_cold else start.pilot
             variance, pilot = _smoothed(source, own.variance, pairing, last)

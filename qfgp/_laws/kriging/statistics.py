@@ -43,27 +43,31 @@ class Statistic:
     value: Tensor
     variance: Tensor  # N times that of `value`
     rare: Tensor  # the part of that which is owed to rare outcomes
+    excess: Tensor  # what those add to `value`
 
 
-def own_statistic(source: Source, objective: Objective) -> Statistic:
-    """The objective of each input's draws, from their means in the cells of the level grid."""
+def own_statistic(source: Source, objective: Objective, least: float = 0.0) -> Statistic:
+    """The objective of each input's draws, from their means in the cells of the level grid.
+
+    An outcome that is to count as rare lies at `least` so far from its input's median.
+    """
     seen, grid = source.observed, source.grid
     if isinstance(objective, Probability):
         value = _share(source, objective)
         second, nothing = value * (1 - value), torch.zeros_like(value)
         rare = _rare_variance(source, second, second * (1 - 3 * second), nothing)
-        return Statistic(value, rare, rare)
+        return Statistic(value, rare, rare, nothing)
     low, middle, high = grid.at(seen.steps, grid.levels.new_tensor([0.25, 0.5, 0.75])).split(1, 1)
-    remote = (seen.cells - middle).abs() + seen.spreads > _REMOTE * (high - low)
+    remote = (seen.cells - middle).abs() + seen.spreads > (_REMOTE * (high - low)).clamp(min=least)
     value, second, fourth = _moments(source, objective, seen.cells, seen.spreads)
-    _, usual, tails = _moments(
+    plain, usual, tails = _moments(
         source, objective, seen.cells.where(~remote, middle), seen.spreads * ~remote
     )
     unit = second.max().clamp(min=1e-150)  # keeps the fourth powers finite
     second, usual = second / unit, usual.minimum(second) / unit
     bulk = _steadied(source, usual, tails * usual.square())
     rare = _rare_variance(source, second - usual, fourth * (second - usual).square(), bulk)
-    return Statistic(value, unit * (bulk + rare), unit * rare)
+    return Statistic(value, unit * (bulk + rare), unit * rare, value - plain)
 
 
 def _moments(
@@ -140,6 +144,11 @@ def _steadied(source: Source, second: Tensor, fourth: Tensor) -> Tensor:
     return torch.lerp(own, pooled, erratic / (erratic + _STEADY))
 
 
+def share_told(seen: Tensor) -> Tensor:
+    """How far the other inputs speak for one that has `seen` so many rare outcomes."""
+    return 1 / (1 + (seen / _PLENTY) ** 2)
+
+
 def _rare_variance(source: Source, second: Tensor, fourth: Tensor, bulk: Tensor) -> Tensor:
     """(n,) the variance that rare outcomes add to `bulk`, given their moments in each sample.
 
@@ -158,7 +167,7 @@ def _rare_variance(source: Source, second: Tensor, fourth: Tensor, bulk: Tensor)
     absolute = torch.lerp(local, total.sum() / counts.sum(), (-expected / 2).exp())
     size = (peaks[near].sum(1) / total[near].sum(1).clamp(min=1e-300)).clamp(min=1e-300)
     seen = (counts * local / size).maximum(total.square() / peaks.clamp(min=1e-300))
-    told = 1 / (1 + (seen / _PLENTY) ** 2)  # the share that the other inputs tell
+    told = share_told(seen)
     relative = bulk * (told @ (total / bulk).where(bulk > 0, 0.0)) / (told @ counts)
 
     def deviance(rare: Tensor) -> float:
