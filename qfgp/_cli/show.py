@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import qfgp
-from qfgp._base.errors import FitError, InputError, SimulatorError, shortened
+from qfgp._base.errors import FitError, InputError, SimulatorError
 from qfgp._cli.output import chatter_to_stderr, check_target, print_result
 from qfgp._cli.plans import about
 from qfgp._config.file import storage_of
 from qfgp._config.simulators import where_of_priors
 from qfgp._spaces.inputs import describe
+from qfgp._storage.causes import printable
 from qfgp._storage.database import is_study_storage
 from qfgp._storage.records import Snapshot, read_study
-from qfgp._storage.trial import SHOWN_REASON
 
 if TYPE_CHECKING:
     from qfgp._study.ledger import Ledger
@@ -149,8 +149,7 @@ def _progress(storage: Path, snapshot: Snapshot, lossy: bool = False) -> tuple[d
 
 
 def _one_line(reason: str | None) -> str:
-    """Both ends of a program's message, without the codes that would steer a terminal."""
-    return "".join(c if c.isprintable() else " " for c in shortened(reason or "", SHOWN_REASON))
+    return printable(reason or "").replace("\n", " ")
 
 
 def report(args: Namespace) -> None:

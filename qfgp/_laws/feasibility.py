@@ -17,7 +17,7 @@ from torch.special import ndtr, ndtri
 from qfgp._goals.objectives import Constraint, Probability, Quantile, Term, margins_of
 from qfgp._laws.forecast import Forecast
 from qfgp._laws.outputs import Outputs
-from qfgp._laws.posterior import errors_of
+from qfgp._laws.posterior import errors_of, in_scores
 from qfgp._laws.regimes.law import RegimeLaw
 
 _TINY, _FARTHEST = 1e-200, 1e6  # a variance, and an index
@@ -112,7 +112,7 @@ def _by_tail(forecast: Forecast, term: Term, level: float, X: Tensor) -> Reliabi
     below = tail.values if term.strict else 1 - tail.values
     low, high = forecast.law.known_levels
     score = ndtri(below.clamp(min(low, level / 2), max(high, (1 + level) / 2)))
-    deviation = tail.deviation * (2 * math.pi) ** 0.5 * (score.square() / 2).exp()
+    deviation = in_scores(tail.deviation, score)
     return Reliability((score - ndtri(X.new_tensor(level))).abs() / deviation, tail.weights)
 
 

@@ -130,13 +130,18 @@ def posterior(
     return Posterior.of(table, mean, covariance)
 
 
+def in_scores(error: Tensor, score: Tensor) -> Tensor:
+    """The small error of a probability, as one of its normal `score`."""
+    return error * (2 * torch.pi) ** 0.5 * (score.square() / 2).exp()
+
+
 def probit_ends(chance: Tensor, half: Tensor, known_levels: tuple[float, float]) -> Tensor:
     """(m, 2) an interval that is symmetric in the normal score, given its linear half-width.
 
     It is no surer of 0 or 1 than the draws can be.
     """
     score = ndtri(chance.clamp(*known_levels))
-    reach = half * (2 * torch.pi) ** 0.5 * (score.square() / 2).exp()
+    reach = in_scores(half, score)
     return torch.stack(
         [ndtr(score - reach).minimum(chance), ndtr(score + reach).maximum(chance)], 1
     )

@@ -16,10 +16,10 @@ from qfgp._confirmation.selection import Selection
 from qfgp._optimum import environment
 from qfgp._optimum.position import Position, confirming_noise
 from qfgp._search.budget import FEWEST_STRATA
+from qfgp._search.failures import WORKS
 from qfgp._search.purpose import Call, Decision
 
 _FINALISTS = 4  # in a round, at most
-_WORKS = 1.0  # the normal score of the chance that a new finalist's call will not fail, at least
 
 
 def close(position: Position, call: Call) -> Decision:
@@ -102,7 +102,7 @@ def _predicted_best(position: Position, call: Call) -> Key | None:
     leaders, failures = surrogate.leaders, position.failures
     noise = confirming_noise(surrogate, leaders[:1], _to_come(call))[0]
     utility = Utility(surrogate.outputs, surrogate.qfei.goal, surrogate.floor, noise)
-    least = failures.scores(leaders[:1]).clamp(max=_WORKS)
+    least = failures.scores(leaders[:1]).clamp(max=WORKS)
 
     def penalty(X: torch.Tensor) -> torch.Tensor:
         return torch.zeros_like(X[:, 0]).masked_fill(failures.scores(X) < least, -torch.inf)

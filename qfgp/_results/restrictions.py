@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from qfgp._search.failures import Failures
+from qfgp._search.failures import WORKS, Failures
 from qfgp._search.fitting import points_of
 from qfgp._spaces.domain import Domain
 from qfgp._spaces.product import Product
@@ -15,7 +15,6 @@ from qfgp._spaces.refusals import Refusals
 from qfgp._storage.causes import reason_of
 from qfgp._storage.trial import Trial, is_allowed
 
-_WORKS = 1.0  # the normal score of the chance that a call works, below which that is in doubt
 _WHERE = "The study's where= test"
 
 
@@ -78,7 +77,7 @@ class Restrictions:
 
     def doubts(self, x: Tensor) -> list[str]:
         """A sentence if calls may fail at the point x (d,), though they are not expected to."""
-        if self._at(x) or self.fails(x[None]) or self.failures.scores(x[None]) >= _WORKS:
+        if self._at(x) or self.fails(x[None]) or self.failures.scores(x[None]) >= WORKS:
             return []
         return ["Calls have failed at settings like this one, and may fail here too."]
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from qfgp._search.settings import Settings
+from qfgp._search.totals import Totals
 from qfgp._storage.trial import Trial
 
 # The reasons for stopping that the run loop stores when it did not come to its end.
@@ -30,14 +31,12 @@ class Spending(NamedTuple):
 
     @staticmethod
     def of(settings: Settings, trials: Sequence[Trial], stopped: str | None) -> "Spending":
-        runs: Counter[str] = Counter()
-        for trial in (trial for trial in trials if trial.state != "pending"):
-            runs[trial.kind] += trial.n + int(settings.options.call_cost * (trial.kind != "added"))
-        calls, spent = (
-            Counter[str](trial.state for trial in trials),
-            runs["initial"] + runs["search"],
-        )
-        return Spending(calls, spent, settings.max_draws, runs["confirm"], runs["added"], stopped)
+        ended = [trial for trial in trials if trial.state != "pending"]
+        totals = Totals(settings.options.call_cost, ended)
+        spent, confirming = round(totals.spent), round(totals.spent_confirming)
+        earlier = sum(trial.n for trial in ended if trial.kind == "added")
+        calls = Counter[str](trial.state for trial in trials)
+        return Spending(calls, spent, settings.max_draws, confirming, earlier, stopped)
 
     @property
     def finished(self) -> bool:

@@ -15,6 +15,7 @@ from qfgp._confirmation.runs import Key, Runs
 from qfgp._gp.classifier import Classifier, fit_classifier
 from qfgp._spaces.domain import Domain
 
+WORKS = 1.0  # the normal score of the chance that a call works, below which that is in doubt
 _MOST_LABELS = 100  # of each kind: failures, the inputs nearest to them, and the rest
 _SHUNNED = 1e4  # in the logarithm of an acquisition, for each normal deviation beyond the edge
 

@@ -25,6 +25,10 @@ def by_cause(trials: Iterable[Trial]) -> list[list[Trial]]:
 
 
 def reason_of(trial: Trial) -> str:
-    """Both ends of a trial's reason, without the codes that would steer a terminal."""
-    text = shortened(trial.reason or "no reason given", SHOWN_REASON)
+    return printable(trial.reason or "no reason given")
+
+
+def printable(message: str) -> str:
+    """Both ends of a program's message, without the codes that would steer a terminal."""
+    text = shortened(message, SHOWN_REASON)
     return "".join(c if c.isprintable() or c == "\n" else " " for c in text)

@@ -183,7 +183,7 @@ class Run:
         if misnamed and (not begun or isinstance(misnamed, IndexMismatch)):
             blamed = [call.id for call, _ in arrivals if call.id in self._failures]
             retry = sorted({*self._storage.progress.retry, *(blamed if begun else self._failures)})
-            self._ledger.note(stopped=str(misnamed), retry=retry)
+            self._ledger.note(stopped=f"A simulator call failed. {misnamed}", retry=retry)
             raise OutputError(f"{misnamed} A stored study keeps its draws; run it again to go on.")
 
     def _blame_machine(self, trial: Trial, outcome: Outcome) -> None:

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-import pytest
 import torch
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import qfgp
 from qfgp._gp.fit import fit_gps
@@ -36,19 +36,19 @@ def steered(function, monkeypatch):
     return found
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_kernel_is_kept_only_where_the_quadratic_lacks_fit(seed):
-    rng = np.random.default_rng(seed)
-    X = rng.random((80, 8))
-    y = ((X - 0.4) ** 2).sum(1)
-    Y = np.c_[y, y + 0.5 * np.sin(8 * X[:, 0])] + 0.1 * rng.normal(size=(80, 2))
+def test_a_kernel_is_kept_where_the_quadratic_lacks_fit_and_seldom_elsewhere():
+    rng = np.random.default_rng(0)
+    X, turn = rng.random((80, 8)), stats.ortho_group.rvs(8, random_state=rng)
+    y = (((X - 0.4) @ turn * np.geomspace(1, 3, 8)) ** 2).sum(1)
+    Y = np.c_[y, y + 1.5 * np.sin(8 * X[:, 0])].repeat(6, 1) + 0.3 * rng.normal(size=(80, 12))
     X, Y = torch.from_numpy(X), torch.from_numpy(Y)
-    linear, noise = domain_of(cube(8)).encoding(X), torch.full_like(Y, 0.01)
+    linear, noise = domain_of(cube(8)).encoding(X), torch.full_like(Y, 0.09)
     fit = fit_gps(curved := replace(linear, curved=True), X, Y, noise, ["matern52"])
-    assert has_signal(fit.theta).tolist() == [False, True]
+    kept = has_signal(fit.theta)
+    assert kept[:6].sum() <= 1 and kept[6:].all()
     warm = fit_gps(curved, X[:70], Y[:70], noise[:70], ["matern52"], start=fit.start)
-    assert has_signal(warm.theta).tolist() == [False, True]
-    assert has_signal(fit_gps(linear, X, Y, noise, ["matern52"]).theta).all()
+    assert has_signal(warm.theta).equal(kept)
+    assert has_signal(fit_gps(linear, X, Y[:, :1], noise[:, :1], ["matern52"]).theta).all()
 
 
 def test_the_gain_is_that_of_moving_to_the_peak_of_a_tilted_surface(monkeypatch):
