@@ -4,7 +4,7 @@ With many inputs and much noise, no single run is likely to make another of a fe
 so their knowledge gradient cannot tell runs apart. But every run moves the predicted slope at the
 peak a little, and the peak with it. If the objective falls as uᵀ A u from there, a change g of the
 slope gains gᵀ A⁻¹ g / 4. That is the knowledge gradient when the answer may be any point, and the
-criterion of a locally optimal design for a turning point (Chaloner, 1989).
+criterion of a Bayesian optimal design for the peak (Chaloner and Verdinelli, 1995).
 """
 
 from copy import copy

@@ -89,7 +89,10 @@ class _Table:
 
 
 def choose_region(whole: Surrogate, last: TrustRegion | None) -> TrustRegion | None:
-    """None if the emulator of all inputs is as good. A user's own kernel speaks for all."""
+    """None if the emulator of all inputs is as good.
+
+    A user's own kernel speaks for all inputs, and so does a quadratic that fits them.
+    """
     if whole.settings.has_own_kernel or not len(whole.ranked):
         return None
     if whole.is_quadratic and not whole.settings.constraints:
