@@ -1,6 +1,6 @@
 """Two kinds of problem on which simple solvers are hard to beat, beside those solvers.
 
-python -m benchmarks.search.hard_kinds [--seeds 20] [--first 2000] [--keep FOLDER]
+python -m benchmarks.search.hard_kinds [--seeds 60] [--first 2000] [--keep FOLDER]
 
 The first kind has about ten noisy inputs and a small budget. The second shares out whole units
 under a total that binds. Every method has the same start, box and budget, and may use common random
@@ -143,6 +143,7 @@ PROBLEMS: dict[str, Callable[[int], Any]] = {
     "spares, 40 for 8 sites, 2,000 runs": partial(Spares, 8, 2000, 40),
     "spares, 60 for 5 sites, 1,000 runs": partial(Spares, 5, 1000, 60),
 }
+_NAMES = {spsa: "SPSA", nelder_mead: "Nelder-Mead", exchange: "exchange"}
 PEERS = {
     Bowl: {spsa: (0.01, 0.03, 0.1, 0.3), nelder_mead: (2, 5, 10)},
     Spares: {exchange: (5, 10, 20, 40)},
@@ -174,7 +175,7 @@ def work(job: tuple[str, int, Path | None]) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=60)
     parser.add_argument("--first", type=int, default=2000, help="those below are for development")
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--keep", type=Path)
@@ -183,7 +184,7 @@ def main() -> None:
     for name, make in PROBLEMS.items():
         own = np.array(spread(work, [(name, seed, args.keep) for seed in seeds], args.processes))
         found = {
-            f"{solver.__name__} at {one:g}": [theirs(name, solver, one, seed) for seed in seeds]
+            f"{_NAMES[solver]} at {one:g}": [theirs(name, solver, one, seed) for seed in seeds]
             for solver, settings in PEERS[type(make(0))].items()
             for one in settings
         }

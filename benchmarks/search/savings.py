@@ -16,6 +16,7 @@ from qfgp import simulators
 TOY = Problem(simulators.toy, 0.4, 10_000, 150, 20)
 MAINTENANCE = Problem(simulators.maintenance, 0.4, 10_000, 200, 50)
 FLEET = Problem(simulators.fleet, 0.4, 10_000, 100, 50)
+_COMMON = qfgp.Options(common_seeds=True)
 
 
 def _papers(title: str, problem: Problem) -> dict[str, tuple[Problem, int, dict]]:
@@ -34,6 +35,7 @@ def _papers(title: str, problem: Problem) -> dict[str, tuple[Problem, int, dict]
 # Title: the problem, the iterations, and the study's arguments.
 EXPERIMENTS = {
     "toy, 150 + 20, auto": (TOY, 20, {"n_initial": 150}),
+    "toy, 150 + 20, common seeds": (TOY, 20, {"n_initial": 150, "options": _COMMON}),
     **_papers("toy, 150 + 20", TOY),
     "toy, adaptive, 200,000 draws": (TOY, None, {"replications": "adaptive", "max_draws": 200_000}),
     "maintenance, 75 + 50, auto": (MAINTENANCE, 50, {"n_initial": 75}),
