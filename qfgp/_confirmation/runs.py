@@ -127,6 +127,12 @@ class Runs:
         return [tuple(trial.id for trial in own) for own in self.calls.values()]
 
     @cached_property
+    def design(self) -> list[Key]:
+        """The inputs that the search did not choose, which stand for the whole space."""
+        kinds = ("search", "confirm")
+        return [x for x, own in self.calls.items() if own[0].kind not in kinds]
+
+    @cached_property
     def outputs(self) -> list[str]:
         calls = sorted((trial for own in self.calls.values() for trial in own), key=lambda t: t.id)
         return list(dict.fromkeys(name for trial in calls for name in outputs_in(trial)))

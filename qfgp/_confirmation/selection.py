@@ -22,7 +22,6 @@ from qfgp._goals.objectives import Constraint, allows
 _OPEN = 0.1  # the chance of being feasible, from which that is worth settling
 _SHARP = 1 / 3  # of a difference: the half-width of its interval, at most
 _UNTRIED = 1000  # runs to advise for an input that has none to judge by
-_POOR = 0.25  # the share of the inputs run that are worse than a poor one
 _MOST_GROWTH = 20  # of an input's runs, in one piece of advice about rare outcomes
 _POWER = 0.84  # normal deviations, for further runs to settle a question four times in five
 
@@ -305,11 +304,12 @@ class Selection:
         """Above 1 if rare outcomes leave x's first objective too vague for its runs to tell.
 
         That is when it may be worse by more than a run's usual scatter, and by more than it leads
-        a poor input.
+        the design's median input. The search's inputs are no measure, as they gather round x.
         """
         own, sign = self.estimates(x)[0], int(self.goal.terms[0].sign)
         reach, values = sign * (own.value - own.bound(-sign)), self.proposal.values[:, 0]
-        lead = min(sign * own.value, values.max()) - np.quantile(values, _POOR)
+        rows = [self._rows[y] for y in self.runs.design if y in self._rows]
+        lead = min(sign * own.value, values.max()) - np.median(values[rows] if rows else values)
         return reach / max(own.scatter, lead, 1e-300) if own.scatter else 0.0
 
     def shortfall(self, x: Key, chance: float) -> int:

@@ -39,7 +39,7 @@ def loss_of(runs: Runs, objective: Objective, sign: float) -> float:
 
     The objective's deviation is taken from the better half of the design, which has no cliff.
     """
-    inputs = [x for x, own in runs.calls.items() if own[0].kind != "search"] or list(runs.calls)
+    inputs = runs.design or list(runs.calls)
     found = (runs.estimate(x, objective) for x in inputs[:_SPREAD_FROM])
     values = np.array([sign * one.value for one in found if one])
     middle, high = np.quantile(values, [0.5, 0.9])

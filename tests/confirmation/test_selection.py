@@ -84,3 +84,21 @@ def test_the_front_is_what_no_other_row_dominates():
     values = rng_of(0).integers(6, size=(60, 3))
     beaten = [any((b >= a).all() and (b > a).any() for b in values) for a in values]
     assert undominated(values).tolist() == [not one for one in beaten]
+
+
+@pytest.mark.parametrize("gathered", [0, 40])
+@pytest.mark.parametrize(("lead", "vague"), [(2.0, True), (50.0, False)])
+def test_rare_losses_are_weighed_against_the_design_however_the_search_gathers(
+    gathered, lead, vague
+):
+    """The answer's mean may be worse by about 5, and the design's inputs are worse by `lead`."""
+    means = np.r_[0.0, np.full(gathered, -0.01), np.full(5, -lead)]
+    draws = means[:, None] + rng_of(0).normal(size=100) * 0.01 - 100 * np.eye(100)[0]
+    kinds = ["search"] * (1 + gathered) + ["initial"] * 5
+    trials = [
+        Trial(i, np.array([float(i)]), 100, i, kind, "complete", _outputs=("",))
+        for i, kind in enumerate(kinds)
+    ]
+    runs, sure = Runs(lambda id: {"": draws[id]}).after(trials), np.ones(len(means))
+    proposal = Proposal(list(runs.calls), draws.mean(1)[:, None], sure > 0, sure, 1)
+    assert (Selection(MEAN, runs, proposal).imprecision((0,)) > 1) == vague
