@@ -44,6 +44,7 @@ class Statistic:
     variance: Tensor  # N times that of `value`
     rare: Tensor  # the part of that which is owed to rare outcomes
     excess: Tensor  # what those add to `value`
+    borrowed: Tensor  # what the neighbours' variances add to that of its other outcomes
 
 
 def own_statistic(source: Source, objective: Objective, least: float = 0.0) -> Statistic:
@@ -56,7 +57,7 @@ def own_statistic(source: Source, objective: Objective, least: float = 0.0) -> S
         value = _share(source, objective)
         second, nothing = value * (1 - value), torch.zeros_like(value)
         rare = _rare_variance(source, second, second * (1 - 3 * second), nothing)
-        return Statistic(value, rare, rare, nothing)
+        return Statistic(value, rare, rare, nothing, nothing)
     low, middle, high = grid.at(seen.steps, grid.levels.new_tensor([0.25, 0.5, 0.75])).split(1, 1)
     remote = (seen.cells - middle).abs() + seen.spreads > (_REMOTE * (high - low)).clamp(min=least)
     value, second, fourth = _moments(source, objective, seen.cells, seen.spreads)
@@ -67,7 +68,8 @@ def own_statistic(source: Source, objective: Objective, least: float = 0.0) -> S
     second, usual = second / unit, usual.minimum(second) / unit
     bulk = _steadied(source, usual, tails * usual.square())
     rare = _rare_variance(source, second - usual, fourth * (second - usual).square(), bulk)
-    return Statistic(value, unit * (bulk + rare), unit * rare, value - plain)
+    borrowed = bulk - usual * seen.counts / (seen.counts - 1).clamp(min=1)
+    return Statistic(value, unit * (bulk + rare), unit * rare, value - plain, unit * borrowed)
 
 
 def _moments(
