@@ -1,6 +1,6 @@
 """What each part of the search is worth: the regret without it.
 
-python -m benchmarks.search.ablation [--seeds 5] [--keep FOLDER]
+python -m benchmarks.search.ablation [--seeds 20] [--keep FOLDER]
 
 Every variant has the same seeds, which `simopt_search.py` does not use.
 """
@@ -53,12 +53,16 @@ VARIANTS: dict[str, Callable[[], Any]] = {
 
 @dataclass(frozen=True)
 class Problem:
-    """A study for a seed and options, its simulator, and an answer's loss with any known least."""
+    """A study for a seed and options, its simulator, and an answer's loss with any known least.
+
+    The simulator makes one run, unless it is a `batch` one.
+    """
 
     study: Callable[..., qfgp.Study]
     simulator: Callable[..., Any]
     loss: Callable[[np.ndarray], float]
     least: float | None = None
+    batch: bool = False
 
 
 def _bowl(x: np.ndarray) -> float:
@@ -111,6 +115,10 @@ def _valleys(x: np.ndarray) -> float:
 def _forrester(x: np.ndarray) -> float:
     """Its lower valley reaches -6.02, and the other -0.99."""
     return float((6 * x[0] - 2) ** 2 * np.sin(12 * x[0] - 4))
+
+
+def _forrester_runs(x: np.ndarray, n: int, seed: int) -> np.ndarray:
+    return _forrester(x) + 0.1 * np.random.default_rng(seed).normal(size=n)
 
 
 def _with_own_noise(loss: Callable[[np.ndarray], float], deviation: float) -> Callable[..., float]:
@@ -187,9 +195,10 @@ PROBLEMS = {
             n_initial=3,
             start=[{"a": 0.0}, {"a": 0.5}, {"a": 1.0}],
         ),
-        _with_own_noise(_forrester, 0.1),
+        _forrester_runs,
         _forrester,
         -6.02074,
+        batch=True,
     ),
     "limited stock": Problem(
         _study(
@@ -207,10 +216,11 @@ PROBLEMS = {
 
 def _loss(name: str, variant: str, seed: int) -> float:
     problem = PROBLEMS[name]
-    options = qfgp.Options(common_seeds=variant != "no common seeds")
+    options = qfgp.Options(common_seeds=False) if variant == "no common seeds" else qfgp.Options()
+    simulator = problem.simulator if problem.batch else qfgp.per_run(problem.simulator)
     with VARIANTS[variant](), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        result = problem.study(seed, options=options).run(qfgp.per_run(problem.simulator))
+        result = problem.study(seed, options=options).run(simulator)
     return problem.loss(result.x)
 
 
@@ -220,8 +230,8 @@ def work(job: tuple[str, str, int, Path | None]) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--first", type=int, default=200, help="the first seed")
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--first", type=int, default=300, help="the first seed")
     parser.add_argument("--variants", nargs="+", default=list(VARIANTS), choices=VARIANTS)
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--keep", type=Path)
