@@ -49,6 +49,13 @@ VARIANTS: dict[str, Callable[[], Any]] = {
     "no cliff as a regime": _without("_optimum.position.beyond_cliff", lambda *_: set()),
     "no closing calls": partial(patch.object, Settings, "confirms", False),
 }
+# These parts need many inputs or a cliff. On the other problems the default stands for the variant.
+_WIDE = ("mixed bowl", "noisy bowl")
+_ONLY = {
+    "no quadratic trend": _WIDE,
+    "no locating of a peak": _WIDE,
+    "no cliff as a regime": ("overload",),
+}
 
 
 @dataclass(frozen=True)
@@ -237,13 +244,15 @@ def main() -> None:
     parser.add_argument("--keep", type=Path)
     args = parser.parse_args()
     variants = list(dict.fromkeys(["default", *args.variants]))
-    jobs = [
-        (name, variant, args.first + seed, args.keep)
+    cases = [
+        (name, variant if name in _ONLY.get(variant, PROBLEMS) else "default", args.first + seed)
         for seed in range(args.seeds)
         for variant in variants
         for name in PROBLEMS
     ]
-    losses = np.reshape(spread(work, jobs, args.processes), (args.seeds, len(variants), -1))
+    jobs = list(dict.fromkeys(cases))
+    found = spread(work, [(*job, args.keep) for job in jobs], args.processes)
+    losses = np.reshape([found[jobs.index(one)] for one in cases], (args.seeds, len(variants), -1))
     seen = losses.min((0, 1))
     least = [own if one.least is None else one.least for one, own in zip(PROBLEMS.values(), seen)]  # noqa: B905
     regrets = losses - least

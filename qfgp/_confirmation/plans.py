@@ -48,6 +48,10 @@ class Plans(Runs):
                 self._samples[x].append(sorted(own, key=lambda call: call[0].place))
                 self.calls.setdefault(x, []).extend(done)
 
+    @cached_property
+    def design(self) -> list[Key]:
+        return list(dict.fromkeys(x[: self._width] for x in self._all.design))
+
     def failed_share(self, x: Key) -> float:
         """The probability of the environments in which the plan's calls failed."""
         samples = self._samples.get(x, ())
