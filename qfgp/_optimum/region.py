@@ -23,7 +23,7 @@ _PER_INPUT, _FEWEST = 4, 10  # a region holds so many inputs for each of the spa
 _NARROWEST = 1e-6  # of an input's range
 _MOST = EXACT // 2  # nearest inputs, and as many of the others, that stand for a model of many
 _RESOLUTION = 0.01  # of the nearest inputs' spread: a miss this small is as good as none
-_MARGIN = 2.0  # the log pseudo-Bayes factor (Geisser and Eddy, 1979) that each halving must earn
+_MARGIN = 0.05  # in mean log density: so much better must each halving predict
 
 
 class Window(NamedTuple):
@@ -123,7 +123,7 @@ def _best_count(table: _Table, centre: Tensor, fewest: int) -> int:
         fit = table.fit(torch.cat([near, far[:: -(-len(far) // _MOST) or 1]]))
         misses, variances = fit.misses[:core], fit.variances[:core]
         density = -((variances + floor).log() + misses.square() / (variances + floor)) / 2
-        scores.append(float(density.sum().nan_to_num(-torch.inf)) - _MARGIN * step)
+        scores.append(float(density.sum(1).mean().nan_to_num(-torch.inf)) - _MARGIN * step)
     return counts[scores.index(max(scores))]
 
 

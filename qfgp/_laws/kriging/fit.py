@@ -162,7 +162,7 @@ def fit_kriging(
             own = pooled(source, objective, own, pairing)
         if seeds is not None and counts.median() < _OWN_VARIANCE:
             last = None if start is None or start.also_cold else start.pilot
-            variance, pilot = _smoothed(source, own, pairing, last)
+            variance, pilot = _smoothed(source, own.variance, pairing, last)
             own = replace(own, variance=variance)
         encoding, warp, latent, noise = _amounts(
             encoding, X, counts, own, transforms, transforms_inputs
@@ -198,18 +198,16 @@ def fit_kriging(
 
 
 def _smoothed(
-    source: Source, own: Statistic, pairing: Pairing | None, start: Tensor | None
+    source: Source, variance: Tensor, pairing: Pairing | None, start: Tensor | None
 ) -> tuple[Tensor, Tensor | None]:
     """(n,) variances without their own draws' noise, from a GP on their logarithms; and its theta.
 
     Lucky draws of a skewed output also lie closer together. Weighted by their own variances, many
-    small calls would add up to a bias that outweighs their noise. The GP sees no average over
-    neighbours, in which one wild input would make the quiet ones round it seem noisy too.
+    small calls would add up to a bias that outweighs their noise.
     """
-    variance = (own.variance - own.borrowed).where(source.observed.counts > 1, own.variance)
     X, counts, encoding, varied = source.X, source.observed.counts, source.encoding, variance > 0
     if varied.sum() < _FEWEST_SMOOTHED:
-        return own.variance, None
+        return variance, None
     logs = variance.clamp(min=_QUIETEST * float(variance[varied].median())).log()[:, None]
     noise, shared = (_LOG_SCATTER / (counts - 1).clamp(min=1))[:, None], None
     if pairing is not None:

@@ -18,6 +18,7 @@ from qfgp._tensors.ordered import lending
 _NEIGHBOURS = 8  # the fewest inputs whose draws tell what an input's own may have missed
 _NEAR_SHARE = 0.25  # of the inputs that lend, if that is more
 _STEADY = 0.1  # a sample variance's squared relative variance, at which it counts for half
+_WILD = 4.0  # times the median or the input's own variance: no neighbour lends it more
 _REMOTE = 6.0  # interquartile ranges from an input's median, beyond which an outcome is a rare one
 _PLENTY = 18.0  # rare outcomes at an input, at which its own count for half of their variance
 FEWEST_DRAWS = 3.0  # at a typical input, or in a CVaR's tail there
@@ -44,7 +45,6 @@ class Statistic:
     variance: Tensor  # N times that of `value`
     rare: Tensor  # the part of that which is owed to rare outcomes
     excess: Tensor  # what those add to `value`
-    borrowed: Tensor  # what the neighbours' variances add to that of its other outcomes
 
 
 def own_statistic(source: Source, objective: Objective, least: float = 0.0) -> Statistic:
@@ -57,7 +57,7 @@ def own_statistic(source: Source, objective: Objective, least: float = 0.0) -> S
         value = _share(source, objective)
         second, nothing = value * (1 - value), torch.zeros_like(value)
         rare = _rare_variance(source, second, second * (1 - 3 * second), nothing)
-        return Statistic(value, rare, rare, nothing, nothing)
+        return Statistic(value, rare, rare, nothing)
     low, middle, high = grid.at(seen.steps, grid.levels.new_tensor([0.25, 0.5, 0.75])).split(1, 1)
     remote = (seen.cells - middle).abs() + seen.spreads > (_REMOTE * (high - low)).clamp(min=least)
     value, second, fourth = _moments(source, objective, seen.cells, seen.spreads)
@@ -68,8 +68,7 @@ def own_statistic(source: Source, objective: Objective, least: float = 0.0) -> S
     second, usual = second / unit, usual.minimum(second) / unit
     bulk = _steadied(source, usual, tails * usual.square())
     rare = _rare_variance(source, second - usual, fourth * (second - usual).square(), bulk)
-    borrowed = bulk - usual * seen.counts / (seen.counts - 1).clamp(min=1)
-    return Statistic(value, unit * (bulk + rare), unit * rare, value - plain, unit * borrowed)
+    return Statistic(value, unit * (bulk + rare), unit * rare, value - plain)
 
 
 def _moments(
@@ -136,10 +135,16 @@ def _neighbours(source: Source) -> Tensor:
 
 
 def _steadied(source: Source, second: Tensor, fourth: Tensor) -> Tensor:
-    """(n,) variances per draw, leaning on the neighbours' where few draws make them erratic."""
+    """(n,) variances per draw, leaning on the neighbours' where few draws make them erratic.
+
+    Their mean is winsorised. Otherwise one wild input would make the quiet ones round it seem
+    noisy, and with common seeds their true differences would pass for a seed's luck.
+    """
     counts, near = source.observed.counts, _neighbours(source)
     voice = counts[near] / counts[near].sum(1, keepdim=True)
-    pooled = (voice * second[near]).sum(1) / (1 - 1 / counts[near].mean(1)).clamp(min=0.5)
+    middle = second[near].quantile(0.5, 1, keepdim=True).maximum(second[:, None])
+    lent = second[near].minimum(_WILD * middle.where(middle > 0, torch.inf))
+    pooled = (voice * lent).sum(1) / (1 - 1 / counts[near].mean(1)).clamp(min=0.5)
     tails = (voice * fourth[near]).sum(1) / (voice * second[near].square()).sum(1).clamp(min=1e-300)
     erratic = ((tails - 1).clamp(min=2) / counts).square()
     own = second * counts / (counts - 1).clamp(min=1)
