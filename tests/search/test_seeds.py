@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import qfgp
-from qfgp._laws.kriging.fit import kriged
 from qfgp._laws.pairing import learn_pairing, log_likelihood, orders_of
 from qfgp._laws.seeding import Called, seeding_of
 from qfgp._quantiles.levels import LevelGrid, default_levels
@@ -186,13 +185,3 @@ def test_the_tie_is_learnt_from_calls_of_any_size(count, tie):
     pairing = learn_pairing(seeding_of(calls, X.device), encoding, X)
     found = pairing.correlation(X.new_tensor([[0.5]])) if pairing else 0
     assert abs(found - tie) < 0.07
-
-
-def test_a_wild_input_does_not_make_its_quiet_neighbours_seem_noisy():
-    def queue(a, b, seed):
-        return truth(a, b) + np.exp(40 * max(a - 0.8, 0)) * np.random.default_rng(seed).normal()
-
-    law = kriged(design(queue, n_initial=60, replications=6).emulator._law, qfgp.Mean())
-    noise = law.training.variance[:, 0].sqrt() * law.warp.slope(law.training.curves[:, 0])
-    quiet = noise[law.X[:, 0] < 0.78]
-    assert quiet.max() < 3 * quiet.median()

@@ -18,7 +18,6 @@ from qfgp._tensors.ordered import lending
 _NEIGHBOURS = 8  # the fewest inputs whose draws tell what an input's own may have missed
 _NEAR_SHARE = 0.25  # of the inputs that lend, if that is more
 _STEADY = 0.1  # a sample variance's squared relative variance, at which it counts for half
-_WILD = 4.0  # times the median or the input's own variance: no neighbour lends it more
 _REMOTE = 6.0  # interquartile ranges from an input's median, beyond which an outcome is a rare one
 _PLENTY = 18.0  # rare outcomes at an input, at which its own count for half of their variance
 FEWEST_DRAWS = 3.0  # at a typical input, or in a CVaR's tail there
@@ -135,16 +134,10 @@ def _neighbours(source: Source) -> Tensor:
 
 
 def _steadied(source: Source, second: Tensor, fourth: Tensor) -> Tensor:
-    """(n,) variances per draw, leaning on the neighbours' where few draws make them erratic.
-
-    Their mean is winsorised. Otherwise one wild input would make the quiet ones round it seem
-    noisy, and with common seeds their true differences would pass for a seed's luck.
-    """
+    """(n,) variances per draw, leaning on the neighbours' where few draws make them erratic."""
     counts, near = source.observed.counts, _neighbours(source)
     voice = counts[near] / counts[near].sum(1, keepdim=True)
-    middle = second[near].quantile(0.5, 1, keepdim=True).maximum(second[:, None])
-    lent = second[near].minimum(_WILD * middle.where(middle > 0, torch.inf))
-    pooled = (voice * lent).sum(1) / (1 - 1 / counts[near].mean(1)).clamp(min=0.5)
+    pooled = (voice * second[near]).sum(1) / (1 - 1 / counts[near].mean(1)).clamp(min=0.5)
     tails = (voice * fourth[near]).sum(1) / (voice * second[near].square()).sum(1).clamp(min=1e-300)
     erratic = ((tails - 1).clamp(min=2) / counts).square()
     own = second * counts / (counts - 1).clamp(min=1)
