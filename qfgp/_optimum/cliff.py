@@ -29,8 +29,8 @@ def beyond_cliff(settings: Settings, runs: Runs) -> set[Key]:
         return set()
     least, median, most, _ = runs.ranges(settings.objectives[0].of).T
     order = np.argsort(-(height := higher_is_better(settings) * median), kind="stable")
-    inputs, calls = list(runs.calls), list(runs.calls.values())
-    designed = np.cumsum([calls[i][0].kind != "search" for i in order])
+    inputs, design = list(runs.calls), set(runs.design)
+    designed = np.cumsum([inputs[i] in design for i in order])
     spread = (
         height[order[0]]
         - height[order]

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 import qfgp
+from qfgp._confirmation.plans import Plans
 from qfgp._confirmation.runs import Runs
 from qfgp._confirmation.selection import Proposal, Selection, undominated
 from qfgp._goals.goal import Goal
+from qfgp._optimum.surrogate import loss_of
 from qfgp._storage.trial import Trial
 
 rng_of = np.random.default_rng
@@ -102,3 +104,36 @@ def test_rare_losses_are_weighed_against_the_design_however_the_search_gathers(
     runs, sure = Runs(lambda id: {"": draws[id]}).after(trials), np.ones(len(means))
     proposal = Proposal(list(runs.calls), draws.mean(1)[:, None], sure > 0, sure, 1)
     assert (Selection(MEAN, runs, proposal).imprecision((0,)) > 1) == vague
+
+
+def runs_of_kinds(calls):
+    """From each call's kind and input. Its draws lie closely round the input's first value."""
+    trials = [
+        Trial(i, np.array(x, float), 2, i, kind, "complete", _outputs=("",))
+        for i, (kind, x) in enumerate(calls)
+    ]
+    runs = Runs(lambda id: {"": calls[id][1][0] + np.array([-0.1, 0.1]) * (id + 1)})
+    return runs.after(trials), trials
+
+
+def test_the_design_is_the_inputs_and_plans_that_were_first_run_unchosen():
+    runs, trials = runs_of_kinds(
+        [
+            ("added", (0, 5)),
+            ("initial", (1, 5)),
+            ("initial", (1, 6)),
+            ("search", (2, 5)),
+            ("confirm", (3, 5)),
+            ("search", (1, 5)),
+            ("added", (2, 5)),
+        ]
+    )
+    assert runs.design == [(0, 5), (1, 5), (1, 6)]
+    assert Plans(runs, trials, width=1).design == [(0,), (1,)]
+
+
+@pytest.mark.parametrize("kind", ["search", "confirm"])
+def test_the_cost_of_breaking_a_constraint_ignores_inputs_that_were_chosen(kind):
+    design = [("initial", (x,)) for x in range(11)]
+    runs, _ = runs_of_kinds([*design, *((kind, (x,)) for x in range(100, 110))])
+    assert loss_of(runs, qfgp.Mean(), 1.0) == pytest.approx(0.5 * (9 - 5) / 1.28)
