@@ -49,13 +49,8 @@ VARIANTS: dict[str, Callable[[], Any]] = {
     "no cliff as a regime": _without("_optimum.position.beyond_cliff", lambda *_: set()),
     "no closing calls": partial(patch.object, Settings, "confirms", False),
 }
-# These parts need many inputs or a cliff. On the other problems the default stands for the variant.
-_WIDE = ("mixed bowl", "noisy bowl")
-_ONLY = {
-    "no quadratic trend": _WIDE,
-    "no locating of a peak": _WIDE,
-    "no cliff as a regime": ("overload",),
-}
+# These parts need many inputs. On the other problems the default stands for the variant.
+_ONLY = dict.fromkeys(["no quadratic trend", "no locating of a peak"], ("mixed bowl", "noisy bowl"))
 
 
 @dataclass(frozen=True)

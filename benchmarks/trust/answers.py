@@ -106,7 +106,7 @@ def _row(name: str, runs: list[dict[str, Any]], peers: list[str]) -> list[object
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=2000)
+    parser.add_argument("--first", type=int, default=2800)
     parser.add_argument("--count", type=int, default=400)
     parser.add_argument(
         "--peers", nargs="*", default=answers_peers.PEERS, choices=answers_peers.PEERS

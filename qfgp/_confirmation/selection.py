@@ -60,8 +60,8 @@ class Selection:
         finalists: The inputs that were run again to confirm the answer.
         looks: How often the user has asked for more such runs. Each time the verdict needs a
             greater chance of being feasible, so that asking until it is favourable gains nothing.
-        settled: Whether no more such runs are to come. Until then a finalist has too few to speak
-            for its constraints, unless they rule it out.
+        left: The most such runs that an input may still get. While there are any, a finalist has
+            too few to speak for its constraints, unless they rule it out.
     """
 
     goal: Goal
@@ -69,7 +69,7 @@ class Selection:
     proposal: Proposal
     finalists: Collection[Key] = ()
     looks: int = 0
-    settled: bool = True
+    left: float = 0
     _contenders: dict[Key, list[Key]] = field(default_factory=dict, init=False)
 
     # One input
@@ -79,9 +79,12 @@ class Selection:
         found = [self.runs.estimate(x, one) for one in self.goal.statistics]
         return [one for one in found if one] if all(found) else []
 
+    def lacking(self, x: Key) -> float:
+        """The further runs that an input needs to measure every figure of the goal."""
+        return max((max(one.needed() - one.n, 0) for one in self.estimates(x)), default=math.inf)
+
     def measured(self, x: Key) -> bool:
-        """Whether an input has enough runs for every figure of the goal."""
-        return bool(found := self.estimates(x)) and all(one.enough for one in found)
+        return not self.lacking(x)
 
     def _has_spread(self, x: Key) -> bool:
         """Whether its runs tell anything of their own error; a single one may not."""
@@ -128,16 +131,16 @@ class Selection:
         But no answer may have a measured figure that breaks a limit.
         """
         feasible, chances = self.proposal.feasible.copy(), self.proposal.chances.copy()
-        doubt = (1 - SURE) / len(chances)
+        doubt, settled = (1 - SURE) / len(chances), not self.left
         for x, row in self._rows.items() if self.goal.constraints else ():
             if self._has_spread(x):
                 own, final = self.chance(x), x in self._final
                 decisive = min(own, 1 - own) < (1 - SURE if final else doubt)
-                if decisive or (final and self.settled and self.measured(x)):
+                if decisive or (final and settled and self.measured(x)):
                     feasible[row], chances[row] = self.meets(x), own
-                elif self.settled and final:
+                elif settled and final:
                     chances[row] = min(chances[row], own)
-                elif self.settled and self.measured(x):
+                elif settled and self.measured(x):
                     feasible[row] &= self.meets(x)
         return feasible, chances
 
@@ -182,13 +185,13 @@ class Selection:
     def order(self) -> list[Key]:
         """The feasible inputs first, and among them the finalists by their expected utility.
 
-        In the end a finalist with too few runs to be measured comes after the others.
+        A finalist that the runs which are left cannot measure comes after the others.
         """
         proposal, (feasible, chances) = self.proposal, self._feasibility
         utility = proposal.values[:, 0] - proposal.loss * risk_of(chances)
         final = np.array([x in self._final for x in proposal.inputs]) & feasible
-        pairs = zip(proposal.inputs, final & self.settled, strict=True)
-        short = np.array([bool(own) and not self.measured(x) for x, own in pairs])
+        pairs = zip(proposal.inputs, final, strict=True)
+        short = np.array([bool(own) and self.lacking(x) > self.left for x, own in pairs])
         rows = np.lexsort([np.where(final, -utility, 0), short, ~final, ~feasible])
         return [proposal.inputs[row] for row in rows]
 

@@ -3,8 +3,10 @@
 Each round has about half of the calls that are left, as in successive halving (Karnin, Koren and
 Somekh, 2013). An input that the runs have shown to be worse takes no part, so the calls go where
 they separate the finalists, and then to the answer, to measure it and settle its constraints.
+Rivals get only those calls that the leader can do without and still be measured.
 """
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -48,13 +50,21 @@ def _to_come(call: Call) -> int:
 
 
 def _round(position: Position, call: Call) -> list[Key]:
-    selection, size = position.selection(_to_come(call)), max(call.closing // 2, 1)
+    left: float = call.n * call.closing
+    size = max(call.closing // 2, 1)
     if sampled := position.settings.space.environment.names:
-        size = 2 ** (environment.rounds(call) - 1)
+        # The runs that measure a plan depend on their weights, which every round chooses anew.
+        left, size = math.inf, 2 ** (environment.rounds(call) - 1)
+    selection = position.selection(_to_come(call), left)
     if len(selection.goal.objectives) > 1:
         most = max(call.closing // (environment.rounds(call) * FEWEST_STRATA), 1)
         return _of_front(position, selection)[: most if sampled else None]
     size = min(_FINALISTS, size)
+    if not sampled and (lacking := selection.lacking(selection.leader)) <= left:
+        spare = int((left - lacking) // call.n)  # the calls that measuring the leader leaves over
+        if not spare:
+            return [selection.leader]
+        size = min(size, spare + 1)
     chosen: list[Key] = []
     for x in _finalists(position, selection, call):
         if x is not None and x not in chosen:

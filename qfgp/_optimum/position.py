@@ -188,12 +188,15 @@ class Position:
         values, feasible, chances = (one[rows] for one in columns)
         return Proposal(list(map(tuple, X[rows].tolist())), values, feasible, chances, self._loss)
 
-    def selection(self, to_come: int = 0) -> Selection:
-        """The choice among the inputs run, if the best of them is to get so many more draws."""
+    def selection(self, to_come: int = 0, left: float = 0) -> Selection:
+        """The choice among the inputs run, if the best is to get about `to_come` more draws.
+
+        No input can get more than the draws that are `left`.
+        """
         settings, request = self.settings, self.evidence.request
         proposal = self.standing.proposal() if settings.selects else self._proposal(to_come)
         looks = request.looks if request else 0
-        return Selection(settings.goal, self.runs, proposal, self.finalists, looks, not to_come)
+        return Selection(settings.goal, self.runs, proposal, self.finalists, looks, left)
 
 
 def measuring(settings: Settings, runs: Runs, trials: Sequence[Trial]) -> Runs:

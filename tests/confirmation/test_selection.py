@@ -137,3 +137,10 @@ def test_the_cost_of_breaking_a_constraint_ignores_inputs_that_were_chosen(kind)
     design = [("initial", (x,)) for x in range(11)]
     runs, _ = runs_of_kinds([*design, *((kind, (x,)) for x in range(100, 110))])
     assert loss_of(runs, qfgp.Mean(), 1.0) == pytest.approx(0.5 * (9 - 5) / 1.28)
+
+
+@pytest.mark.parametrize(("left", "leader"), [(0, 1), (11, 1), (12, 0)])
+def test_a_finalist_leads_only_while_the_runs_that_are_left_can_measure_it(left, leader):
+    """A mean takes 17 runs, so the first input lacks 12."""
+    calls = [(0, np.linspace(-1, 1, 5)), (1, np.linspace(-1, 1, 17))]
+    assert selection_of(calls, finalists=[(0,), (1,)], left=left).leader == (leader,)

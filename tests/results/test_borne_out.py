@@ -113,3 +113,17 @@ def test_a_tail_that_few_runs_cannot_measure_has_no_impossible_interval():
     study.add(X, draws := 8.9 + np.exp(8 * X[:, None] * rng_of(0).random((12, 60)) + 0.3))
     value, (low, high) = study.result().estimate(qfgp.CVaR(0.99, "upper"))
     assert np.quantile(draws[0], 0.8) <= low <= value <= high
+
+
+@pytest.mark.parametrize("seed", [12, 13])
+@pytest.mark.parametrize(("objective", "runs"), [(MEAN, 120), (qfgp.Quantile(0.95), 600)])
+def test_closing_calls_that_can_just_measure_the_answer_do_so(objective, runs, seed):
+    """A fifth of the budget is 24 runs where 17 are needed, and 120 where 72 are."""
+
+    def bowl(a, b, seed):
+        return (a - 0.3) ** 2 + (b - 0.6) ** 2 + 0.05 * rng_of([seed, int(1e9 * a)]).normal()
+
+    result = qfgp.optimize(
+        qfgp.per_run(bowl), SQUARE, objective, direction="minimize", max_draws=runs, seed=seed
+    )
+    assert result.trusted and np.hypot(*(result.x - [0.3, 0.6])) < 0.2
