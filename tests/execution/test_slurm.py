@@ -221,7 +221,9 @@ def held_study():
 @pytest.mark.parametrize("number", [signal.SIGHUP, signal.SIGKILL])
 def test_however_the_driver_ends_it_leaves_no_job_and_no_key(number):
     held_study()
-    with subprocess.Popen(["qfgp", "run", "study.toml"], start_new_session=True) as driver:
+    # Under nohup the driver would inherit an ignored SIGHUP, and rightly go on.
+    command = ["env", "--default-signal=HUP", "qfgp", "run", "study.toml"]
+    with subprocess.Popen(command, start_new_session=True) as driver:
         until(lambda: len(queued()) == 2 and read_study("run.db").running)
         os.killpg(driver.pid, number)
     assert driver.returncode == (129 if number == signal.SIGHUP else -9)
