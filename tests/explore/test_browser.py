@@ -117,6 +117,23 @@ def test_the_address_holds_the_state_and_the_keyboard_keeps_its_place(stored):
         expect(page.get_by_label("Constraint 1, limit")).to_have_value("4")
 
 
+# The page's delayed write of its state can fall between a new address and its `hashchange`.
+OVERTAKEN = """address => {
+    const before = location.href;
+    location.hash = address;
+    history.replaceState(null, "", before);
+}"""
+
+
+def test_an_entered_address_is_read_though_the_page_writes_over_it(stored):
+    with opened(stored[0]) as page:
+        answered(page, "best", "limit")
+        page.evaluate(OVERTAKEN, '{"x":{"staff":11,"stock":2,"rule":"FIFO"}}')
+        expect(page.get_by_label("staff, as a number")).to_have_value("11")
+        page.get_by_label("stock, as a number").fill("3.25")
+        expect(page).to_have_url(re.compile(r"staff%22%3A11%2C%22stock%22%3A3\.25"))
+
+
 def test_figures_that_could_not_be_renewed_are_marked(stored):
     with opened(stored[0], errors=True) as page:
         answered(page, "best", "limit")

@@ -65,7 +65,7 @@ async function follow(last) {
       byId("title").textContent = status.title;
       document.title = `What if? ${status.title}`;
       showStudy(status);
-      if (status.edition && status.edition !== state.form?.edition) adopt(await ask("controls", {}), state.form ? null : savedInAddress());
+      if (status.edition && status.edition !== state.form?.edition) adopt(await ask("controls", {}), state.form ? null : savedIn(location.href));
       else if (state.form && !last) update(); // the server is back
     }
     report(status.problem);
@@ -79,5 +79,6 @@ async function follow(last) {
 
 byId("pin").onclick = pin;
 byId("constrain").onclick = addLimit;
-window.onhashchange = () => state.form && adopt(state.form, savedInAddress());
+// The event has the address that was entered. `update` may have written over `location` since.
+window.onhashchange = ({ newURL }) => state.form && adopt(state.form, savedIn(newURL));
 follow(null);

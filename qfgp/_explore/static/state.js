@@ -77,9 +77,10 @@ function named() {
   return { x: setting("x"), pinned: setting("pinned"), thresholds, objective, constraints, axes, swept };
 }
 
-function savedInAddress() {
+function savedIn(address) {
+  const { hash } = new URL(address);
   try {
-    return location.hash ? Object(JSON.parse(decodeURIComponent(location.hash.slice(1)))) : {};
+    return hash ? Object(JSON.parse(decodeURIComponent(hash.slice(1)))) : {};
   } catch {
     return { x: "unreadable" };
   }
