@@ -6,6 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+import qfgp
 from qfgp._gp import kernels
 from qfgp._gp.exact import Frame, Sample
 from qfgp._gp.fit import solve_gps
@@ -76,6 +77,44 @@ def test_left_to_choose_its_size_it_is_close_to_the_exact_gp(kernel, noise):
     assert ((mean - exact).square().mean(0) < 0.3 * doubt.mean(0)).all()
     assert ((variance.mean(0) / doubt.mean(0)).log().abs() < 0.5).all()
     assert noise < 0.1 or len(summary.X) < 200
+
+
+@pytest.mark.parametrize("noise", [1e-5, 1e-4])
+def test_nearly_exact_runs_are_left_out_as_by_refitting(noise):
+    whole = prior(120, noise, 0, "matern52").select(torch.tensor([0]))
+    summary = summarise_runs(whole, 120)
+    assert len(summary.X) == 120
+    others = (whole.given(torch.arange(120) != i) for i in range(120))
+    each = [one.moments(x[None]) for one, x in zip(others, whole.X, strict=True)]
+    mean, variance = map(torch.cat, zip(*each, strict=True))
+    assert ((summary.seen.held_out[0] - mean).abs() < variance.sqrt()).all()
+    assert (summary.seen.held_out[1] / variance).log().abs().median() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("n", "d", "truth"),
+    [
+        (620, 2, lambda X: np.sin(9 * X[:, 0]) * np.cos(7 * X[:, 1])),
+        (2500, 1, lambda X: abs(X[:, 0] - 0.4)),
+    ],
+    ids=["smooth", "kink"],
+)
+def test_many_runs_without_noise_validate(n, d, truth):
+    X, new = np.split(np.random.default_rng(1).random((n + 500, d)), [n])
+    emulator = qfgp.QuantileEmulator().fit(X, truth(X)[:, None].repeat(2, 1))
+    assert np.median(abs(emulator.mean(new) - truth(new))) < 1e-5
+    assert emulator.validate().trusted
+
+
+@pytest.mark.parametrize(("scattered", "trusted"), [(30, False), (200, True)])
+def test_a_cluster_of_exact_runs_does_not_hide_the_error_elsewhere(scattered, trusted):
+    rng = np.random.default_rng(1)
+    X = np.r_[rng.random((scattered, 2)), 0.4 + 0.01 * rng.random((700 - scattered, 2))]
+    new = rng.random((500, 2))
+    y, truth = (np.sin(14 * one[:, 0]) * np.cos(11 * one[:, 1]) for one in (X, new))
+    emulator = qfgp.QuantileEmulator().fit(X, y[:, None].repeat(2, 1))
+    assert (np.std(emulator.mean(new) - truth) < 0.01) == trusted
+    assert emulator.validate().trusted == trusted
 
 
 def test_gps_on_their_own_inducing_inputs_answer_as_on_all():
