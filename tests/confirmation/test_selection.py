@@ -15,13 +15,18 @@ rng_of = np.random.default_rng
 MEAN = Goal.create(qfgp.Mean(), "maximize")
 
 
-def runs_of(calls):
+def trials_of(calls, kinds=None):
     """From each call's input and draws; every call has its own seed."""
-    trials = [
-        Trial(i, np.array([float(x)]), len(y), i, "search", "complete", _outputs=("",))
-        for i, (x, y) in enumerate(calls)
+    return [
+        Trial(i, np.array(x, float, ndmin=1), len(y), i, kind, "complete", _outputs=("",))
+        for i, ((x, y), kind) in enumerate(
+            zip(calls, kinds or ["search"] * len(calls), strict=True)
+        )
     ]
-    return Runs(lambda id: {"": np.asarray(calls[id][1], float)}).after(trials)
+
+
+def runs_of(calls, kinds=None):
+    return Runs(lambda id: {"": np.asarray(calls[id][1], float)}).after(trials_of(calls, kinds))
 
 
 def selection_of(calls, goal=MEAN, **more):
@@ -97,23 +102,16 @@ def test_rare_losses_are_weighed_against_the_design_however_the_search_gathers(
     means = np.r_[0.0, np.full(gathered, -0.01), np.full(5, -lead)]
     draws = means[:, None] + rng_of(0).normal(size=100) * 0.01 - 100 * np.eye(100)[0]
     kinds = ["search"] * (1 + gathered) + ["initial"] * 5
-    trials = [
-        Trial(i, np.array([float(i)]), 100, i, kind, "complete", _outputs=("",))
-        for i, kind in enumerate(kinds)
-    ]
-    runs, sure = Runs(lambda id: {"": draws[id]}).after(trials), np.ones(len(means))
+    runs, sure = runs_of(list(enumerate(draws)), kinds), np.ones(len(means))
     proposal = Proposal(list(runs.calls), draws.mean(1)[:, None], sure > 0, sure, 1)
     assert (Selection(MEAN, runs, proposal).imprecision((0,)) > 1) == vague
 
 
 def runs_of_kinds(calls):
     """From each call's kind and input. Its draws lie closely round the input's first value."""
-    trials = [
-        Trial(i, np.array(x, float), 2, i, kind, "complete", _outputs=("",))
-        for i, (kind, x) in enumerate(calls)
-    ]
-    runs = Runs(lambda id: {"": calls[id][1][0] + np.array([-0.1, 0.1]) * (id + 1)})
-    return runs.after(trials), trials
+    kinds = [kind for kind, _ in calls]
+    made = [(x, x[0] + np.array([-0.1, 0.1]) * (i + 1)) for i, (_, x) in enumerate(calls)]
+    return runs_of(made, kinds), trials_of(made, kinds)
 
 
 def test_the_design_is_the_inputs_and_plans_that_were_first_run_unchosen():
