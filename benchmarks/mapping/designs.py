@@ -93,7 +93,7 @@ def _row(found: dict[str, list[dict[str, Any]]]) -> list[float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=4)
+    parser.add_argument("--seeds", type=int, default=12)
     parser.add_argument("--first", type=int, default=100, help="the first seed")
     parser.add_argument("--problems", nargs="+", default=list(PROBLEMS), choices=PROBLEMS)
     parser.add_argument("--processes", type=int, default=2)
@@ -107,7 +107,7 @@ def main() -> None:
     table = np.array([_row(own) for own in found.values()])
     forms = ["{:.3f}", "{:.2f}", "{:.2f}", "{:.1%}", "{:.2f}", "{:.2f}", "{:.1%}", "{:.2f}"]
     rows = [
-        [name + " *" * (name in HELD_OUT), PROBLEMS[name].d, *map(str.format, forms, own)]
+        [name + r" \*" * (name in HELD_OUT), PROBLEMS[name].d, *map(str.format, forms, own)]
         for name, own in zip(found, table, strict=True)
     ]
     means = [
